@@ -1,0 +1,202 @@
+"""The normal form of a recording: a polynomial whose variables are symbols and function calls.
+
+Autograd's raw tape grows exponentially with the order of a derivative. Collecting like terms
+keeps it small: the nth derivative of a Gaussian becomes a Hermite polynomial times one `exp`.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import autograd.numpy as anp
+from autograd.extend import defvjp, primitive
+
+# Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
+_MAX_EXPANDED_TERMS = 25
+_CANCELLATION = 1e-14
+
+
+class Level(IntEnum):
+    """What a value varies with. Levels combine by bitwise or."""
+
+    CONSTANT = 0
+    PARAMETER = 1
+    DATA = 2
+    MIXED = 3
+
+
+@primitive
+def unexpanded(x: Any) -> Any:
+    """Identity that keeps a sum whole, since expanding (t − 1.7e9)² would lose every digit."""
+    return x
+
+
+defvjp(unexpanded, lambda ans, x: lambda g: g)
+
+
+class Atom(str):
+    """A symbol or a call. The string identifies it, so order is the same in every process."""
+
+    function: Callable[..., Any] | None = None
+    arguments: tuple[Expression, ...] = ()
+    level: int
+    symbols: frozenset[str]
+    nonnegative = False
+    is_sign = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Autograd's primitives are closures, so they travel to worker processes by name.
+        return {**vars(self), "function": self.function and self.function.__name__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        name = state["function"]
+        function = name and (unexpanded if name == "unexpanded" else getattr(anp, name))
+        vars(self).update(state, function=function)
+
+
+Monomial = tuple[tuple[Atom, int], ...]
+
+
+class Expression:
+    """An immutable sum of monomials with float coefficients."""
+
+    def __init__(self, terms: dict[Monomial, float]) -> None:
+        self.terms = terms
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.blake2b(
+            repr(sorted(self.terms.items())).encode(), digest_size=12
+        ).hexdigest()
+
+    @cached_property
+    def atoms(self) -> list[Atom]:
+        return sorted({atom for monomial in self.terms for atom, _ in monomial})
+
+    @cached_property
+    def symbols(self) -> frozenset[str]:
+        return frozenset().union(*(atom.symbols for atom in self.atoms))
+
+    @cached_property
+    def level(self) -> int:
+        return _joint_level(self.atoms)
+
+    @property
+    def number(self) -> float | None:
+        """The value, if this is a constant."""
+        return None if self.atoms else self.terms.get((), 0.0)
+
+    @property
+    def nonnegative(self) -> bool:
+        return all(c > 0 for c in self.terms.values()) and all(a.nonnegative for a in self.atoms)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self.key == other.key
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    def __add__(self, other: Expression) -> Expression:
+        return _collected([*self.terms.items(), *other.terms.items()])
+
+    def __neg__(self) -> Expression:
+        return Expression({monomial: -c for monomial, c in self.terms.items()})
+
+    def __sub__(self, other: Expression) -> Expression:
+        return self + -other
+
+    def __mul__(self, other: Expression) -> Expression:
+        left, right = sorted((self, other), key=lambda factor: len(factor.terms))
+        if len(left.terms) > 1 and len(left.terms) * len(right.terms) > _MAX_EXPANDED_TERMS:
+            left, right = left.whole(), right.whole()
+        return _collected(
+            (_normalised(a + b) if a and b else a or b, c * d)
+            for a, c in left.terms.items()
+            for b, d in right.terms.items()
+        )
+
+    def __truediv__(self, other: Expression) -> Expression:
+        return self * other**-1
+
+    def __pow__(self, exponent: int) -> Expression:
+        if exponent in (0, 1):
+            return self if exponent else constant(1.0)
+        if exponent == 2 or (not self and exponent > 0):
+            return self * self
+        if not self:
+            return constant(float("inf"))
+        ((monomial, coefficient),) = self.whole().terms.items()
+        powers = tuple((atom, power * exponent) for atom, power in monomial)
+        return Expression({_normalised(powers): float(anp.power(coefficient, exponent))})
+
+    def whole(self) -> Expression:
+        """The same value as a single monomial."""
+        return self if len(self.terms) <= 1 else call(unexpanded, self)
+
+
+def constant(value: float) -> Expression:
+    return Expression({(): float(value)} if value else {})
+
+
+def symbol(
+    name: str, level: Level, *, nonnegative: bool = False, is_sign: bool = False
+) -> Expression:
+    """A named input. One that `is_sign` takes the values ±1, so its square drops out."""
+    atom = Atom(name)
+    atom.level, atom.symbols = level, frozenset([name])
+    atom.nonnegative, atom.is_sign = nonnegative, is_sign
+    return Expression({((atom, 1),): 1.0})
+
+
+def call(function: Callable[..., Any], *arguments: Expression) -> Expression:
+    """An elementwise autograd primitive applied to expressions."""
+    numbers = [argument.number for argument in arguments]
+    if None not in numbers:
+        return constant(function(*numbers))
+    atom = Atom(f"{function.__name__}({','.join(argument.key for argument in arguments)})")
+    atom.function, atom.arguments = function, arguments
+    atom.level = _joint_level(arguments)
+    atom.symbols = frozenset().union(*(argument.symbols for argument in arguments))
+    return Expression({((atom, 1),): 1.0})
+
+
+def _joint_level(parts: Iterable[Atom | Expression]) -> int:
+    level = 0
+    for part in parts:
+        level |= part.level
+    return level
+
+
+def _collected(terms: Iterable[tuple[Monomial, float]]) -> Expression:
+    sums: dict[Monomial, float] = {}
+    for monomial, coefficient in terms:
+        total = sums.get(monomial, 0.0) + coefficient
+        if abs(total) < _CANCELLATION * abs(coefficient) or total == 0:
+            sums.pop(monomial, None)
+        else:
+            sums[monomial] = total
+    return Expression(sums)
+
+
+def _normalised(factors: Monomial) -> Monomial:
+    powers: dict[Atom, int] = {}
+    for atom, power in factors:
+        powers[atom] = powers.get(atom, 0) + power
+    exponentials = [atom for atom in powers if atom.function is anp.exp]
+    if len(exponentials) > 1 or any(powers[atom] != 1 for atom in exponentials):
+        # One exp of a sum costs less than a product of several.
+        exponent = constant(0.0)
+        for atom in exponentials:
+            exponent += atom.arguments[0] * constant(powers[atom])
+        if exponent.atoms or not exponent:
+            powers = {atom: power for atom, power in powers.items() if atom not in exponentials}
+            powers.update((atom, 1) for atom in call(anp.exp, exponent).atoms)
+    reduced = ((atom, power % 2 if atom.is_sign else power) for atom, power in powers.items())
+    return tuple(sorted(factor for factor in reduced if factor[1]))

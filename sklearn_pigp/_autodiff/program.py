@@ -1,0 +1,250 @@
+"""Replay an expression over many rows and parameter vectors, with its gradient.
+
+Each monomial splits into a part that varies with the parameters, a part that varies with the
+data, and a mixed part such as exp(−r²/2ℓ²). Terms that share a mixed part are then one matrix
+product, coefficients @ basis, and the basis can be kept from one evaluation to the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+from .expression import Atom, Expression, Level, Monomial
+from .recording import derivative, evaluate_atom, power_of
+
+# exp is ten times slower where it underflows, and e⁻³⁰⁰ is as good as zero.
+_LOWEST_EXPONENT = -300.0
+
+
+@dataclass(frozen=True)
+class _Product:
+    """mixed × (coefficients[:, columns] @ basis)."""
+
+    mixed: Monomial
+    basis: tuple[Monomial, ...]
+    columns: slice
+
+
+class Program:
+    """An expression compiled for batches of parameter vectors.
+
+    `names` orders the columns of a parameter vector, and gradients are taken in `learned`.
+    `slopes` are further expressions, evaluated row by row on request.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        names: Sequence[str],
+        learned: Sequence[str] = (),
+        slopes: Sequence[Expression] = (),
+    ) -> None:
+        self.symbols = expression.symbols.union(*(s.symbols for s in slopes)) - set(names)
+        self._coefficients: list[Expression] = []
+        self._calls: dict[Atom, list[list[_Product]]] = {}
+        self._value = self._plan(expression)
+        self._slopes = [self._plan(slope) for slope in slopes]
+        self._plan_gradient(expression, names, learned)
+        self._table = _CoefficientTable(self._coefficients, names)
+
+    def bind(self, columns: Mapping[str, Array]) -> Bases:
+        """Attach data: an array of the same length for each of `symbols`."""
+        return Bases(columns)
+
+    def coefficients(self, theta: Array) -> Array:
+        """The part of the work that no data enter, for `theta` of shape (batch, names)."""
+        return self._table(theta)
+
+    def run(self, coefficients: Array, bases: Bases) -> Run:
+        return Run(self, coefficients, bases)
+
+    def _plan(self, expression: Expression) -> list[_Product]:
+        products = []
+        for mixed, by_data in _split(expression).items():
+            self._plan_calls(mixed)
+            start = len(self._coefficients)
+            self._coefficients.extend(by_data.values())
+            products.append(_Product(mixed, tuple(by_data), slice(start, len(self._coefficients))))
+        return products
+
+    def _plan_calls(self, mixed: Monomial) -> None:
+        for atom, _ in mixed:
+            if atom not in self._calls:
+                self._calls[atom] = [self._plan(argument) for argument in atom.arguments]
+
+    def _plan_gradient(
+        self, expression: Expression, names: Sequence[str], learned: Sequence[str]
+    ) -> None:
+        """A weighted sum of any partial derivative is a combination of a few shared moments."""
+        entries = [
+            (mixed, data, coefficient, names.index(name))
+            for name in learned
+            for mixed, by_data in _split(derivative(expression, name)).items()
+            for data, coefficient in by_data.items()
+        ]
+        moments: dict[Monomial, dict[Monomial, None]] = {}
+        for mixed, data, _, _ in entries:
+            self._plan_calls(mixed)
+            moments.setdefault(mixed, {})[data] = None
+        self._moments = [(mixed, tuple(basis)) for mixed, basis in moments.items()]
+        pairs = [(mixed, data) for mixed, basis in self._moments for data in basis]
+        position = {pair: index for index, pair in enumerate(pairs)}
+        self._moment_of_entry = np.array([position[entry[:2]] for entry in entries], dtype=int)
+        self._gradient_columns = slice(len(self._coefficients), None)
+        self._coefficients.extend(entry[2] for entry in entries)
+        self._name_of_entry = np.eye(len(names))[[entry[3] for entry in entries]]
+
+
+class Bases(dict[tuple[Monomial, ...], Array]):
+    """Data monomials stacked as matrices, each built when first needed."""
+
+    def __init__(self, columns: Mapping[str, Array]) -> None:
+        self._atoms: dict[str, Any] = dict(columns)
+        self._powers: dict[tuple[Atom, int], Array] = {}
+
+    def __missing__(self, basis: tuple[Monomial, ...]) -> Array:
+        rows = [self._monomial(monomial) for monomial in basis]
+        if len(rows) == 1:
+            matrix = rows[0][None]
+        else:
+            matrix = np.empty((len(rows), max(np.size(row) for row in rows)))
+            for target, row in zip(matrix, rows, strict=True):
+                target[:] = row
+        self[basis] = matrix
+        return matrix
+
+    def _monomial(self, monomial: Monomial) -> Any:
+        product: Any = None
+        for atom, power in monomial:
+            factor = self._power(atom, power)
+            product = factor if product is None else product * factor
+        return 1.0 if product is None else product
+
+    def _power(self, atom: Atom, power: int) -> Array:
+        if (atom, power) not in self._powers:
+            value = np.asarray(evaluate_atom(atom, self._atoms), dtype=float)
+            # Multiplying up is several times faster than NumPy's general power.
+            self._powers[atom, power] = (
+                self._power(atom, power - 1) * value if 1 < power < 32 else power_of(value, power)
+            )
+        return self._powers[atom, power]
+
+
+class Run:
+    """One evaluation. Results have shape (batch, rows), or (batch, 1) if no data enter."""
+
+    def __init__(self, program: Program, coefficients: Array, bases: Bases) -> None:
+        self._program, self._coefficients, self._bases = program, coefficients, bases
+        self._mixed: dict[Monomial, Array] = {}
+
+    def value(self) -> Array:
+        return self._sum(self._program._value)
+
+    def slope(self, index: int) -> Array:
+        return self._sum(self._program._slopes[index])
+
+    def gradient(self, weights: Array) -> Array:
+        """The gradient of Σ weights × value, of shape (batch, names)."""
+        program = self._program
+        moments = []
+        for mixed, basis in program._moments:
+            weighted = weights * self._monomial(mixed) if mixed else weights
+            if basis == ((),):
+                moments.append(weighted.sum(axis=1, keepdims=True))
+            else:
+                moments.append(weighted @ self._bases[basis].T)
+        if not moments:
+            return np.zeros((len(weights), program._name_of_entry.shape[1]))
+        entries = np.concatenate(moments, axis=1).take(program._moment_of_entry, axis=1)
+        entries *= self._coefficients[:, program._gradient_columns]
+        return entries @ program._name_of_entry
+
+    def _sum(self, products: list[_Product]) -> Array:
+        total = None
+        for product in products:
+            term = self._coefficients[:, product.columns]
+            if len(product.basis) > 1:
+                term = term @ self._bases[product.basis]
+            elif product.basis[0]:
+                term = term * self._bases[product.basis]
+            if product.mixed:
+                term = term * self._monomial(product.mixed)
+            total = term if total is None else total + term
+        return np.zeros((len(self._coefficients), 1)) if total is None else total
+
+    def _monomial(self, monomial: Monomial) -> Array:
+        value = self._mixed.get(monomial)
+        if value is None:
+            atom, power = monomial[-1]
+            if len(monomial) > 1:
+                value = self._monomial(monomial[:-1]) * self._monomial(monomial[-1:])
+            elif 1 < abs(power) < 32:
+                step = 1 if power > 0 else -1
+                value = self._monomial(((atom, power - step),)) * self._monomial(((atom, step),))
+            elif power != 1:
+                value = power_of(self._monomial(((atom, 1),)), power)
+            else:
+                value = self._call(atom)
+            self._mixed[monomial] = value
+        return value
+
+    def _call(self, atom: Atom) -> Array:
+        function = atom.function.fun  # type: ignore[union-attr]
+        arguments = [self._sum(plan) for plan in self._program._calls[atom]]
+        if function is not np.exp:
+            return np.asarray(function(*arguments), dtype=float)
+        # Mixed values are fresh arrays, so this one can be overwritten.
+        (exponent,) = arguments
+        return np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent)
+
+
+class _CoefficientTable:
+    """Many polynomials in the parameters, evaluated together in a few NumPy calls."""
+
+    def __init__(self, expressions: Sequence[Expression], names: Sequence[str]) -> None:
+        monomials = {m: None for expression in expressions for m in expression.terms}
+        factors = sorted({factor for monomial in monomials for factor in monomial})
+        self._names = list(names)
+        self._calls = sorted({atom for atom, _ in factors if atom.function is not None})
+        columns = [*names, *self._calls]
+        # The last factor, anything to the power 0, pads short monomials.
+        self._sources = np.array([columns.index(atom) for atom, _ in factors] + [0])
+        self._powers = np.array([power for _, power in factors] + [0], dtype=float)[:, None]
+        position = {factor: index for index, factor in enumerate(factors)}
+        width = max([1, *map(len, monomials)])
+        self._factors = np.full((width, len(monomials)), len(factors))
+        for index, monomial in enumerate(monomials):
+            self._factors[: len(monomial), index] = [position[factor] for factor in monomial]
+        row = {monomial: index for index, monomial in enumerate(monomials)}
+        self._weights = np.zeros((len(monomials), len(expressions)))
+        for index, expression in enumerate(expressions):
+            for monomial, coefficient in expression.terms.items():
+                self._weights[row[monomial], index] = coefficient
+
+    def __call__(self, theta: Array) -> Array:
+        atoms = theta.T
+        if self._calls:
+            values: dict[str, Any] = dict(zip(self._names, atoms, strict=True))
+            atoms = np.vstack([atoms, *(evaluate_atom(atom, values) for atom in self._calls)])
+        factors = atoms.take(self._sources, axis=0) ** self._powers
+        return np.multiply.reduce(factors.take(self._factors, axis=0)).T @ self._weights
+
+
+def _split(expression: Expression) -> dict[Monomial, dict[Monomial, Expression]]:
+    """Group terms by mixed part, then by data part; what is left involves parameters only."""
+    groups: dict[Monomial, dict[Monomial, dict[Monomial, float]]] = {}
+    for monomial, coefficient in sorted(expression.terms.items()):
+        mixed, data, parameters = (
+            tuple(factor for factor in monomial if factor[0].level == level)
+            for level in (Level.MIXED, Level.DATA, Level.PARAMETER)
+        )
+        groups.setdefault(mixed, {}).setdefault(data, {})[parameters] = coefficient
+    return {
+        mixed: {data: Expression(terms) for data, terms in sorted(by_data.items())}
+        for mixed, by_data in groups.items()
+    }

@@ -1,0 +1,185 @@
+"""Run `autograd.numpy` code, or autograd's derivative of it, and keep what it computed."""
+
+from __future__ import annotations
+
+import operator
+import threading
+from collections.abc import Callable, Mapping
+from functools import lru_cache, reduce
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd import elementwise_grad
+from autograd.tracer import Node, isbox, new_box, trace_stack
+
+from .expression import Atom, Expression, Monomial, call, constant, unexpanded
+
+__all__ = ["derivative", "evaluate", "record", "substitute", "unexpanded"]
+
+# Autograd numbers its traces with one global counter.
+_TRACING = threading.RLock()
+_MAX_INTEGER_POWER = 64
+
+
+def record(function: Callable[..., Any], *arguments: Expression) -> Expression:
+    """The expression that an elementwise `function` makes of its arguments."""
+    with _TRACING, trace_stack.new_trace() as trace, np.errstate(all="ignore"):
+        # Two elements, so that a Python `if` on a value fails instead of freezing one branch.
+        boxes = [new_box(np.array([0.4, 0.7]), trace, _Step.new_root(a)) for a in arguments]
+        result = function(*boxes)
+    return result._node.expression if isbox(result) else _as_constant(result)
+
+
+@lru_cache(maxsize=4096)
+def derivative(expression: Expression, name: str) -> Expression:
+    """Autograd's derivative of an expression in one of its symbols."""
+    if name not in expression.symbols:
+        return constant(0.0)
+    # What does not involve the symbol enters the tape ready-made, which keeps the tape short.
+    fixed: dict[str, Expression] = {}
+    varying = _set_aside(expression, name, fixed)
+
+    def slope(point: Any, *values: Any) -> Any:
+        others = dict(zip(fixed, values, strict=True))
+        return elementwise_grad(lambda x: evaluate(varying, {**others, name: x}))(point)
+
+    return record(slope, Expression({((_find(expression, name), 1),): 1.0}), *fixed.values())
+
+
+def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
+    """The expression with some symbols replaced."""
+    names = sorted(expression.symbols)
+    arguments = [
+        replacements[name]
+        if name in replacements
+        else Expression({((_find(expression, name), 1),): 1.0})
+        for name in names
+    ]
+    return record(
+        lambda *values: evaluate(expression, dict(zip(names, values, strict=True))), *arguments
+    )
+
+
+def evaluate(expression: Expression, values: dict[str, Any]) -> Any:
+    """Replay term by term, on arrays or under autograd. `values` gains the calls' results."""
+    terms = []
+    for monomial, coefficient in expression.terms.items():
+        factors = [power_of(evaluate_atom(atom, values), power) for atom, power in monomial]
+        if coefficient != 1 or not factors:
+            factors.append(coefficient)
+        terms.append(reduce(operator.mul, factors))
+    return reduce(operator.add, terms) if terms else 0.0
+
+
+def evaluate_atom(atom: Atom, values: dict[str, Any]) -> Any:
+    if atom not in values and atom.function is not None:
+        values[atom] = atom.function(*(evaluate(a, values) for a in atom.arguments))
+    return values[atom]
+
+
+def power_of(value: Any, power: int) -> Any:
+    return value if power == 1 else value ** float(power)
+
+
+class _Step(Node):
+    """A node of autograd's trace that carries the expression of its value."""
+
+    __slots__ = ["expression"]
+
+    def __init__(
+        self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
+    ) -> None:
+        name = fun.__name__
+        traced = dict(zip(parent_argnums, parents, strict=True))
+        # The sums that accumulate gradients are methods of a vector space, passed first.
+        first = int(name in ("add", "mut_add") and len(args) == 3)
+        elementwise = isinstance(fun.fun, np.ufunc) or name in _RULES or name in _ELEMENTWISE
+        if kwargs or not elementwise:
+            raise ValueError(f"{name!r} is not an elementwise function of autograd.numpy")
+        operands = [
+            traced[i].expression if i in traced else _as_constant(args[i])
+            for i in range(first, len(args))
+        ]
+        self.expression = _RULES[name](*operands) if name in _RULES else call(fun, *operands)
+
+    def initialize_root(self, expression: Expression) -> None:
+        self.expression = expression
+
+
+def _as_constant(value: Any) -> Expression:
+    numbers = np.unique(np.asarray(0.0 if value is None else value, dtype=float))
+    if numbers.size != 1:
+        raise ValueError("its constants must be single numbers, not arrays")
+    return constant(numbers[0])
+
+
+def _power(base: Expression, exponent: Expression) -> Expression:
+    number = exponent.number
+    if number is not None and number.is_integer() and abs(number) <= _MAX_INTEGER_POWER:
+        return base ** int(number)
+    if base.nonnegative and () in base.terms:
+        # All derivatives then share one exp, where each would need a power of its own.
+        return call(anp.exp, exponent * call(anp.log, base))
+    if number is not None and base.nonnegative and len(base.terms) == 1:
+        ((monomial, coefficient),) = base.terms.items()
+        if all((power * number).is_integer() for _, power in monomial):
+            root = tuple((atom, int(power * number)) for atom, power in monomial)
+            return Expression({root: coefficient**number})
+    return call(anp.power, base, exponent)
+
+
+def _absolute(value: Expression) -> Expression:
+    # Autograd gives |r| slope 0 at r = 0, but a distance approaches 0 from above.
+    return value if value.nonnegative else call(anp.abs, value)
+
+
+_ELEMENTWISE = ("where", "clip", "sinc")
+_RULES: dict[str, Callable[..., Expression]] = {
+    "add": operator.add,
+    "mut_add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "true_divide": operator.truediv,
+    "negative": operator.neg,
+    "power": _power,
+    "square": lambda value: value**2,
+    "reciprocal": lambda value: value**-1,
+    "sqrt": lambda value: _power(value, constant(0.5)),
+    "absolute": _absolute,
+    "fabs": _absolute,
+    "unexpanded": Expression.whole,
+}
+
+
+def _find(expression: Expression, name: str) -> Atom:
+    atom = next(atom for atom in expression.atoms if name in atom.symbols)
+    if atom.function is None:
+        return atom
+    return _find(next(a for a in atom.arguments if name in a.symbols), name)
+
+
+def _set_aside(expression: Expression, name: str, fixed: dict[str, Expression]) -> Expression:
+    """Replace each part that is free of `name` by a placeholder, listed in `fixed`."""
+    cofactors: dict[Monomial, dict[Monomial, float]] = {}
+    for monomial, coefficient in expression.terms.items():
+        varying = tuple(factor for factor in monomial if name in factor[0].symbols)
+        rest = tuple(factor for factor in monomial if name not in factor[0].symbols)
+        cofactors.setdefault(varying, {})[rest] = coefficient
+    terms: dict[Monomial, float] = {}
+    for varying, rest_terms in cofactors.items():
+        cofactor = Expression(rest_terms)
+        factors = [(_with_placeholders(atom, name, fixed), power) for atom, power in varying]
+        if cofactor.number is None:
+            fixed[cofactor.key] = cofactor
+            factors.append((Atom(cofactor.key), 1))
+        terms[tuple(factors)] = cofactor.number or 1.0
+    return Expression(terms)
+
+
+def _with_placeholders(atom: Atom, name: str, fixed: dict[str, Expression]) -> Atom:
+    copy = Atom(atom)
+    copy.function = atom.function
+    copy.arguments = tuple(_set_aside(argument, name, fixed) for argument in atom.arguments)
+    return copy

@@ -1,0 +1,50 @@
+"""Wording and delivery of errors and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep inside the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[object]) -> str:
+    """Quote names and join them with commas."""
+    return ", ".join(repr(name) for name in names) or "none"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or nothing."""
+    by_folded = {option.casefold(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold()[:100], by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(setting: str, value: object, options: Iterable[str]) -> None:
+    """Refuse a value that is not one of the options."""
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{setting} must be one of {listed(options)}, not {value!r}.")
+
+
+def check_count(setting: str, value: object, minimum: int, *, auto: bool = False) -> None:
+    """Refuse a value that is not a whole number of at least `minimum`."""
+    if auto and isinstance(value, str) and value == "auto":
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        alternative = ' or "auto"' if auto else ""
+        raise ValueError(
+            f"{setting} must be a whole number of at least {minimum}{alternative}, not {value!r}."
+        )

@@ -1,0 +1,64 @@
+"""Limits on memory and BLAS threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_ASSUMED_MEMORY = 16 * 2**30
+
+
+def check_memory(n_floats: float, what: str, remedy: str) -> None:
+    """Refuse, before allocating, work that needs more memory than the machine has."""
+    needed, available = 8 * n_floats, _total_memory()
+    if needed > available:
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.0f} GB of memory, but this machine has "
+            f"{available / 2**30:,.0f} GB. {remedy}"
+        )
+
+
+@cache
+def _total_memory() -> int:
+    total = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+class _SingleThreadedBlas:
+    """Counts its users: overlapping limits from several threads would restore the wrong value."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self, when: bool = True) -> Iterator[None]:
+        if not when:
+            yield
+            return
+        with self._lock:
+            if self._users == 0:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()

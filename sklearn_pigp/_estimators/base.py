@@ -1,0 +1,272 @@
+"""What all the estimators share: atomic fitting, prediction, scoring, sampling and storage."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._base.messages import check_choice, check_count, warn
+from .._base.progress import is_watched, progress_bar
+from .._base.randomness import generator
+from .._base.settings import nested_items
+from .._inference.optimize import Mode
+from .._model.layout import per_cell
+from .._results import storage
+from .._results.diagnostics import diagnose
+from .._results.findings import Finding, Report
+from .._results.posterior import Posterior
+from .._results.predictor import Predictor, Query
+from .._results.predicts import Predicts
+from .._results.problem import Problem
+from .._solvers.interface import threads_for
+from .nested_settings import with_nested
+from .sampling import Sampling, draw_posterior
+from .search import Search
+from .validation import check_features, feature_attributes, uninformed
+
+_SLOW_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`modes` holds the optimiser's distinct results by name, the best first."""
+
+    problem: Problem
+    params: dict[str, float]
+    modes: list[dict[str, float]]
+    findings: list[Finding]
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.problem, self.problem.theta(self.params))
+
+
+class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
+    # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
+    __metadata_request__fit: ClassVar = {"noise_scale": True}
+    __metadata_request__predict: ClassVar = dict.fromkeys(
+        ("return_std", "return_cov", "output", "component", "include_noise", "condition_on"), True
+    )
+    _restarts_prefer: ClassVar = "processes"
+
+    inference: str
+    n_draws: int
+    n_warmup: int | str
+    n_chains: int
+    target_accept: float
+    n_prediction_draws: int | None
+    n_restarts_optimizer: int | str
+    n_jobs: int | None
+    verbose: int
+    random_state: Any
+    params_: dict[str, float]
+    posterior_: Posterior
+    _fit: Fit
+
+    @abstractmethod
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> Problem:
+        """Read the data and settings."""
+
+    @abstractmethod
+    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
+        """Optimise, settling whatever the problem left open."""
+
+    def _attributes(self, fit: Fit) -> dict[str, Any]:
+        fields, formulas = fit.problem.system.fields, fit.problem.model.formulas
+        kernels = {field: formulas[field].fitted(fit.params) for field in fields}
+        return {
+            "params_": dict(fit.params),
+            "kernel_": kernels if len(fields) > 1 else kernels[fields[0]],
+        }
+
+    def fit(self, X: Any, y: Any, noise_scale: Any = None) -> Self:
+        """Estimate the parameters. If this fails or is interrupted, an earlier fit stays usable.
+
+        Parameters
+        ----------
+        X : table or array
+            The inputs: by name in a table, or in order in an array. In the long layout one more
+            column, `output_column`, says what each row measures.
+        y : array, series or table
+            The readings: 1-D, or with a column per output and NaN where there is no reading.
+        noise_scale : array of shape (n,) or of y's shape, optional
+            Each reading's noise as a multiple of its output's. 0 marks a value known exactly.
+
+        Returns
+        -------
+        self
+        """
+        check_choice("inference", self.inference, ("mle", "map", "laplace", "nuts"))
+        check_count("n_restarts_optimizer", self.n_restarts_optimizer, 0, auto=True)
+        sampling, rng = self._sampling(), generator(self.random_state)
+        # Without a seed only the sampler is random; point estimates repeat.
+        seed = 0 if self.random_state is None else int(rng.integers(2**31))
+        parallel = {"n_jobs": self.n_jobs, "prefer": self._restarts_prefer}
+        search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, parallel)
+        problem = self._pose(X, y, noise_scale, search)
+        features = feature_attributes(X)
+
+        shown = bool(self.verbose) or (problem.summary.n_rows >= 10_000 and is_watched())
+        delay = 0 if self.verbose else _SLOW_SECONDS
+        with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
+            problem, modes, findings = self._solve(problem, replace(search, tick=tick))
+        findings = [*uninformed(problem), *findings, *_unconverged(modes[0])]
+        for finding in findings:
+            warn(
+                finding.message,
+                ConvergenceWarning if finding.kind == "convergence" else UserWarning,
+            )
+
+        names, theta = (
+            problem.model.space.names,
+            problem.density().theta(np.array([m.point for m in modes[:5]])),
+        )
+        by_name = [dict(zip(names, map(float, row), strict=True)) for row in theta]
+        fit, sampled = Fit(problem, by_name[0], by_name, findings), {}
+        if self.inference in ("laplace", "nuts"):
+            posterior = draw_posterior(problem, theta, self.inference, sampling, rng, findings)
+            means = {name: float(posterior[name].mean()) for name in problem.model.space.varying}
+            fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
+        fitted = {**features, **self._attributes(fit), **sampled, "_fit": fit}
+        # One assignment, so that even Ctrl-C cannot leave half of each fit.
+        self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")} | fitted
+        return self
+
+    def sample_posterior(
+        self,
+        n_draws: int | None = None,
+        n_warmup: int | str | None = None,
+        n_chains: int | None = None,
+        random_state: Any = None,
+    ) -> Posterior:
+        """Sample the parameters with TensorFlow Probability's NUTS, leaving the estimator as it is.
+
+        Each argument that is None takes the estimator's setting. `n_draws` and `n_warmup` count
+        per chain. With `verbose` set, a progress bar shows. Ctrl-C stops the run.
+        """
+        check_is_fitted(self)
+        changes = {"n_draws": n_draws, "n_warmup": n_warmup, "n_chains": n_chains}
+        sampling = self._sampling(**{key: v for key, v in changes.items() if v is not None})
+        rng = generator(copy.deepcopy(self.random_state) if random_state is None else random_state)
+        problem = self._fit.problem
+        modes = np.vstack([problem.theta(mode) for mode in self._fit.modes])
+        return draw_posterior(problem, modes, "nuts", sampling, rng, self._fit.findings)
+
+    def log_marginal_likelihood(self, params: Mapping[str, float] | None = None) -> float:
+        """Return log p(readings | known rows) at `params_`, or with the named values replaced.
+
+        For VFE this is the bound.
+        """
+        check_is_fitted(self)
+        problem = self._fit.problem
+        theta = problem.model.space.replace(problem.theta(self._fit.params)[0], params or {})
+        with threads_for(problem.solver), np.errstate(all="ignore"):
+            return float(problem.solver.log_likelihood(theta[None], False)[0][0])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean of each output's own R², comparing readings with process plus bias.
+
+        Rows of `given` outputs are conditioned on. Those outputs, and any whose readings do not
+        vary, are left out of the mean.
+        """
+        predictor = self._predictor_for(X)
+        model = predictor.problem.model
+        readings, rows = predictor.problem.layout.read(X, y)
+        weights = per_cell(sample_weight, (np.shape(y)[0], 1), "sample_weight")[rows, 0]
+        given = np.isin(readings.outputs, [model.outputs.index(name) for name in model.given])
+        if given.any():
+            predictor = predictor.with_readings(readings[given])
+        scores = []
+        for output in np.unique(readings.outputs[~given]):
+            chosen = (readings.outputs == output) & (weights != 0)
+            if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
+                predictor.check_domain(scored.points)
+                predicted = predictor.mean(Query(scored.points, scored.outputs, "reading"))
+                scores.append(r2_score(scored.values, predicted, sample_weight=weights[chosen]))
+        if not scores:
+            warn(
+                "R² is undefined: no scored output has two different readings.",
+                UndefinedMetricWarning,
+            )
+        return float(np.mean(scores)) if scores else np.nan
+
+    def diagnose(self) -> Report:
+        """Check whether this fit can be trusted, and say what to do if not."""
+        check_is_fitted(self)
+        if hasattr(self, "posterior_"):
+            return self.posterior_.diagnose()
+        problem = self._fit.problem
+        return diagnose(problem, problem.theta(self._fit.params), self._fit.findings)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the settings by name; with `deep`, also those inside kernels and dicts."""
+        params = super().get_params(deep=False)
+        for name, value in list(params.items()) if deep else []:
+            params.update(nested_items(name, value))
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change settings, including nested ones such as `kernel__length_scale` and `noise__P`."""
+        settings = self.get_params(deep=False)
+        changed: dict[str, Any] = {}
+        for path in sorted(params, key=lambda path: path.count("__")):
+            name, _, rest = path.partition("__")
+            value = params[path]
+            if rest and name in settings:
+                value = with_nested(name, settings[name], rest, value, settings.get("operator"))
+            changed[name] = value
+            settings.update({name: value} if name in settings else {})
+        return super().set_params(**changed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = dict(vars(self))
+        state = {"format": storage.FORMAT, "attributes": attributes, "fit": None}
+        if (fit := attributes.pop("_fit", None)) is not None:
+            state["fit"] = {
+                "problem": storage.store_problem(fit.problem),
+                "params": fit.params,
+                "modes": fit.modes,
+                "findings": [dict(vars(finding)) for finding in fit.findings],
+            }
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        storage.check_format(state)
+        vars(self).update(state["attributes"])
+        if (fit := state["fit"]) is not None:
+            findings = [Finding(**finding) for finding in fit["findings"]]
+            self._fit = Fit(
+                storage.load_problem(fit["problem"]), fit["params"], fit["modes"], findings
+            )
+
+    def _sampling(self, **changes: Any) -> Sampling:
+        settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
+        return Sampling(**settings | changes)
+
+    def _predictor_for(self, X: Any) -> Predictor:
+        check_is_fitted(self)
+        if (
+            X is not None
+            and self._fit.problem.operator is None
+            and not self._fit.problem.layout.is_long
+        ):
+            check_features(self, X)
+        if hasattr(self, "posterior_"):
+            return self.posterior_._predictor_for(X)
+        return self._fit.predictor
+
+
+def _unconverged(mode: Mode) -> list[Finding]:
+    message = (
+        "The optimiser stopped before it reached a maximum. Narrow the widest priors, or fix a "
+        "parameter that the data cannot determine."
+    )
+    return [] if mode.converged else [Finding("convergence", (), message)]

@@ -1,0 +1,181 @@
+"""Check what a model is told exactly: that it is consistent, and enforced finely enough."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._autodiff import evaluate
+from .._base.messages import listed
+from .._base.types import Array
+from .._inference.optimize import Mode
+from .._model.blocks import Marginals, spans
+from .._model.rows import Rows
+from .._model.symbols import input_name
+from .._results.findings import Finding
+from .._results.problem import Problem
+from .._solvers.exact import ExactSolver
+from .._solvers.gram import EXACT_JITTER
+from .._solvers.interface import Conditional, threads_for
+from .._solvers.sparse import exact_readings
+
+MAX_AUTOMATIC_ROWS = 1000
+# A law may fail between its points by this share of its residual's prior spread.
+_RESIDUAL_TOLERANCE = 0.01
+_MISSED, _CONTRADICTED = 0.01, 0.1
+
+Fit = Callable[[Problem, Sequence[Mode]], tuple[Problem, list[Mode]]]
+
+
+def fit_with_enough_points(
+    problem: Problem, fit: Fit, refinable: Sequence[str]
+) -> tuple[Problem, list[Mode], list[Finding]]:
+    """Fit, and refine the grid along the `refinable` inputs for as long as laws fail between points."""
+    modes: list[Mode] = []
+    while True:
+        earlier = modes
+        problem, modes = fit(problem, earlier)
+        theta = problem.density().theta(modes[0].point[None])
+        if problem.grid is None:
+            return problem, modes, check_reproduced(problem, theta)
+        residuals = _residuals_between(problem, theta)
+        coarse = [i for i, residual in enumerate(residuals) if residual > _RESIDUAL_TOLERANCE]
+        finer = problem.grid.refined([i for i in coarse if problem.system.inputs[i] in refinable])
+        settled = bool(earlier) and _settled(earlier[0], modes[0]) and max(residuals) < 0.5
+        if not coarse or settled:
+            return problem, modes, check_reproduced(problem, theta)
+        if finer.counts == problem.grid.counts or finer.size(problem.system) > MAX_AUTOMATIC_ROWS:
+            names = [problem.system.inputs[index] for index in coarse]
+            wanted = {
+                n: c * (1 + (n in names))
+                for n, c in zip(problem.system.inputs, problem.grid.counts, strict=True)
+            }
+            message = (
+                f"The laws and conditions hold at the collocation points, but between them they fail "
+                f"by {max(residuals):.0%} of their typical size along {listed(names)}. Set "
+                f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
+                "equation is only roughly right, add a discrepancy."
+            )
+            return (
+                problem,
+                modes,
+                [Finding("convergence", (), message), *check_reproduced(problem, theta)],
+            )
+        problem = replace(problem, grid=finer, saved_sums={})
+
+
+def check_consistent(problem: Problem) -> None:
+    """Refuse exact statements that no values of the fields' derivatives at one place can satisfy."""
+    model, system, space = problem.model, problem.system, problem.model.space
+    exact = model.rows(exact_readings(model, problem.readings))
+    constraints = [] if problem.grid is None else problem.constraints
+    places = [rows.points[:: max(len(rows) // 20, 1)] for rows in (*constraints, *exact)]
+    # Parameters with no special values, so that a contradiction is no accident of them.
+    u = space.starts(np.linspace(0.37, 0.62, len(space.learned))[None])
+    values = dict(zip(space.names, space.theta(space.joint.map(u).value)[0], strict=True))
+    for point in np.vstack(places) if len(places) > 1 else []:
+        at = dict(zip(system.inputs, point, strict=True))
+        statements = [
+            (c.text, c.form, 0.0)
+            for c in system.constraints
+            if all(at[n] == v for n, v in c.place.items())
+        ]
+        for rows in exact:
+            here = rows.values[(rows.points == point).all(axis=1)][:1]
+            statements += [(f"the exact reading {rows.label} = {v:g}", rows.form, v) for v in here]
+        known = {**values, **{input_name(index): x for index, x in enumerate(point)}}
+        if culprits := _contradiction(statements, known):
+            where = ", ".join(f"{name} = {value:g}" for name, value in at.items())
+            raise ValueError(
+                f"These contradict each other at {where}: {listed(culprits)}. Correct or remove one."
+            )
+
+
+def check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
+    """Find exact rows that the fit could satisfy only by leaning on its jitter."""
+    conditional = _given_exact_rows(problem, theta, with_readings=True)
+    if conditional is None:
+        return []
+    alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[0, 0]
+    misses = {}
+    for rows, span in zip(conditional.basis, spans(conditional.basis), strict=True):
+        spread = np.sqrt(Marginals(problem.model, theta, rows).variance(rows.points).value()[0])
+        misses[rows.label] = float(np.max(EXACT_JITTER * spread * np.abs(alpha[span])))
+    worst = max(misses.values())
+    culprits = [label for label, miss in misses.items() if miss > worst / 20]
+    if worst > _CONTRADICTED and not set(culprits) & set(problem.model.outputs):
+        raise ValueError(
+            f"No smooth function satisfies {listed(culprits)} together, so the system contradicts "
+            "itself. Correct or remove a condition; if the solution has a sharp front, start the "
+            "domain after it."
+        )
+    if worst > _MISSED:
+        message = (
+            f"The fit cannot reproduce {listed(culprits)} exactly, and misses by {worst:.1%} of the "
+            "typical size. They may contradict each other: allow noise in exact readings, check "
+            "the conditions, or use a rougher kernel."
+        )
+        return [Finding("misfit", (), message)]
+    return []
+
+
+def _settled(before: Mode, after: Mode) -> bool:
+    """A rough kernel's residual never vanishes, but refining it soon stops mattering."""
+    moved = np.abs(after.point - before.point).max(initial=0)
+    return abs(after.value - before.value) < 0.05 and moved < 0.05
+
+
+def _given_exact_rows(problem: Problem, theta: Array, *, with_readings: bool) -> Conditional | None:
+    readings = (
+        exact_readings(problem.model, problem.readings) if with_readings else problem.readings[:0]
+    )
+    constraints = [rows for rows in problem.constraints if rows.exact]
+    if not constraints and not len(readings):
+        return None
+    solver = ExactSolver(problem.model, readings, constraints, reuse=False)
+    with threads_for(solver):
+        return solver.condition(theta)
+
+
+def _residuals_between(problem: Problem, theta: Array) -> list[float]:
+    """By input, the worst constraint's typical residual halfway between its points."""
+    system, grid = problem.system, problem.grid
+    conditional = _given_exact_rows(problem, theta, with_readings=False)
+    assert grid is not None and conditional is not None
+    worst = [0.0] * len(system.inputs)
+    for constraint in system.constraints:
+        for index, name in enumerate(system.inputs):
+            if name not in constraint.place:
+                rows = Rows.at(
+                    constraint.text, constraint.form, grid.points(system, constraint, index)
+                )
+                mean, variance = conditional.marginals(rows)
+                prior = Marginals(problem.model, theta, rows)
+                size = prior.variance(rows.points).value() + prior.mean(rows.points).value() ** 2
+                residual = np.sqrt(np.mean(mean**2 + variance) / (np.mean(size) or 1))
+                worst[index] = max(worst[index], float(residual))
+    return worst
+
+
+def _contradiction(statements: list, known: dict[str, float]) -> list[str]:
+    if len(statements) < 2:
+        return []
+    keys = list({key: None for _, form, _ in statements for key, _ in form.terms})
+    matrix, target = np.zeros((len(statements), len(keys))), np.zeros(len(statements))
+    with np.errstate(all="ignore"):
+        for row, (_, form, value) in enumerate(statements):
+            target[row] = value - evaluate(form.known, dict(known))
+            for key, coefficient in form.terms:
+                matrix[row, keys.index(key)] = evaluate(coefficient, dict(known))
+    if not np.isfinite(matrix).all() or not np.isfinite(target).all():
+        return []
+    # Balance rows and columns, so that units do not decide the rank.
+    for _ in range(5):
+        largest = np.abs(matrix).max(axis=0)
+        matrix /= np.where(largest > 0, largest, 1)
+        largest = np.abs(matrix).max(axis=1)
+        largest[largest == 0] = 1
+        matrix, target = matrix / largest[:, None], target / largest
+    misses = np.abs(matrix @ np.linalg.lstsq(matrix, target, rcond=1e-12)[0] - target)
+    floor = max(1e-6 * np.abs(target).max(), 1e-9 * misses.max())
+    return [text for (text, _, _), miss in zip(statements, misses, strict=True) if miss > floor]

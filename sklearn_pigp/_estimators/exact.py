@@ -1,0 +1,208 @@
+"""The exact estimator."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._inference.optimize import Mode
+from .._model.collocation import Grid
+from .._model.layout import Layout
+from .._model.model import Assumptions
+from .._model.readings import Readings, Summary
+from .._operators import DifferentialOperator, System
+from .._results.findings import Finding
+from .._results.problem import Problem
+from .._solvers.dask_store import is_dask
+from .base import BaseCalibrator, Fit
+from .constraints import check_consistent, fit_with_enough_points
+from .search import Search, explore, fit_exact
+from .validation import read_training_data, warn_of_origins
+
+_PLUG_IN_ROWS = 300
+
+
+class PhysicsInformedGPRegressor(BaseCalibrator):
+    """Calibrate a differential equation to noisy readings, with a Gaussian-process prior.
+
+    Kernel settings, means and noise levels follow one rule: a number is held fixed, a prior is
+    learned, None is learned under a weak prior scaled to the data, and a parameter's name ties
+    the quantity to that parameter.
+
+    Parameters
+    ----------
+    operator : DifferentialOperator, optional
+        The equations. None gives ordinary GP regression on all columns of X.
+    kernel : kernel or dict of kernels by field, optional
+        The prior of each field; `RBF()` by default.
+    mean : the one rule, "linear", or a dict of these by field
+        Each field's prior mean.
+    noise : the one rule, a dict by output, or "plug-in"
+        The standard deviation of each output's readings. "plug-in" fixes it at the estimate of an
+        ordinary GP on a sample of that output.
+    discrepancy : kernel or dict of kernels by output, optional
+        Missing physics, added to the first field or the named outputs, and kept in predictions.
+    bias : kernel or dict of kernels by output, optional
+        Sensor error: fitted like a discrepancy, but left out of predictions.
+    given : list of str, optional
+        Outputs that drive the system. Their readings are conditioned on, not scored.
+    output_column : str or int, optional
+        The column of X that says what each row measures. Setting it selects the long layout.
+    n_collocation : "auto", int or dict by input
+        The number of points at which each law is enforced, in all or along each input.
+    inference : {"map", "mle", "laplace", "nuts"}
+        A point estimate with or without the priors, a Gaussian approximation, or full sampling.
+    n_draws : int
+        Draws kept per chain.
+    n_warmup : "auto" or int
+        Transitions per chain that tune the sampler and are then dropped.
+    n_chains : int
+        Chains, which run in one batch.
+    target_accept : float
+        The sampler's acceptance rate. Raise it if transitions diverge.
+    n_prediction_draws : int or None
+        A posterior's predictions average over at most this many draws; None uses all.
+    n_restarts_optimizer : "auto" or int
+        Starts besides the first. "auto" also scans physical parameters and periods for peaks.
+    n_jobs : int, optional
+        Processes for the restarts.
+    verbose : int
+        If nonzero, show progress bars.
+    random_state : int, RandomState or Generator, optional
+        Seeds the restarts and the sampler.
+
+    Attributes
+    ----------
+    params_ : dict of float
+        Every parameter by name, in your units: the mode, or the mean of `posterior_`.
+    kernel_ : kernel or dict of kernels by field
+        The kernel with its fitted values.
+    operator_ : DifferentialOperator or None
+        The operator with its fitted values.
+    posterior_ : Posterior
+        Only after "laplace" or "nuts".
+    n_collocation_ : dict of int
+        Points along each input; empty without laws or conditions.
+    time_origins_ : dict of str
+        The instant, in ISO format, from which each datetime input counts its seconds.
+    """
+
+    def __init__(
+        self,
+        operator: DifferentialOperator | None = None,
+        kernel: Any = None,
+        *,
+        mean: Any = None,
+        noise: Any = None,
+        discrepancy: Any = None,
+        bias: Any = None,
+        given: Sequence[str] | None = None,
+        output_column: str | int | None = None,
+        n_collocation: str | int | Mapping[str, int] = "auto",
+        inference: str = "map",
+        n_draws: int = 500,
+        n_warmup: int | str = "auto",
+        n_chains: int = 8,
+        target_accept: float = 0.8,
+        n_prediction_draws: int | None = 400,
+        n_restarts_optimizer: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.operator = operator
+        self.kernel = kernel
+        self.mean = mean
+        self.noise = noise
+        self.discrepancy = discrepancy
+        self.bias = bias
+        self.given = given
+        self.output_column = output_column
+        self.n_collocation = n_collocation
+        self.inference = inference
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.target_accept = target_accept
+        self.n_prediction_draws = n_prediction_draws
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.operator is not None
+        return tags
+
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> Problem:
+        if self.operator is not None and not isinstance(self.operator, DifferentialOperator):
+            raise ValueError(
+                "operator must be None or a DifferentialOperator(equations, inputs, parameters), "
+                f"not {self.operator!r}."
+            )
+        # Copies, so that changing a setting later cannot change this fit.
+        operator = copy.deepcopy(self.operator)
+        assumptions = Assumptions(
+            *copy.deepcopy([getattr(self, n) for n in Assumptions.__dataclass_fields__])
+        )
+        system = None if operator is None else operator._system()
+        problem = Problem(
+            operator, assumptions, **self._read(system, X, y, noise_scale), n_jobs=self.n_jobs
+        )
+        warn_of_origins(problem.system, problem.layout)
+        if system is not None and system.constraints:
+            grid = Grid.initial(system, problem.layout, problem.summary, self.n_collocation)
+            problem = replace(problem, grid=grid)
+        if isinstance(self.noise, str) and self.noise == "plug-in":
+            levels = problem.store.on_sample(_PLUG_IN_ROWS, _plug_in_noise, problem.layout, search)
+            problem = replace(problem, assumptions=replace(assumptions, noise=levels))
+        return problem
+
+    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> dict[str, Any]:
+        if is_dask(X):
+            raise ValueError("X is a Dask collection. Use SparsePIGPRegressor, or call .compute().")
+        layout, readings = read_training_data(self, system, self.output_column, X, y, noise_scale)
+        return {
+            "layout": layout,
+            "summary": Summary.of(readings, len(layout.outputs)),
+            "readings": readings,
+        }
+
+    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
+        return self._with_collocation(
+            problem, lambda p, earlier: (p, fit_exact(p, search, earlier))
+        )
+
+    def _with_collocation(
+        self, problem: Problem, fit: Any
+    ) -> tuple[Problem, list[Mode], list[Finding]]:
+        check_consistent(problem)
+        setting, inputs = self.n_collocation, problem.system.inputs
+        chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
+        return fit_with_enough_points(problem, fit, [name for name in inputs if name not in chosen])
+
+    def _attributes(self, fit: Fit) -> dict[str, Any]:
+        problem, operator = fit.problem, copy.deepcopy(fit.problem.operator)
+        if operator is not None and operator.parameters:
+            operator.parameters = {name: fit.params[name] for name in operator.parameters}
+        counts = () if problem.grid is None else problem.grid.counts
+        return super()._attributes(fit) | {
+            "operator_": operator,
+            "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
+            "time_origins_": dict(problem.layout.origins),
+        }
+
+
+def _plug_in_noise(sample: Readings, layout: Layout, search: Search) -> dict[str, float]:
+    """Each output's noise, as an ordinary GP on its own readings estimates it."""
+    plain, levels = Layout(layout.inputs, ("y",), ("y",)), {}
+    for index in np.unique(sample.outputs[sample.scales > 0]):
+        own = sample[(sample.outputs == index) & (sample.scales > 0)]
+        own = replace(own, outputs=np.zeros_like(own.outputs))
+        problem = Problem(None, Assumptions(), plain, Summary.of(own, 1), own)
+        theta = problem.density().theta(explore(problem, search)[0].point[None])[0]
+        levels[layout.outputs[index]] = float(theta[problem.model.space.names.index("noise.y")])
+    return levels

@@ -1,0 +1,47 @@
+"""Let `set_params` reach into dicts and default kernels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._base.messages import listed
+from .._base.settings import replaced
+from .._operators import DifferentialOperator
+from ..kernels import RBF
+
+
+def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -> Any:
+    """A copy of setting `name` with `path` inside it set. Shorthands are spelt out first."""
+    system = operator._system() if isinstance(operator, DifferentialOperator) else None
+    fields, outputs = (system.fields, tuple(system.outputs)) if system else (("y",), ("y",))
+    keys = {"kernel": fields, "mean": fields}.get(name, outputs)
+    key, _, rest = path.partition("__")
+    is_kernel = name in ("kernel", "discrepancy", "bias")
+
+    if name in ("noise", "mean", "inducing") or (is_kernel and key in keys):
+        if key not in keys and not (isinstance(current, Mapping) and key in current):
+            raise ValueError(f"Cannot set {name}__{path}: {key!r} is not among {listed(keys)}.")
+        if not isinstance(current, Mapping):
+            shared_by = fields[:1] if name in ("discrepancy", "bias") else keys
+            unset = current is None or (name == "inducing" and isinstance(current, str))
+            current = {} if unset else dict.fromkeys(shared_by, current)
+        if not is_kernel or not rest:
+            return replaced(current, path, value)
+        return {**current, key: _in_kernel(current.get(key), rest, value, system)}
+    if is_kernel and isinstance(current, Mapping):
+        every = fields if name == "kernel" else current
+        return {key: _in_kernel(current.get(key), path, value, system) for key in every}
+    if is_kernel:
+        return _in_kernel(current, path, value, system)
+    if current is None and name != "n_collocation":
+        raise ValueError(f"Cannot set {name}__{path}, because {name} is None.")
+    return replaced(None if isinstance(current, str) else current, path, value)
+
+
+def _in_kernel(kernel: Any, path: str, value: Any, system: Any) -> Any:
+    kernel = RBF() if kernel is None else kernel
+    setting, _, key = path.rpartition("__")
+    shared = kernel.get_params().get(setting)
+    if system and key in system.inputs and shared is not None and not isinstance(shared, Mapping):
+        owner = kernel.get_params().get(setting.rpartition("__")[0], kernel)
+        kernel = replaced(kernel, setting, dict.fromkeys(owner.inputs or system.inputs, shared))
+    return replaced(kernel, path, value)

@@ -1,0 +1,146 @@
+"""From a mode to a `Posterior`."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._base.messages import check_count, listed, warn
+from .._base.progress import progress_bar
+from .._base.types import Array
+from .._inference.laplace import Gaussian, laplace
+from .._inference.optimize import polish
+from .._results.findings import Finding
+from .._results.posterior import Posterior
+from .._results.problem import Problem
+from .._solvers.interface import threads_for
+from .._solvers.sparse import SparseSolver
+
+_AUTOMATIC_WARMUP = 150
+# Another mode matters if it holds at least this share of the best one's mass.
+_RIVAL_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Sampling:
+    n_draws: int
+    n_warmup: int | str
+    n_chains: int
+    target_accept: float
+    n_prediction_draws: int | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        check_count("n_draws", self.n_draws, 1)
+        check_count("n_warmup", self.n_warmup, 0, auto=True)
+        check_count("n_chains", self.n_chains, 1)
+        if self.n_prediction_draws is not None:
+            check_count("n_prediction_draws", self.n_prediction_draws, 1)
+        if not isinstance(self.target_accept, Real) or not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def draw_posterior(
+    problem: Problem,
+    modes: Array,
+    method: str,
+    sampling: Sampling,
+    rng: np.random.Generator,
+    findings: list[Finding],
+) -> Posterior:
+    """`modes` holds the parameter vectors that the optimiser found, the best first."""
+    space, density = problem.model.space, problem.density()
+    shape = sampling.n_chains, sampling.n_draws
+    statistics: dict[str, Array] = {}
+    with threads_for(problem.solver):
+        starts = space.coordinates(modes)
+        gaussian = laplace(density, polish(density, starts[0]).point)
+        if method == "nuts" and space.learned:
+            u, statistics = _run_nuts(problem, gaussian, sampling, rng)
+        else:
+            u = gaussian.draw(shape, rng)
+        new = _missed_modes(problem, gaussian, starts[1:], u)
+        if method == "laplace":
+            new += _check_gaussian(problem, gaussian, u)
+    theta = density.theta(u.reshape(shape[0] * shape[1], -1))
+    draws = {
+        name: column.reshape(shape).copy()
+        for name, column in zip(space.names, theta.T, strict=True)
+    }
+    posterior = Posterior(
+        problem, draws, statistics, method, [*findings, *new], sampling.n_prediction_draws
+    )
+    if problem.remote is not None and isinstance(problem.solver, SparseSolver):
+        problem.solver.save(posterior._predictor_for(None).theta)
+    for finding in (*new, *posterior._sampler_findings()):
+        warn(finding.message, ConvergenceWarning)
+    return posterior
+
+
+def _run_nuts(
+    problem: Problem, start: Gaussian, sampling: Sampling, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    # Imported here, since it loads TensorFlow.
+    from .._inference.nuts import sample
+
+    n_warmup = sampling.n_warmup
+    if isinstance(n_warmup, str):
+        # Chains pool what they learn, so a few need longer than many.
+        n_warmup = max(_AUTOMATIC_WARMUP, 8 * _AUTOMATIC_WARMUP // sampling.n_chains)
+    total = n_warmup + sampling.n_draws
+    with progress_bar("Sampling", "draw", shown=sampling.verbose, total=total) as tick:
+        chains = sample(
+            problem.density(),
+            start,
+            n_draws=sampling.n_draws,
+            n_warmup=n_warmup,
+            n_chains=sampling.n_chains,
+            target_accept=sampling.target_accept,
+            rng=rng,
+            tick=tick,
+        )
+    return chains.draws, chains.statistics
+
+
+def _missed_modes(problem: Problem, best: Gaussian, others: Array, u: Array) -> list[Finding]:
+    space, density = problem.model.space, problem.density()
+    if not len(others):
+        return []
+    heights = density(np.vstack([best.mean, others]), False)[0]
+    low, high = u.min(axis=(0, 1)), u.max(axis=(0, 1))
+    for point, height in zip(others, heights[1:], strict=True):
+        unvisited = [i for i in space.rugged if not low[i] <= point[i] <= high[i]]
+        if not unvisited or height < heights[0] - 10:
+            continue
+        volume = (
+            np.linalg.slogdet(laplace(density, point).root)[1] - np.linalg.slogdet(best.root)[1]
+        )
+        if height - heights[0] + volume > np.log(_RIVAL_SHARE):
+            values = space.joint.map(point[None]).value[0]
+            where = ", ".join(f"{space.learned[i]} = {values[i]:.4g}" for i in unvisited)
+            message = (
+                f"The posterior has another mode of comparable weight, at {where}, and the draws "
+                "never reach it. Narrow the priors to the one that is physically right, or add data."
+            )
+            return [Finding("convergence", tuple(space.learned[i] for i in unvisited), message)]
+    return []
+
+
+def _check_gaussian(problem: Problem, gaussian: Gaussian, u: Array) -> list[Finding]:
+    """Reweight some draws to the true posterior; few will count if the Gaussian is a poor match."""
+    space = problem.model.space
+    if not space.learned:
+        return []
+    some = u.reshape(-1, u.shape[-1])[: 200 if problem.summary.n_rows < 2000 else 30]
+    normal = np.linalg.solve(gaussian.root, (some - gaussian.mean).T)
+    log_ratios = problem.density()(some, False)[0] + 0.5 * (normal**2).sum(axis=0)
+    # Quartiles, since a few wild draws are expected of any Gaussian approximation.
+    spread = np.subtract(*np.quantile(np.nan_to_num(log_ratios, neginf=-1e100), [0.75, 0.25]))
+    if gaussian.proper and spread < 2 + len(space.learned) / 4:
+        return []
+    message = (
+        f"The posterior of {listed(space.learned)} is far from Gaussian, so the Laplace "
+        "approximation's intervals cannot be trusted. Use inference='nuts'."
+    )
+    return [Finding("convergence", space.learned, message)]

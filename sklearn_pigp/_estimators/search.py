@@ -1,0 +1,161 @@
+"""Where to start optimising a problem, and how hard to look."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._base.types import Array
+from .._inference.laplace import laplace
+from .._inference.optimize import Mode, climb, climb_all, peaks_along, polish, promising, ranked
+from .._model.readings import Readings
+from .._results.problem import Problem
+from .._solvers.interface import threads_for
+
+# An exact problem with more rows than this is explored on a sample of about half as many.
+_MAX_EXPLORED_ROWS = 800
+_CANDIDATES_PER_RESTART = 8
+
+
+def _nothing() -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class Search:
+    """The optimiser's settings. `tick` is called at each evaluation on the full data."""
+
+    with_prior: bool
+    n_restarts: int | str
+    seed: int
+    parallel: dict[str, Any]
+    tick: Callable[[], object] = _nothing
+
+    def quiet(self) -> "Search":
+        """A copy that can be sent to another process."""
+        return replace(self, tick=_nothing)
+
+    def density(self, problem: Problem) -> Callable[..., tuple[Array, Array]]:
+        density = problem.density(with_prior=self.with_prior)
+
+        def counted(u: Array, gradient: bool = True) -> tuple[Array, Array]:
+            self.tick()
+            return density(u, gradient)
+
+        return counted
+
+
+def fit_exact(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> list[Mode]:
+    """The modes found, highest first. `earlier` ones come from a coarser version of the problem."""
+    n_readings = problem.solver.size - sum(map(len, problem.constraints))
+    if n_readings <= _MAX_EXPLORED_ROWS or not problem.model.space.learned:
+        return explore(problem, search, earlier)
+    per_output = _MAX_EXPLORED_ROWS // 2 // np.count_nonzero(problem.summary.count)
+    pilot = on_sample(problem, problem.readings.sample(per_output))
+    modes = explore(pilot, search, earlier)
+    with threads_for(pilot.solver):
+        roots = [laplace(pilot.density(), mode.point, passes=1).root for mode in modes[:3]]
+    density, shrink = search.density(problem), (pilot.solver.size / problem.solver.size) ** 0.25
+    with threads_for(problem.solver):
+        # A sample may rank close modes wrongly, but not distant ones.
+        close = [m for m in modes[:3] if m.value > modes[0].value - 10]
+        return finish(
+            ranked(
+                [
+                    polish(density, m.point, root * shrink)
+                    for m, root in zip(close, roots, strict=False)
+                ]
+            )
+        )
+
+
+def on_sample(
+    problem: Problem, sample: Readings, inducing: dict[str, Array] | None = None
+) -> Problem:
+    """The same model, priors included, with fewer readings."""
+    return replace(problem, readings=sample, inducing=inducing, remote=None, saved_sums={})
+
+
+def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> list[Mode]:
+    """Climb from many starts, then look along each rugged parameter for peaks that they missed."""
+    space, density = problem.model.space, search.density(problem)
+    size, automatic = len(space.learned), search.n_restarts == "auto"
+    n_restarts = (
+        _automatic_restarts(problem, bool(earlier)) if automatic else int(search.n_restarts)
+    )
+    plain = problem.density(with_prior=search.with_prior)
+    with threads_for(problem.solver):
+        if not size:
+            return finish(ranked([climb(density, np.zeros(0))]))
+        count = _CANDIDATES_PER_RESTART * n_restarts
+        probabilities = qmc.LatinHypercube(size, seed=search.seed).random(count)
+        candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
+        starts = [mode.point for mode in earlier[:3]]
+        starts += [candidates[0], *promising(density, candidates[1:], n_restarts)]
+        modes = ranked(climb_all(plain, starts, **search.parallel))
+        if automatic and modes:
+            starts = _missed_peaks(problem, density, modes)
+            modes = ranked([*modes, *climb_all(plain, starts, **search.parallel)])
+        return finish(ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]]))
+
+
+def finish(modes: list[Mode]) -> list[Mode]:
+    if not modes:
+        raise ValueError(
+            "The likelihood could not be computed at any starting point. Check that the equations' "
+            "coefficients are finite at every input and within the priors, and that no output has "
+            "both zero noise and zero amplitude."
+        )
+    return modes
+
+
+def _automatic_restarts(problem: Problem, warm: bool) -> int:
+    size = problem.solver.size
+    restarts = 6 if size <= 150 else 4 if size <= 500 else 2
+    return restarts // 3 if warm else restarts
+
+
+def _missed_peaks(problem: Problem, density: Callable[..., Any], modes: list[Mode]) -> list[Array]:
+    space = problem.model.space
+    # A fast oscillation shows only under a short length scale, so look under those too.
+    probabilities = np.full((2, len(space.learned)), 0.5)
+    scales = [
+        i for i, name in enumerate(space.learned) if space.by_name[name].role == "length_scale"
+    ]
+    probabilities[1, scales] = 0.05
+    bases = [modes[0].point, *space.starts(probabilities)[: 1 + bool(scales)]]
+    starts: list[Array] = []
+    for axis in space.rugged:
+        prior = space.priors[space.learned[axis]]
+        grid = prior._coordinate(_scan_values(problem, space.learned[axis]))
+        seen = [int(np.searchsorted(grid, mode.point[axis])) for mode in modes]
+        for base in bases:
+            peaks = peaks_along(density, base, axis, grid, 3)
+            # One peak means a smooth direction, which climbing has already followed.
+            for peak in peaks[:2] if len(peaks) > 1 else []:
+                cell = int(np.searchsorted(grid, peak.point[axis]))
+                if all(abs(cell - other) > 1 for other in seen):
+                    seen.append(cell)
+                    starts.append(peak.point)
+    return starts
+
+
+def _scan_values(problem: Problem, name: str) -> Array:
+    """Values over a prior's range, close enough together to land on each peak of the likelihood."""
+    space, system = problem.model.space, problem.system
+    prior, parameter = space.priors[name], space.by_name[name]
+    low, high = prior._quantile(np.array([0.002, 0.998]))
+    if parameter.role == "period":
+        span = problem.model.scales.span[system.inputs.index(str(parameter.input))]
+        count = int(np.clip(8 * span * (1 / low - 1 / high), 16, 2000))
+        return 1 / np.linspace(1 / low, 1 / high, count)
+    # Without a law or a parameter inside sin or cos, nothing in the model can oscillate.
+    forms = system.outputs.values()
+    may_oscillate = (
+        system.constraints
+        or problem.runs
+        or any(a.function for f in forms for e in f.expressions for a in e.atoms)
+    )
+    return prior._quantile(np.linspace(0.002, 0.998, 64 if may_oscillate else 8))

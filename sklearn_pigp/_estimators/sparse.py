@@ -1,0 +1,161 @@
+"""The sparse estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any, ClassVar
+
+from .._base.messages import check_choice
+from .._inference.optimize import Mode
+from .._model.readings import Readings, Summary
+from .._operators import DifferentialOperator, System
+from .._results.findings import Finding
+from .._results.problem import Problem
+from .._solvers.dask_store import DaskStore, is_dask
+from .._solvers.sparse import SparseSolver, exact_readings
+from .base import Fit
+from .exact import PhysicsInformedGPRegressor
+from .inducing import check_approximation, fit_sparse, read_inducing
+from .search import Search
+from .validation import warn_of_skipped
+
+MAX_EXACT_ROWS = 2000
+
+
+class SparsePIGPRegressor(PhysicsInformedGPRegressor):
+    """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
+
+    Time grows in proportion to the rows, and memory beyond the data does not grow with them. X and
+    y may be Dask collections. The settings not listed here are the exact estimator's.
+
+    Parameters
+    ----------
+    approximation : {"vfe", "fitc"}
+        VFE maximises a lower bound on the likelihood; FITC changes the prior instead.
+    inducing : "auto", int, or dict by output of counts or points
+        "auto" gives each field, discrepancy and bias its own points, and adds more until the
+        bound stops rising. Counts and dicts give the paper's scheme, in which an output's
+        inducing variables include its discrepancy and bias.
+    optimize_inducing : bool
+        Optimise given or counted points together with the parameters, then hold them fixed.
+    n_jobs : int, optional
+        Threads for the chunks of rows.
+
+    Attributes
+    ----------
+    inducing_points_ : dict of ndarray
+        The points, of shape (count, inputs), by output; under "auto", by process.
+    """
+
+    _restarts_prefer: ClassVar = "threads"
+
+    def __init__(
+        self,
+        operator: DifferentialOperator | None = None,
+        kernel: Any = None,
+        *,
+        mean: Any = None,
+        noise: Any = None,
+        discrepancy: Any = None,
+        bias: Any = None,
+        given: Sequence[str] | None = None,
+        output_column: str | int | None = None,
+        n_collocation: str | int | Mapping[str, int] = "auto",
+        inference: str = "map",
+        n_draws: int = 500,
+        n_warmup: int | str = "auto",
+        n_chains: int = 8,
+        target_accept: float = 0.8,
+        n_prediction_draws: int | None = 400,
+        n_restarts_optimizer: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+        approximation: str = "vfe",
+        inducing: Any = "auto",
+        optimize_inducing: bool = True,
+    ) -> None:
+        super().__init__(
+            operator,
+            kernel,
+            mean=mean,
+            noise=noise,
+            discrepancy=discrepancy,
+            bias=bias,
+            given=given,
+            output_column=output_column,
+            n_collocation=n_collocation,
+            inference=inference,
+            n_draws=n_draws,
+            n_warmup=n_warmup,
+            n_chains=n_chains,
+            target_accept=target_accept,
+            n_prediction_draws=n_prediction_draws,
+            n_restarts_optimizer=n_restarts_optimizer,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
+        self.approximation = approximation
+        self.inducing = inducing
+        self.optimize_inducing = optimize_inducing
+
+    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> dict[str, Any]:
+        check_choice("approximation", self.approximation, ("vfe", "fitc"))
+        if not is_dask(X):
+            return super()._read(system, X, y, noise_scale) | {"approximation": self.approximation}
+        store = DaskStore(system, self.output_column, X, y, noise_scale)
+        summary = reduce(add, store.apply(Summary.of, len(store.layout.outputs)))
+        warn_of_skipped(store.layout, store.n_rows, summary.n_rows)
+        (none, *_) = store.apply(Readings.__getitem__, slice(0))
+        return {
+            "layout": store.layout,
+            "summary": summary,
+            "readings": none,
+            "remote": store,
+            "approximation": self.approximation,
+        }
+
+    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
+        _check_exact_rows(problem)
+        if problem.remote is not None:
+            exact = problem.remote.apply(_exact_part, problem.model)
+            problem = replace(problem, readings=Readings.join(exact))
+        requests = read_inducing(problem, self.inducing)
+        problem, modes, findings = self._with_collocation(
+            problem,
+            lambda p, earlier: fit_sparse(p, search, requests, self.optimize_inducing, earlier),
+        )
+        if requests is None:
+            findings += check_approximation(problem, problem.density().theta(modes[0].point[None]))
+        return problem, modes, findings
+
+    def _attributes(self, fit: Fit) -> dict[str, Any]:
+        problem = fit.problem
+        assert isinstance(problem.solver, SparseSolver) and problem.inducing is not None
+        problem.solver.save(problem.theta(fit.params))
+        points = {name: points.copy() for name, points in problem.inducing.items()}
+        return super()._attributes(fit) | {"inducing_points_": points}
+
+
+def _exact_part(readings: Readings, model: Any) -> Readings:
+    return exact_readings(model, readings)
+
+
+def _count_exact(readings: Readings, model: Any) -> int:
+    return int(model.is_exact(readings).sum())
+
+
+def _check_exact_rows(problem: Problem) -> None:
+    n_exact = sum(problem.store.apply(_count_exact, problem.model))
+    if n_exact > MAX_EXACT_ROWS:
+        raise ValueError(
+            f"{n_exact:,} readings are exact, and the sparse estimator conditions on at most "
+            f"{MAX_EXACT_ROWS:,}. Thin them, or give them a small positive noise_scale."
+        )
+    if n_exact == problem.summary.n_rows:
+        raise ValueError(
+            "Every reading is exact, so there is nothing to approximate. Use "
+            "PhysicsInformedGPRegressor."
+        )

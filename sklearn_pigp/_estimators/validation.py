@@ -1,0 +1,102 @@
+"""Checks on the data, including those that scikit-learn expects of every regressor."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
+
+from .._base.messages import listed, warn
+from .._model.columns import is_table
+from .._model.layout import Layout
+from .._model.readings import Readings
+from .._operators import System
+from .._results.findings import Finding
+from .._results.problem import Problem
+
+
+def read_training_data(
+    estimator: Any, system: System | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+) -> tuple[Layout, Readings]:
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    if system is None and output_column is None:
+        X = _plain_features(X)
+        if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
+            y = column_or_1d(y, warn=True)
+    layout = Layout.infer(system, output_column, X, y)
+    readings, _ = layout.read(X, y, noise_scale)
+    warn_of_skipped(layout, np.asarray(y).shape[0] if not is_table(y) else 0, len(readings))
+    return layout, readings
+
+
+def warn_of_skipped(layout: Layout, n_rows: int, n_readings: int) -> None:
+    if not n_readings:
+        raise ValueError("y holds no readings: it is empty, or every value is NaN.")
+    if len(layout.columns) < 2 and n_readings < n_rows:
+        warn(f"{n_rows - n_readings} of {n_rows} rows have no reading (y is NaN) and are skipped.")
+
+
+def warn_of_origins(system: System, layout: Layout) -> None:
+    for name, origin in layout.origins.items():
+        if system.uses_value_of(name):
+            warn(
+                f"The equations use the value of the datetime input {name!r}, which needs an "
+                f"origin: it counts seconds from the earliest training row, {origin}. To choose "
+                f"another, pass X[{name!r}] - origin."
+            )
+
+
+def feature_attributes(X: Any) -> dict[str, Any]:
+    names = list(getattr(X, "columns", X)) if is_table(X) else None
+    if names is None:
+        shape = X.shape if hasattr(X, "shape") else np.asarray(X).shape
+        return {"n_features_in_": shape[1] if len(shape) > 1 else 1}
+    if not all(isinstance(name, str) for name in names):
+        return {"n_features_in_": len(names)}
+    return {"n_features_in_": len(names), "feature_names_in_": np.array(names, dtype=object)}
+
+
+def check_features(estimator: Any, X: Any) -> None:
+    """With no operator, unnamed columns must match those of `fit`; named ones are found by name."""
+    if not is_table(X):
+        validate_data(estimator, _plain_features(X), reset=False, skip_check_array=True)
+
+
+def uninformed(problem: Problem) -> list[Finding]:
+    """Parameters that no scored reading depends on, whose estimates merely repeat their priors."""
+    model, space = problem.model, problem.model.space
+    measured = [name for name, n in zip(model.outputs, problem.summary.count, strict=True) if n]
+    noisy = zip(model.outputs, problem.summary.noisy_count, strict=True)
+    if not any(n and name not in model.given for name, n in noisy):
+        message = (
+            "Every reading is exact or `given`, so none is scored, and all parameters merely repeat "
+            "their priors. To learn from noise-free readings, use noise=0 instead of noise_scale=0."
+        )
+        return [Finding("unidentified", space.learned, message)] if space.learned else []
+    forms = [*map(model.form, measured), *(c.form for c in problem.system.constraints)]
+    used = {space.source.get(name) for form in forms for name in form.symbols}
+    used |= {space.source[n] for n in space.names if space.by_name[n].role != "physical"}
+    idle = [n for n in problem.system.parameters if n in space.learned and n not in used]
+    idle += [
+        parameter.name
+        for process, formula in model.formulas.items()
+        if "." in process and process.split(".")[1] not in measured
+        for parameter in formula.parameters
+        if parameter.name in space.learned
+    ]
+    message = (
+        f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, whose "
+        "estimates merely repeat their priors. Add readings of an output that they enter, or "
+        "write the equation as a law."
+    )
+    return [Finding("unidentified", tuple(idle), message)] if idle else []
+
+
+def _plain_features(X: Any) -> Any:
+    """scikit-learn's checks and messages for an array of features."""
+    if is_table(X) or getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M"):
+        return X
+    return check_array(X, dtype=np.float64, ensure_all_finite=False, input_name="X")

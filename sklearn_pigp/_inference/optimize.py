@@ -1,0 +1,123 @@
+"""Find the highest mode of a density that may have many."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.optimize import minimize
+
+from .._base.types import Array
+from .density import LogDensity
+
+ROUGH, FINE = 1e-3, 1e-8
+_SATURATED = 7.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: Array
+    value: float
+    converged: bool = True
+
+
+def climb(
+    density: LogDensity,
+    start: Array,
+    *,
+    tolerance: float = ROUGH,
+    root: Array | None = None,
+    max_steps: int = 500,
+) -> Mode:
+    """L-BFGS until steps gain less than `tolerance`. `root` @ `root`.T guesses the covariance."""
+    best = Mode(start, -np.inf)
+    heights: list[float] = []
+
+    def objective(w: Array) -> tuple[float, Array]:
+        nonlocal best
+        point = start + (w if root is None else root @ w)
+        (value,), (gradient,) = density(point[None])
+        if value == -np.inf:
+            # A failed evaluation must look bad but finite, or the line search gives up.
+            return (10 + abs(best.value) / 10 - best.value if best.value > -np.inf else 0.0), 0 * w
+        if value > best.value:
+            best = Mode(point, float(value))
+        return -value, -(gradient if root is None else gradient @ root)
+
+    def stop_when_flat(w: Array) -> None:
+        heights.append(best.value)
+        if len(heights) > 3 and heights[-1] - heights[-4] < tolerance:
+            raise StopIteration
+
+    if not len(start):
+        return Mode(start, float(density(start[None], False)[0][0]))
+    options = {
+        "maxiter": max_steps,
+        "ftol": 0.0,
+        "gtol": tolerance**0.5 / 10,
+        "maxcor": 25,
+        "maxls": 12,
+    }
+    result = minimize(
+        objective, 0 * start, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
+    )
+    return Mode(best.point, best.value, result.status in (0, 99))
+
+
+def polish(density: LogDensity, start: Array, root: Array | None = None) -> Mode:
+    """Climb to the very top, starting afresh if rounding noise cuts a line search short."""
+    mode = climb(density, start, tolerance=FINE, root=root)
+    for _ in range(4):
+        if mode.converged:
+            break
+        again = climb(density, mode.point, tolerance=FINE, root=root)
+        mode = Mode(again.point, again.value, again.converged or again.value < mode.value + 0.01)
+    return mode
+
+
+def climb_all(density: LogDensity, starts: Sequence[Array], **parallel: Any) -> list[Mode]:
+    return list(Parallel(**parallel)(delayed(_climb_off_edges)(density, s) for s in starts))
+
+
+def promising(density: LogDensity, candidates: Array, count: int) -> list[Array]:
+    """Half the highest candidates, and half the next in line, which keeps the starts diverse."""
+    if not count:
+        return []
+    values = density(candidates, False)[0]
+    highest = np.argsort(-values, kind="stable")[: (count + 1) // 2]
+    others = [i for i in np.flatnonzero(values > -np.inf) if i not in highest]
+    return list(candidates[[*highest, *others[: count // 2]]])
+
+
+def peaks_along(density: LogDensity, base: Array, axis: int, grid: Array, count: int) -> list[Mode]:
+    """The highest local maxima when one coordinate of `base` runs through a sorted grid."""
+    points = np.tile(base, (len(grid), 1))
+    points[:, axis] = grid
+    values = np.pad(density(points, False)[0], 1, constant_values=-np.inf)
+    middle = values[1:-1]
+    peaks = np.flatnonzero((middle > values[:-2]) & (middle >= values[2:]))
+    return [Mode(points[i], middle[i]) for i in peaks[np.argsort(-middle[peaks])[:count]]]
+
+
+def ranked(modes: Sequence[Mode]) -> list[Mode]:
+    """Distinct modes, highest first."""
+    distinct: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.value):
+        if mode.value > -np.inf and not any(_alike(mode, other) for other in distinct):
+            distinct.append(mode)
+    return distinct
+
+
+def _alike(lower: Mode, higher: Mode) -> bool:
+    distance = np.abs(lower.point - higher.point).max(initial=0)
+    return bool(distance < 0.02 or (higher.value - lower.value < 0.05 and distance < 0.5))
+
+
+def _climb_off_edges(density: LogDensity, start: Array) -> Mode:
+    """Far out, a coordinate's map flattens and hides the way back; so try again from closer in."""
+    mode = climb(density, start)
+    if np.abs(mode.point).max(initial=0) < _SATURATED:
+        return mode
+    again = climb(density, np.where(np.abs(mode.point) < _SATURATED, mode.point, start))
+    return max(mode, again, key=lambda mode: mode.value)

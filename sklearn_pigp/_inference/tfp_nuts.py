@@ -1,0 +1,166 @@
+"""One transition of TensorFlow Probability's NUTS. The only module that imports TensorFlow.
+
+The traced graph reaches the density through a callback, so one trace serves every model with the
+same number of chains and parameters.
+"""
+
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+
+
+@contextmanager
+def _quiet_import() -> Iterator[None]:
+    """Keep TensorFlow's start-up notices and warning filters out of the user's process."""
+    before = dict(os.environ)
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        for name in set(os.environ) - set(before):
+            del os.environ[name]
+
+
+with _quiet_import():
+    import tensorflow as tf
+    from tensorflow_probability.python.mcmc import NoUTurnSampler
+
+MAX_TREE_DEPTH = 10
+
+Target = Callable[[Array], tuple[Array, Array]]
+
+
+class State(NamedTuple):
+    """The chains' positions, and the log-density and its gradient there."""
+
+    position: Array
+    value: Array
+    gradient: Array
+
+
+class Statistics(NamedTuple):
+    """One transition of each chain, under ArviZ's names."""
+
+    acceptance_rate: Array
+    n_steps: Array
+    diverging: Array
+    reached_max_treedepth: Array
+    energy: Array
+
+
+class Sampler:
+    """Use as a context manager, and call `step` once per transition."""
+
+    def __init__(self) -> None:
+        self._handle = next(_HANDLES)
+        self._error: BaseException | None = None
+
+    def __enter__(self) -> "Sampler":
+        _RUNNING[self._handle] = self
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        del _RUNNING[self._handle]
+
+    def step(
+        self, target: Target, state: State, step_sizes: Array, rng: np.random.Generator
+    ) -> tuple[State, Statistics]:
+        self._target = target
+        packed = np.column_stack([*state, step_sizes])
+        keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
+        # The graph is a long chain of tiny operations; handing them between threads only costs.
+        with (
+            tf.device("/CPU:0"),
+            tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"),
+        ):
+            result = _transition(*state.position.shape)(
+                tf.constant(packed), tf.constant(keys)
+            ).numpy()
+        if self._error is not None:
+            raise self._error
+        size = state.position.shape[1]
+        accept, n_steps, diverging, deepest, energy = result[:, 2 * size + 1 :].T
+        return (
+            State(result[:, :size], result[:, size], result[:, size + 1 : 2 * size + 1]),
+            Statistics(
+                np.nan_to_num(np.exp(accept)),
+                n_steps.astype(int),
+                diverging > 0,
+                deepest > 0,
+                -energy,
+            ),
+        )
+
+    def evaluate(self, position: Array, moving: Array) -> Array:
+        """[log-density, gradient] for chains still building their tree, and −inf for the rest."""
+        result = np.zeros((len(position), position.shape[1] + 1))
+        result[:, 0] = -np.inf
+        try:
+            if self._error is None:
+                result[moving, 0], result[moving, 1:] = self._target(position[moving])
+        except BaseException as error:
+            # TensorFlow would mangle it, Ctrl-C included. −inf ends the tree, and `step` raises it.
+            self._error = error
+        return result
+
+
+_HANDLES = itertools.count()
+_RUNNING: dict[int, Sampler] = {}
+
+
+def _evaluate(handle: Array, position: Array, moving: Array) -> Array:
+    return _RUNNING[int(handle)].evaluate(position, moving)
+
+
+class _SkippingNuts(NoUTurnSampler):
+    """Tells the density which chains have finished their tree, since TFP discards their steps."""
+
+    moving: Any = None
+
+    def _loop_build_sub_tree(self, *arguments: Any) -> Any:
+        *_, self.moving, _not_divergent, _memory, _seed = arguments
+        return super()._loop_build_sub_tree(*arguments)
+
+
+@lru_cache(maxsize=8)
+def _transition(n_chains: int, size: int) -> Any:
+    def transition(packed: Any, keys: Any) -> Any:
+        position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
+
+        @tf.custom_gradient
+        def log_density(point: Any) -> Any:
+            moving = tf.ones(n_chains, tf.bool) if kernel.moving is None else kernel.moving
+            result = tf.numpy_function(
+                _evaluate, [keys[0], point, moving], tf.float64, stateful=False
+            )
+            result.set_shape([n_chains, size + 1])
+            return result[:, 0], lambda upstream: upstream[:, None] * result[:, 1:]
+
+        kernel = _SkippingNuts(log_density, step_sizes, MAX_TREE_DEPTH, parallel_iterations=1)
+        previous = kernel.bootstrap_results(position)._replace(
+            target_log_prob=value[:, 0], grads_target_log_prob=[gradient]
+        )
+        position, results = kernel.one_step(position, previous, seed=keys[1:])
+        statistics = (
+            results.log_accept_ratio,
+            results.leapfrogs_taken,
+            results.has_divergence,
+            results.reach_max_depth,
+            results.energy,
+        )
+        columns = [tf.cast(column, tf.float64)[:, None] for column in statistics]
+        state = position, results.target_log_prob[:, None], results.grads_target_log_prob[0]
+        return tf.concat([*state, *columns], axis=1)
+
+    signature = tf.TensorSpec([n_chains, 2 * size + 2], tf.float64), tf.TensorSpec([3], tf.int32)
+    return tf.function(transition, autograph=False).get_concrete_function(*signature)

@@ -1,0 +1,1 @@
+"""Observations, named parameters, default priors, and the mean and covariance."""

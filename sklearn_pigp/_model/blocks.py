@@ -1,0 +1,104 @@
+"""Evaluate a model's means and covariances on rows, for a batch of parameter vectors.
+
+Each class has `value`, and `gradient(weights)`: that of Σ weights × value, by parameter.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from .._autodiff import Program
+from .._base.types import Array
+from .model import Model
+from .rows import Rows
+from .symbols import pair_columns
+
+# Elementwise work runs on this many entries at a time, which stay in the processor's cache.
+TILE_ENTRIES = 2**15
+
+
+def spans(groups: Sequence[Rows]) -> list[slice]:
+    """Where each group sits when they are stacked."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
+
+
+def pieces(length: int, size: int) -> Iterator[slice]:
+    size = max(size, 1)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+class Block:
+    """A program on pairs of points whose leading dimensions broadcast together."""
+
+    def __init__(self, program: Program, coefficients: Array, left: Array, right: Array) -> None:
+        self._shape = (len(coefficients), *np.broadcast_shapes(left.shape[:-1], right.shape[:-1]))
+        columns = pair_columns(program.symbols, left, right)
+        self._run = program.run(coefficients, program.bind(columns))
+
+    def value(self) -> Array:
+        return self._shaped(self._run.value())
+
+    def slope_sums(self, index: int, weights: Array) -> Array:
+        """Weights times one of the program's slopes, summed along each row."""
+        slope = self._run.slope(index)
+        if slope.shape[1] == 1:
+            return slope * weights.sum(axis=2) if slope.any() else np.zeros(weights.shape[:2])
+        return np.einsum("bij,bij->bi", slope.reshape(self._shape), weights)
+
+    def gradient(self, weights: Array) -> Array:
+        return self._run.gradient(weights.reshape(len(weights), -1))
+
+    def _shaped(self, flat: Array) -> Array:
+        if flat.shape[1] > 1:
+            return flat.reshape(self._shape)
+        return np.repeat(flat, math.prod(self._shape[1:]), axis=1).reshape(self._shape)
+
+
+class Marginals:
+    """The prior mean and variance of one form, at any points."""
+
+    def __init__(self, model: Model, theta: Array, rows: Rows) -> None:
+        programs = model.mean(rows.form), model.covariance(rows.form, rows.form)
+        self._mean, self._variance = ((p, p.coefficients(theta)) for p in programs)
+
+    def mean(self, points: Array) -> Block:
+        return Block(*self._mean, points, points)
+
+    def variance(self, points: Array) -> Block:
+        return Block(*self._variance, points, points)
+
+
+class Cross:
+    """The covariance between some stacked groups and one form, at any points of that form."""
+
+    def __init__(
+        self,
+        model: Model,
+        theta: Array,
+        groups: Sequence[Rows],
+        rows: Rows,
+        *,
+        slopes: bool = False,
+    ) -> None:
+        self._groups, self._batch = groups, len(theta)
+        programs = [model.covariance(group.form, rows.form, slopes=slopes) for group in groups]
+        self._programs = [(program, program.coefficients(theta)) for program in programs]
+
+    def blocks(self, points: Array) -> list[Block]:
+        return [
+            Block(*program, group.points[:, None], points[None])
+            for program, group in zip(self._programs, self._groups, strict=True)
+        ]
+
+    def value(self, points: Array) -> Array:
+        """Shape (batch, stacked rows, points)."""
+        result = np.empty((self._batch, sum(map(len, self._groups)), len(points)))
+        for program, group, span in zip(
+            self._programs, self._groups, spans(self._groups), strict=True
+        ):
+            for piece in pieces(len(group), TILE_ENTRIES // (self._batch * len(points))):
+                block = Block(*program, group.points[piece, None], points[None])
+                result[:, span][:, piece] = block.value()
+        return result

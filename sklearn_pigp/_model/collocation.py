@@ -1,0 +1,112 @@
+"""The points at which laws and conditions are enforced."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.messages import check_count, listed
+from .._base.resources import check_memory
+from .._base.types import Array
+from .._operators import Constraint, System
+from .._operators.system import check_places
+from .columns import as_datetimes, as_numbers
+from .layout import Layout
+from .readings import Summary
+from .rows import Rows
+
+MAX_COLLOCATION_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points over the domain, `counts` along each input."""
+
+    low: Array
+    high: Array
+    counts: tuple[int, ...]
+
+    @classmethod
+    def initial(cls, system: System, layout: Layout, summary: Summary, n_collocation: Any) -> Grid:
+        low, high = _domain(system, layout, summary)
+        grid = cls(low, high, _counts(system.inputs, n_collocation, summary))
+        size = grid.size(system)
+        remedy = "Lower n_collocation, or use fewer inputs."
+        check_memory(3.0 * size**2, f"A collocation grid of {size:,} points", remedy)
+        if size > MAX_COLLOCATION_ROWS:
+            raise ValueError(
+                f"The collocation grid has {size:,} points, and the limit is "
+                f"{MAX_COLLOCATION_ROWS:,}. {remedy}"
+            )
+        return grid
+
+    def size(self, system: System) -> int:
+        return sum(
+            math.prod(
+                n for name, n in zip(system.inputs, self.counts, strict=True) if name not in c.place
+            )
+            for c in system.constraints
+        )
+
+    def refined(self, indices: list[int]) -> Grid:
+        counts = [math.ceil(1.5 * n) if i in indices else n for i, n in enumerate(self.counts)]
+        return replace(self, counts=tuple(counts))
+
+    def rows(self, system: System) -> list[Rows]:
+        return [
+            Rows.at(c.text, c.form, self.points(system, c), known=True) for c in system.constraints
+        ]
+
+    def points(self, system: System, constraint: Constraint, between: int | None = None) -> Array:
+        """With `between`, the points halfway between the usual ones along that input."""
+        axes = []
+        for index, name in enumerate(system.inputs):
+            # Conditions keep off the corners, where two of them often disagree.
+            axis = np.linspace(
+                self.low[index], self.high[index], self.counts[index] + bool(constraint.place)
+            )
+            for _ in range(bool(constraint.place) + (index == between)):
+                axis = (axis[1:] + axis[:-1]) / 2
+            axes.append(np.array([constraint.place[name]]) if name in constraint.place else axis)
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _counts(inputs: tuple[str, ...], setting: Any, summary: Summary) -> tuple[int, ...]:
+    # Along one input, start fine enough for any oscillation that the readings could show.
+    along_one = int(np.clip(1.5 * summary.count.max(), 32, 64))
+    automatic = {1: along_one, 2: 12, 3: 6}.get(len(inputs), 4)
+    if not isinstance(setting, Mapping):
+        check_count("n_collocation", setting, 2, auto=True)
+        each = automatic if setting == "auto" else max(2, round(setting ** (1 / len(inputs))))
+        return (each,) * len(inputs)
+    for name, count in setting.items():
+        if name not in inputs:
+            raise ValueError(f"n_collocation names {name!r}, but the inputs are {listed(inputs)}.")
+        check_count(f"n_collocation[{name!r}]", count, 2)
+    return tuple(int(setting.get(name, automatic)) for name in inputs)
+
+
+def _domain(system: System, layout: Layout, summary: Summary) -> tuple[Array, Array]:
+    low, high = summary.low.copy(), summary.high.copy()
+    for index, name in enumerate(system.inputs):
+        if name in system.domain:
+            ends = pd.Series(list(system.domain[name]))
+            timed = as_datetimes(ends) is not None
+            low[index], high[index] = (
+                layout.seconds(name, ends) if timed else as_numbers(ends, "domain")
+            )
+            check_places(system.constraints, name, low[index], high[index])
+            continue
+        places = [c.place[name] for c in system.constraints if name in c.place]
+        low[index], high[index] = min([low[index], *places]), max([high[index], *places])
+        if low[index] == high[index] and len(places) < len(system.constraints):
+            raise ValueError(
+                f"All readings and conditions have {name} = {low[index]:g}, so the laws have no "
+                f"room to hold. Give the operator domain={{{name!r}: (low, high)}}."
+            )
+    return low, high

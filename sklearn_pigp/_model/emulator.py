@@ -1,0 +1,109 @@
+"""Kennedy and O'Hagan's model: a GP emulator of a simulator, a discrepancy, and noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .._autodiff import Expression, Level, constant, record, substitute, symbol
+from .._base.types import Array
+from .._operators import LinearForm, System, input_symbol
+from .._operators.system import read_parameters
+from ..kernels import RBF
+from .kernel_formula import KernelFormula
+from .model import Assumptions, Model
+from .parameters import Parameter, ParameterSpace
+from .readings import Readings, Summary
+from .rows import Rows
+from .scales import Scales
+from .symbols import lag_name, other
+
+_RUNS = "simulator"
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The simulator's `values` (runs × points) at `points`, for each row of `design`.
+
+    The design's columns are the `varied` parameters, as logarithms for those in `logged`.
+    """
+
+    parameters: Mapping[str, Any]
+    varied: tuple[str, ...]
+    logged: tuple[str, ...]
+    design: Array
+    points: Array
+    values: Array
+
+
+class EmulatorModel(Model):
+    """The emulator is a GP over the inputs and parameters together.
+
+    Its runs see it at the design's parameters, and the readings at the unknown true ones.
+    """
+
+    def __init__(
+        self, system: System, assumptions: Assumptions, summary: Summary, runs: Runs
+    ) -> None:
+        box = summary.low, summary.high
+        plain = replace(assumptions, kernel=None, mean=0.0, noise=None, discrepancy=None)
+        super().__init__(system, plain, summary, system.fields, box)
+        self._arguments: tuple[Any, ...] = system, assumptions, summary, runs
+
+        n_runs, n_points = runs.values.shape
+        where = np.hstack([np.tile(runs.points, (n_runs, 1)), np.repeat(runs.design, n_points, 0)])
+        ones = np.ones(len(where))
+        simulated = Readings(where, np.zeros(len(where), dtype=int), runs.values.ravel(), ones)
+        joint = System.plain((*system.inputs, *runs.varied))
+        spread = Summary.of(simulated, 1)
+        scales = Scales(joint, spread, spread.low, spread.high, {})
+        emulator = RBF() if assumptions.kernel is None else assumptions.kernel
+        self.formulas = {
+            "y": KernelFormula(emulator, "kernel", joint.inputs, scales, scales.size["y"])
+        }
+        self.kernels = _emulator_kernels(self.formulas["y"].expression, len(system.inputs), runs)
+        if assumptions.discrepancy is not None:
+            name, size = "discrepancy.y", self.scales.size["y"] / 3
+            formula = KernelFormula(assumptions.discrepancy, name, system.inputs, self.scales, size)
+            self.formulas[name], self.kernels[name, name] = formula, formula.expression
+        self.means[_RUNS] = self.means["y"]
+
+        # The runs have no noise, but a nugget lets a smooth kernel follow a simulator less smooth.
+        nugget = scales.noise("y", None, share=0.003)
+        given = read_parameters(runs.parameters)
+        self.space = ParameterSpace(
+            [
+                *(Parameter(name, "physical", quantity) for name, quantity in given.items()),
+                *(p for formula in self.formulas.values() for p in formula.parameters),
+                scales.mean("y", assumptions.mean),
+                *self._noises(assumptions.noise),
+                replace(nugget, name=f"noise.{_RUNS}"),
+            ]
+        )
+        form = LinearForm.of(_RUNS, len(system.inputs))
+        self.simulated = Rows(_RUNS, form, where, simulated.values, ones, f"noise.{_RUNS}")
+
+
+def _emulator_kernels(
+    kernel: Expression, n_inputs: int, runs: Runs
+) -> dict[tuple[str, str], Expression]:
+    unknown = {}
+    for index, name in enumerate(runs.varied, start=n_inputs):
+        value = symbol(name, Level.PARAMETER)
+        unknown[index] = record(anp.log, value) if name in runs.logged else value
+
+    def with_lags(lags: dict[int, Expression]) -> Expression:
+        replacements = {}
+        for index, lag in lags.items():
+            replacements[lag_name(index)] = lag.whole()
+            replacements[f"sign {index}"] = record(anp.sign, lag)
+        return substitute(kernel, replacements)
+
+    return {
+        (_RUNS, _RUNS): kernel,
+        ("y", "y"): with_lags(dict.fromkeys(unknown, constant(0.0))),
+        ("y", _RUNS): with_lags({i: value - other(i) for i, value in unknown.items()}),
+        (_RUNS, "y"): with_lags({i: input_symbol(i) - value for i, value in unknown.items()}),
+    }

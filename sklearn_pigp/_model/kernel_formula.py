@@ -1,0 +1,191 @@
+"""Turn a kernel object into an expression in the lags, and name its parameters."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._autodiff import (
+    Expression,
+    Level,
+    constant,
+    derivative,
+    evaluate,
+    record,
+    substitute,
+    symbol,
+)
+from .._base.messages import listed
+from .._operators.system import as_list
+from ..kernels import Constant, Kernel, Product, StationaryKernel, Sum
+from ..kernels._sklearn import Shared, as_kernel
+from ..priors._rule import read_quantity
+from .parameters import Parameter
+from .scales import Scales
+from .symbols import distance
+
+_SCALED = "scaled distance"
+
+
+class KernelFormula:
+    """One process's covariance. `size` is the amplitude to expect by default."""
+
+    def __init__(
+        self, kernel: Any, prefix: str, inputs: tuple[str, ...], scales: Scales, size: float
+    ) -> None:
+        self._kernel = as_kernel(kernel, inputs)
+        self._inputs, self._scales = inputs, scales
+        self.parameters: list[Parameter] = []
+        self._profiles: list[tuple[Kernel, list[int], Expression]] = []
+        # Where each fitted value goes: a part, its setting, and a name, names by input or number.
+        self._slots: list[tuple[Kernel, str, Any]] = []
+        self.expression = self._build(self._kernel, prefix, size)
+
+    def fitted(self, values: Mapping[str, float]) -> Kernel:
+        """The kernel with numbers for all its settings."""
+        kernel, slots = copy.deepcopy((self._kernel, self._slots))
+        for part, setting, names in slots:
+            if isinstance(names, dict):
+                setattr(part, setting, {key: values[name] for key, name in names.items()})
+            else:
+                setattr(part, setting, values.get(names, names))
+        return kernel
+
+    def check_smoothness(self, user: str, field: str, orders: tuple[int, ...]) -> None:
+        """Refuse a derivative that the process does not have."""
+        for part, indices, profile in self._profiles:
+            for index in indices:
+                if (have := _smoothness(profile, orders[index])) < orders[index]:
+                    ordinal = ("first", "second", "third", "fourth")[orders[index] - 1]
+                    limit = ("not differentiable", "differentiable only once")
+                    limit += ("differentiable only twice", "differentiable only three times")
+                    raise ValueError(
+                        f"{user!r} takes the {ordinal} derivative of {field!r} in "
+                        f"{self._inputs[index]!r}, but {part!r} is {limit[have]}. Use "
+                        f"Matern(nu={orders[index] + 0.5}) or RBF()."
+                    )
+
+    def _build(self, kernel: Kernel, prefix: str, size: float) -> Expression:
+        if isinstance(kernel, Sum):
+            first = self._build(kernel.k1, f"{prefix}.k1", size)
+            return first + self._build(kernel.k2, f"{prefix}.k2", size)
+        factors = list(_factors(kernel, prefix))
+        plain = [part for part, _ in factors if not isinstance(part, Sum)]
+        amplitude = _one_amplitude(prefix, [getattr(part, "amplitude", None) for part in plain])
+        self._slots += [(part, "amplitude", 1.0) for part in plain]
+        expression = constant(1.0)
+        # The parts of a sum have amplitudes already; one more would be undetermined.
+        if amplitude is not None or len(plain) == len(factors):
+            name = f"{prefix}.amplitude"
+            self.parameters.append(self._scales.amplitude(name, amplitude, size))
+            self._slots.append((plain[0], "amplitude", name))
+            expression, size = symbol(name, Level.PARAMETER) ** 2, 1.0
+        for part, path in factors:
+            if isinstance(part, Sum):
+                expression, size = expression * self._build(part, path, size), 1.0
+            elif isinstance(part, StationaryKernel):
+                expression *= self._stationary(part, path)
+            elif not isinstance(part, Constant):
+                raise ValueError(f"{part!r} has no formula. Subclass StationaryKernel instead.")
+        return expression
+
+    def _stationary(self, kernel: StationaryKernel, prefix: str) -> Expression:
+        active = self._inputs if kernel.inputs is None else as_list(kernel.inputs)
+        if not active or len(set(active)) < len(active) or not set(active) <= set(self._inputs):
+            raise ValueError(
+                f"{kernel!r} must act on distinct inputs among {listed(self._inputs)}."
+            )
+        indices = [self._inputs.index(name) for name in active]
+        profile, shapes = _record_profile(kernel)
+        self._profiles.append((kernel, indices, profile))
+        settings = dict.fromkeys([kernel.distance_unit, *shapes])
+        names = {setting: self._declare(kernel, setting, prefix, indices) for setting in settings}
+        expression = constant(1.0)
+        for index in indices:
+            symbols = {key: symbol(names[key][index], Level.PARAMETER) for key in settings}
+            scaled = distance(index) / symbols[kernel.distance_unit]
+            expression *= substitute(profile, {**symbols, _SCALED: scaled})
+        return expression
+
+    def _declare(
+        self, kernel: StationaryKernel, setting: str, prefix: str, indices: list[int]
+    ) -> dict[int, str]:
+        """Name a setting for each input, and list the parameters that this makes."""
+        given, name = getattr(kernel, setting, None), f"{prefix}.{setting}"
+        active = {self._inputs[index]: index for index in indices}
+        by_input = setting in ("length_scale", kernel.distance_unit) or isinstance(given, Mapping)
+        if isinstance(given, Mapping) and not set(given) <= set(active):
+            raise ValueError(
+                f"{name!r} is given for {listed(given)}, but the kernel's inputs are "
+                f"{listed(active)}."
+            )
+        if isinstance(given, list | tuple | np.ndarray):
+            raise ValueError(
+                f"Give {name!r} as one value, or as a dict by input: {listed(active)}."
+            )
+        separate = by_input and len(indices) > 1 and not isinstance(given, Shared)
+        names = {key: f"{name}.{key}" if separate else name for key in active}
+        self._slots.append((kernel, setting, names if separate else name))
+        for key, index in list(active.items())[: None if separate else 1]:
+            value = given.get(key) if isinstance(given, Mapping) else given
+            value = value.quantity if isinstance(value, Shared) else value
+            declare: Callable[..., Parameter] = self._scales.shape
+            extra: tuple[int, ...] = ()
+            if setting == kernel.distance_unit == "period":
+                declare = self._scales.period
+            elif setting == kernel.distance_unit:
+                declare, extra = self._scales.length_scale, (len(indices),)
+            self.parameters.append(declare(names[key], value, index, *extra))
+        return {index: names[key] for key, index in active.items()}
+
+
+def _factors(kernel: Kernel, prefix: str) -> Iterator[tuple[Kernel, str]]:
+    if isinstance(kernel, Product):
+        yield from _factors(kernel.k1, f"{prefix}.k1")
+        yield from _factors(kernel.k2, f"{prefix}.k2")
+    else:
+        yield kernel, prefix
+
+
+def _one_amplitude(prefix: str, amplitudes: list[Any]) -> Any:
+    given = [read_quantity(f"{prefix}.amplitude", a) for a in amplitudes if a is not None]
+    numbers = [a for a in given if isinstance(a, float)]
+    if len(numbers) == len(given):
+        return math.prod(numbers) if numbers else None
+    if len(decisive := [a for a in given if a != 1.0]) > 1:
+        raise ValueError(f"A product has one amplitude, {prefix}.amplitude. Set it on one factor.")
+    return decisive[0]
+
+
+def _record_profile(kernel: StationaryKernel) -> tuple[Expression, list[str]]:
+    try:
+        shapes = list(inspect.signature(kernel.profile).parameters)[1:]
+        arguments = [symbol(name, Level.PARAMETER, nonnegative=True) for name in [_SCALED, *shapes]]
+        profile = record(kernel.profile, *arguments)
+    except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Cannot record {type(kernel).__name__}.profile: {error}. Write it with elementwise "
+            "functions of autograd.numpy, and with `where` in place of `if`."
+        ) from error
+    if not 0 < _at_zero(profile) < math.inf:
+        raise ValueError(f"{type(kernel).__name__}.profile must be positive and finite at s = 0.")
+    return profile, shapes
+
+
+def _at_zero(expression: Expression) -> float:
+    values = {name: np.float64(0.0 if name == _SCALED else 1.3) for name in expression.symbols}
+    with np.errstate(all="ignore"):
+        return float(evaluate(expression, values))
+
+
+def _smoothness(profile: Expression, wanted: int) -> int:
+    """A process has m derivatives if its profile's odd ones below order 2m vanish at zero."""
+    for order in range(wanted):
+        odd = derivative(profile, _SCALED)
+        profile = derivative(odd, _SCALED)
+        if not abs(_at_zero(odd)) < 1e-8 * abs(_at_zero(profile)) < math.inf:
+            return order
+    return wanted

@@ -1,0 +1,146 @@
+"""Every quantity of a model by name: which are fixed, learned or tied, and under what prior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.messages import listed, suggestion
+from .._base.types import Array
+from ..priors import Prior
+from ..priors._joint import JointPrior
+from ..priors._rule import Started, read_quantity
+
+# Roles whose likelihood can have many narrow peaks.
+_RUGGED = ("physical", "period")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A quantity as the user gave it.
+
+    `default` is the prior that `None` stands for, and `guide` says where to start looking.
+    """
+
+    name: str
+    role: str
+    given: Any
+    default: Prior | None = None
+    guide: Prior | None = None
+    input: str | None = None
+
+    @property
+    def positive(self) -> bool:
+        return self.role not in ("physical", "mean")
+
+
+class ParameterSpace:
+    """Maps the learned coordinates u to `theta`, a vector with a value for every name."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.by_name = {parameter.name: parameter for parameter in parameters}
+        self.names = tuple(self.by_name)
+        self._quantities = {p.name: read_quantity(p.name, p.given) for p in parameters}
+        self.source = {name: self._follow(name) for name in self.names}
+        self.priors: dict[str, Prior] = {}
+        self._fixed = np.zeros(len(self.names))
+        for index, name in enumerate(self.names):
+            quantity = self._quantities[self.source[name]]
+            if isinstance(quantity, float):
+                self._fixed[index] = self._checked(name, quantity)
+            elif self.source[name] == name:
+                self.priors[name] = self._prior(name)
+        self.learned = tuple(self.priors)
+        self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
+        self.joint = JointPrior(list(self.priors.values()))
+        # Row i marks the names that take the value of learned parameter i.
+        self.copies = np.array(
+            [[self.source[name] == learned for name in self.names] for learned in self.learned],
+            dtype=float,
+        ).reshape(len(self.learned), len(self.names))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ParameterSpace, (list(self.by_name.values()),)
+
+    def theta(self, values: Array) -> Array:
+        """Full vectors from values of the learned parameters."""
+        return values @ self.copies + self._fixed
+
+    def coordinates(self, theta: Array) -> Array:
+        return self.joint.coordinates(theta[..., [self.names.index(n) for n in self.learned]])
+
+    def fixed_value(self, name: str) -> float | None:
+        return None if name in self.varying else float(self._fixed[self.names.index(name)])
+
+    def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
+        """`theta` with some values changed. Tied names follow the name they are tied to."""
+        current = dict(zip(self.names, theta, strict=True))
+        for name in changes:
+            if name not in current:
+                raise ValueError(self._unknown(name))
+        new = {name: changes.get(self.source[name], current[name]) for name in self.names}
+        for name, value in changes.items():
+            if not isinstance(read_quantity(name, value), float):
+                raise ValueError(f"{name!r} must be a number here, not {value!r}.")
+            if value not in (current[name], new[name]):
+                raise ValueError(f"{name!r} is tied to {self.source[name]!r}. Change that instead.")
+        return np.array([self._checked(name, float(value)) for name, value in new.items()])
+
+    def starts(self, probabilities: Array) -> Array:
+        """Coordinates from which to optimise; a probability of ½ is the best single guess."""
+        values = np.empty(probabilities.shape)
+        for index, (name, prior) in enumerate(self.priors.items()):
+            parameter, quantity = self.by_name[name], self._quantities[name]
+            own = parameter.guide is None or (parameter.role in _RUGGED and quantity is not None)
+            guide = prior if own or parameter.guide is None else parameter.guide
+            column = guide._quantile(probabilities[:, index])
+            low, high = prior._quantile(np.array([0.002, 0.998]))
+            outside = (column < low) | (column > high)
+            column = np.where(outside, prior._quantile(probabilities[:, index]), column)
+            if isinstance(quantity, Started):
+                column[probabilities[:, index] == 0.5] = np.clip(quantity.start, low, high)
+            values[:, index] = column
+        return self.joint.coordinates(values)
+
+    @property
+    def rugged(self) -> list[int]:
+        return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _RUGGED]
+
+    def _follow(self, name: str) -> str:
+        trail = [name]
+        while isinstance(target := self._quantities[trail[-1]], str):
+            # "kernel.period" stands for the same input's period, however many inputs there are.
+            suffix = f".{self.by_name[trail[-1]].input}"
+            spellings = (target, target + suffix, target.removesuffix(suffix))
+            found = next((spelling for spelling in spellings if spelling in self.by_name), None)
+            if found is None:
+                raise ValueError(f"{trail[-1]!r} is tied to nothing. {self._unknown(target)}")
+            if found in trail:
+                raise ValueError(f"The ties {listed(trail)} form a loop. Give one of them a value.")
+            trail.append(found)
+        return trail[-1]
+
+    def _prior(self, name: str) -> Prior:
+        quantity = self._quantities[name]
+        prior = quantity.prior if isinstance(quantity, Started) else quantity
+        prior = prior or self.by_name[name].default
+        assert isinstance(prior, Prior)
+        if not any(self.by_name[n].positive for n in self.names if self.source[n] == name):
+            return prior
+        try:
+            return prior._cut_at_zero()
+        except ValueError as error:
+            raise ValueError(f"The prior of {name!r} cannot be used. {error}") from None
+
+    def _checked(self, name: str, value: float) -> float:
+        parameter = self.by_name[name]
+        may_vanish = parameter.role in ("noise", "amplitude")
+        if parameter.positive and (value < 0 or (value == 0 and not may_vanish)):
+            raise ValueError(f"{name!r} must be positive, not {value:g}.")
+        return value
+
+    def _unknown(self, name: str) -> str:
+        return f"There is no parameter {name!r}; the names are {listed(self.names)}." + suggestion(
+            name, self.names
+        )

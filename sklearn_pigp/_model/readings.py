@@ -1,0 +1,103 @@
+"""Readings in one canonical form, and the summary from which default priors are scaled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One entry per reading: its inputs, its output's position, its value, its noise scale."""
+
+    points: Array
+    outputs: Array
+    values: Array
+    scales: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Readings:
+        return Readings(*(column[index] for column in vars(self).values()))
+
+    @classmethod
+    def join(cls, parts: Sequence[Readings]) -> Readings:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column) for column in columns))
+
+    def sample(self, per_output: int) -> Readings:
+        """At most so many noisy readings of each output, and all exact ones.
+
+        The choice rests on a hash of each row, so the sample of several parts' samples is the
+        sample of the whole, however the rows were ordered or partitioned.
+        """
+        keys = np.zeros(len(self), dtype=np.uint64)
+        for column in (*self.points.T, self.values):
+            keys ^= np.ascontiguousarray(column).view(np.uint64)
+            for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+                keys ^= keys >> np.uint64(29)
+                keys *= np.uint64(multiplier)
+        chosen = [np.flatnonzero(self.scales == 0)]
+        for output in np.unique(self.outputs):
+            rows = np.flatnonzero((self.outputs == output) & (self.scales > 0))
+            if len(rows) > per_output:
+                rows = rows[np.argpartition(keys[rows], per_output)[:per_output]]
+            chosen.append(rows[np.argsort(keys[rows])])
+        return self[np.concatenate(chosen)]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Counts and moments by output, and ranges by input. Summaries of parts add up."""
+
+    count: Array
+    mean: Array
+    squares: Array
+    noisy_count: Array
+    scale_sum: Array
+    low: Array
+    high: Array
+    centroid: Array
+
+    @classmethod
+    def of(cls, readings: Readings, n_outputs: int) -> Summary:
+        def by_output(weights: Array | None = None) -> Array:
+            return np.bincount(readings.outputs, weights, n_outputs)
+
+        count, points = by_output(), readings.points
+        mean = by_output(readings.values) / np.maximum(count, 1)
+        return cls(
+            count=count,
+            mean=mean,
+            squares=by_output((readings.values - mean[readings.outputs]) ** 2),
+            noisy_count=by_output(readings.scales > 0),
+            scale_sum=by_output(readings.scales),
+            low=points.min(axis=0, initial=np.inf),
+            high=points.max(axis=0, initial=-np.inf),
+            centroid=points.sum(axis=0) / max(len(points), 1),
+        )
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.count.sum())
+
+    def __add__(self, other: Summary) -> Summary:
+        count, shift = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        row_share = other.n_rows / max(self.n_rows + other.n_rows, 1)
+        return Summary(
+            count=count,
+            mean=self.mean + share * shift,
+            squares=self.squares + other.squares + self.count * share * shift**2,
+            noisy_count=self.noisy_count + other.noisy_count,
+            scale_sum=self.scale_sum + other.scale_sum,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+            centroid=self.centroid + row_share * (other.centroid - self.centroid),
+        )

@@ -1,0 +1,91 @@
+"""Typeset equations for notebooks."""
+
+import ast
+from collections import Counter
+
+from .syntax import chain, parse_equality, tidy
+from .system import split_condition
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
+    "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
+)
+
+
+def typeset(equations: list[str], conditions: list[str], inputs: tuple[str, ...]) -> str:
+    def equality(text: str, sign: str) -> str:
+        return sign.join(_latex(side) for side in parse_equality(text, inputs))
+
+    lines = [equality(tidy(text), " &= ") for text in equations]
+    for text in conditions:
+        equation, places = split_condition(tidy(text))
+        where = ",\\ ".join(equality(place, " = ") for place in places)
+        lines.append(rf"{equality(equation, ' &= ')} \quad \text{{at }} {where}")
+    return "$$\\begin{aligned}" + " \\\\ ".join(lines) + "\\end{aligned}$$"
+
+
+def _name(name: str) -> str:
+    stem = name.rstrip("0123456789")
+    if stem in _GREEK.split():
+        body = f"\\{stem} "
+    else:
+        body = stem if len(stem) == 1 and stem != "_" else rf"\mathrm{{{stem}}}".replace("_", r"\_")
+    return body + (f"_{{{name[len(stem) :]}}}" if stem != name else "")
+
+
+def _factor(node: ast.expr) -> str:
+    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+    return (
+        rf"\left({_latex(node)}\right)" if is_sum or isinstance(node, ast.UnaryOp) else _latex(node)
+    )
+
+
+def _latex(node: ast.expr) -> str:
+    match node:
+        case ast.Name(id=name):
+            return _name(name)
+        case ast.UnaryOp(op=op, operand=operand):
+            return ("-" if isinstance(op, ast.USub) else "") + _factor(operand)
+        case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
+            simple = isinstance(base, ast.Name | ast.Constant)
+            shown = _latex(base) if simple else rf"\left({_latex(base)}\right)"
+            return f"{{{shown}}}^{{{_latex(exponent)}}}"
+        case ast.BinOp():
+            return _chain(node)
+        case ast.Call(func=ast.Name(id="diff"), args=[target, *steps]):
+            return _derivative(target, steps)
+        case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
+            return rf"\sqrt{{{_latex(argument)}}}"
+        case ast.Call(func=ast.Name(id=name), args=[argument]):
+            return rf"\{name}\left({_latex(argument)}\right)"
+    return ast.unparse(node)
+
+
+def _chain(node: ast.BinOp) -> str:
+    first, rest = chain(node)
+    bracketed = isinstance(rest[0][0], ast.Mult) and not isinstance(first, ast.UnaryOp)
+    text = _factor(first) if bracketed else _latex(first)
+    for op, operand in rest:
+        if isinstance(op, ast.Div):
+            text = rf"\frac{{{text}}}{{{_latex(operand)}}}"
+        elif isinstance(op, ast.Mult):
+            text += rf" \cdot {_factor(operand)}"
+        else:
+            text += f" {'+' if isinstance(op, ast.Add) else '-'} {_factor(operand)}"
+    return text
+
+
+def _derivative(target: ast.expr, steps: list[ast.expr]) -> str:
+    orders: Counter[str] = Counter()
+    for step in steps:
+        if isinstance(step, ast.Name):
+            variable = step.id
+            orders[variable] += 1
+        else:
+            orders[variable] += int(ast.unparse(step)) - 1
+
+    def raised(order: int) -> str:
+        return f"^{{{order}}}" if order > 1 else ""
+
+    below = " ".join(rf"\partial {_name(name)}{raised(order)}" for name, order in orders.items())
+    return rf"\frac{{\partial{raised(orders.total())} {_latex(target)}}}{{{below}}}"

@@ -1,0 +1,170 @@
+"""Read equation text into syntax trees that hold nothing but the equation language.
+
+The text goes to `ast.parse` and no further: it is never evaluated or compiled.
+"""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from .._base.messages import listed, suggestion
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "tanh")
+
+_SIGNS = str.maketrans(
+    {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
+    | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
+)
+_SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NAME = r"[^\W\d]\w*"
+# Words that Python reserves but scientists use as names travel through `ast` with this ending.
+_ESCAPE = "_ǂ"
+_RESERVED = re.compile(r"\b(lambda|in|as|is|del|def|yield|class|global|pass|return)\b")
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+
+
+def canonical(name: str) -> str:
+    """A name as it appears in a parsed tree."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def is_name(name: object) -> bool:
+    if not isinstance(name, str) or not name.isidentifier():
+        return False
+    return not keyword.iskeyword(name) or bool(_RESERVED.fullmatch(name))
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 200 else text[:197] + "...")
+
+
+def tidy(text: object) -> str:
+    """Turn the typography of documents into plain arithmetic on one line."""
+    if not isinstance(text, str):
+        raise ValueError(f"An equation or condition must be a string, not {text!r}.")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"An equation has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Simplify it."
+        )
+    text = _SUPERSCRIPTS.sub(lambda match: f"**({canonical(match[0])})", text)
+    return " ".join(canonical(text.translate(_SIGNS)).translate(_SIGNS).replace("^", "**").split())
+
+
+def parse_equality(text: str, inputs: tuple[str, ...]) -> tuple[ast.expr, ast.expr]:
+    """The two sides of a tidied equation."""
+    _refuse_other_notation(text, inputs)
+    sides = text.split("=")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise ValueError(
+            f"{quoted(text)} must have one '=' with an expression on each side, as in "
+            "'f = diff(u, t) + k * u'. Give several equations as a list."
+        )
+    return _parse(sides[0], text), _parse(sides[1], text)
+
+
+def names_in(tree: ast.expr) -> Iterator[str]:
+    """The names that stand for values, leaving out those of called functions."""
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and id(node) not in called:
+            yield node.id
+
+
+def chain(node: ast.BinOp) -> tuple[ast.expr, list[tuple[ast.operator, ast.expr]]]:
+    """Unroll a + b − c or a * b / c, which are long but not nested."""
+    kinds = (ast.Add, ast.Sub) if isinstance(node.op, ast.Add | ast.Sub) else (ast.Mult, ast.Div)
+    first, rest = node.left, [(node.op, node.right)]
+    while not isinstance(node.op, ast.Pow) and isinstance(first, ast.BinOp):
+        if not isinstance(first.op, kinds):
+            break
+        rest.append((first.op, first.right))
+        first = first.left
+    return first, rest[::-1]
+
+
+def _refuse_other_notation(text: str, inputs: tuple[str, ...]) -> None:
+    def refuse(found: str, spelling: str) -> None:
+        raise ValueError(f"Cannot read {quoted(found)} in {quoted(text)}. Write {spelling}.")
+
+    def derivative(field: str, variable: str, order: str) -> str:
+        return f"diff({field}, {variable}{'' if order in ('', '1') else ', ' + order})"
+
+    if prime := re.search(rf"\b({_NAME})(['′’\"]+)", text):
+        order = len(prime[2]) + prime[2].count('"')
+        if not text[prime.end() : prime.end() + 1].isalnum():
+            refuse(prime[0], derivative(prime[1], inputs[0], str(order)))
+    variables = "|".join(map(re.escape, inputs))
+    order_mark = r"(?:\*\*)?\(?(\d?)\)?"
+    leibniz = rf"(?<!\w)[d∂]{order_mark} ?({_NAME}) ?/ ?[d∂]({variables}){order_mark}(?!\w)"
+    if (ratio := re.search(leibniz, text)) and "diff" not in text:
+        refuse(ratio[0], derivative(ratio[2], ratio[3], ratio[1]))
+    number = r"(?<![\w.])((?>\d[\d_]*\.?\d*|\.\d+)(?>[eE][-+]?\d+)?+)"
+    if implied := re.search(rf"{number} ?({_NAME}|\()", text):
+        refuse(implied[0], f"{implied[1]} * {implied[2]}")
+
+
+def _parse(side: str, text: str) -> ast.expr:
+    if stray := re.search(r"[^\w+\-*/(),. \u0300-\u036f]", side):
+        raise ValueError(
+            f"{stray[0]!r} in {quoted(text)} is not part of the equation language, which has "
+            f"numbers, names, + - * / **, brackets, diff and {', '.join(FUNCTIONS)}."
+        )
+    depth = 0
+    for character in side:
+        depth += (character == "(") - (character == ")")
+        if depth > MAX_DEPTH:
+            raise _too_deep(text)
+    try:
+        tree = ast.parse(_RESERVED.sub(rf"\1{_ESCAPE}", side.strip()), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_deep(text) from None
+    except (SyntaxError, ValueError):
+        raise ValueError(
+            f"Cannot read {quoted(side.strip())} in {quoted(text)}. Check the brackets, and write "
+            "each product with '*', as in '2 * R * u'."
+        ) from None
+    _check(tree, text, 0)
+    return tree
+
+
+def _too_deep(text: str) -> ValueError:
+    return ValueError(f"{quoted(text)} is nested more than {MAX_DEPTH} deep. Simplify it.")
+
+
+def _check(node: ast.expr, text: str, depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise _too_deep(text)
+    children: list[ast.expr] = []
+    match node:
+        case ast.Name():
+            node.id = node.id.removesuffix(_ESCAPE)
+        case ast.Constant(value=value) if type(value) in (int, float):
+            pass
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+            children = [node.operand]
+        case ast.BinOp(op=op) if isinstance(op, _OPERATORS):
+            first, rest = chain(node)
+            children = [first, *(operand for _, operand in rest)]
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            known = (*FUNCTIONS, "diff")
+            if name not in known:
+                raise ValueError(
+                    f"Unknown function {name!r} in {quoted(text)}; the functions are "
+                    f"{listed(known)}. Write a product with '*', and a field without its "
+                    f"arguments.{suggestion(name, known)}"
+                )
+            if name != "diff" and len(node.args) != 1:
+                raise ValueError(f"{name} takes one argument in {quoted(text)}.")
+            children = node.args
+        case _:
+            raise ValueError(
+                f"{quoted(text)} uses Python ({type(node).__name__}) that is not part of the "
+                f"equation language: numbers, names, + - * / **, diff and {', '.join(FUNCTIONS)}."
+            )
+    for child in children:
+        _check(child, text, depth + 1)

@@ -1,0 +1,1 @@
+"""What a fit leaves behind: predictions, posteriors and diagnostics."""

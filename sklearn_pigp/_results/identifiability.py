@@ -1,0 +1,111 @@
+"""Find physical parameters, and combinations of them, about which the data say little."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._base.messages import listed
+from .._base.types import Array
+from .._inference.laplace import curvature
+from .._inference.optimize import polish
+from .findings import Finding
+from .problem import Problem
+
+_QUARTILES = np.array([0.25, 0.75])
+# The data's precision in a direction, as a multiple of the prior's.
+_WEAK, _NONE = 1.0, 0.05
+
+
+def unidentified(
+    problem: Problem, mode: Array, covariance: Array, skipped: set[str]
+) -> list[Finding]:
+    """`covariance` is the posterior's, in the coordinates of `mode`."""
+    space = problem.model.space
+    names = [n for n in space.learned if space.by_name[n].role == "physical" and n not in skipped]
+    if not names:
+        return []
+    chosen = [space.learned.index(name) for name in names]
+    quartiles = np.column_stack([prior._quantile(_QUARTILES) for prior in space.priors.values()])
+    widths = np.diff(space.joint.coordinates(quartiles), axis=0)[0, chosen] / 1.35
+    peak, information = _information(problem, mode, chosen)
+    strengths, directions = np.linalg.eigh(information * widths * widths[:, None])
+    remaining = (
+        directions.T @ (covariance[np.ix_(chosen, chosen)] / widths / widths[:, None]) @ directions
+    )
+    shared = (np.abs(directions) > 0.1).sum(axis=0) > 1
+    weak = ((strengths < _WEAK) & (remaining.diagonal() > 0.5)) | ((strengths < _NONE) & shared)
+    projector = directions[:, weak] @ directions[:, weak].T
+
+    findings = []
+    n_groups, group_of = connected_components(np.abs(projector) > 0.1)
+    for group in (np.flatnonzero(group_of == index) for index in range(n_groups)):
+        n_weak = round(float(projector.diagonal()[group].sum()))
+        members = tuple(names[index] for index in group)
+        if n_weak == len(group):
+            message = (
+                f"The data barely moved the prior of {listed(members)}. Measure where it matters "
+                "more, or fix it at a known value."
+            )
+        elif n_weak:
+            combination = "a combination"
+            if n_weak == len(group) - 1:
+                firm = np.linalg.eigh(projector[np.ix_(group, group)])[1][:, 0] / widths[group]
+                combination = _name_combination(problem, peak, [chosen[i] for i in group], firm)
+            message = (
+                f"The data determine only {combination}, not {listed(members)} separately. Fix one "
+                "of them, or write the equation with the combination as one parameter."
+            )
+        else:
+            continue
+        findings.append(Finding("unidentified", members, message))
+    return findings
+
+
+def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
+    """The likelihood's curvature in the chosen coordinates, with the others free to adjust.
+
+    It is taken at the likelihood's own peak: only there is a curved ridge flat to second order.
+    """
+    posterior, joint = problem.density(), problem.model.space.joint
+
+    def weakened(share: float) -> Callable[..., tuple[Array, Array]]:
+        def density(u: Array, gradient: bool = True) -> tuple[Array, Array]:
+            (values, gradients), prior = posterior(u, gradient), joint.map(u)
+            gradients[:, chosen] -= (1 - share) * prior.log_density_slope[:, chosen]
+            values -= (1 - share) * prior.log_density[:, chosen].sum(axis=1)
+            return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), gradients
+
+        return density
+
+    # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
+    peak = polish(weakened(0.01), mode).point
+    step = 1e-4
+    hessian = curvature(weakened(0.0), peak, step * np.eye(len(mode))) / step**2
+    others = [index for index in range(len(mode)) if index not in chosen]
+    coupling = hessian[np.ix_(chosen, others)]
+    adjusted = coupling @ np.linalg.pinv(hessian[np.ix_(others, others)]) @ coupling.T
+    return peak, hessian[np.ix_(chosen, chosen)] - adjusted
+
+
+def _name_combination(problem: Problem, peak: Array, members: list[int], firm: Array) -> str:
+    """Write the determined direction as a product or a sum, whichever holds further from the peak."""
+    space = problem.model.space
+    mapped = space.joint.map(peak[None])
+    values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
+    powers = weights * values / (weights * values)[0]
+    weights = weights / weights[0]
+    moved = np.tile(mapped.value, (2, 1))
+    moved[:, members[1]] *= 1.3
+    moved[0, members[0]] *= 1.3 ** -powers[1]
+    moved[1, members[0]] -= 0.3 * values[1] * weights[1]
+    as_product, as_sum = problem.solver.log_likelihood(space.theta(moved), False)[0]
+
+    text = space.learned[members[0]]
+    for member, power, weight in zip(members[1:], powers[1:], weights[1:], strict=True):
+        name, size = space.learned[member], f"{abs(power if as_product >= as_sum else weight):.2g}"
+        if as_product >= as_sum:
+            text += f" {'*' if power > 0 else '/'} {name}" + (f"^{size}" if size != "1" else "")
+        else:
+            text += f" {'+' if weight > 0 else '-'} " + (f"{size} * " if size != "1" else "") + name
+    return text

@@ -1,0 +1,174 @@
+"""Draws from a posterior, and what can be asked of them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.messages import check_count, listed, suggestion
+from .._base.resources import check_memory
+from .._base.types import Array
+from .._model.blocks import pieces
+from .._solvers.interface import threads_for
+from . import arviz_bridge, storage
+from .diagnostics import diagnose
+from .findings import Finding, Report, sampler_findings
+from .predictor import Predictor
+from .predicts import Predicts
+from .problem import Problem
+
+_COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
+
+
+class Posterior(Predicts):
+    """Draws of a model's parameters, made by `sample_posterior` or by `fit`.
+
+    `posterior["R"]` is an array of shape (chains, draws). Predictions average over the draws.
+
+    Attributes
+    ----------
+    method : {"nuts", "laplace"}
+        How the draws were made.
+    n_prediction_draws : int or None
+        Predictions use at most this many draws, evenly spaced; None uses all. It can be changed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        draws: dict[str, Array],
+        statistics: dict[str, Array],
+        method: str,
+        findings: list[Finding],
+        n_prediction_draws: int | None,
+    ) -> None:
+        self._problem, self._draws, self._statistics = problem, draws, statistics
+        self._findings = findings
+        self.method, self.n_prediction_draws = method, n_prediction_draws
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._draws:
+            raise KeyError(
+                f"There is no parameter {name!r}; the names are {listed(self._draws)}."
+                + suggestion(name, self._draws)
+            )
+        return self._draws[name].copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._draws)
+
+    def __repr__(self) -> str:
+        chains, draws = self._shape
+        names = ", ".join(self._learned)
+        return f"<Posterior by {self.method}: {chains} chains × {draws} draws of {names}>"
+
+    @property
+    def n_divergent(self) -> int:
+        """The number of transitions, after warm-up, whose trajectory diverged."""
+        return int(np.sum(self._statistics.get("diverging", 0)))
+
+    def summary(self) -> pd.DataFrame:
+        """Return moments, quantiles and ArviZ's convergence statistics of the learned parameters."""
+        return self._summary.copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a column for each learned parameter, and a row for each chain and draw."""
+        index = pd.MultiIndex.from_product(map(range, self._shape), names=["chain", "draw"])
+        return pd.DataFrame(
+            {name: self._draws[name].ravel() for name in self._learned}, index=index
+        )
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Return the draws, sampler statistics, readings and pointwise log-likelihood for ArviZ.
+
+        A reading's log-likelihood is its density given all the other readings. Readings are
+        grouped by output; a sparse model covers at most 5,000 of each. Pass
+        `log_likelihood=False` to save one factorisation per draw.
+        """
+        solver, theta = self._problem.solver, self._problem.theta(self._draws)
+        with threads_for(solver):
+            scored = [part.rows for part in solver.leave_one_out(theta[:1])]
+        groups = {"posterior": {name: self[name] for name in self._learned}}
+        if self._statistics:
+            groups["sample_stats"] = dict(self._statistics)
+        if scored:
+            groups["observed_data"] = {"y": np.concatenate([rows.values for rows in scored])}
+        if scored and log_likelihood:
+            groups["log_likelihood"] = {"y": self._pointwise(theta, sum(map(len, scored)))}
+        return arviz_bridge.from_groups(groups, {"y": ["reading"]})
+
+    def diagnose(self) -> Report:
+        """Check whether this posterior can be trusted, and say what to do if not."""
+        theta = self._problem.theta(self._draws)
+        return diagnose(self._problem, theta, [*self._findings, *self._sampler_findings()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": storage.FORMAT,
+            "problem": storage.store_problem(self._problem),
+            "draws": self._draws,
+            "statistics": self._statistics,
+            "method": self.method,
+            "findings": [dict(vars(finding)) for finding in self._findings],
+            "n_prediction_draws": self.n_prediction_draws,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        storage.check_format(state)
+        Posterior.__init__(
+            self,
+            storage.load_problem(state["problem"]),
+            state["draws"],
+            state["statistics"],
+            state["method"],
+            [Finding(**finding) for finding in state["findings"]],
+            state["n_prediction_draws"],
+        )
+
+    @property
+    def _learned(self) -> tuple[str, ...]:
+        return self._problem.model.space.learned
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return next(iter(self._draws.values())).shape
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        rows = []
+        for draws in map(self._draws.__getitem__, self._learned):
+            quantiles = np.quantile(draws, [0.05, 0.5, 0.95])
+            convergence = arviz_bridge.convergence(draws).values()
+            rows.append(
+                [draws.mean(), draws.std(ddof=min(1, draws.size - 1)), *quantiles, *convergence]
+            )
+        return pd.DataFrame(rows, index=list(self._learned), columns=_COLUMNS)
+
+    def _sampler_findings(self) -> list[Finding]:
+        return sampler_findings(self._summary, self._statistics) if self._statistics else []
+
+    def _predictor_for(self, X: Any) -> Predictor:
+        theta = self._problem.theta(self._draws)
+        if self.n_prediction_draws is not None:
+            check_count("n_prediction_draws", self.n_prediction_draws, 1)
+            count = min(self.n_prediction_draws, len(theta))
+            theta = theta[np.arange(count) * len(theta) // count]
+        return Predictor(self._problem, theta)
+
+    def _pointwise(self, theta: Array, n_readings: int) -> Array:
+        check_memory(
+            2.0 * len(theta) * n_readings,
+            "The pointwise log-likelihood",
+            "Pass log_likelihood=False, or take fewer draws.",
+        )
+        solver, densities = self._problem.solver, np.empty((len(theta), n_readings))
+        with threads_for(solver):
+            for part in pieces(len(theta), 2**17 // (solver.size * max(solver.size, n_readings))):
+                densities[part] = np.hstack(
+                    [out.log_density for out in solver.leave_one_out(theta[part])]
+                )
+        return np.broadcast_to(densities, (np.prod(self._shape), n_readings)).reshape(
+            *self._shape, -1
+        )

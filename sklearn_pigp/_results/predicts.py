@@ -1,0 +1,151 @@
+"""The prediction methods that estimators and posteriors share."""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._base.messages import check_choice, check_count, warn
+from .._base.randomness import generator
+from .._base.types import Array
+from .._model.readings import Readings
+from .predictor import Predictor, Query
+
+
+class Predicts(ABC):
+    @abstractmethod
+    def _predictor_for(self, X: Any) -> Predictor: ...
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        output: str | int | None = None,
+        component: str = "process",
+        include_noise: bool = False,
+        condition_on: tuple[Any, ...] | None = None,
+    ) -> Any:
+        """Predict at the rows of X, in the layout of `fit`. A posterior averages over its draws.
+
+        Parameters
+        ----------
+        X : table or array
+            The inputs; in the long layout also the labels, unless `output` is given.
+        return_std : bool
+            Also return standard deviations, shaped like the mean.
+        return_cov : bool
+            Also return the covariance: (n, n), or (n, n, k) if y had k columns.
+        output : str or int, optional
+            Predict this output at every row. It need not have been measured.
+        component : {"process", "physics", "discrepancy", "bias"}
+            "process" is the physics plus the discrepancy.
+        include_noise : bool
+            Add the noise variance of a reading whose `noise_scale` is 1.
+        condition_on : (X, y) or (X, y, noise_scale), optional
+            More readings to condition on. The parameters are not fitted again.
+
+        Returns
+        -------
+        ndarray, or a pair of them
+            The mean, of shape (n,) or (n, k); with it the spread, if asked for.
+        """
+        if return_std and return_cov:
+            raise ValueError("At most one of return_std and return_cov can be requested.")
+        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        if return_cov:
+            width = len(query) // shape[0]
+            each = [predictor.covariance(query[column::width]) for column in range(width)]
+            mean, covariance = (
+                _finite(np.stack(part, axis=-1)) for part in zip(*each, strict=True)
+            )
+            return mean.reshape(shape), covariance.reshape(shape[0], *shape)
+        if return_std:
+            mean, variance = predictor.moments(query)
+            return _finite(mean).reshape(shape), np.sqrt(_finite(variance)).reshape(shape)
+        return _finite(predictor.mean(query)).reshape(shape)
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.9,
+        *,
+        output: str | int | None = None,
+        component: str = "process",
+        include_noise: bool = False,
+        condition_on: tuple[Any, ...] | None = None,
+    ) -> tuple[Array, Array]:
+        """Return `(lower, upper)`, the central interval that holds `level` of the probability.
+
+        The other arguments are those of `predict`.
+        """
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        lower, upper = predictor.quantiles(query, [(1 - level) / 2, (1 + level) / 2])
+        return _finite(lower).reshape(shape), _finite(upper).reshape(shape)
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = 0,
+        *,
+        output: str | int | None = None,
+        component: str = "process",
+        include_noise: bool = False,
+        condition_on: tuple[Any, ...] | None = None,
+    ) -> Array:
+        """Draw functions jointly over rows and outputs: shape (n, n_samples) or (n, k, n_samples).
+
+        The other arguments are those of `predict`.
+        """
+        check_count("n_samples", n_samples, 1)
+        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        samples = predictor.samples(query, n_samples, generator(random_state))
+        return _finite(samples).reshape(*shape, n_samples)
+
+    def _ask(
+        self, X: Any, output: Any, component: str, include_noise: bool, condition_on: Any
+    ) -> tuple[Predictor, Query, tuple[int, ...]]:
+        check_choice("component", component, ("process", "physics", "discrepancy", "bias"))
+        predictor = self._predictor_for(X)
+        layout = predictor.problem.layout
+        points, outputs = layout.query(X, output)
+        predictor.check_domain(points)
+        if condition_on is not None:
+            if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
+                raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
+            if len(readings := layout.read(*condition_on)[0]):
+                _warn_of_conflict(predictor, readings)
+                predictor = predictor.with_readings(readings)
+        width = outputs.shape[1]
+        query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
+        return predictor, query, outputs.shape if width > 1 else outputs.shape[:1]
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "Some predictions are not finite. Check that the equations' coefficients and known "
+            "terms are defined at every row of X."
+        )
+    return values
+
+
+def _warn_of_conflict(predictor: Predictor, readings: Readings) -> None:
+    some = readings.sample(200)
+    mean, variance = predictor.moments(Query(some.points, some.outputs, "reading"))
+    model = predictor.problem.model
+    for index in np.unique(some.outputs[some.scales > 0]):
+        noise = predictor.theta[:, model.space.names.index(model.noise_of(model.outputs[index]))]
+        variance += (some.outputs == index) * (noise.mean() * some.scales) ** 2
+    size = np.array([model.scales.size[output] for output in model.outputs])[some.outputs]
+    if np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25:
+        warn(
+            "The readings in condition_on disagree with the fitted ones, which stay in force, so "
+            "the result blends the two. Give a new experiment inputs of its own, such as later "
+            "times."
+        )

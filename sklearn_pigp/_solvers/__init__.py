@@ -1,0 +1,1 @@
+"""Exact and sparse linear algebra behind one interface."""

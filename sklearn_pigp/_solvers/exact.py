@@ -1,0 +1,170 @@
+"""The exact likelihood, from one Cholesky factor of all rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._base.resources import check_memory
+from .._base.types import Array
+from .._model.blocks import pieces
+from .._model.model import Model
+from .._model.readings import Readings
+from .._model.rows import Rows, collapse
+from .gram import Gram, Pullback, ignore_empty_rows, invert_factors
+from .interface import Conditional, LeftOut, column_squares, diagonals
+
+MAX_ROWS = 20_000
+# A batch is evaluated in parts whose matrices stay in the processor's cache.
+_CACHED_ENTRIES = 2**17
+
+
+class ExactSolver:
+    """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs."""
+
+    def __init__(
+        self, model: Model, readings: Readings, constraints: Sequence[Rows], *, reuse: bool = True
+    ) -> None:
+        self.model, self._readings, self._constraints = model, readings, constraints
+        self._raw = model.rows(readings)
+        merged = [collapse(rows, noise_free=model.is_noise_free(rows)) for rows in self._raw]
+        self._merged = merged
+        # Known rows come first, so the factor's tail is p(y | known).
+        groups = sorted([*constraints, *(rows for rows, _ in merged)], key=lambda r: not r.known)
+        self.size = sum(map(len, groups))
+        _check_size(self.size)
+        self._n_known = sum(len(rows) for rows in groups if rows.known)
+        self._gram = Gram(model, groups, reuse=reuse)
+
+        # noise variance of each row = theta² @ self._noise_weights
+        names = model.space.names
+        self._noise_weights = np.zeros((len(names), self.size))
+        for rows, span in zip(groups, self._gram.spans, strict=True):
+            if rows.noise is not None:
+                self._noise_weights[names.index(rows.noise), span] = rows.weights
+        scatter = [
+            (
+                names.index(str(rows.noise)),
+                r.n_extra,
+                r.squares,
+                1e-8 * model.scales.size[rows.label],
+            )
+            for rows, r in merged
+            if r.n_extra and not rows.known
+        ]
+        columns, self._n_extra, self._squares, self._floor = np.array(scatter).reshape(-1, 4).T
+        self._scatter_columns = columns.astype(int)
+        n_scored = self.size - self._n_known + self._n_extra.sum()
+        self._constant = sum(r.log_constant for rows, r in merged if not rows.known)
+        self._constant -= n_scored * math.log(2 * math.pi) / 2
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ExactSolver, (self.model, self._readings, self._constraints)
+
+    def with_readings(self, readings: Readings) -> "ExactSolver":
+        joined = Readings.join([self._readings, readings])
+        return ExactSolver(self.model, joined, self._constraints)
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
+        for part in pieces(len(theta), _CACHED_ENTRIES // self.size**2):
+            values[part], gradients[part] = self._log_density(theta[part], gradient)
+        if len(self._scatter_columns):
+            # Scatter among replicates. The floor bounds the likelihood of identical ones.
+            noise = theta[:, self._scatter_columns]
+            variance = noise**2 + self._floor**2
+            misfit = self._squares / variance
+            values -= 0.5 * (misfit + self._n_extra * np.log(variance)).sum(axis=1)
+            gradients[:, self._scatter_columns] += (misfit - self._n_extra) * noise / variance
+        values[~np.isfinite(values + gradients.sum(axis=1))] = -np.inf
+        return values + self._constant, gradients
+
+    def condition(self, theta: Array) -> Conditional:
+        inverse = invert_factors(self._covariance(theta)[0])
+        shift = (inverse @ self._gram.residuals(theta)[0][:, :, None])[:, :, 0]
+        return Conditional(self.model, theta, self._gram.groups, inverse, shift)
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        conditional = self.condition(theta)
+        precision = column_squares(conditional.inverse_factor)
+        alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[:, 0]
+        span_of = dict(zip(map(id, self._gram.groups), self._gram.spans, strict=True))
+        results = []
+        for rows, (merged, replicates) in zip(self._raw, self._merged, strict=True):
+            if rows.known:
+                continue
+            row = span_of[id(merged)].start + replicates.merged_row
+            residuals, variances = alpha[:, row] / precision[:, row], 1 / precision[:, row]
+            if replicates.n_extra:
+                noise = theta[:, [self.model.space.names.index(str(rows.noise))]] ** 2
+                merged_noise = noise * merged.weights[replicates.merged_row]
+                # A replicate holds `share` of its merged row's precision; the rest stays in.
+                share = merged.weights[replicates.merged_row] / rows.weights
+                kept = 1 - share + share * merged_noise * precision[:, row]
+                from_mean = rows.values - merged.values[replicates.merged_row]
+                many = np.bincount(replicates.merged_row)[replicates.merged_row] > 1
+                residuals[:, many] = ((from_mean + merged_noise * alpha[:, row]) / kept)[:, many]
+                variances[:, many] = (noise * rows.weights / kept)[:, many]
+            results.append(LeftOut(rows, residuals, variances))
+        return results
+
+    def _covariance(self, theta: Array) -> tuple[Array, Pullback]:
+        matrices, pullback = self._gram.covariance(theta)
+        diagonal = diagonals(matrices)
+        diagonal += theta**2 @ self._noise_weights
+        if self._n_known:
+            ignore_empty_rows(diagonal[:, : self._n_known])
+        return matrices, pullback
+
+    def _log_density(self, theta: Array, gradient: bool) -> tuple[Array, Array | float]:
+        matrices, through_covariance = self._covariance(theta)
+        residuals, through_mean = self._gram.residuals(theta)
+        known = self._n_known
+        whitened, pivots, alpha = np.full((3, *residuals.shape), np.nan)
+        diagonal = diagonals(matrices)
+        # Arguments go by position: keywords double the cost of these calls on small matrices.
+        for index, matrix in enumerate(matrices.mT):
+            if lapack.dpotrf(matrix, 1, 0, 1)[1]:
+                continue
+            whitened[index] = z = blas.dtrsv(matrix, residuals[index], 1, 0, 1)
+            pivots[index] = diagonal[index]
+            if gradient:
+                alpha[index] = _precision_minus_outer(matrix, z, known)
+        scored = whitened[:, known:]
+        values = -0.5 * (scored * scored).sum(axis=1) - np.log(pivots[:, known:]).sum(axis=1)
+        if not gradient:
+            return values, 0.0
+        gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)
+        return values, gradients - through_covariance(matrices)
+
+
+def _precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
+    """Overwrite L with K⁻¹ − ααᵀ, less the same for the known rows alone. Return α, likewise.
+
+    Dropping the known rows of L⁻¹ takes that difference without subtracting huge numbers.
+    """
+    if not n_known:
+        alpha = blas.dtrsv(factor, z, 1, 0, 1, 1)
+        lapack.dpotri(factor, 1, 1)
+        blas.dsyr(-1.0, alpha, 1, 1, 0, len(z), factor, 1)
+        return alpha
+    is_known = np.arange(len(z)) < n_known
+    alpha_known = blas.dtrsv(factor, z * is_known, 1, 0, 1, 1)
+    alpha = blas.dtrsv(factor, z * ~is_known, 1, 0, 1, 1)
+    lapack.dtrtri(factor, 1, 0, 1)
+    factor[:n_known] = 0
+    lapack.dlauum(factor, 1, 1)
+    blas.dsyr2(-1.0, alpha, alpha_known + alpha / 2, lower=1, a=factor, overwrite_a=1)
+    return alpha
+
+
+def _check_size(size: int) -> None:
+    remedy = "Use SparsePIGPRegressor, which takes the same settings."
+    if size > MAX_ROWS:
+        raise ValueError(
+            f"There are {size:,} distinct rows, and the exact estimator's limit is {MAX_ROWS:,}. "
+            + remedy
+        )
+    check_memory(2.0 * size**2, f"An exact fit of {size:,} distinct rows", remedy)

@@ -1,0 +1,111 @@
+"""What the layers below may ask of a solver. `theta` always has shape (batch, names)."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._base.resources import single_threaded_blas
+from .._base.types import Array
+from .._model.blocks import Cross, Marginals, spans
+from .._model.model import Model
+from .._model.readings import Readings
+from .._model.rows import Rows
+
+# Below this order, waking BLAS's threads costs more than they save.
+_THREADED_ORDER = 800
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Each reading's residual and predictive variance given all the others, by batch and row."""
+
+    rows: Rows
+    residuals: Array
+    variances: Array
+
+    @property
+    def log_density(self) -> Array:
+        return -0.5 * (self.residuals**2 / self.variances + np.log(2 * np.pi * self.variances))
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The process given the data, through basis rows with covariance L Lᵀ.
+
+    With v = L⁻¹ cov(basis, query), the mean moves by vᵀ `shift` and the covariance falls by vᵀv.
+    A sparse solver is unsure of its last basis rows, and adds back |`spread` v|² over those.
+    """
+
+    model: Model
+    theta: Array
+    basis: Sequence[Rows]
+    inverse_factor: Array
+    shift: Array
+    spread: Array | None = None
+
+    def mean(self, rows: Rows) -> Array:
+        weights = self.shift[:, None] @ self.inverse_factor
+        return self._prior_mean(rows) + (weights @ self._cross(rows))[:, 0]
+
+    def marginals(self, rows: Rows) -> tuple[Array, Array]:
+        mean, explained, unsure = self.project(rows)
+        prior = Marginals(self.model, self.theta, rows).variance(rows.points).value()
+        return mean, np.maximum(prior - column_squares(explained) + column_squares(unsure), 0)
+
+    def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]:
+        parts = zip(*map(self.project, groups), strict=True)
+        mean, explained, unsure = (np.concatenate(part, axis=-1) for part in parts)
+        covariance = unsure.mT @ unsure
+        covariance -= explained.mT @ explained
+        for rows, span in zip(groups, spans(groups), strict=True):
+            covariance[:, :, span] += Cross(self.model, self.theta, groups, rows).value(rows.points)
+        covariance = (covariance + covariance.mT) / 2
+        diagonal = diagonals(covariance)
+        np.maximum(diagonal, 0, out=diagonal)
+        return mean, covariance
+
+    def project(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """The mean, v, and the spread part of v."""
+        explained = self.inverse_factor @ self._cross(rows)
+        mean = self._prior_mean(rows) + (self.shift[:, None] @ explained)[:, 0]
+        if self.spread is None:
+            return mean, explained, explained[:, :0]
+        return mean, explained, self.spread @ explained[:, -self.spread.shape[1] :]
+
+    def _prior_mean(self, rows: Rows) -> Array:
+        return Marginals(self.model, self.theta, rows).mean(rows.points).value()
+
+    def _cross(self, rows: Rows) -> Array:
+        return Cross(self.model, self.theta, self.basis, rows).value(rows.points)
+
+
+class Solver(Protocol):
+    model: Model
+    size: int
+    """The order of the matrix that is factorised."""
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
+
+    def condition(self, theta: Array) -> Conditional: ...
+
+    def with_readings(self, readings: Readings) -> "Solver": ...
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]: ...
+
+
+def threads_for(solver: Solver, other_size: int = 0) -> AbstractContextManager[None]:
+    """Limit BLAS to one thread, for as long as the context lasts, if the matrices are small."""
+    return single_threaded_blas(max(solver.size, other_size) < _THREADED_ORDER)
+
+
+def column_squares(matrices: Array) -> Array:
+    return np.einsum("bij,bij->bj", matrices, matrices)
+
+
+def diagonals(matrices: Array) -> Array:
+    """A writable view of the diagonal of each matrix."""
+    return np.einsum("bii->bi", matrices)

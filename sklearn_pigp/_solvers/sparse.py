@@ -1,0 +1,182 @@
+"""FITC and VFE: the likelihood through inducing variables, summed over chunks of rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+from .._model.blocks import Cross, pieces
+from .._model.model import Model
+from .._model.readings import Readings
+from .._model.rows import Rows, collapse
+from .gram import Gram, Pullback, ignore_empty_rows, invert_factors
+from .interface import Conditional, LeftOut, column_squares, diagonals
+from .sparse_chunks import (
+    Basis,
+    Belief,
+    Chunk,
+    Gradients,
+    Sums,
+    chunk_gradients,
+    chunk_sums,
+    point_gradients,
+)
+from .stores import LocalStore, Store
+
+# Leave-one-out results cover at most this many readings of each output.
+MAX_LEFT_OUT = 5000
+_MAX_ADDED_INDUCING = 300
+_BATCH_ENTRIES = 2**16
+
+
+class SparseSolver:
+    """`exact` holds the readings with no noise. `saved` maps a theta's bytes to its `Sums`."""
+
+    def __init__(
+        self,
+        model: Model,
+        stores: Sequence[Store],
+        exact: Readings,
+        constraints: Sequence[Rows],
+        inducing: Sequence[Rows],
+        fitc: bool,
+        *,
+        reuse: bool = True,
+    ) -> None:
+        self.model, self.inducing, self.fitc = model, inducing, fitc
+        self._stores, self._exact, self._constraints = stores, exact, constraints
+        known = [*constraints, *(collapse(r, noise_free=True)[0] for r in model.rows(exact))]
+        self._n_known = sum(map(len, known))
+        self._gram = Gram(model, [*known, *inducing], reuse=reuse)
+        self.size = self._gram.size
+        self.saved: dict[bytes, Sums] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        data = self._stores, self._exact, self._constraints
+        return SparseSolver, (self.model, *data, self.inducing, self.fitc)
+
+    def with_inducing(
+        self, inducing: Sequence[Rows], *, fitc: bool | None = None
+    ) -> "SparseSolver":
+        """A solver for one or two evaluations with other inducing points."""
+        arguments = self.model, self._stores, self._exact, self._constraints, inducing
+        return SparseSolver(*arguments, self.fitc if fitc is None else fitc, reuse=False)
+
+    def with_readings(self, readings: Readings) -> "SparseSolver":
+        # New readings may lie where the fit has no inducing points, so they bring their own.
+        noisy = [r for r in self.model.rows(readings.sample(_MAX_ADDED_INDUCING)) if not r.exact]
+        added = [Rows.at(r.label, r.form, np.unique(r.points, axis=0)) for r in noisy]
+        store = LocalStore(readings)
+        exact = Readings.join([self._exact, exact_readings(self.model, readings)])
+        stores, inducing = [*self._stores, store], [*self.inducing, *added]
+        return SparseSolver(self.model, stores, exact, self._constraints, inducing, self.fitc)
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
+        for part in pieces(len(theta), _BATCH_ENTRIES // self.size**2):
+            values[part], gradients[part], _ = self.evaluate(theta[part], gradient=gradient)
+        return values, gradients
+
+    def evaluate(
+        self, theta: Array, *, gradient: bool = True, moving: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """The objective, with gradients in theta and, if `moving`, in the stacked inducing points."""
+        basis, through_covariance, through_mean = self._basis(theta, moving)
+        sums = self._total(chunk_sums, basis)
+        spread, mean = _inducing_posterior(sums)
+        bounds = sums.scalar - sums.penalty + 0.5 * (mean * sums.projected).sum(axis=-1)
+        bounds += np.log(np.diagonal(spread, axis1=-2, axis2=-1)).sum(axis=-1)
+        values, by_theta, by_points = bounds[0] - bounds[1], np.zeros(theta.shape), np.zeros(0)
+        if gradient:
+            parts = self._total(chunk_gradients, basis, Belief(mean, spread.mT @ spread))
+            by_mean, doubled = self._through_factor(basis, parts)
+            by_points = parts.points + self._moving_basis(basis, doubled) if moving else by_points
+            by_theta = parts.theta + through_mean(by_mean) + through_covariance(doubled)
+        values[~np.isfinite(values + by_theta.sum(axis=1))] = -np.inf
+        return values, by_theta, by_points[:, self._n_known :] if moving else by_points
+
+    def sums(self, theta: Array) -> Sums:
+        """All that predictions at these parameters need from the noisy rows."""
+        if all(row.tobytes() in self.saved for row in theta):
+            saved = [vars(self.saved[row.tobytes()]).values() for row in theta]
+            return Sums(*(np.concatenate(field, axis=1) for field in zip(*saved, strict=True)))
+        return self._total(chunk_sums, self._basis(theta)[0])
+
+    def save(self, theta: Array) -> None:
+        """Keep the sums at these parameters, so that predicting needs no pass over the rows."""
+        for part in pieces(len(theta), _BATCH_ENTRIES // self.size**2):
+            fields = vars(self.sums(theta[part])).values()
+            for index, row in enumerate(theta[part]):
+                self.saved[row.tobytes()] = Sums(*(field[:, [index]] for field in fields))
+
+    def condition(self, theta: Array) -> Conditional:
+        basis = self._basis(theta)[0]
+        spread, mean = _inducing_posterior(self.sums(theta))
+        shift = np.hstack([basis.known_shift, mean[0]])
+        return Conditional(self.model, theta, basis.groups, basis.inverse_factor, shift, spread[0])
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        basis = self._basis(theta)[0]
+        spread, mean = _inducing_posterior(self.sums(theta))
+        results = []
+        for rows in self.model.rows(self._stores[0].sample(MAX_LEFT_OUT)):
+            if not rows.known:
+                chunk = Chunk(self.model, rows, basis)
+                kept = 1 - column_squares(spread[0] @ chunk.free) / chunk.noise
+                residuals = chunk.residuals - (mean[0][:, None] @ chunk.free)[:, 0]
+                results.append(LeftOut(rows, residuals / kept, chunk.noise / kept))
+        return results
+
+    def _total(self, function: Any, basis: Basis, *arguments: Any) -> Any:
+        size = len(basis.theta) * self.size
+        totals = [
+            store.total(self.model, size, function, basis, *arguments) for store in self._stores
+        ]
+        return reduce(add, (total for total in totals if total is not None))
+
+    def _basis(self, theta: Array, moving: bool = False) -> tuple[Basis, Pullback, Pullback]:
+        matrices, through_covariance = self._gram.covariance(theta)
+        ignore_empty_rows(diagonals(matrices))
+        inverse, known = invert_factors(matrices), self._n_known
+        residuals, through_mean = self._gram.residuals(theta)
+        shift = (inverse[:, :known, :known] @ residuals[:, :known, None])[:, :, 0]
+        basis = Basis(theta, self._gram.groups, inverse, shift, self.fitc, moving)
+        return basis, through_covariance, through_mean
+
+    def _through_factor(self, basis: Basis, parts: Gradients) -> tuple[Array, Array]:
+        """Carry gradients back through L⁻¹, to the basis rows' means and (doubled) covariance."""
+        inverse, known = basis.inverse_factor, self._n_known
+        outer = parts.outer.copy()
+        outer[:, :known, :known] += parts.known_shift[:, :, None] * basis.known_shift[:, None]
+        symmetric = np.tril(outer) + np.tril(outer, -1).mT
+        by_mean = -(parts.known_shift[:, None] @ inverse[:, :known])[:, 0]
+        return by_mean, np.ascontiguousarray(-inverse.mT @ symmetric @ inverse)
+
+    def _moving_basis(self, basis: Basis, doubled: Array) -> Array:
+        gradients = np.zeros((*doubled.shape[:2], len(self.model.system.inputs)))
+        # A point's lag to itself stays zero as it moves.
+        apart = doubled * (1 - np.eye(self.size))
+        for rows, span in zip(basis.groups, self._gram.spans, strict=True):
+            cross = Cross(self.model, basis.theta, basis.groups, rows, slopes=True)
+            blocks = cross.blocks(rows.points)
+            gradients += point_gradients(blocks, basis, apart[:, :, span])[0]
+            gradients += point_gradients(blocks, basis, doubled[:, :, span])[1]
+        return gradients
+
+
+def exact_readings(model: Model, readings: Readings) -> Readings:
+    """Those that are conditioned on with no noise, marked by a noise scale of zero."""
+    exact = readings[model.is_exact(readings)]
+    return replace(exact, scales=np.zeros(len(exact)))
+
+
+def _inducing_posterior(sums: Sums) -> tuple[Array, Array]:
+    """A root R of the covariance Rᵀ R = (I + A Λ⁻¹ Aᵀ)⁻¹, and the mean."""
+    size = sums.outer.shape[-1]
+    precision = (sums.outer + np.eye(size)).reshape(-1, size, size)
+    spread = invert_factors(precision).reshape(sums.outer.shape)
+    return spread, (spread.mT @ (spread @ sums.projected[..., None]))[..., 0]

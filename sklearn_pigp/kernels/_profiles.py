@@ -1,0 +1,93 @@
+"""The built-in kernels."""
+
+from collections.abc import Sequence
+from math import factorial, sqrt
+from typing import Any
+
+import autograd.numpy as np
+
+from .._base.types import Array
+from ._base import StationaryKernel
+
+
+class RBF(StationaryKernel):
+    """The squared exponential, for very smooth functions: exp(−s² / 2), with s = r / ℓ."""
+
+    def profile(self, s: Array) -> Array:
+        return np.exp(-(s**2) / 2)
+
+
+class RationalQuadratic(StationaryKernel):
+    """A mixture of RBF kernels over length scales: (1 + s² / 2α)^(−α), with s = r / ℓ.
+
+    The smaller `alpha`, the wider the mixture.
+    """
+
+    def __init__(
+        self,
+        length_scale: Any = None,
+        amplitude: Any = None,
+        alpha: Any = None,
+        *,
+        inputs: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(length_scale, amplitude, inputs=inputs)
+        self.alpha = alpha
+
+    def profile(self, s: Array, alpha: Array) -> Array:
+        return (1 + s**2 / (2 * alpha)) ** -alpha
+
+
+class Periodic(StationaryKernel):
+    """Functions that repeat exactly: exp(−2 sin²(π s) / ℓ²), with s = r / period.
+
+    Here `length_scale` has no unit: near 1 it gives a smooth wave, and smaller values add detail.
+    """
+
+    distance_unit = "period"
+
+    def __init__(
+        self,
+        length_scale: Any = None,
+        amplitude: Any = None,
+        period: Any = None,
+        *,
+        inputs: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(length_scale, amplitude, inputs=inputs)
+        self.period = period
+
+    def profile(self, s: Array, length_scale: Array) -> Array:
+        return np.exp(-2 * np.sin(np.pi * s) ** 2 / length_scale**2)
+
+
+class Matern(StationaryKernel):
+    """Functions with nu − ½ derivatives: a polynomial in z = √(2ν) r / ℓ, times exp(−z).
+
+    `nu` is 0.5, 1.5, 2.5, 3.5 or 4.5, and must exceed the highest derivative in the equations.
+    """
+
+    def __init__(
+        self,
+        length_scale: Any = None,
+        amplitude: Any = None,
+        nu: float = 2.5,
+        *,
+        inputs: Sequence[str] | None = None,
+    ) -> None:
+        if nu not in (0.5, 1.5, 2.5, 3.5, 4.5):
+            raise ValueError(f"nu must be 0.5, 1.5, 2.5, 3.5 or 4.5, not {nu!r}. Or use RBF().")
+        super().__init__(length_scale, amplitude, inputs=inputs)
+        self.nu = nu
+
+    def profile(self, s: Array) -> Array:
+        p, z = int(self.nu), sqrt(2 * self.nu) * s
+        polynomial = sum(
+            factorial(2 * p - k) / (factorial(k) * factorial(p - k)) * (2 * z) ** k
+            for k in range(p + 1)
+        )
+        return factorial(p) / factorial(2 * p) * polynomial * np.exp(-z)
+
+    def __repr__(self) -> str:
+        shown = super().__repr__()
+        return "Matern(nu=2.5)" if shown == "Matern()" else shown

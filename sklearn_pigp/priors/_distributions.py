@@ -1,0 +1,265 @@
+"""The prior families, each with its map from an unconstrained coordinate u.
+
+The coordinate is the one in which "map" finds its mode, shifted and scaled so that the prior
+sits near 0 with a width near 1, whatever the user's units.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import astuple, dataclass, fields
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from .._base.types import Array
+
+
+class Mapped(NamedTuple):
+    """A value and the prior's log-density in u, up to a constant, with their slopes in u."""
+
+    value: Array
+    value_slope: Array
+    log_density: Array
+    log_density_slope: Array
+
+
+@dataclass(frozen=True)
+class Prior(ABC):
+    """Base class of the priors."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            finite = isinstance(value, Real) and math.isfinite(value)
+            self._require(finite, f"{field.name} must be a finite number")
+        self._check()
+
+    def _require(self, holds: bool, rule: str) -> None:
+        if not holds:
+            raise ValueError(f"{self!r} has no support: {rule}.")
+
+    @abstractmethod
+    def _check(self) -> None: ...
+
+    @abstractmethod
+    def to_scipy(self) -> Any:
+        """Return the same distribution as a frozen `scipy.stats` one, for `pdf`, `rvs` and so on."""
+
+    @abstractmethod
+    def _quantile(self, probability: Array) -> Array: ...
+
+    @abstractmethod
+    def _coordinate(self, value: Array) -> Array: ...
+
+    @staticmethod
+    @abstractmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        """Static, so that all priors of one family are mapped in one call."""
+
+    def _settings(self) -> tuple[float, ...]:
+        return astuple(self)
+
+    def _cut_at_zero(self) -> Prior:
+        return self
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    """Every value between `low` and `high` is equally likely."""
+
+    low: float
+    high: float
+
+    def _check(self) -> None:
+        self._require(self.low < self.high, "low must be below high; to fix a value, give a number")
+
+    def to_scipy(self) -> Any:
+        return stats.uniform(self.low, self.high - self.low)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.low + (self.high - self.low) * probability
+
+    def _coordinate(self, value: Array) -> Array:
+        return special.logit((value - self.low) / (self.high - self.low))
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        low, high = settings
+        up, down = special.expit(u), special.expit(-u)
+        slope = up * down
+        return Mapped(low * down + high * up, (high - low) * slope, np.log(slope), down - up)
+
+    def _cut_at_zero(self) -> Prior:
+        self._require(self.high > 0, "the quantity must be positive")
+        return Uniform(max(self.low, 0), self.high)
+
+
+@dataclass(frozen=True)
+class LogUniform(Prior):
+    """Every order of magnitude between `low` and `high` is equally likely."""
+
+    low: float
+    high: float
+
+    def _check(self) -> None:
+        self._require(0 < self.low < self.high, "it needs 0 < low < high")
+
+    def to_scipy(self) -> Any:
+        return stats.loguniform(self.low, self.high)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.low * (self.high / self.low) ** probability
+
+    def _coordinate(self, value: Array) -> Array:
+        return special.logit(np.log(value / self.low) / math.log(self.high / self.low))
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        logarithm = Uniform._map(u, *np.log(settings))
+        value = np.exp(logarithm.value)
+        return logarithm._replace(value=value, value_slope=value * logarithm.value_slope)
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """A Gaussian with mean `loc` and standard deviation `scale`."""
+
+    loc: float
+    scale: float
+
+    def _check(self) -> None:
+        self._require(self.scale > 0, "scale must be positive; to fix a value, give a number")
+
+    def to_scipy(self) -> Any:
+        return stats.norm(self.loc, self.scale)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.loc + self.scale * special.ndtri(probability)
+
+    def _coordinate(self, value: Array) -> Array:
+        return (value - self.loc) / self.scale
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        loc, scale = settings
+        return Mapped(loc + scale * u, scale, -0.5 * u * u, -u)
+
+    def _cut_at_zero(self) -> Prior:
+        self._require(self.loc > -6 * self.scale, "the quantity must be positive")
+        return PositiveNormal(self.loc, self.scale)
+
+
+@dataclass(frozen=True)
+class PositiveNormal(Normal):
+    """A Gaussian cut at zero."""
+
+    def to_scipy(self) -> Any:
+        return stats.truncnorm(-self.loc / self.scale, np.inf, self.loc, self.scale)
+
+    def _quantile(self, probability: Array) -> Array:
+        mass = special.ndtr(self.loc / self.scale)
+        return self.loc - self.scale * special.ndtri((1 - probability) * mass)
+
+    def _settings(self) -> tuple[float, ...]:
+        median = float(self._quantile(np.array(0.5)))
+        return self.loc, self.scale, median, min(1.0, self.scale / median)
+
+    def _coordinate(self, value: Array) -> Array:
+        _, _, median, width = self._settings()
+        return np.log(value / median) / width
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        loc, scale, median, width = settings
+        value = median * np.exp(width * u)
+        score = (value - loc) / scale
+        slope = width * (1 - score * value / scale)
+        return Mapped(value, width * value, width * u - 0.5 * score * score, slope)
+
+
+@dataclass(frozen=True)
+class HalfNormal(Prior):
+    """The positive half of a Gaussian with mean 0 and standard deviation `scale`."""
+
+    scale: float
+
+    def _check(self) -> None:
+        self._require(self.scale > 0, "scale must be positive")
+
+    def to_scipy(self) -> Any:
+        return stats.halfnorm(scale=self.scale)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.scale * special.ndtri(0.5 + 0.5 * probability)
+
+    def _coordinate(self, value: Array) -> Array:
+        return np.log(value / self.scale)
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        ratio = np.exp(u)
+        value, square = settings[0] * ratio, ratio * ratio
+        return Mapped(value, value, u - 0.5 * square, 1 - square)
+
+
+@dataclass(frozen=True)
+class LogNormal(Prior):
+    """A positive quantity whose natural logarithm has standard deviation `sigma`."""
+
+    median: float
+    sigma: float
+
+    def _check(self) -> None:
+        self._require(self.median > 0 and self.sigma > 0, "median and sigma must be positive")
+
+    def to_scipy(self) -> Any:
+        return stats.lognorm(self.sigma, scale=self.median)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.median * np.exp(self.sigma * special.ndtri(probability))
+
+    def _coordinate(self, value: Array) -> Array:
+        return np.log(value / self.median) / self.sigma
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        median, sigma = settings
+        value = median * np.exp(sigma * u)
+        return Mapped(value, sigma * value, -0.5 * u * u, -u)
+
+
+@dataclass(frozen=True)
+class Gamma(Prior):
+    """A positive quantity with mean `shape / rate` and variance `shape / rate²`."""
+
+    shape: float
+    rate: float
+
+    def _check(self) -> None:
+        self._require(self.shape > 0 and self.rate > 0, "shape and rate must be positive")
+
+    def to_scipy(self) -> Any:
+        return stats.gamma(self.shape, scale=1 / self.rate)
+
+    def _quantile(self, probability: Array) -> Array:
+        return special.gammaincinv(self.shape, probability) / self.rate
+
+    def _settings(self) -> tuple[float, ...]:
+        return self.shape, self.shape / self.rate, min(1.0, self.shape**-0.5)
+
+    def _coordinate(self, value: Array) -> Array:
+        _, mean, width = self._settings()
+        return np.log(value / mean) / width
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        shape, mean, width = settings
+        ratio = np.exp(width * u)
+        value = mean * ratio
+        return Mapped(
+            value, width * value, shape * (width * u - ratio), shape * width * (1 - ratio)
+        )

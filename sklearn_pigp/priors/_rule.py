@@ -1,0 +1,67 @@
+"""The one rule: a quantity is a number, a prior, `None`, or another quantity's name."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ._distributions import Gamma, HalfNormal, LogNormal, LogUniform, Normal, Prior, Uniform
+
+
+@dataclass(frozen=True)
+class Started:
+    """A prior with a value at which the optimiser should start."""
+
+    prior: Prior
+    start: float
+
+
+Quantity = float | Prior | Started | str | None
+
+
+def read_quantity(name: str, value: Any) -> Quantity:
+    """Check a value against the rule, converting SciPy's distributions."""
+    if value is None or isinstance(value, str | Prior | Started):
+        return value
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if not math.isfinite(value):
+            raise ValueError(f"{name!r} must be finite, not {value!r}.")
+        return float(value)
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        return _from_scipy(name, value)
+    raise ValueError(
+        f"{name!r} must be a number, a prior such as Uniform(low, high), or the name of another "
+        f"parameter, not {value!r}."
+    )
+
+
+def _from_scipy(name: str, frozen: Any) -> Prior:
+    family = frozen.dist.name
+    if family not in _FAMILIES:
+        raise ValueError(
+            f"{name!r} has a scipy.stats.{family} prior, which is not supported. Use uniform, "
+            "loguniform, norm, halfnorm, lognorm or gamma."
+        )
+    order = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, frozen.args, strict=False)), **frozen.kwds}
+    if given["loc"] != 0 and family not in ("uniform", "norm"):
+        raise ValueError(
+            f"{name!r} has a shifted {family} prior, which is not supported: use loc=0."
+        )
+    if not given["scale"] > 0:
+        raise ValueError(f"The prior of {name!r} has no support: its scale must be positive.")
+    return _FAMILIES[family](*(given[key] for key in order))
+
+
+_FAMILIES: dict[str, Callable[..., Prior]] = {
+    "uniform": lambda loc, scale: Uniform(loc, loc + scale),
+    "loguniform": lambda a, b, loc, scale: LogUniform(a * scale, b * scale),
+    "reciprocal": lambda a, b, loc, scale: LogUniform(a * scale, b * scale),
+    "norm": Normal,
+    "halfnorm": lambda loc, scale: HalfNormal(scale),
+    "lognorm": lambda s, loc, scale: LogNormal(scale, s),
+    "gamma": lambda a, loc, scale: Gamma(a, 1 / scale),
+}
