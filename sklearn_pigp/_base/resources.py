@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _ASSUMED_MEMORY = 16 * 2**30
@@ -31,6 +32,15 @@ def _total_memory() -> int:
     with suppress(ValueError, OSError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each mid-sized temporary back to the system and faulting it in again.
+
+    Its threshold for that follows the largest block freed so far. This one is never touched.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)
 
 
 class _SingleThreadedBlas:

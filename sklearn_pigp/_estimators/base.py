@@ -29,7 +29,7 @@ from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .nested_settings import with_nested
 from .sampling import Sampling, draw_posterior
-from .search import Search
+from .search import Outcome, Search
 from .validation import check_features, feature_attributes, uninformed
 
 _SLOW_SECONDS = 10
@@ -76,7 +76,7 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
         """Read the data and settings."""
 
     @abstractmethod
-    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
+    def _solve(self, problem: Problem, search: Search) -> Outcome:
         """Optimise, settling whatever the problem left open."""
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
@@ -127,7 +127,7 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
 
         names, theta = (
             problem.model.space.names,
-            problem.density().theta(np.array([m.point for m in modes[:5]])),
+            problem.model.space.theta_at(np.array([m.point for m in modes[:5]])),
         )
         by_name = [dict(zip(names, map(float, row), strict=True)) for row in theta]
         fit, sampled = Fit(problem, by_name[0], by_name, findings), {}

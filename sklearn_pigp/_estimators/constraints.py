@@ -12,56 +12,53 @@ from .._inference.optimize import Mode
 from .._model.blocks import Marginals, spans
 from .._model.rows import Rows
 from .._model.symbols import input_name
+from .._operators import LinearForm
 from .._results.findings import Finding
 from .._results.problem import Problem
 from .._solvers.exact import ExactSolver
 from .._solvers.gram import EXACT_JITTER
 from .._solvers.interface import Conditional, threads_for
 from .._solvers.sparse import exact_readings
+from .search import Outcome
 
 MAX_AUTOMATIC_ROWS = 1000
 # A law may fail between its points by this share of its residual's prior spread.
 _RESIDUAL_TOLERANCE = 0.01
 _MISSED, _CONTRADICTED = 0.01, 0.1
 
-Fit = Callable[[Problem, Sequence[Mode]], tuple[Problem, list[Mode]]]
-
 
 def fit_with_enough_points(
-    problem: Problem, fit: Fit, refinable: Sequence[str]
-) -> tuple[Problem, list[Mode], list[Finding]]:
+    problem: Problem, fit: Callable[[Problem, Sequence[Mode]], Outcome], refinable: Sequence[str]
+) -> Outcome:
     """Fit, and refine the grid along the `refinable` inputs for as long as laws fail between points."""
     modes: list[Mode] = []
+    inputs = problem.system.inputs
     while True:
         earlier = modes
-        problem, modes = fit(problem, earlier)
-        theta = problem.density().theta(modes[0].point[None])
+        problem, modes, findings = fit(problem, earlier)
+        theta = problem.model.space.theta_at(modes[0].point[None])
         if problem.grid is None:
-            return problem, modes, check_reproduced(problem, theta)
+            break
         residuals = _residuals_between(problem, theta)
-        coarse = [i for i, residual in enumerate(residuals) if residual > _RESIDUAL_TOLERANCE]
-        finer = problem.grid.refined([i for i in coarse if problem.system.inputs[i] in refinable])
-        settled = bool(earlier) and _settled(earlier[0], modes[0]) and max(residuals) < 0.5
-        if not coarse or settled:
-            return problem, modes, check_reproduced(problem, theta)
+        coarse = [
+            name for name, r in zip(inputs, residuals, strict=True) if r > _RESIDUAL_TOLERANCE
+        ]
+        if not coarse or (earlier and _settled(earlier[0], modes[0]) and max(residuals) < 0.5):
+            break
+        finer = problem.grid.refined([inputs.index(name) for name in coarse if name in refinable])
         if finer.counts == problem.grid.counts or finer.size(problem.system) > MAX_AUTOMATIC_ROWS:
-            names = [problem.system.inputs[index] for index in coarse]
-            wanted = {
-                n: c * (1 + (n in names))
-                for n, c in zip(problem.system.inputs, problem.grid.counts, strict=True)
-            }
+            counts = zip(inputs, problem.grid.counts, strict=True)
+            wanted = {name: count * (1 + (name in coarse)) for name, count in counts}
             message = (
-                f"The laws and conditions hold at the collocation points, but between them they fail "
-                f"by {max(residuals):.0%} of their typical size along {listed(names)}. Set "
+                "The laws and conditions hold at the collocation points, but between them they "
+                f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
                 f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
                 "equation is only roughly right, add a discrepancy."
             )
-            return (
-                problem,
-                modes,
-                [Finding("convergence", (), message), *check_reproduced(problem, theta)],
-            )
+            findings = [*findings, Finding("convergence", (), message)]
+            break
         problem = replace(problem, grid=finer, saved_sums={})
+    return problem, modes, [*findings, *check_reproduced(problem, theta)]
 
 
 def check_consistent(problem: Problem) -> None:
@@ -72,7 +69,7 @@ def check_consistent(problem: Problem) -> None:
     places = [rows.points[:: max(len(rows) // 20, 1)] for rows in (*constraints, *exact)]
     # Parameters with no special values, so that a contradiction is no accident of them.
     u = space.starts(np.linspace(0.37, 0.62, len(space.learned))[None])
-    values = dict(zip(space.names, space.theta(space.joint.map(u).value)[0], strict=True))
+    values = dict(zip(space.names, space.theta_at(u)[0], strict=True))
     for point in np.vstack(places) if len(places) > 1 else []:
         at = dict(zip(system.inputs, point, strict=True))
         statements = [
@@ -157,7 +154,9 @@ def _residuals_between(problem: Problem, theta: Array) -> list[float]:
     return worst
 
 
-def _contradiction(statements: list, known: dict[str, float]) -> list[str]:
+def _contradiction(
+    statements: list[tuple[str, LinearForm, float]], known: dict[str, float]
+) -> list[str]:
     if len(statements) < 2:
         return []
     keys = list({key: None for _, form, _ in statements for key, _ in form.terms})

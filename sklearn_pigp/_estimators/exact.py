@@ -3,22 +3,21 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._inference.optimize import Mode
 from .._model.collocation import Grid
 from .._model.layout import Layout
 from .._model.model import Assumptions
 from .._model.readings import Readings, Summary
 from .._operators import DifferentialOperator, System
-from .._results.findings import Finding
 from .._results.problem import Problem
 from .._solvers.dask_store import is_dask
 from .base import BaseCalibrator, Fit
 from .constraints import check_consistent, fit_with_enough_points
-from .search import Search, explore, fit_exact
+from .search import Outcome, Search, explore, fit_exact
 from .validation import read_training_data, warn_of_origins
 
 _PLUG_IN_ROWS = 300
@@ -102,10 +101,10 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
         output_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         inference: str = "map",
-        n_draws: int = 500,
+        n_draws: int = 400,
         n_warmup: int | str = "auto",
-        n_chains: int = 8,
-        target_accept: float = 0.8,
+        n_chains: int = 12,
+        target_accept: float = 0.85,
         n_prediction_draws: int | None = 400,
         n_restarts_optimizer: int | str = "auto",
         n_jobs: int | None = None,
@@ -171,14 +170,10 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
             "readings": readings,
         }
 
-    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
-        return self._with_collocation(
-            problem, lambda p, earlier: (p, fit_exact(p, search, earlier))
-        )
+    def _solve(self, problem: Problem, search: Search) -> Outcome:
+        return self._with_collocation(problem, partial(fit_exact, search=search))
 
-    def _with_collocation(
-        self, problem: Problem, fit: Any
-    ) -> tuple[Problem, list[Mode], list[Finding]]:
+    def _with_collocation(self, problem: Problem, fit: Any) -> Outcome:
         check_consistent(problem)
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
@@ -203,6 +198,6 @@ def _plug_in_noise(sample: Readings, layout: Layout, search: Search) -> dict[str
         own = sample[(sample.outputs == index) & (sample.scales > 0)]
         own = replace(own, outputs=np.zeros_like(own.outputs))
         problem = Problem(None, Assumptions(), plain, Summary.of(own, 1), own)
-        theta = problem.density().theta(explore(problem, search)[0].point[None])[0]
+        theta = problem.model.space.theta_at(explore(problem, search)[0].point[None])[0]
         levels[layout.outputs[index]] = float(theta[problem.model.space.names.index("noise.y")])
     return levels

@@ -11,7 +11,6 @@ from scipy.stats import qmc
 
 from .._base.messages import check_count, listed
 from .._base.types import Array
-from .._inference.optimize import Mode
 from .._model.columns import as_frame, has_names
 from .._model.emulator import Runs
 from .._model.layout import Layout
@@ -20,12 +19,11 @@ from .._model.parameters import Parameter, ParameterSpace
 from .._model.readings import Summary
 from .._model.rows import distinct
 from .._operators.system import read_parameters
-from .._results.findings import Finding
 from .._results.problem import Problem
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 from .base import BaseCalibrator, Fit
-from .search import Search, fit_exact
+from .search import Outcome, Search, fit_exact
 from .validation import read_training_data
 
 MAX_SIMULATED_VALUES = 5000
@@ -75,10 +73,10 @@ class KennedyOHaganRegressor(BaseCalibrator):
         noise: Any = None,
         discrepancy: Any = "auto",
         inference: str = "map",
-        n_draws: int = 500,
+        n_draws: int = 400,
         n_warmup: int | str = "auto",
-        n_chains: int = 8,
-        target_accept: float = 0.8,
+        n_chains: int = 12,
+        target_accept: float = 0.85,
         n_prediction_draws: int | None = 400,
         n_restarts_optimizer: int | str = "auto",
         n_jobs: int | None = None,
@@ -112,7 +110,7 @@ class KennedyOHaganRegressor(BaseCalibrator):
             )
         layout, readings = read_training_data(self, None, None, X, y, noise_scale)
         grid = self.simulator_inputs
-        points = readings.points if grid is None else layout.query(grid, None)[0]
+        points = readings.points if grid is None else layout.points(grid)
         points = points[distinct(points)[0]]
         if self.n_runs * len(points) > MAX_SIMULATED_VALUES:
             raise ValueError(
@@ -185,8 +183,8 @@ class KennedyOHaganRegressor(BaseCalibrator):
             raise ValueError(f"The simulator returned NaN or infinity at {where}. {remedy}")
         return values.ravel()
 
-    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
-        return problem, fit_exact(problem, search), []
+    def _solve(self, problem: Problem, search: Search) -> Outcome:
+        return fit_exact(problem, search=search)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         runs = fit.problem.runs

@@ -17,7 +17,7 @@ from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .._solvers.sparse import SparseSolver
 
-_AUTOMATIC_WARMUP = 150
+_AUTOMATIC_WARMUP = 100
 # Another mode matters if it holds at least this share of the best one's mass.
 _RIVAL_SHARE = 0.05
 
@@ -63,7 +63,7 @@ def draw_posterior(
         new = _missed_modes(problem, gaussian, starts[1:], u)
         if method == "laplace":
             new += _check_gaussian(problem, gaussian, u)
-    theta = density.theta(u.reshape(shape[0] * shape[1], -1))
+    theta = space.theta_at(u.reshape(shape[0] * shape[1], -1))
     draws = {
         name: column.reshape(shape).copy()
         for name, column in zip(space.names, theta.T, strict=True)
@@ -87,7 +87,7 @@ def _run_nuts(
     n_warmup = sampling.n_warmup
     if isinstance(n_warmup, str):
         # Chains pool what they learn, so a few need longer than many.
-        n_warmup = max(_AUTOMATIC_WARMUP, 8 * _AUTOMATIC_WARMUP // sampling.n_chains)
+        n_warmup = max(_AUTOMATIC_WARMUP, 12 * _AUTOMATIC_WARMUP // sampling.n_chains)
     total = n_warmup + sampling.n_draws
     with progress_bar("Sampling", "draw", shown=sampling.verbose, total=total) as tick:
         chains = sample(

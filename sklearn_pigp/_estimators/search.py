@@ -11,12 +11,16 @@ from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, climb_all, peaks_along, polish, promising, ranked
 from .._model.readings import Readings
+from .._results.findings import Finding
 from .._results.problem import Problem
 from .._solvers.interface import threads_for
 
 # An exact problem with more rows than this is explored on a sample of about half as many.
 _MAX_EXPLORED_ROWS = 800
 _CANDIDATES_PER_RESTART = 8
+
+# A problem with its open choices settled, its modes (highest first), and any doubts.
+Outcome = tuple[Problem, list[Mode], list[Finding]]
 
 
 def _nothing() -> None:
@@ -47,28 +51,25 @@ class Search:
         return counted
 
 
-def fit_exact(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> list[Mode]:
-    """The modes found, highest first. `earlier` ones come from a coarser version of the problem."""
+def fit_exact(problem: Problem, earlier: Sequence[Mode] = (), *, search: Search) -> Outcome:
+    """`earlier` modes come from the same problem on a coarser collocation grid."""
     n_readings = problem.solver.size - sum(map(len, problem.constraints))
     if n_readings <= _MAX_EXPLORED_ROWS or not problem.model.space.learned:
-        return explore(problem, search, earlier)
-    per_output = _MAX_EXPLORED_ROWS // 2 // np.count_nonzero(problem.summary.count)
+        return problem, explore(problem, search, earlier), []
+    per_output = _MAX_EXPLORED_ROWS // 2 // int(np.count_nonzero(problem.summary.count))
     pilot = on_sample(problem, problem.readings.sample(per_output))
     modes = explore(pilot, search, earlier)
+    # A sample may rank close modes wrongly, but not distant ones.
+    starts = [mode.point for mode in modes[:3] if mode.value > modes[0].value - 10]
     with threads_for(pilot.solver):
-        roots = [laplace(pilot.density(), mode.point, passes=1).root for mode in modes[:3]]
-    density, shrink = search.density(problem), (pilot.solver.size / problem.solver.size) ** 0.25
+        roots = [laplace(pilot.density(), start, passes=1).root for start in starts]
+    density, shrink = search.density(problem), (pilot.solver.size / problem.solver.size) ** 0.4
     with threads_for(problem.solver):
-        # A sample may rank close modes wrongly, but not distant ones.
-        close = [m for m in modes[:3] if m.value > modes[0].value - 10]
-        return finish(
-            ranked(
-                [
-                    polish(density, m.point, root * shrink)
-                    for m, root in zip(close, roots, strict=False)
-                ]
-            )
-        )
+        modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
+        if search.n_restarts == "auto":
+            # Detail too fine for the sample shows only now.
+            modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
+    return problem, finish(ranked(modes)), []
 
 
 def on_sample(
@@ -97,6 +98,7 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
         modes = ranked(climb_all(plain, starts, **search.parallel))
         if automatic and modes:
             starts = _missed_peaks(problem, density, modes)
+            starts += _missed_length_scales(problem, density, modes)
             modes = ranked([*modes, *climb_all(plain, starts, **search.parallel)])
         return finish(ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]]))
 
@@ -139,6 +141,32 @@ def _missed_peaks(problem: Problem, density: Callable[..., Any], modes: list[Mod
                 if all(abs(cell - other) > 1 for other in seen):
                     seen.append(cell)
                     starts.append(peak.point)
+    return starts
+
+
+def _missed_length_scales(
+    problem: Problem, density: Callable[..., Any], modes: list[Mode]
+) -> list[Array]:
+    """Fine detail passes for noise under any long length scale, so try much shorter ones."""
+    space, starts = problem.model.space, []
+    base = space.starts(np.full((1, len(space.learned)), 0.5))[0]
+    axes = [i for i, name in enumerate(space.learned) if space.by_name[name].role == "length_scale"]
+    for axis in axes if len(axes) <= 4 and problem.grid is None else []:
+        prior = space.priors[space.learned[axis]]
+        shortest = min(space.joint.map(np.array([mode.point for mode in modes])).value[:, axis])
+        span = problem.model.scales.span[
+            problem.system.inputs.index(str(space.by_name[space.learned[axis]].input))
+        ]
+        values = (
+            span / 4 / 2.5 ** np.arange(np.log(problem.summary.count.max()) // np.log(2.5), -1, -1)
+        )
+        with np.errstate(all="ignore"):
+            grid = prior._coordinate(values)
+        usable = np.isfinite(grid)
+        for peak in peaks_along(density, base, axis, grid[usable], 1):
+            value = space.joint.map(peak.point[None]).value[0, axis]
+            if value < shortest / 4 and peak.value > modes[0].value - problem.summary.n_rows:
+                starts.append(peak.point)
     return starts
 
 

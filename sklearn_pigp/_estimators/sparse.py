@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, ClassVar
 
 from .._base.messages import check_choice
-from .._inference.optimize import Mode
 from .._model.readings import Readings, Summary
 from .._operators import DifferentialOperator, System
-from .._results.findings import Finding
 from .._results.problem import Problem
 from .._solvers.dask_store import DaskStore, is_dask
 from .._solvers.sparse import SparseSolver, exact_readings
 from .base import Fit
 from .exact import PhysicsInformedGPRegressor
-from .inducing import check_approximation, fit_sparse, read_inducing
-from .search import Search
+from .inducing import read_inducing
+from .search import Outcome, Search
+from .sparse_search import fit_sparse
 from .validation import warn_of_skipped
 
 MAX_EXACT_ROWS = 2000
@@ -63,10 +62,10 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         output_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         inference: str = "map",
-        n_draws: int = 500,
+        n_draws: int = 400,
         n_warmup: int | str = "auto",
-        n_chains: int = 8,
-        target_accept: float = 0.8,
+        n_chains: int = 12,
+        target_accept: float = 0.85,
         n_prediction_draws: int | None = 400,
         n_restarts_optimizer: int | str = "auto",
         n_jobs: int | None = None,
@@ -117,19 +116,14 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             "approximation": self.approximation,
         }
 
-    def _solve(self, problem: Problem, search: Search) -> tuple[Problem, list[Mode], list[Finding]]:
+    def _solve(self, problem: Problem, search: Search) -> Outcome:
         _check_exact_rows(problem)
         if problem.remote is not None:
             exact = problem.remote.apply(_exact_part, problem.model)
             problem = replace(problem, readings=Readings.join(exact))
         requests = read_inducing(problem, self.inducing)
-        problem, modes, findings = self._with_collocation(
-            problem,
-            lambda p, earlier: fit_sparse(p, search, requests, self.optimize_inducing, earlier),
-        )
-        if requests is None:
-            findings += check_approximation(problem, problem.density().theta(modes[0].point[None]))
-        return problem, modes, findings
+        fit = partial(fit_sparse, search=search, requests=requests, moving=self.optimize_inducing)
+        return self._with_collocation(problem, fit)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         problem = fit.problem

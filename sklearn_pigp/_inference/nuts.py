@@ -3,17 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from .._base.types import Array
 from .density import LogDensity
 from .laplace import Gaussian
-from .tfp_nuts import Sampler, State
+from .tfp_nuts import Sampler, State, Statistics
 from .transport import Transport
 
 # The transport is fitted again at these fractions of the warm-up.
-_REFITS = (0.15, 0.4, 0.8)
+_REFITS = (0.12, 0.35, 0.75)
+_DRAWS_PER_DIMENSION = 12
+# A whitened trajectory turns after a time of about π, which 7 steps of this size just pass. Longer
+# steps come nearly full circle, hide the turn, and make the whole batch wait for deeper trees.
+_LONGEST_STEP = 0.58
+# Each transition scales its step by a random factor in this range. The occasional short step
+# frees a chain from a corner that is too stiff for the usual one.
+_JITTER = (0.85, 1.1)
 
 
 @dataclass(frozen=True)
@@ -35,57 +43,72 @@ def sample(
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> Chains:
-    transport = Transport(start.mean, start.root)
-    target = partial(transport.pull, density)
-    state = _state_at(target, transport.inverse(_starting_points(density, start, n_chains, rng)))
-    step_size = _StepSize(len(start.mean) ** -0.25, target_accept)
-    refits = {round(fraction * n_warmup) for fraction in _REFITS}
-    visited: list[tuple[Array, Array]] = []
-    kept = []
     with Sampler() as sampler:
-        for iteration in range(1, n_warmup + n_draws + 1):
-            # An occasional short step frees a chain from a corner that is too stiff for the rest.
-            sizes = step_size.value * rng.uniform(0.7, 1.15, n_chains)
-            state, statistics = sampler.step(target, state, sizes, rng)
-            u = transport.forward(state.position)
-            values, gradients = transport.gradients(*state)
-            tick()
-            if iteration > n_warmup:
-                kept.append((u, values, sizes, *statistics))
-                continue
-            step_size.update(float(statistics.acceptance_rate.mean()), iteration == n_warmup)
-            visited.append((u, gradients))
-            recent = (
-                [np.concatenate(part) for part in zip(*visited[iteration // 4 :], strict=True)]
-                if iteration in refits
-                else []
-            )
-            if recent and len(recent[0]) >= 10 * len(start.mean):
-                transport = Transport.fit(*recent)
-                target = partial(transport.pull, density)
-                state = _state_at(target, transport.inverse(u))
-                step_size = _StepSize(step_size.value, target_accept)
-    draws, *columns = (np.stack(column, axis=1) for column in zip(*kept, strict=True))
-    return Chains(draws, dict(zip(("lp", "step_size", *statistics._fields), columns, strict=True)))
+        batch = _Batch(sampler, density, rng, tick)
+        points = _starting_points(density, start, n_chains, rng)
+        batch.use(Transport.linear(start.mean, start.root), points)
+        step_size = _warm_up(batch, n_warmup, target_accept)
+        states, sizes, statistics = zip(
+            *(batch.step(step_size) for _ in range(n_draws)), strict=True
+        )
+    draws, values, _ = (part.reshape(n_draws, n_chains, -1) for part in batch.in_u(states))
+    columns = {"lp": values[:, :, 0], "step_size": sizes}
+    columns.update(zip(Statistics._fields, zip(*statistics, strict=True), strict=True))
+    return Chains(draws.swapaxes(0, 1), {name: np.array(c).T for name, c in columns.items()})
 
 
-class _StepSize:
-    """Robbins–Monro on the log step size. Pooling the chains makes a few transitions enough."""
+class _Batch:
+    """The chains, in the current transport's coordinates."""
 
-    def __init__(self, value: float, target: float) -> None:
-        self.value, self._target = value, target
-        self._history: list[float] = []
+    def __init__(
+        self,
+        sampler: Sampler,
+        density: LogDensity,
+        rng: np.random.Generator,
+        tick: Callable[[], object],
+    ) -> None:
+        self._sampler, self._density, self._rng, self._tick = sampler, density, rng, tick
 
-    def update(self, acceptance: float, last: bool) -> None:
-        gain = 2.0 / (1 + len(self._history)) ** 0.5
-        self.value *= float(np.exp(gain * (acceptance - self._target)))
-        self._history.append(self.value)
-        if last:
-            self.value = float(np.exp(np.log(self._history[len(self._history) // 2 :]).mean()))
+    def use(self, transport: Transport, u: Array) -> None:
+        self._transport, self._target = transport, partial(transport.pull, self._density)
+        position = transport.inverse(u)
+        self._state = State(position, *self._target(position))
+
+    def step(self, size: float) -> tuple[State, Array, Statistics]:
+        sizes = size * self._rng.uniform(*_JITTER, len(self._state.value))
+        self._state, statistics = self._sampler.step(self._target, self._state, sizes, self._rng)
+        self._tick()
+        return self._state, sizes, statistics
+
+    def in_u(self, states: tuple[State, ...] | list[State]) -> tuple[Array, Array, Array]:
+        return self._transport.push(*(np.concatenate(part) for part in zip(*states, strict=True)))
 
 
-def _state_at(target: Callable[[Array], tuple[Array, Array]], position: Array) -> State:
-    return State(position, *target(position))
+def _warm_up(batch: _Batch, length: int, target_accept: float) -> float:
+    """Tune the transport and the step size. Pooling the chains makes a few transitions enough."""
+    step_size, draws, gradients = _LONGEST_STEP / 2, [], []
+    ends = sorted({0, *(round(fraction * length) for fraction in _REFITS), length})
+    for begin, end in pairwise(ends):
+        states, sizes = [], []
+        for count in range(1, end - begin + 1):
+            state, _, statistics = batch.step(step_size)
+            # Robbins–Monro on the log of the step size.
+            gain = 0.3 / (1 - target_accept)
+            error = statistics.acceptance_rate.mean() - target_accept
+            step_size = min(step_size * np.exp(max(gain * error / count**0.5, -0.7)), _LONGEST_STEP)
+            states.append(state)
+            sizes.append(step_size)
+        step_size = float(np.exp(np.log(sizes[len(sizes) // 2 :]).mean()))
+        u, _, gradient = batch.in_u(states)
+        draws.append(u)
+        gradients.append(gradient)
+        # The earliest draws still remember where they started.
+        u, gradient = (
+            np.concatenate(part)[-(4 * sum(map(len, part)) // 5) :] for part in (draws, gradients)
+        )
+        if end < length and len(np.unique(u[:, 0])) >= _DRAWS_PER_DIMENSION * (u.shape[1] + 2):
+            batch.use(Transport.fit(u, gradient), u[-len(state.value) :])
+    return step_size
 
 
 def _starting_points(

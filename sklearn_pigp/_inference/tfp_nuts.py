@@ -78,11 +78,7 @@ class Sampler:
         self._target = target
         packed = np.column_stack([*state, step_sizes])
         keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
-        # The graph is a long chain of tiny operations; handing them between threads only costs.
-        with (
-            tf.device("/CPU:0"),
-            tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"),
-        ):
+        with _one_thread():
             result = _transition(*state.position.shape)(
                 tf.constant(packed), tf.constant(keys)
             ).numpy()
@@ -132,6 +128,13 @@ class _SkippingNuts(NoUTurnSampler):
         return super()._loop_build_sub_tree(*arguments)
 
 
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The graph is a long chain of tiny operations; handing them between threads only costs."""
+    with tf.device("/CPU:0"), tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
+        yield
+
+
 @lru_cache(maxsize=8)
 def _transition(n_chains: int, size: int) -> Any:
     def transition(packed: Any, keys: Any) -> Any:
@@ -163,4 +166,5 @@ def _transition(n_chains: int, size: int) -> Any:
         return tf.concat([*state, *columns], axis=1)
 
     signature = tf.TensorSpec([n_chains, 2 * size + 2], tf.float64), tf.TensorSpec([3], tf.int32)
-    return tf.function(transition, autograph=False).get_concrete_function(*signature)
+    with _one_thread():
+        return tf.function(transition, autograph=False).get_concrete_function(*signature)

@@ -58,14 +58,14 @@ class EmulatorModel(Model):
         simulated = Readings(where, np.zeros(len(where), dtype=int), runs.values.ravel(), ones)
         joint = System.plain((*system.inputs, *runs.varied))
         spread = Summary.of(simulated, 1)
-        scales = Scales(joint, spread, spread.low, spread.high, {})
+        scales = Scales(joint, spread, (spread.low, spread.high), {})
         emulator = RBF() if assumptions.kernel is None else assumptions.kernel
         self.formulas = {
-            "y": KernelFormula(emulator, "kernel", joint.inputs, scales, scales.size["y"])
+            "y": KernelFormula(emulator, "kernel", joint.inputs, scales, scales.amplitude("y"))
         }
         self.kernels = _emulator_kernels(self.formulas["y"].expression, len(system.inputs), runs)
         if assumptions.discrepancy is not None:
-            name, size = "discrepancy.y", self.scales.size["y"] / 3
+            name, size = "discrepancy.y", self.scales.amplitude("discrepancy.y")
             formula = KernelFormula(assumptions.discrepancy, name, system.inputs, self.scales, size)
             self.formulas[name], self.kernels[name, name] = formula, formula.expression
         self.means[_RUNS] = self.means["y"]

@@ -22,19 +22,22 @@ from .._base.messages import listed
 from .._operators.system import as_list
 from ..kernels import Constant, Kernel, Product, StationaryKernel, Sum
 from ..kernels._sklearn import Shared, as_kernel
+from ..priors import LogNormal
 from ..priors._rule import read_quantity
 from .parameters import Parameter
 from .scales import Scales
 from .symbols import distance
 
 _SCALED = "scaled distance"
+# For an amplitude that multiplies another, and so has no unit.
+_RELATIVE = LogNormal(1.0, 1.5)
 
 
 class KernelFormula:
-    """One process's covariance. `size` is the amplitude to expect by default."""
+    """One process's covariance. `size` is its amplitude's default prior."""
 
     def __init__(
-        self, kernel: Any, prefix: str, inputs: tuple[str, ...], scales: Scales, size: float
+        self, kernel: Any, prefix: str, inputs: tuple[str, ...], scales: Scales, size: LogNormal
     ) -> None:
         self._kernel = as_kernel(kernel, inputs)
         self._inputs, self._scales = inputs, scales
@@ -68,7 +71,7 @@ class KernelFormula:
                         f"Matern(nu={orders[index] + 0.5}) or RBF()."
                     )
 
-    def _build(self, kernel: Kernel, prefix: str, size: float) -> Expression:
+    def _build(self, kernel: Kernel, prefix: str, size: LogNormal) -> Expression:
         if isinstance(kernel, Sum):
             first = self._build(kernel.k1, f"{prefix}.k1", size)
             return first + self._build(kernel.k2, f"{prefix}.k2", size)
@@ -80,12 +83,13 @@ class KernelFormula:
         # The parts of a sum have amplitudes already; one more would be undetermined.
         if amplitude is not None or len(plain) == len(factors):
             name = f"{prefix}.amplitude"
-            self.parameters.append(self._scales.amplitude(name, amplitude, size))
+            guide = LogNormal(size.median, 0.5)
+            self.parameters.append(Parameter(name, "amplitude", amplitude, size, guide))
             self._slots.append((plain[0], "amplitude", name))
-            expression, size = symbol(name, Level.PARAMETER) ** 2, 1.0
+            expression, size = symbol(name, Level.PARAMETER) ** 2, _RELATIVE
         for part, path in factors:
             if isinstance(part, Sum):
-                expression, size = expression * self._build(part, path, size), 1.0
+                expression, size = expression * self._build(part, path, size), _RELATIVE
             elif isinstance(part, StationaryKernel):
                 expression *= self._stationary(part, path)
             elif not isinstance(part, Constant):

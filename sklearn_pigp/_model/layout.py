@@ -107,6 +107,15 @@ class Layout:
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
 
+    def points(self, X: Any) -> Array:
+        """Points given as a setting, where plain numbers may stand for a datetime input's seconds."""
+        columns = self._split(as_frame(X, "X"))[0]
+        timed = {
+            n for n, c in zip(self.inputs, columns, strict=True) if as_datetimes(c) is not None
+        }
+        origins = {name: origin for name, origin in self.origins.items() if name in timed}
+        return replace(self, origins=origins)._points(columns, slice(None))
+
     def seconds(self, name: str, column: pd.Series) -> Array:
         """An input's values as numbers; datetimes count from their origin."""
         times = as_datetimes(column)

@@ -62,7 +62,7 @@ class Model:
         self.given = tuple(as_list(assumptions.given))
         self._check_measurable("given", self.given, measurable)
         physical = [Parameter(name, "physical", q) for name, q in system.parameters.items()]
-        self.scales = Scales(system, summary, *box, _typical_values(physical))
+        self.scales = Scales(system, summary, box, _typical_values(physical), self.given)
         self.formulas = self._formulas(assumptions, measurable)
         self.kernels = {(name, name): f.expression for name, f in self.formulas.items()}
         self.means: dict[str, Expression] = {}
@@ -143,7 +143,7 @@ class Model:
             prefix = "kernel" if len(system.fields) == 1 else f"kernel.{field}"
             kernel = RBF() if kernel is None else kernel
             formulas[field] = KernelFormula(
-                kernel, prefix, system.inputs, scales, scales.size[field]
+                kernel, prefix, system.inputs, scales, scales.amplitude(field)
             )
         for user, form in [
             *system.outputs.items(),
@@ -157,8 +157,10 @@ class Model:
             kernels = {output: k for output, k in by_output.items() if k is not None}
             self._check_measurable(part, list(kernels), measurable)
             for output, kernel in kernels.items():
-                name, size = f"{part}.{output}", scales.size[output] / 3
-                formulas[name] = KernelFormula(kernel, name, system.inputs, scales, size)
+                name = f"{part}.{output}"
+                formulas[name] = KernelFormula(
+                    kernel, name, system.inputs, scales, scales.amplitude(name)
+                )
         return formulas
 
     def _declare_means(self, setting: Any) -> list[Parameter]:

@@ -67,6 +67,10 @@ class ParameterSpace:
         """Full vectors from values of the learned parameters."""
         return values @ self.copies + self._fixed
 
+    def theta_at(self, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.theta(self.joint.map(u).value)
+
     def coordinates(self, theta: Array) -> Array:
         return self.joint.coordinates(theta[..., [self.names.index(n) for n in self.learned]])
 

@@ -1,7 +1,7 @@
 """Typical sizes of inputs, fields and outputs, and the default priors that follow from them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,24 @@ _PROBES = np.array([0.3, 0.7, 0.5, 0.6, 0.4])
 
 
 class Scales:
-    """Sizes in the user's units. Those of unmeasured fields are carried through the equations."""
+    """Sizes in the user's units. Those of unmeasured fields are carried through the equations.
+
+    A field is *driven* if a law or a given output involves it. Those rows are not scored, so
+    nothing in the likelihood objects to a prior under which they are absurd: a far-off mean with a
+    tiny amplitude then acts as a free fitting parameter, and biases the physical ones. Driven
+    fields therefore get firmer default priors for both.
+    """
 
     def __init__(
-        self, system: System, summary: Summary, low: Array, high: Array, priors: Mapping[str, Any]
+        self,
+        system: System,
+        summary: Summary,
+        box: tuple[Array, Array],
+        priors: Mapping[str, Any],
+        given: Sequence[str] = (),
     ) -> None:
         self._system, self._summary = system, summary
+        low, high = box
         self.span = np.where(high > low, high - low, 1.0)
         self._typical: dict[str, Any] = {
             name: value._quantile(_PROBES) if isinstance(value, Prior) else np.float64(value)
@@ -39,9 +51,20 @@ class Scales:
             if size := (spread if spread > 1e-12 * level else level):
                 self.size[name] = float(size)
         self._carry_sizes()
+        self._laws = [c.form for c in system.constraints if not c.place]
+        drivers = [*self._laws, *(system.outputs[name] for name in given)]
+        self._driven = {field for form in drivers for field in form.processes}
+        self._seen = {f: self._levels.get(f, self._implied_level(f)) for f in system.fields}
+        self._resting = self._resting_levels()
 
-    def amplitude(self, name: str, given: Any, size: float) -> Parameter:
-        return Parameter(name, "amplitude", given, LogNormal(size, 1.5), LogNormal(size, 0.5))
+    def amplitude(self, process: str) -> LogNormal:
+        """The default prior for the amplitude of a field, discrepancy or bias."""
+        if process not in self._seen:
+            return LogNormal(self.size[process.partition(".")[2]] / 3, 1.5)
+        if process not in self._driven:
+            return LogNormal(self.size[process], 1.5)
+        offset = self._resting[process] - self._seen[process]
+        return LogNormal(3 * math.hypot(self.size[process], offset), 0.8)
 
     def length_scale(self, name: str, given: Any, index: int, n_inputs: int) -> Parameter:
         # More inputs put points further apart, so each length scale starts longer.
@@ -68,11 +91,11 @@ class Scales:
         return Parameter(f"noise.{output}", "noise", given, *priors)
 
     def mean(self, field: str, given: Any) -> Parameter:
-        size = self.size[field]
-        level = self._levels[field] if field in self._levels else self._implied_level(field)
-        width = size if field in self._levels else max(size, abs(level))
-        priors = Normal(level, 3 * width), Normal(level, size / 10)
-        return Parameter(f"mean.{field}", "mean", given, *priors)
+        size, level = self.size[field], self._resting[field]
+        narrow = Normal(level, size / 10)
+        wide = Normal(level, 3 * (size if field in self._levels else max(size, abs(level))))
+        prior = narrow if field in self._driven else wide
+        return Parameter(f"mean.{field}", "mean", given, prior, narrow)
 
     def slope(self, field: str, index: int) -> Parameter:
         size = self.size[field] / float(self.span[index])
@@ -120,3 +143,24 @@ class Scales:
                 others = sum(c * self._levels.get(f, 0.0) for f, c in flat.items() if f != field)
                 return (level - float(np.median(self._values(form.known))) - others) / flat[field]
         return 0.0
+
+    def _resting_levels(self) -> dict[str, float]:
+        """The constants nearest to the levels seen that obey the laws, whatever the parameters."""
+        fields, count = self._system.fields, len(_PROBES)
+        if not self._laws:
+            return self._seen
+        seen = np.array([self._seen[field] for field in fields])
+        sizes = np.array([self.size[field] for field in fields])
+        matrix = np.zeros((count, len(self._laws), len(fields)))
+        known = np.zeros((count, len(self._laws)))
+        for row, law in enumerate(self._laws):
+            known[:, row] = self._values(law.known)
+            for (field, orders), coefficient in law.terms:
+                if not any(orders):
+                    matrix[:, row, fields.index(field)] = self._values(coefficient)
+        norms = np.linalg.norm(matrix * sizes, axis=2, keepdims=True)
+        norms[norms == 0] = 1
+        misses = (matrix @ seen + known)[:, :, None] / norms
+        moves = (np.linalg.pinv(matrix * sizes / norms, rcond=1e-10) @ misses)[:, :, 0]
+        levels = seen - sizes * moves.mean(axis=0) * (np.ptp(moves, axis=0).max() < 0.1)
+        return dict(zip(fields, map(float, levels), strict=True))

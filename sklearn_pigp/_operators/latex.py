@@ -4,7 +4,7 @@ import ast
 from collections import Counter
 
 from .syntax import chain, parse_equality, tidy
-from .system import split_condition
+from .system import System, split_condition
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
@@ -12,9 +12,11 @@ _GREEK = (
 )
 
 
-def typeset(equations: list[str], conditions: list[str], inputs: tuple[str, ...]) -> str:
+def typeset(equations: list[str], conditions: list[str], system: System) -> str:
     def equality(text: str, sign: str) -> str:
-        return sign.join(_latex(side) for side in parse_equality(text, inputs))
+        return sign.join(
+            _latex(side) for side in parse_equality(text, system.inputs, system.parameters)
+        )
 
     lines = [equality(tidy(text), " &= ") for text in equations]
     for text in conditions:

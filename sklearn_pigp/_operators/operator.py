@@ -66,4 +66,4 @@ class DifferentialOperator(Configurable):
         return read_system(**self.get_params(deep=False))
 
     def _repr_latex_(self) -> str:
-        return typeset(as_list(self.equations), as_list(self.conditions), self._system().inputs)
+        return typeset(as_list(self.equations), as_list(self.conditions), self._system())

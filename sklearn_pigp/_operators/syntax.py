@@ -7,7 +7,7 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from .._base.messages import listed, suggestion
 
@@ -55,9 +55,11 @@ def tidy(text: object) -> str:
     return " ".join(canonical(text.translate(_SIGNS)).translate(_SIGNS).replace("^", "**").split())
 
 
-def parse_equality(text: str, inputs: tuple[str, ...]) -> tuple[ast.expr, ast.expr]:
+def parse_equality(
+    text: str, inputs: tuple[str, ...], declared: Collection[str]
+) -> tuple[ast.expr, ast.expr]:
     """The two sides of a tidied equation."""
-    _refuse_other_notation(text, inputs)
+    _refuse_other_notation(text, inputs, declared)
     sides = text.split("=")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise ValueError(
@@ -87,21 +89,23 @@ def chain(node: ast.BinOp) -> tuple[ast.expr, list[tuple[ast.operator, ast.expr]
     return first, rest[::-1]
 
 
-def _refuse_other_notation(text: str, inputs: tuple[str, ...]) -> None:
+def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collection[str]) -> None:
     def refuse(found: str, spelling: str) -> None:
         raise ValueError(f"Cannot read {quoted(found)} in {quoted(text)}. Write {spelling}.")
 
     def derivative(field: str, variable: str, order: str) -> str:
         return f"diff({field}, {variable}{'' if order in ('', '1') else ', ' + order})"
 
-    if prime := re.search(rf"\b({_NAME})(['′’\"]+)", text):
+    if prime := re.search(rf"(?<![\w'\"])({_NAME})(['′’\"]+)", text):
         order = len(prime[2]) + prime[2].count('"')
         if not text[prime.end() : prime.end() + 1].isalnum():
             refuse(prime[0], derivative(prime[1], inputs[0], str(order)))
     variables = "|".join(map(re.escape, inputs))
     order_mark = r"(?:\*\*)?\(?(\d?)\)?"
     leibniz = rf"(?<!\w)[d∂]{order_mark} ?({_NAME}) ?/ ?[d∂]({variables}){order_mark}(?!\w)"
-    if (ratio := re.search(leibniz, text)) and "diff" not in text:
+    ratio = re.search(leibniz, text)
+    # dx may be a parameter of the user's, as in "depth / dx".
+    if ratio and f"d{ratio[3]}" not in declared:
         refuse(ratio[0], derivative(ratio[2], ratio[3], ratio[1]))
     number = r"(?<![\w.])((?>\d[\d_]*\.?\d*|\.\d+)(?>[eE][-+]?\d+)?+)"
     if implied := re.search(rf"{number} ?({_NAME}|\()", text):

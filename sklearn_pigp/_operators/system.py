@@ -91,7 +91,7 @@ def read_system(
         raise ValueError("An operator needs at least one equation and one input, such as ['t'].")
     _check_declared([*inputs, *quantities, *fields])
     parsed_inputs = tuple(map(canonical, inputs))
-    equalities = [(text, *parse_equality(text, parsed_inputs)) for text in texts]
+    equalities = [(text, *parse_equality(text, parsed_inputs, quantities)) for text in texts]
 
     meanings = {name: LinearForm(known=constant(math.pi)) for name in ("pi", "π")}
     for index, name in enumerate(parsed_inputs):
@@ -117,10 +117,10 @@ def read_system(
     used = {name for _, left, right in equalities for name in (*names_in(left), *names_in(right))}
     for text in map(tidy, as_list(conditions)):
         equation, places = split_condition(text)
-        left, right = parse_equality(equation, parsed_inputs)
+        left, right = parse_equality(equation, parsed_inputs, quantities)
         place = {}
         for equality in places:
-            variable, where = parse_equality(equality, parsed_inputs)
+            variable, where = parse_equality(equality, parsed_inputs, quantities)
             name = _placed_input(text, variable, inputs, place)
             place[name] = _fixed_number(text, read(text, where), quantities)
             used.update(names_in(where))

@@ -35,7 +35,9 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         pressed = _at_bound(problem, centre, np.sqrt(covariance.diagonal()))
         skipped = {name for finding in pressed for name in finding.parameters}
         skipped |= {n for f in known if f.kind == "unidentified" for n in f.parameters}
-        left_out = problem.solver.leave_one_out(theta if len(u) == 1 else density.theta(mode[None]))
+        left_out = problem.solver.leave_one_out(
+            theta if len(u) == 1 else space.theta_at(mode[None])
+        )
         findings = [
             *known,
             *pressed,
@@ -71,7 +73,7 @@ def _at_bound(problem: Problem, centre: Array, widths: Array) -> list[Finding]:
 def _misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     """Under a correct model, leave-one-out residuals are standard, and unlike their neighbours'."""
     rows, output = left_out.rows, left_out.rows.label
-    scores = (left_out.residuals / np.sqrt(left_out.variances))[0]
+    scores = left_out.scores[0]
     if len(rows) < 8 or not np.isfinite(scores).all() or not scores.any():
         return []
     points = (rows.points - rows.points.min(axis=0)) / problem.model.scales.span

@@ -12,6 +12,8 @@ from .._base.types import Array
 from .._model.readings import Readings
 from .predictor import Predictor, Query
 
+COMPONENTS = ("process", "physics", "discrepancy", "bias")
+
 
 class Predicts(ABC):
     @abstractmethod
@@ -81,10 +83,9 @@ class Predicts(ABC):
 
         The other arguments are those of `predict`.
         """
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        ends = interval_ends(level)
         predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
-        lower, upper = predictor.quantiles(query, [(1 - level) / 2, (1 + level) / 2])
+        lower, upper = predictor.quantiles(query, ends)
         return _finite(lower).reshape(shape), _finite(upper).reshape(shape)
 
     def sample_y(
@@ -110,7 +111,7 @@ class Predicts(ABC):
     def _ask(
         self, X: Any, output: Any, component: str, include_noise: bool, condition_on: Any
     ) -> tuple[Predictor, Query, tuple[int, ...]]:
-        check_choice("component", component, ("process", "physics", "discrepancy", "bias"))
+        check_choice("component", component, COMPONENTS)
         predictor = self._predictor_for(X)
         layout = predictor.problem.layout
         points, outputs = layout.query(X, output)
@@ -124,6 +125,12 @@ class Predicts(ABC):
         width = outputs.shape[1]
         query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
         return predictor, query, outputs.shape if width > 1 else outputs.shape[:1]
+
+
+def interval_ends(level: float) -> list[float]:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 def _finite(values: Array) -> Array:

@@ -76,15 +76,20 @@ class Problem:
     def solver(self) -> Solver:
         if self.inducing is None:
             return ExactSolver(self.model, self.readings, self.constraints)
-        return self.sparse_solver(self.inducing)
-
-    def sparse_solver(self, inducing: dict[str, Array]) -> SparseSolver:
-        exact, fitc = exact_readings(self.model, self.readings), self.approximation == "fitc"
-        rows = self.inducing_rows(inducing)
-        solver = SparseSolver(self.model, [self.store], exact, self.constraints, rows, fitc)
-        if inducing is self.inducing:
-            solver.saved = self.saved_sums
+        solver = self.sparse_solver(self.inducing)
+        solver.saved = self.saved_sums
         return solver
+
+    def sparse_solver(
+        self, inducing: dict[str, Array], *, reuse: bool = True, fitc: bool | None = None
+    ) -> SparseSolver:
+        fitc = self.approximation == "fitc" if fitc is None else fitc
+        data = [self.store], self._exact, self.constraints
+        return SparseSolver(self.model, *data, self.inducing_rows(inducing), fitc, reuse=reuse)
+
+    @cached_property
+    def _exact(self) -> Readings:
+        return exact_readings(self.model, self.readings)
 
     def inducing_rows(self, inducing: dict[str, Array]) -> list[Rows]:
         """An output's inducing variables include its discrepancy and bias, unless listed apart."""

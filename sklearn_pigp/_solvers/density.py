@@ -17,10 +17,6 @@ class Density:
     log_likelihood: Callable[[Array, bool], tuple[Array, Array]]
     with_prior: bool = True
 
-    def theta(self, u: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.space.theta(self.space.joint.map(u).value)
-
     def __call__(self, u: Array, gradient: bool = True) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             mapped = self.space.joint.map(u)

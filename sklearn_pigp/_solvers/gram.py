@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from .._autodiff import Program
 from .._autodiff.program import Bases
+from .._base.resources import keep_freed_memory
 from .._base.types import Array
 from .._model.blocks import TILE_ENTRIES, Block, pieces, spans
 from .._model.model import Model
@@ -33,6 +34,7 @@ class Gram:
     """Stacked groups of rows. With `reuse`, work that no parameter enters is done once."""
 
     def __init__(self, model: Model, groups: Sequence[Rows], *, reuse: bool = True) -> None:
+        keep_freed_memory()
         self.groups, self.spans = groups, spans(groups)
         self.size = sum(map(len, groups))
         self.jitter = np.concatenate(

@@ -27,8 +27,12 @@ class LeftOut:
     variances: Array
 
     @property
+    def scores(self) -> Array:
+        return self.residuals / np.sqrt(self.variances)
+
+    @property
     def log_density(self) -> Array:
-        return -0.5 * (self.residuals**2 / self.variances + np.log(2 * np.pi * self.variances))
+        return -0.5 * (self.scores**2 + np.log(2 * np.pi * self.variances))
 
 
 @dataclass(frozen=True)

@@ -59,13 +59,6 @@ class SparseSolver:
         data = self._stores, self._exact, self._constraints
         return SparseSolver, (self.model, *data, self.inducing, self.fitc)
 
-    def with_inducing(
-        self, inducing: Sequence[Rows], *, fitc: bool | None = None
-    ) -> "SparseSolver":
-        """A solver for one or two evaluations with other inducing points."""
-        arguments = self.model, self._stores, self._exact, self._constraints, inducing
-        return SparseSolver(*arguments, self.fitc if fitc is None else fitc, reuse=False)
-
     def with_readings(self, readings: Readings) -> "SparseSolver":
         # New readings may lie where the fit has no inducing points, so they bring their own.
         noisy = [r for r in self.model.rows(readings.sample(_MAX_ADDED_INDUCING)) if not r.exact]

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from joblib import effective_n_jobs
 
-from .._base.resources import single_threaded_blas
+from .._base.resources import keep_freed_memory, single_threaded_blas
 from .._model.blocks import pieces
 from .._model.model import Model
 from .._model.readings import Readings
@@ -39,6 +39,7 @@ class LocalStore:
     """Rows in this process's memory, with chunks shared among `n_jobs` threads."""
 
     def __init__(self, readings: Readings, n_jobs: int | None = None) -> None:
+        keep_freed_memory()
         self._readings, self._n_threads = readings, effective_n_jobs(n_jobs or 1)
         self._grouped: tuple[Model, list[Rows]] | None = None
 

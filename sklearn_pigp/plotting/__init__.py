@@ -1,0 +1,21 @@
+"""Plots in scikit-learn's Display style.
+
+Each `from_estimator` takes a fitted estimator or a `Posterior`, draws, and returns the display.
+"""
+
+from .._base.settings import publish
+from ._curves import ComponentsDisplay, FitDisplay, InducingPointsDisplay
+from ._field import FieldDisplay
+from ._posterior import PosteriorDisplay
+from ._residuals import ResidualsDisplay
+
+__all__ = [
+    "ComponentsDisplay",
+    "FieldDisplay",
+    "FitDisplay",
+    "InducingPointsDisplay",
+    "PosteriorDisplay",
+    "ResidualsDisplay",
+]
+
+publish(__name__, *(globals()[name] for name in __all__))

@@ -1,0 +1,183 @@
+"""Optimise a sparse model together with the number or the places of its inducing points."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.messages import listed
+from .._base.types import Array
+from .._inference.laplace import laplace
+from .._inference.optimize import Mode, climb, polish, ranked
+from .._model.blocks import spans
+from .._model.readings import Readings
+from .._results.findings import Finding
+from .._results.problem import Problem
+from .._solvers.density import Density
+from .._solvers.interface import threads_for
+from .inducing import Requests, among_readings, covering
+from .search import Outcome, Search, explore, finish, on_sample
+
+MAX_AUTOMATIC_PER_PROCESS = 256
+# Readings of each output on which the exact model is explored, and on which points are placed.
+_EXPLORED_ROWS, _PLACING_ROWS = 200, 2000
+_FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
+
+Inducing = dict[str, Array]
+
+
+def fit_sparse(
+    problem: Problem,
+    earlier: Sequence[Mode],
+    *,
+    search: Search,
+    requests: Requests | None,
+    moving: bool,
+) -> Outcome:
+    """Explore on a sample, where the rows live, then finish on all of them."""
+    there = search if problem.remote is None else replace(search.quiet(), parallel={"n_jobs": 1})
+    arguments = _without_rows(problem), there, requests, moving, list(earlier)
+    inducing, modes, findings = problem.store.on_sample(_PLACING_ROWS, _fit_sample, *arguments)
+    problem = replace(problem, inducing=inducing, saved_sums={})
+    if problem.summary.noisy_count.max() <= _PLACING_ROWS:
+        return problem, modes, findings
+    if requests is not None:
+        return problem, finish(ranked([_refit(problem, search, modes[0].point)])), findings
+    problem, modes, later = _grow(problem, search, modes[:1])
+    return problem, modes, later or findings
+
+
+def _fit_sample(
+    sample: Readings,
+    problem: Problem,
+    search: Search,
+    requests: Requests | None,
+    moving: bool,
+    earlier: list[Mode],
+) -> tuple[Inducing | None, list[Mode], list[Finding]]:
+    # With too few points the sparse objective prefers "all noise", so the exact one leads the way.
+    modes = explore(on_sample(problem, sample.sample(_EXPLORED_ROWS)), search, earlier)
+    if requests is None:
+        first = {
+            name: covering(sample, problem, name, _FIRST_COUNT) for name in problem.model.formulas
+        }
+        problem, modes, findings = _grow(on_sample(problem, sample, first), search, modes)
+        return problem.inducing, modes, findings
+    inducing = {
+        name: among_readings(sample, problem, name, request)
+        if isinstance(request, int)
+        else request
+        for name, request in requests.items()
+    }
+    problem = on_sample(problem, sample, inducing)
+    fixed = explore(problem, replace(search, n_restarts=0), modes)
+    if not moving:
+        return inducing, fixed, []
+    with threads_for(problem.solver):
+        results = [
+            _move_points(problem, inducing, search, start.point) for start in (fixed[0], modes[0])
+        ]
+    inducing, best = max(results, key=lambda result: result[1].value)
+    return inducing, [_refit(on_sample(problem, sample, inducing), search, best.point)], []
+
+
+def _without_rows(problem: Problem) -> Problem:
+    return on_sample(problem, problem.readings[:0])
+
+
+def _refit(problem: Problem, search: Search, start: Array) -> Mode:
+    """Many rows pin some directions far more than others; the curvature evens that out."""
+    density = search.density(problem)
+    with threads_for(problem.solver):
+        return polish(density, start, laplace(density, start, passes=1).root)
+
+
+def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
+    """Add points and refit in turn, until the points suffice for the fitted parameters."""
+    space, best, findings = problem.model.space, modes[0], []
+    # A little shorter than the mode's length scales, since the posterior visits those too.
+    margin = np.array([0.85 if space.by_name[n].role == "length_scale" else 1 for n in space.names])
+    for refits in range(_MAX_ROUNDS):
+        theta = space.theta_at(best.point[None])
+        inducing = _enough_points(problem, search, theta * margin)
+        # Checked before refitting, which would hide a poor approximation by inflating the noise.
+        findings = findings or _check_cap(problem, inducing, theta)
+        if refits and inducing is problem.inducing:
+            break
+        problem = replace(problem, inducing=inducing, saved_sums={})
+        best = _refit(problem, search, best.point)
+    return problem, [*finish(ranked([best])), *modes[1:]], findings
+
+
+def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
+    """VFE's trace term: what the bound loses to variance that the points do not carry."""
+    solver = problem.sparse_solver(inducing, reuse=False, fitc=False)
+    with threads_for(solver), np.errstate(all="ignore"):
+        return float(solver.sums(theta).penalty[0, 0])
+
+
+def _enough_points(problem: Problem, search: Search, theta: Array) -> Inducing:
+    """Give each process more points for as long as that raises the bound."""
+    assert problem.inducing is not None
+    inducing, tolerance = problem.inducing, max(0.05, 1e-5 * problem.summary.n_rows)
+    current = _penalty(problem, inducing, theta)
+    for name in problem.inducing:
+        while current > tolerance and len(inducing[name]) < MAX_AUTOMATIC_PER_PROCESS:
+            search.tick()
+            count = min(math.ceil(_GROWTH * len(inducing[name])), MAX_AUTOMATIC_PER_PROCESS)
+            points = problem.store.on_sample(
+                _PLACING_ROWS, covering, _without_rows(problem), name, count
+            )
+            lower = _penalty(problem, inducing | {name: points}, theta)
+            if not lower < current - tolerance / 2:
+                break
+            inducing, current = inducing | {name: points}, lower
+    return inducing
+
+
+def _check_cap(problem: Problem, inducing: Inducing, theta: Array) -> list[Finding]:
+    full = [name for name, points in inducing.items() if len(points) >= MAX_AUTOMATIC_PER_PROCESS]
+    penalty = _penalty(problem, inducing, theta) if full else 0.0
+    if penalty < max(1.0, 0.005 * problem.summary.n_rows):
+        return []
+    message = (
+        f"inducing='auto' reached its cap of {MAX_AUTOMATIC_PER_PROCESS} points for {listed(full)}, "
+        f"and the approximation is still poor (it costs {penalty:,.0f} in log-likelihood), so the "
+        "noise may be inflated and the estimates biased. Give larger counts, use a smoother or "
+        "periodic kernel, or fit a shorter stretch of the data."
+    )
+    return [Finding("convergence", (), message)]
+
+
+def _move_points(
+    problem: Problem, inducing: Inducing, search: Search, start: Array
+) -> tuple[Inducing, Mode]:
+    """The paper's first stage: optimise the parameters and the points together."""
+    origin, size = np.vstack(list(inducing.values())), len(start)
+    places = dict(zip(inducing, spans(problem.inducing_rows(inducing)), strict=True))
+    # A unit step moves a point by about the distance between points.
+    unit = problem.model.scales.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
+
+    def points_at(vector: Array) -> Inducing:
+        moved = origin + unit * vector[size:].reshape(origin.shape)
+        return {name: moved[span] for name, span in places.items()}
+
+    def density(u: Array, gradient: bool = True) -> tuple[Array, Array]:
+        solver, by_points = problem.sparse_solver(points_at(u[0]), reuse=False), []
+
+        def log_likelihood(theta: Array, gradient: bool) -> tuple[Array, Array]:
+            values, by_theta, slopes = solver.evaluate(theta, moving=True)
+            by_points.append(np.nan_to_num(slopes[0] * unit).ravel())
+            return values, by_theta
+
+        search.tick()
+        values, gradients = Density(problem.model.space, log_likelihood, search.with_prior)(
+            u[:, :size]
+        )
+        return values, np.hstack([gradients, by_points])
+
+    mode = climb(
+        density, np.concatenate([start, np.zeros(origin.size)]), tolerance=0.01, max_steps=200
+    )
+    return points_at(mode.point), replace(mode, point=mode.point[:size])

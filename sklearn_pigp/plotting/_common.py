@@ -1,0 +1,99 @@
+"""Colours, axes and access to a fit, for all displays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.messages import listed
+from .._base.types import Array
+from .._model.columns import output_index
+from .._operators.system import as_list
+from .._results.predictor import Predictor
+from .._results.predicts import Predicts
+from .._results.problem import Problem
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
+MAX_DOTS = 2000
+
+
+class Display:
+    """After `plot`, `figure_` is the figure and `axes_` the array of its axes."""
+
+    figure_: Any
+    axes_: Array
+
+    def _prepare(
+        self, ax: Any, rows: int, columns: int, size: tuple[float, float] = (4.8, 3.4)
+    ) -> Array:
+        """Axes in a grid: new ones, the user's own, or the user's single one divided up."""
+        import matplotlib.pyplot as plt
+
+        if ax is None:
+            figsize = size[0] * columns, size[1] * rows
+            axes = plt.subplots(
+                rows, columns, figsize=figsize, squeeze=False, layout="constrained"
+            )[1]
+        elif isinstance(ax, plt.Axes) and rows * columns > 1:
+            ax.set_axis_off()
+            cells = ax.get_subplotspec().subgridspec(rows, columns)  # type: ignore[union-attr]
+            axes = np.array([ax.figure.add_subplot(cell) for cell in cells])
+        else:
+            axes = np.array(ax, dtype=object)
+        if axes.size != rows * columns:
+            raise ValueError(
+                f"This plot needs {rows * columns} axes, or one to divide, not {axes.size}."
+            )
+        self.axes_ = axes.reshape(rows, columns) if rows > 1 else axes.ravel()
+        self.figure_ = axes.flat[0].figure
+        return self.axes_
+
+
+def predictor_of(estimator: Any) -> Predictor:
+    if not isinstance(estimator, Predicts):
+        raise ValueError(
+            f"Expected a fitted sklearn-pigp estimator or a Posterior, not {type(estimator).__name__}. "
+            "From a pipeline pass its last step, and from a search its best_estimator_."
+        )
+    return estimator._predictor_for(None)
+
+
+def chosen_outputs(problem: Problem, outputs: Any) -> list[int]:
+    """Positions of the named outputs; by default, of the measured ones."""
+    if outputs is None:
+        return [int(index) for index in np.flatnonzero(problem.summary.count)]
+    return [output_index(name, problem.layout.outputs) for name in as_list(outputs)]
+
+
+def input_index(problem: Problem, name: str | None, default: int = 0) -> int:
+    inputs = problem.layout.inputs
+    if name is not None and name not in inputs:
+        raise ValueError(f"{name!r} is not an input; the inputs are {listed(inputs)}.")
+    return default if name is None else inputs.index(name)
+
+
+def input_label(problem: Problem, index: int) -> str:
+    name = problem.layout.inputs[index]
+    origin = problem.layout.origins.get(name)
+    return f"{name} (s from {origin})" if origin else name
+
+
+def slice_through(
+    problem: Problem, along: Sequence[int], at: Mapping[str, float] | None, count: int
+) -> tuple[list[Array], Array]:
+    """Ticks over the domain of the inputs `along`, and their grid; others sit `at` or mid-range."""
+    box = problem.grid or problem.summary
+    position = (box.low + box.high) / 2
+    for name, value in (at or {}).items():
+        position[input_index(problem, name)] = value
+    ticks = [np.linspace(box.low[index], box.high[index], count) for index in along]
+    points = np.tile(position, (count ** len(along), 1))
+    for index, mesh in zip(along, np.meshgrid(*ticks), strict=True):
+        points[:, index] = mesh.ravel()
+    return ticks, points
+
+
+def slice_title(problem: Problem, along: Sequence[int], point: Array) -> str:
+    others = [(name, point[i]) for i, name in enumerate(problem.layout.inputs) if i not in along]
+    return ", ".join(f"{name} = {value:.3g}" for name, value in others)

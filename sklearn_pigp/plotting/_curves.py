@@ -1,0 +1,242 @@
+"""Predictions along one input: the fit, its parts, and a sparse model's inducing points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.types import Array
+from .._results.predictor import Predictor, Query
+from .._results.predicts import interval_ends
+from ._common import (
+    BLUE,
+    GREEN,
+    GREY,
+    MAX_DOTS,
+    ORANGE,
+    Display,
+    chosen_outputs,
+    input_index,
+    input_label,
+    predictor_of,
+    slice_through,
+    slice_title,
+)
+
+
+@dataclass(frozen=True)
+class Band:
+    x: Array
+    mean: Array
+    lower: Array
+    upper: Array
+
+    def draw(self, ax: Any, colour: str, label: str, style: str = "-") -> None:
+        ax.fill_between(self.x, self.lower, self.upper, color=colour, alpha=0.25, linewidth=0)
+        ax.plot(self.x, self.mean, style, color=colour, label=label)
+
+
+class _Line:
+    """A line through the inputs, and what lies on it."""
+
+    def __init__(
+        self, predictor: Predictor, along: str | None, at: Mapping[str, float] | None, level: float
+    ) -> None:
+        self._predictor, self._ends, problem = predictor, interval_ends(level), predictor.problem
+        self.index = input_index(problem, along)
+        (self._x,), self._points = slice_through(problem, [self.index], at, 300)
+        self.label = input_label(problem, self.index)
+        self.title = slice_title(problem, [self.index], self._points[0])
+
+    def band(self, output: int, component: str = "process", include_noise: bool = False) -> Band:
+        query = Query(self._points, np.full(len(self._x), output), component, include_noise)
+        return Band(
+            self._x, self._predictor.mean(query), *self._predictor.quantiles(query, self._ends)
+        )
+
+    def readings(self, output: int) -> tuple[Array, Array]:
+        """Those within a twentieth of each other input's range from the line."""
+        problem = self._predictor.problem
+        readings = problem.readings.sample(MAX_DOTS)
+        offsets = np.abs(readings.points - self._points[0]) / problem.model.scales.span
+        near = (np.delete(offsets, self.index, axis=1) <= 0.05).all(axis=1)
+        shown = readings[near & (readings.outputs == output)]
+        return shown.points[:, self.index], shown.values
+
+
+class FitDisplay(Display):
+    """A panel per output: readings, the predicted mean and its band.
+
+    Attributes
+    ----------
+    bands : dict
+        By output, a record with arrays `x`, `mean`, `lower` and `upper`.
+    """
+
+    def __init__(
+        self,
+        line: _Line,
+        bands: dict[str, Band],
+        readings: dict[str, tuple[Array, Array]],
+        level: float,
+    ) -> None:
+        self.bands, self._readings, self._level = bands, readings, level
+        self._xlabel, self._title = line.label, line.title
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        outputs: Any = None,
+        along: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.9,
+        include_noise: bool = False,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the fit of an estimator or `Posterior` over its training readings.
+
+        Parameters
+        ----------
+        outputs : str or list of str, optional
+            The outputs to draw; the measured ones by default.
+        along : str, optional
+            The input on the horizontal axis; the first by default.
+        at : dict, optional
+            Values for the other inputs; the middle of their range by default.
+        level : float
+            The probability inside the band.
+        include_noise : bool
+            Widen the band to hold new readings.
+        ax : Axes or array of Axes, optional
+            One for each panel, or one to divide among them.
+        """
+        predictor = predictor_of(estimator)
+        line, names = _Line(predictor, along, at, level), predictor.problem.layout.outputs
+        chosen = chosen_outputs(predictor.problem, outputs)
+        bands = {names[index]: line.band(index, include_noise=include_noise) for index in chosen}
+        return cls(line, bands, {names[i]: line.readings(i) for i in chosen}, level).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        axes = self._prepare(ax, 1, len(self.bands))
+        for panel, (output, band) in zip(axes, self.bands.items(), strict=True):
+            _draw_readings(panel, *self._readings[output])
+            band.draw(panel, BLUE, f"mean, {self._level:.0%} band")
+            panel.set(xlabel=self._xlabel, ylabel=output, title=self._title)
+        axes[0].legend(fontsize="small")
+        return self
+
+
+class ComponentsDisplay(Display):
+    """A row per output with a discrepancy or bias: its physics on the left, and these on the right.
+
+    Attributes
+    ----------
+    bands : dict
+        By output and then by component, records as in `FitDisplay`.
+    """
+
+    def __init__(
+        self,
+        line: _Line,
+        bands: dict[str, dict[str, Band]],
+        readings: dict[str, tuple[Array, Array]],
+    ) -> None:
+        self.bands, self._readings = bands, readings
+        self._xlabel, self._title = line.label, line.title
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        along: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.9,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the parts of an estimator or `Posterior`; the arguments are as in `FitDisplay`."""
+        predictor = predictor_of(estimator)
+        line, model = _Line(predictor, along, at, level), predictor.problem.model
+        bands, readings = {}, {}
+        for index, output in enumerate(model.outputs):
+            if parts := [p for p in ("discrepancy", "bias") if f"{p}.{output}" in model.formulas]:
+                bands[output] = {part: line.band(index, part) for part in ("physics", *parts)}
+                readings[output] = line.readings(index)
+        if not bands:
+            raise ValueError("This model has no discrepancy or bias to show. Use FitDisplay.")
+        return cls(line, bands, readings).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        styles = {"physics": (BLUE, "-"), "discrepancy": (ORANGE, "-"), "bias": (GREEN, "--")}
+        axes = self._prepare(ax, len(self.bands), 2).reshape(-1, 2)
+        for (left, right), (output, parts) in zip(axes, self.bands.items(), strict=True):
+            _draw_readings(left, *self._readings[output])
+            right.axhline(0, color=GREY, linewidth=0.8)
+            for part, band in parts.items():
+                band.draw(
+                    left if part == "physics" else right, styles[part][0], part, styles[part][1]
+                )
+            for panel, label in ((left, output), (right, f"added to {output}")):
+                panel.set(xlabel=self._xlabel, ylabel=label, title=self._title)
+                panel.legend(fontsize="small")
+        return self
+
+
+class InducingPointsDisplay(Display):
+    """A sparse model's inducing points: under the fit for one input, else among the readings.
+
+    Attributes
+    ----------
+    points : dict of ndarray
+        The inducing points, by output or process.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        if predictor.problem.inducing is None:
+            raise ValueError("Only a SparsePIGPRegressor has inducing points.")
+        self.points, self._predictor = predictor.problem.inducing, predictor
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw a panel for each set of points of a sparse estimator or its `Posterior`."""
+        return cls(predictor_of(estimator)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        problem, line = self._predictor.problem, _Line(self._predictor, None, None, 0.9)
+        axes = self._prepare(ax, 1, len(self.points))
+        for panel, (name, points) in zip(axes, self.points.items(), strict=True):
+            part, _, output = name.rpartition(".")
+            index, marks = (
+                problem.layout.outputs.index(output),
+                {"color": ORANGE, "label": "inducing points"},
+            )
+            if points.shape[1] > 1:
+                _draw_readings(panel, *problem.readings.sample(MAX_DOTS).points.T[:2])
+                panel.plot(*points.T[:2], "^", **marks)
+                panel.set(xlabel=line.label, ylabel=input_label(problem, 1), title=name)
+                continue
+            if not part:
+                _draw_readings(panel, *line.readings(index))
+            line.band(index, part or "process").draw(panel, BLUE, "mean, 90% band")
+            panel.margins(y=0.1)
+            panel.plot(
+                points[:, 0],
+                np.full(len(points), 0.03),
+                "^",
+                transform=panel.get_xaxis_transform(),
+                **marks,
+            )
+            panel.set(xlabel=line.label, ylabel=name)
+        axes[0].legend(fontsize="small")
+        return self
+
+
+def _draw_readings(ax: Any, x: Array, y: Array) -> None:
+    if len(x):
+        ax.plot(x, y, ".", color=GREY, markersize=5 if len(x) < 300 else 2, label="readings")

@@ -1,0 +1,113 @@
+"""An output over two inputs."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.messages import check_choice
+from .._base.types import Array
+from .._results.predictor import Query
+from .._results.predicts import COMPONENTS
+from ._common import (
+    MAX_DOTS,
+    Display,
+    chosen_outputs,
+    input_index,
+    input_label,
+    predictor_of,
+    slice_through,
+    slice_title,
+)
+
+
+class FieldDisplay(Display):
+    """Maps of an output's mean and standard deviation over two inputs, such as time and space.
+
+    Attributes
+    ----------
+    ticks : list of ndarray
+        The horizontal and the vertical coordinates.
+    mean, std : ndarray
+        The values, with a row for each vertical tick.
+    """
+
+    def __init__(
+        self, ticks: list[Array], mean: Array, std: Array, dots: Array, labels: list[str]
+    ) -> None:
+        self.ticks, self.mean, self.std, self._dots, self._labels = ticks, mean, std, dots, labels
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        output: str | None = None,
+        inputs: tuple[str, str] | None = None,
+        at: Mapping[str, float] | None = None,
+        component: str = "process",
+        resolution: int = 50,
+        ax: Any = None,
+    ) -> Self:
+        """Draw one output of an estimator or `Posterior`, with dots where it was read.
+
+        Parameters
+        ----------
+        output : str, optional
+            The first field by default.
+        inputs : (str, str), optional
+            The horizontal and vertical inputs; the first two by default.
+        at : dict, optional
+            Values for any other inputs; the middle of their range by default.
+        component : str
+            As in `predict`.
+        resolution : int
+            Points along each axis.
+        ax : Axes or two Axes, optional
+            Where to draw.
+        """
+        check_choice("component", component, COMPONENTS)
+        predictor = predictor_of(estimator)
+        problem = predictor.problem
+        if len(problem.layout.inputs) < 2:
+            raise ValueError("FieldDisplay needs two inputs. For one, use FitDisplay.")
+        along = [input_index(problem, name, i) for i, name in enumerate(inputs or (None, None))]
+        (index,) = chosen_outputs(problem, output or 0)
+        ticks, points = slice_through(problem, along, at, resolution)
+        mean, variance = predictor.moments(Query(points, np.full(len(points), index), component))
+        readings = problem.readings.sample(MAX_DOTS)
+        name = problem.layout.outputs[index] + ("" if component == "process" else f" ({component})")
+        labels = [
+            *(input_label(problem, i) for i in along),
+            name,
+            slice_title(problem, along, points[0]),
+        ]
+        maps = (values.reshape(resolution, resolution) for values in (mean, np.sqrt(variance)))
+        return cls(
+            ticks,
+            next(maps),
+            next(maps),
+            readings.points[readings.outputs == index][:, along],
+            labels,
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        horizontal, vertical, name, title = self._labels
+        maps = (self.mean, "viridis", f"mean of {name}"), (self.std, "cividis", f"sd of {name}")
+        for panel, (values, colours, label) in zip(self._prepare(ax, 1, 2), maps, strict=True):
+            mesh = panel.pcolormesh(
+                *self.ticks, values, cmap=colours, shading="gouraud", rasterized=True
+            )
+            panel.plot(
+                *self._dots.T,
+                "o",
+                markersize=3.5,
+                color="white",
+                mec="black",
+                mew=0.5,
+                clip_on=False,
+            )
+            panel.set(xlabel=horizontal, ylabel=vertical, title=title)
+            self.figure_.colorbar(mesh, ax=panel, label=label)
+        return self

@@ -1,0 +1,110 @@
+"""Priors against posteriors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.messages import listed
+from .._base.types import Array
+from .._operators.system import as_list
+from .._results.posterior import Posterior
+from ..priors import Prior
+from ._common import BLUE, GREY, MAX_DOTS, ORANGE, Display
+
+
+class PosteriorDisplay(Display):
+    """Each parameter's posterior over its prior, with a scatter plot of each pair below.
+
+    Attributes
+    ----------
+    draws : dict of ndarray
+        The draws shown, by parameter.
+    """
+
+    def __init__(
+        self,
+        draws: dict[str, Array],
+        priors: dict[str, Prior],
+        truth: Mapping[str, float],
+        pairs: bool,
+    ) -> None:
+        self.draws, self._priors, self._truth, self._pairs = draws, priors, truth, pairs
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        parameters: Sequence[str] | None = None,
+        truth: Mapping[str, float] | None = None,
+        pairs: bool = True,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a `Posterior`, or an estimator fitted with "laplace" or "nuts".
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            The physical parameters by default, or all learned ones if there are none.
+        truth : dict, optional
+            Values to mark.
+        pairs : bool
+            If False, draw one row of marginals only.
+        ax : Axes or array of Axes, optional
+            One for each panel, or one to divide among them.
+        """
+        posterior = getattr(estimator, "posterior_", estimator)
+        if not isinstance(posterior, Posterior):
+            raise ValueError(
+                "There is no posterior to draw. Pass model.sample_posterior(), or fit with "
+                "inference='laplace' or 'nuts'."
+            )
+        space = posterior._problem.model.space
+        physical = [name for name in space.learned if space.by_name[name].role == "physical"]
+        names = as_list(parameters) or physical or list(space.learned)
+        if not names or not set(names) <= set(space.learned):
+            raise ValueError(f"Choose among the learned parameters: {listed(space.learned)}.")
+        draws = {name: posterior[name].ravel() for name in names}
+        return cls(draws, space.priors, truth or {}, pairs).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        names = list(self.draws)
+        rows = len(names) if self._pairs else 1
+        axes = self._prepare(ax, rows, len(names), (3.0, 2.6)).reshape(rows, len(names))
+        for (row, column), panel in np.ndenumerate(axes):
+            if not self._pairs or row == column:
+                self._marginal(panel, names[column])
+            elif row > column:
+                self._pair(panel, names[column], names[row])
+            else:
+                panel.set_axis_off()
+        axes[0, 0].legend(fontsize="small")
+        return self
+
+    def _limits(self, name: str) -> tuple[float, float]:
+        ends = [*np.quantile(self.draws[name], [0.001, 0.999])]
+        ends += [self._truth[name]] if name in self._truth else []
+        margin = 0.2 * np.ptp(ends)
+        return min(ends) - margin, max(ends) + margin
+
+    def _marginal(self, ax: Any, name: str) -> None:
+        limits = self._limits(name)
+        ax.hist(
+            self.draws[name], 40, limits, density=True, color=BLUE, alpha=0.7, label="posterior"
+        )
+        top, grid = 1.15 * ax.get_ylim()[1], np.linspace(*limits, 400)
+        ax.plot(grid, self._priors[name].to_scipy().pdf(grid), "--", color=GREY, label="prior")
+        if name in self._truth:
+            ax.axvline(self._truth[name], color=ORANGE, label="truth")
+        ax.set(xlabel=name, xlim=limits, ylim=(0, top), yticks=[])
+
+    def _pair(self, ax: Any, across: str, up: str) -> None:
+        step = len(self.draws[up]) // MAX_DOTS + 1
+        ax.plot(
+            self.draws[across][::step], self.draws[up][::step], ".", color=BLUE, alpha=0.3, ms=3
+        )
+        if across in self._truth and up in self._truth:
+            ax.plot(self._truth[across], self._truth[up], "X", color=ORANGE, mec="white", ms=9)
+        ax.set(xlabel=across, ylabel=up, xlim=self._limits(across), ylim=self._limits(up))

@@ -1,0 +1,51 @@
+"""Leave-one-out residuals."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.types import Array
+from .._solvers.interface import threads_for
+from ._common import BLUE, GREY, Display, input_index, input_label, predictor_of
+
+
+class ResidualsDisplay(Display):
+    """Each reading's error when predicted from all the others, in standard deviations.
+
+    A sound model scatters them without pattern, nine in ten inside the grey band.
+
+    Attributes
+    ----------
+    residuals : dict
+        By output, the input's values and the standardised residuals.
+    """
+
+    def __init__(self, residuals: dict[str, tuple[Array, Array]], xlabel: str) -> None:
+        self.residuals, self._xlabel = residuals, xlabel
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, along: str | None = None, ax: Any = None) -> Self:
+        """Draw a panel per scored output, against the input `along` (the first by default).
+
+        A posterior is represented by its median.
+        """
+        predictor = predictor_of(estimator)
+        problem, index = predictor.problem, input_index(predictor.problem, along)
+        with threads_for(problem.solver):
+            parts = problem.solver.leave_one_out(np.median(predictor.theta, axis=0)[None])
+        if not parts:
+            raise ValueError("Every reading is exact or `given`, so none has a residual.")
+        residuals = {
+            part.rows.label: (part.rows.points[:, index], part.scores[0]) for part in parts
+        }
+        return cls(residuals, input_label(problem, index)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw again, on new axes or on `ax`."""
+        axes = self._prepare(ax, 1, len(self.residuals))
+        for panel, (output, (x, scores)) in zip(axes, self.residuals.items(), strict=True):
+            panel.axhspan(-1.645, 1.645, color=GREY, alpha=0.15, linewidth=0)
+            panel.axhline(0, color=GREY, linewidth=0.8)
+            panel.plot(x, scores, ".", color=BLUE, markersize=6 if len(x) < 300 else 2)
+            panel.set(xlabel=self._xlabel, ylabel=f"left-out residual of {output} (sd)")
+        return self

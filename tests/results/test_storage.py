@@ -1,0 +1,66 @@
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import cases
+from sklearn_pigp.kernels import RBF, Matern
+from tests.support import GRID, Dense, run_python, sine_data, sine_model
+
+PUBLIC = {"sklearn_pigp", "sklearn_pigp.kernels", "sklearn_pigp.priors"}
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module in PUBLIC or module.startswith("numpy"), f"{module}.{name}"
+        return super().find_class(module, name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_stored_models_are_plain_and_predict_identically_in_a_process_without_tensorflow(
+    estimator, tmp_path
+):
+    model = sine_model(estimator, kernel=Matern() * RBF(), discrepancy=RBF(), given=["f"]).fit(
+        *sine_data()
+    )
+    law, X, y = cases.oscillator()
+    objects = [
+        model,
+        model.sample_posterior(10, 10),
+        estimator(law.operator, inference="laplace").fit(X, y),
+    ]
+    expected = [each.predict(GRID, True, output="u") for each in objects]
+    stored = pickle.dumps(objects)
+    assert len(PublicOnly(io.BytesIO(stored)).load()) == 3
+
+    (tmp_path / "stored.pkl").write_bytes(pickle.dumps((stored, GRID, expected)))
+    script = """
+import pickle, sys
+import numpy as np
+stored, grid, expected = pickle.load(open(sys.argv[1], "rb"))
+print(np.array_equal([each.predict(grid, True, output="u") for each in pickle.loads(stored)], expected))
+print("tensorflow" in sys.modules)
+"""
+    assert run_python("-c", script, tmp_path / "stored.pkl").split() == ["True", "False"]
+
+
+def test_format_1_still_opens_whole():
+    """format_1.pkl is never written again; write_format_1.py records how it was made."""
+    with (Path(__file__).parent / "format_1.pkl").open("rb") as file:
+        stored = PublicOnly(file).load()
+    for model, X, expected in stored.values():
+        np.testing.assert_allclose(model.predict(X, True, output=0), expected, rtol=1e-5, atol=1e-7)
+        assert isinstance(model.diagnose().findings, list)
+    X, y = sine_data(n=6)
+    mean, _ = Dense(X, y).predict(X)
+    np.testing.assert_allclose(stored["fixed"][0].predict(X), mean, atol=1e-7)
+    assert stored["posterior"][0].summary().shape == (7, 8)
+
+
+@pytest.mark.parametrize("part", [lambda model: model, lambda model: model.posterior_])
+def test_a_newer_format_gets_a_clear_error(part):
+    stored = part(sine_model(inference="laplace").fit(*sine_data()))
+    with pytest.raises(ValueError, match=r"format 2 by a newer.*Upgrade"):
+        object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 2})

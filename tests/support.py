@@ -1,0 +1,110 @@
+"""A small problem with a known answer, and a dense GP written without the package."""
+
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from scipy.stats import multivariate_normal
+
+from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
+from sklearn_pigp.kernels import RBF
+from sklearn_pigp.priors import Uniform
+
+GRID = pd.DataFrame({"t": np.linspace(0.05, 0.95, 7)})
+
+
+def sine_operator(R=None, C=None):
+    parameters = {"R": R or Uniform(0.5, 5), "C": C or Uniform(0.05, 2)}
+    return DifferentialOperator("f = u / R + C * diff(u, t)", ["t"], parameters)
+
+
+def sine_truth(t):
+    u = np.sin(2 * np.pi * t)
+    return {"u": u, "f": u / 2 + np.pi * np.cos(2 * np.pi * t)}
+
+
+def sine_data(seed=0, n=20, noise=0.05):
+    """f = u / 2 + 0.5 u′ with u = sin 2πt, in the long layout."""
+    t = np.linspace(0, 1, n)
+    X = pd.DataFrame({"t": np.tile(t, 2), "output": np.repeat(["u", "f"], n)})
+    y = np.concatenate(list(sine_truth(t).values()))
+    return X, y + np.random.default_rng(seed).normal(0, noise, 2 * n)
+
+
+def sine_model(estimator=PhysicsInformedGPRegressor, **settings):
+    return estimator(**{"operator": sine_operator(), "output_column": "output", **settings})
+
+
+def fixed_model(estimator=PhysicsInformedGPRegressor, **settings):
+    """Every setting is fixed, at the values that `Dense` uses."""
+    fixed = {
+        "operator": sine_operator(2.0, 0.5),
+        "kernel": RBF(0.25, 1.5),
+        "mean": 0.2,
+        "noise": 0.1,
+    }
+    return sine_model(estimator, **{**fixed, **settings})
+
+
+class Dense:
+    """`fixed_model` in closed form."""
+
+    def __init__(self, X, y, noise_scale=1.0):
+        self.X, self.residual = X, np.asarray(y) - self.mean(X)
+        self.matrix = self.covariance(X, X) + np.diag(np.ones(len(X)) * (0.1 * noise_scale) ** 2)
+
+    @staticmethod
+    def weights(X):
+        is_f = (X.output == "f").to_numpy()
+        return np.where(is_f, 0.5, 1.0), np.where(is_f, 0.5, 0.0)
+
+    def mean(self, X):
+        return 0.2 * self.weights(X)[0]
+
+    def covariance(self, left, right):
+        s = (left.t.to_numpy()[:, None] - right.t.to_numpy()) / 0.25
+        (a, b), (c, d) = self.weights(left), self.weights(right)
+        factor = np.outer(a, c) + (np.outer(a, d) - np.outer(b, c)) * s / 0.25
+        return 1.5**2 * np.exp(-(s**2) / 2) * (factor + np.outer(b, d) * (1 - s**2) / 0.25**2)
+
+    def log_density(self, rows=slice(None)):
+        return multivariate_normal(cov=self.matrix[rows][:, rows]).logpdf(self.residual[rows])
+
+    def predict(self, X):
+        gain = np.linalg.solve(self.matrix, self.covariance(self.X, X)).T
+        return self.mean(X) + gain @ self.residual, self.covariance(X, X) - gain @ self.covariance(
+            self.X, X
+        )
+
+
+def prior_covariance(operator, kernel, X):
+    """Through the public interface: one reading with enormous noise leaves the prior as it is."""
+    model = PhysicsInformedGPRegressor(operator, kernel, mean=0, noise=1e15, output_column="output")
+    return model.fit(X.iloc[:1], [0.0]).predict(X, return_cov=True)[1]
+
+
+def assert_gradient_matches_differences(model, shift=0.03):
+    density = model._fit.problem.density()
+    u = density.space.coordinates(model._fit.problem.theta(model.params_)) + shift
+    steps = 1e-4 * np.eye(u.shape[1])
+    differences = (density(u + steps)[0] - density(u - steps)[0]) / 2e-4
+    np.testing.assert_allclose(density(u)[1][0], differences, atol=1e-3 * np.abs(differences).max())
+
+
+@contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        yield
+
+
+def run_python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
