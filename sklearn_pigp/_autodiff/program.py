@@ -153,11 +153,13 @@ class Run:
         program = self._program
         moments = []
         for mixed, basis in program._moments:
-            weighted = weights * self._monomial(mixed) if mixed else weights
-            if basis == ((),):
-                moments.append(weighted.sum(axis=1, keepdims=True))
-            else:
+            if basis != ((),):
+                weighted = weights * self._monomial(mixed) if mixed else weights
                 moments.append(weighted @ self._bases[basis].T)
+            elif mixed:
+                moments.append(np.vecdot(weights, self._monomial(mixed))[:, None])
+            else:
+                moments.append(weights.sum(axis=1, keepdims=True))
         if not moments:
             return np.zeros((len(weights), program._name_of_entry.shape[1]))
         entries = np.concatenate(moments, axis=1).take(program._moment_of_entry, axis=1)
@@ -173,7 +175,9 @@ class Run:
             elif product.basis[0]:
                 term = term * self._bases[product.basis]
             if product.mixed:
-                term = term * self._monomial(product.mixed)
+                # A term with data in it is a fresh array, which can take the result.
+                fresh = term if product.basis != ((),) else None
+                term = np.multiply(term, self._monomial(product.mixed), out=fresh)
             total = term if total is None else total + term
         return np.zeros((len(self._coefficients), 1)) if total is None else total
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .search import Outcome
 MAX_AUTOMATIC_ROWS = 1000
 # A law may fail between its points by this share of its residual's prior spread.
 _RESIDUAL_TOLERANCE = 0.01
+_POSTERIOR_TOLERANCE = 0.3
 _MISSED, _CONTRADICTED = 0.01, 0.1
 
 
@@ -37,6 +39,7 @@ def fit_with_enough_points(
         earlier = modes
         problem, modes, findings = fit(problem, earlier)
         theta = problem.model.space.theta_at(modes[0].point[None])
+        findings = [*findings, *_check_reproduced(problem, theta)]
         if problem.grid is None:
             break
         residuals = _residuals_between(problem, theta)
@@ -47,18 +50,38 @@ def fit_with_enough_points(
             break
         finer = problem.grid.refined([inputs.index(name) for name in coarse if name in refinable])
         if finer.counts == problem.grid.counts or finer.size(problem.system) > MAX_AUTOMATIC_ROWS:
-            counts = zip(inputs, problem.grid.counts, strict=True)
-            wanted = {name: count * (1 + (name in coarse)) for name, count in counts}
-            message = (
-                "The laws and conditions hold at the collocation points, but between them they "
-                f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
-                f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
-                "equation is only roughly right, add a discrepancy."
-            )
-            findings = [*findings, Finding("convergence", (), message)]
+            findings = [*findings, *_too_coarse(problem, residuals, _RESIDUAL_TOLERANCE, "The")]
             break
         problem = replace(problem, grid=finer, saved_sums={})
-    return problem, modes, [*findings, *check_reproduced(problem, theta)]
+    return problem, modes, findings
+
+
+def check_enforced_throughout(problem: Problem, theta: Array) -> list[Finding]:
+    """The grid was chosen at the mode; see that it also serves the roughest of these draws."""
+    space = problem.model.space
+    lengths = [i for i, n in enumerate(space.names) if space.by_name[n].role == "length_scale"]
+    if problem.grid is None or not lengths:
+        return []
+    roughest = np.argsort(theta[:, lengths], axis=0)[len(theta) // 10]
+    worst = np.max([_residuals_between(problem, theta[[draw]]) for draw in roughest], axis=0)
+    return _too_coarse(problem, worst, _POSTERIOR_TOLERANCE, "For a tenth of the posterior, the")
+
+
+def _too_coarse(problem: Problem, residuals: Any, tolerance: float, opening: str) -> list[Finding]:
+    assert problem.grid is not None
+    inputs = problem.system.inputs
+    coarse = [
+        name for name, residual in zip(inputs, residuals, strict=True) if residual > tolerance
+    ]
+    counts = zip(inputs, problem.grid.counts, strict=True)
+    wanted = {name: count * (1 + (name in coarse)) for name, count in counts}
+    message = (
+        f"{opening} laws and conditions hold at the collocation points, but between them they "
+        f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
+        f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
+        "equation is only roughly right, add a discrepancy."
+    )
+    return [Finding("convergence", (), message)] if coarse else []
 
 
 def check_consistent(problem: Problem) -> None:
@@ -88,32 +111,52 @@ def check_consistent(problem: Problem) -> None:
             )
 
 
-def check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
+def _check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
     """Find exact rows that the fit could satisfy only by leaning on its jitter."""
-    conditional = _given_exact_rows(problem, theta, with_readings=True)
+    worst, culprits = _misses(problem, theta, with_readings=True)
+    if worst > _CONTRADICTED and problem.grid is not None:
+        # If a far more flexible prior on a finer grid fails too, the equations are at fault.
+        space, inputs = problem.model.space, problem.system.inputs
+        grid = problem.grid.refined(list(range(len(inputs))))
+        spacing = dict(zip(inputs, (grid.high - grid.low) / np.array(grid.counts), strict=True))
+        flexible = [
+            2 * spacing[str(p.input)] or value if p.role == "length_scale" else value
+            for p, value in zip(space.by_name.values(), theta[0], strict=True)
+        ]
+        still, stubborn = _misses(
+            replace(problem, grid=grid), np.array([flexible]), with_readings=False
+        )
+        if still > _CONTRADICTED:
+            raise ValueError(
+                f"No smooth function satisfies {listed(stubborn)} together, so the system "
+                "contradicts itself. Correct or remove a condition. If the solution changes too "
+                "fast for the grid, raise n_collocation; if it has a sharp front, start the domain "
+                "after it."
+            )
+    message = (
+        f"The fit cannot reproduce {listed(culprits)} exactly, and misses by {worst:.1%} of the "
+        "typical size. They may contradict each other: allow noise in exact readings, check the "
+        "conditions, or use a rougher kernel."
+    )
+    return [Finding("misfit", (), message)] if worst > _MISSED else []
+
+
+def _misses(problem: Problem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
+    """The largest miss of an exact row, as a share of the largest demand, and the rows to blame."""
+    conditional = _given_exact_rows(problem, theta, with_readings=with_readings)
     if conditional is None:
-        return []
+        return 0.0, []
     alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[0, 0]
-    misses = {}
+    # Both are in prior standard deviations. Demands far below one are met for any purpose.
+    misses, demand = {}, 0.1
     for rows, span in zip(conditional.basis, spans(conditional.basis), strict=True):
-        spread = np.sqrt(Marginals(problem.model, theta, rows).variance(rows.points).value()[0])
+        prior = Marginals(problem.model, theta, rows)
+        spread = np.sqrt(prior.variance(rows.points).value()[0])
+        asked = np.abs(rows.values - prior.mean(rows.points).value()[0])
+        demand = max(demand, np.max(asked[spread > 0] / spread[spread > 0], initial=0))
         misses[rows.label] = float(np.max(EXACT_JITTER * spread * np.abs(alpha[span])))
     worst = max(misses.values())
-    culprits = [label for label, miss in misses.items() if miss > worst / 20]
-    if worst > _CONTRADICTED and not set(culprits) & set(problem.model.outputs):
-        raise ValueError(
-            f"No smooth function satisfies {listed(culprits)} together, so the system contradicts "
-            "itself. Correct or remove a condition; if the solution has a sharp front, start the "
-            "domain after it."
-        )
-    if worst > _MISSED:
-        message = (
-            f"The fit cannot reproduce {listed(culprits)} exactly, and misses by {worst:.1%} of the "
-            "typical size. They may contradict each other: allow noise in exact readings, check "
-            "the conditions, or use a rougher kernel."
-        )
-        return [Finding("misfit", (), message)]
-    return []
+    return worst / demand, [label for label, miss in misses.items() if miss > worst / 20]
 
 
 def _settled(before: Mode, after: Mode) -> bool:

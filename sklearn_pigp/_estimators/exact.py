@@ -166,7 +166,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
         layout, readings = read_training_data(self, system, self.output_column, X, y, noise_scale)
         return {
             "layout": layout,
-            "summary": Summary.of(readings, len(layout.outputs)),
+            "summary": Summary.of(readings, len(layout.outputs)).rounded(),
             "readings": readings,
         }
 

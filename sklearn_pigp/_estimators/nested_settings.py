@@ -38,7 +38,7 @@ def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -
 
 
 def _in_kernel(kernel: Any, path: str, value: Any, system: Any) -> Any:
-    kernel = RBF() if kernel is None else kernel
+    kernel = RBF() if kernel is None or isinstance(kernel, str) else kernel
     setting, _, key = path.rpartition("__")
     shared = kernel.get_params().get(setting)
     if system and key in system.inputs and shared is not None and not isinstance(shared, Mapping):

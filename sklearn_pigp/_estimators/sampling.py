@@ -16,6 +16,7 @@ from .._results.posterior import Posterior
 from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .._solvers.sparse import SparseSolver
+from .constraints import check_enforced_throughout
 
 _AUTOMATIC_WARMUP = 100
 # Another mode matters if it holds at least this share of the best one's mass.
@@ -64,6 +65,7 @@ def draw_posterior(
         if method == "laplace":
             new += _check_gaussian(problem, gaussian, u)
     theta = space.theta_at(u.reshape(shape[0] * shape[1], -1))
+    new += check_enforced_throughout(problem, theta)
     draws = {
         name: column.reshape(shape).copy()
         for name, column in zip(space.names, theta.T, strict=True)

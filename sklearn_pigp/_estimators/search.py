@@ -154,9 +154,7 @@ def _missed_length_scales(
     for axis in axes if len(axes) <= 4 and problem.grid is None else []:
         prior = space.priors[space.learned[axis]]
         shortest = min(space.joint.map(np.array([mode.point for mode in modes])).value[:, axis])
-        span = problem.model.scales.span[
-            problem.system.inputs.index(str(space.by_name[space.learned[axis]].input))
-        ]
+        span = space.by_name[space.learned[axis]].span
         values = (
             span / 4 / 2.5 ** np.arange(np.log(problem.summary.count.max()) // np.log(2.5), -1, -1)
         )
@@ -176,8 +174,7 @@ def _scan_values(problem: Problem, name: str) -> Array:
     prior, parameter = space.priors[name], space.by_name[name]
     low, high = prior._quantile(np.array([0.002, 0.998]))
     if parameter.role == "period":
-        span = problem.model.scales.span[system.inputs.index(str(parameter.input))]
-        count = int(np.clip(8 * span * (1 / low - 1 / high), 16, 2000))
+        count = int(np.clip(8 * parameter.span * (1 / low - 1 / high), 16, 2000))
         return 1 / np.linspace(1 / low, 1 / high, count)
     # Without a law or a parameter inside sin or cos, nothing in the model can oscillate.
     forms = system.outputs.values()

@@ -105,7 +105,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         if not is_dask(X):
             return super()._read(system, X, y, noise_scale) | {"approximation": self.approximation}
         store = DaskStore(system, self.output_column, X, y, noise_scale)
-        summary = reduce(add, store.apply(Summary.of, len(store.layout.outputs)))
+        summary = reduce(add, store.apply(Summary.of, len(store.layout.outputs))).rounded()
         warn_of_skipped(store.layout, store.n_rows, summary.n_rows)
         (none, *_) = store.apply(Readings.__getitem__, slice(0))
         return {

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import laplace
-from .._inference.optimize import Mode, climb, polish, ranked
+from .._inference.optimize import Mode, climb, polish, ranked, settle
 from .._model.blocks import spans
 from .._model.readings import Readings
 from .._results.findings import Finding
@@ -90,7 +90,10 @@ def _refit(problem: Problem, search: Search, start: Array) -> Mode:
     """Many rows pin some directions far more than others; the curvature evens that out."""
     density = search.density(problem)
     with threads_for(problem.solver):
-        return polish(density, start, laplace(density, start, passes=1).root)
+        near = climb(density, start, root=laplace(density, start, passes=1).root)
+        root = laplace(density, near.point, passes=1).root
+        mode = settle(density, replace(near, converged=False), root)
+        return mode if mode.converged else polish(density, mode.point, root)
 
 
 def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
@@ -113,6 +116,13 @@ def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
 def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
     """VFE's trace term: what the bound loses to variance that the points do not carry."""
     solver = problem.sparse_solver(inducing, reuse=False, fitc=False)
+    # With no noise at all, the jitter alone would keep the penalty high however many points there are.
+    model = problem.model
+    floor = [
+        1e-3 * model.scales.size[n[6:]] if n.startswith("noise.") else -np.inf
+        for n in model.space.names
+    ]
+    theta = np.maximum(theta, floor)
     with threads_for(solver), np.errstate(all="ignore"):
         return float(solver.sums(theta).penalty[0, 0])
 

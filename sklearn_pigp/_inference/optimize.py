@@ -76,6 +76,22 @@ def polish(density: LogDensity, start: Array, root: Array | None = None) -> Mode
     return mode
 
 
+def settle(density: LogDensity, mode: Mode, root: Array) -> Mode:
+    """Newton steps from near a mode, with `root` @ `root`.T as the inverse curvature.
+
+    They go by the gradient alone, which stays accurate after the value's gains drown in rounding.
+    """
+    point, steepest = mode.point, np.inf
+    for _ in range(8 if len(point) else 0):
+        (value,), (gradient,) = density(point[None])
+        slope = np.abs(gradient @ root).max()
+        if not slope < steepest / 2 or not value > mode.value - 1e-3:
+            break
+        mode, steepest = Mode(point, float(value), mode.converged or slope < 0.01), slope
+        point = point + root @ (gradient @ root)
+    return mode
+
+
 def climb_all(density: LogDensity, starts: Sequence[Array], **parallel: Any) -> list[Mode]:
     return list(Parallel(**parallel)(delayed(_climb_off_edges)(density, s) for s in starts))
 

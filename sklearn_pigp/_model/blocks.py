@@ -33,7 +33,7 @@ class Block:
     """A program on pairs of points whose leading dimensions broadcast together."""
 
     def __init__(self, program: Program, coefficients: Array, left: Array, right: Array) -> None:
-        self._shape = (len(coefficients), *np.broadcast_shapes(left.shape[:-1], right.shape[:-1]))
+        self._shape = (len(coefficients), *map(max, left.shape[:-1], right.shape[:-1]))
         columns = pair_columns(program.symbols, left, right)
         self._run = program.run(coefficients, program.bind(columns))
 
@@ -53,7 +53,7 @@ class Block:
     def _shaped(self, flat: Array) -> Array:
         if flat.shape[1] > 1:
             return flat.reshape(self._shape)
-        return np.repeat(flat, math.prod(self._shape[1:]), axis=1).reshape(self._shape)
+        return flat.repeat(math.prod(self._shape[1:]), axis=1).reshape(self._shape)
 
 
 class Marginals:

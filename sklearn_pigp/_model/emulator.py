@@ -60,13 +60,11 @@ class EmulatorModel(Model):
         spread = Summary.of(simulated, 1)
         scales = Scales(joint, spread, (spread.low, spread.high), {})
         emulator = RBF() if assumptions.kernel is None else assumptions.kernel
-        self.formulas = {
-            "y": KernelFormula(emulator, "kernel", joint.inputs, scales, scales.amplitude("y"))
-        }
+        self.formulas = {"y": KernelFormula(emulator, "y", "kernel", joint.inputs, scales)}
         self.kernels = _emulator_kernels(self.formulas["y"].expression, len(system.inputs), runs)
         if assumptions.discrepancy is not None:
-            name, size = "discrepancy.y", self.scales.amplitude("discrepancy.y")
-            formula = KernelFormula(assumptions.discrepancy, name, system.inputs, self.scales, size)
+            name = "discrepancy.y"
+            formula = KernelFormula(assumptions.discrepancy, name, name, system.inputs, self.scales)
             self.formulas[name], self.kernels[name, name] = formula, formula.expression
         self.means[_RUNS] = self.means["y"]
 

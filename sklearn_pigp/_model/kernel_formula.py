@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,18 +34,18 @@ _RELATIVE = LogNormal(1.0, 1.5)
 
 
 class KernelFormula:
-    """One process's covariance. `size` is its amplitude's default prior."""
+    """One process's covariance, with its parameters named under `prefix`."""
 
     def __init__(
-        self, kernel: Any, prefix: str, inputs: tuple[str, ...], scales: Scales, size: LogNormal
+        self, kernel: Any, process: str, prefix: str, inputs: tuple[str, ...], scales: Scales
     ) -> None:
         self._kernel = as_kernel(kernel, inputs)
-        self._inputs, self._scales = inputs, scales
+        self._process, self._inputs, self._scales = process, inputs, scales
         self.parameters: list[Parameter] = []
         self._profiles: list[tuple[Kernel, list[int], Expression]] = []
         # Where each fitted value goes: a part, its setting, and a name, names by input or number.
         self._slots: list[tuple[Kernel, str, Any]] = []
-        self.expression = self._build(self._kernel, prefix, size)
+        self.expression = self._build(self._kernel, prefix, scales.amplitude(process))
 
     def fitted(self, values: Mapping[str, float]) -> Kernel:
         """The kernel with numbers for all its settings."""
@@ -136,13 +136,15 @@ class KernelFormula:
         for key, index in list(active.items())[: None if separate else 1]:
             value = given.get(key) if isinstance(given, Mapping) else given
             value = value.quantity if isinstance(value, Shared) else value
-            declare: Callable[..., Parameter] = self._scales.shape
-            extra: tuple[int, ...] = ()
-            if setting == kernel.distance_unit == "period":
-                declare = self._scales.period
-            elif setting == kernel.distance_unit:
-                declare, extra = self._scales.length_scale, (len(indices),)
-            self.parameters.append(declare(names[key], value, index, *extra))
+            if setting != kernel.distance_unit:
+                parameter = self._scales.shape(names[key], value, index)
+            elif setting == "period":
+                parameter = self._scales.period(names[key], value, index)
+            else:
+                parameter = self._scales.length_scale(
+                    self._process, names[key], value, index, len(indices)
+                )
+            self.parameters.append(parameter)
         return {index: names[key] for key, index in active.items()}
 
 

@@ -142,9 +142,7 @@ class Model:
         for field, kernel in _by_name("kernel", assumptions.kernel, system.fields).items():
             prefix = "kernel" if len(system.fields) == 1 else f"kernel.{field}"
             kernel = RBF() if kernel is None else kernel
-            formulas[field] = KernelFormula(
-                kernel, prefix, system.inputs, scales, scales.amplitude(field)
-            )
+            formulas[field] = KernelFormula(kernel, field, prefix, system.inputs, scales)
         for user, form in [
             *system.outputs.items(),
             *((c.text, c.form) for c in system.constraints),
@@ -158,9 +156,7 @@ class Model:
             self._check_measurable(part, list(kernels), measurable)
             for output, kernel in kernels.items():
                 name = f"{part}.{output}"
-                formulas[name] = KernelFormula(
-                    kernel, name, system.inputs, scales, scales.amplitude(name)
-                )
+                formulas[name] = KernelFormula(kernel, name, name, system.inputs, scales)
         return formulas
 
     def _declare_means(self, setting: Any) -> list[Parameter]:

@@ -20,7 +20,8 @@ _RUGGED = ("physical", "period")
 class Parameter:
     """A quantity as the user gave it.
 
-    `default` is the prior that `None` stands for, and `guide` says where to start looking.
+    `default` is the prior that `None` stands for, and `guide` says where to start looking. A kernel
+    setting belongs to an `input`, whose range is `span`.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Parameter:
     default: Prior | None = None
     guide: Prior | None = None
     input: str | None = None
+    span: float = 1.0
 
     @property
     def positive(self) -> bool:

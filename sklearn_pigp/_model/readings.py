@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,21 @@ class Summary:
     @property
     def n_rows(self) -> int:
         return int(self.count.sum())
+
+    def rounded(self) -> Summary:
+        """Without the last digits, which depend on how the rows were ordered and partitioned."""
+
+        def to_multiples(values: Array, size: Array) -> Array:
+            unit = np.ldexp(1.0, np.frexp(size)[1] - 30)
+            return np.where(size > 0, np.round(values / unit) * unit, values)
+
+        return replace(
+            self,
+            mean=to_multiples(self.mean, np.sqrt(self.squares / np.maximum(self.count, 1))),
+            squares=to_multiples(self.squares, self.squares),
+            scale_sum=to_multiples(self.scale_sum, self.scale_sum),
+            centroid=to_multiples(self.centroid, self.high - self.low),
+        )
 
     def __add__(self, other: Summary) -> Summary:
         count, shift = self.count + other.count, other.mean - self.mean

@@ -66,16 +66,25 @@ class Scales:
         offset = self._resting[process] - self._seen[process]
         return LogNormal(3 * math.hypot(self.size[process], offset), 0.8)
 
-    def length_scale(self, name: str, given: Any, index: int, n_inputs: int) -> Parameter:
+    def length_scale(
+        self, process: str, name: str, given: Any, index: int, n_inputs: int
+    ) -> Parameter:
         # More inputs put points further apart, so each length scale starts longer.
         typical = float(self.span[index]) * math.sqrt(n_inputs) / 4
-        priors = LogNormal(typical, 1.5), LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9)
-        return Parameter(name, "length_scale", given, *priors, self._system.inputs[index])
+        prior, guide = (
+            LogNormal(typical, 1.5),
+            LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9),
+        )
+        if any(process in law.processes for law in self._laws):
+            # A law fixes the shape, so the data say little about this. Left free, it would drift
+            # to where the law slips between its points, or to where only jitter lets it bend.
+            prior = LogNormal(0.6 * typical, 0.5)
+        return Parameter(name, "length_scale", given, prior, guide, *self._along(index))
 
     def period(self, name: str, given: Any, index: int) -> Parameter:
         span = float(self.span[index])
         prior = LogUniform(span / min(max(self._summary.n_rows / 3, 4), 1000), 2 * span)
-        return Parameter(name, "period", given, prior, prior, self._system.inputs[index])
+        return Parameter(name, "period", given, prior, prior, *self._along(index))
 
     def shape(self, name: str, given: Any, index: int) -> Parameter:
         priors = LogNormal(1.0, 1.0), LogNormal(1.0, 0.5)
@@ -101,6 +110,9 @@ class Scales:
         size = self.size[field] / float(self.span[index])
         name = f"mean.{field}.slope.{self._system.inputs[index]}"
         return Parameter(name, "mean", None, Normal(0.0, 10 * size), Normal(0.0, size / 10))
+
+    def _along(self, index: int) -> tuple[str, float]:
+        return self._system.inputs[index], float(self.span[index])
 
     def _values(self, expression: Expression) -> Array:
         with np.errstate(all="ignore"):

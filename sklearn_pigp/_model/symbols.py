@@ -33,13 +33,14 @@ def distance(index: int) -> Expression:
 
 def pair_columns(names: Iterable[str], left: Array, right: Array) -> dict[str, Array]:
     """Each named symbol, flat, over points whose leading dimensions broadcast together."""
-    shape = np.broadcast_shapes(left.shape[:-1], right.shape[:-1])
     columns: dict[str, Array] = {}
     for name in sorted(names):
         kind, index = name.split()[0], int(name.split()[1])
         if kind in ("input", "other"):
             points = left if kind == "input" else right
-            columns[name] = np.broadcast_to(points[..., index], shape).ravel()
+            columns[name] = np.broadcast_arrays(points[..., index], left[..., 0], right[..., 0])[
+                0
+            ].ravel()
             continue
         if lag_name(index) not in columns:
             columns[lag_name(index)] = (left[..., index] - right[..., index]).ravel()

@@ -94,17 +94,22 @@ def _name_combination(problem: Problem, peak: Array, members: list[int], firm: A
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
     powers = weights * values / (weights * values)[0]
+    powers = np.where(
+        np.abs(powers - powers.round()) < 0.15 * np.abs(powers), powers.round(), powers
+    )
     weights = weights / weights[0]
     moved = np.tile(mapped.value, (2, 1))
     moved[:, members[1]] *= 1.3
     moved[0, members[0]] *= 1.3 ** -powers[1]
     moved[1, members[0]] -= 0.3 * values[1] * weights[1]
     as_product, as_sum = problem.solver.log_likelihood(space.theta(moved), False)[0]
+    # Where both hold, as for a / b = 1, the product is the likelier meaning.
+    is_product = as_product > as_sum - 0.5
 
     text = space.learned[members[0]]
     for member, power, weight in zip(members[1:], powers[1:], weights[1:], strict=True):
-        name, size = space.learned[member], f"{abs(power if as_product >= as_sum else weight):.2g}"
-        if as_product >= as_sum:
+        name, size = space.learned[member], f"{abs(power if is_product else weight):.2g}"
+        if is_product:
             text += f" {'*' if power > 0 else '/'} {name}" + (f"^{size}" if size != "1" else "")
         else:
             text += f" {'+' if weight > 0 else '-'} " + (f"{size} * " if size != "1" else "") + name

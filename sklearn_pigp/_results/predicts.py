@@ -143,7 +143,11 @@ def _finite(values: Array) -> Array:
 
 
 def _warn_of_conflict(predictor: Predictor, readings: Readings) -> None:
-    some = readings.sample(200)
+    summary = predictor.problem.summary
+    overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
+    if not overlapping.any():
+        return
+    some = readings[overlapping].sample(200)
     mean, variance = predictor.moments(Query(some.points, some.outputs, "reading"))
     model = predictor.problem.model
     for index in np.unique(some.outputs[some.scales > 0]):

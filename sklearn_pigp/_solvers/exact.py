@@ -153,9 +153,17 @@ def _precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
     is_known = np.arange(len(z)) < n_known
     alpha_known = blas.dtrsv(factor, z * is_known, 1, 0, 1, 1)
     alpha = blas.dtrsv(factor, z * ~is_known, 1, 0, 1, 1)
-    lapack.dtrtri(factor, 1, 0, 1)
-    factor[:n_known] = 0
-    lapack.dlauum(factor, 1, 1)
+    if 2 * n_known < len(z):
+        lapack.dtrtri(factor, 1, 0, 1)
+        factor[:n_known] = 0
+        lapack.dlauum(factor, 1, 1)
+    elif n_known < len(z):
+        # Few rows are scored, so solve for those rows of L⁻¹ alone.
+        rows = np.eye(len(z) - n_known, len(z), n_known, order="F")
+        rows = blas.dtrsm(1.0, factor, rows, side=1, lower=1, overwrite_b=1)
+        blas.dsyrk(1.0, rows, 0.0, factor, trans=1, lower=1, overwrite_c=1)
+    else:
+        factor[:] = 0
     blas.dsyr2(-1.0, alpha, alpha_known + alpha / 2, lower=1, a=factor, overwrite_a=1)
     return alpha
 

@@ -80,13 +80,16 @@ class SparseSolver:
         """The objective, with gradients in theta and, if `moving`, in the stacked inducing points."""
         basis, through_covariance, through_mean = self._basis(theta, moving)
         sums = self._total(chunk_sums, basis)
-        spread, mean = _inducing_posterior(sums)
-        bounds = sums.scalar - sums.penalty + 0.5 * (mean * sums.projected).sum(axis=-1)
+        spread, mean = _basis_posterior(sums, basis)
+        known = self._n_known
+        explained = (mean[..., known:] * sums.projected[..., known:]).sum(axis=-1)
+        bounds = sums.scalar - sums.penalty + 0.5 * explained
         bounds += np.log(np.diagonal(spread, axis1=-2, axis2=-1)).sum(axis=-1)
         values, by_theta, by_points = bounds[0] - bounds[1], np.zeros(theta.shape), np.zeros(0)
         if gradient:
-            parts = self._total(chunk_gradients, basis, Belief(mean, spread.mT @ spread))
-            by_mean, doubled = self._through_factor(basis, parts)
+            belief = _belief(basis, mean, spread)
+            parts = self._total(chunk_gradients, basis, belief)
+            by_mean, doubled = self._through_factor(basis, sums, belief, parts)
             by_points = parts.points + self._moving_basis(basis, doubled) if moving else by_points
             by_theta = parts.theta + through_mean(by_mean) + through_covariance(doubled)
         values[~np.isfinite(values + by_theta.sum(axis=1))] = -np.inf
@@ -108,19 +111,20 @@ class SparseSolver:
 
     def condition(self, theta: Array) -> Conditional:
         basis = self._basis(theta)[0]
-        spread, mean = _inducing_posterior(self.sums(theta))
-        shift = np.hstack([basis.known_shift, mean[0]])
-        return Conditional(self.model, theta, basis.groups, basis.inverse_factor, shift, spread[0])
+        spread, mean = _basis_posterior(self.sums(theta), basis)
+        return Conditional(
+            self.model, theta, basis.groups, basis.inverse_factor, mean[0], spread[0]
+        )
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         basis = self._basis(theta)[0]
-        spread, mean = _inducing_posterior(self.sums(theta))
+        spread, mean = _basis_posterior(self.sums(theta), basis)
         results = []
         for rows in self.model.rows(self._stores[0].sample(MAX_LEFT_OUT)):
             if not rows.known:
                 chunk = Chunk(self.model, rows, basis)
-                kept = 1 - column_squares(spread[0] @ chunk.free) / chunk.noise
-                residuals = chunk.residuals - (mean[0][:, None] @ chunk.free)[:, 0]
+                unsure = column_squares(spread[0] @ chunk.whitened[:, self._n_known :])
+                residuals, kept = chunk.residuals_about(mean[0]), 1 - unsure / chunk.noise
                 results.append(LeftOut(rows, residuals / kept, chunk.noise / kept))
         return results
 
@@ -140,10 +144,13 @@ class SparseSolver:
         basis = Basis(theta, self._gram.groups, inverse, shift, self.fitc, moving)
         return basis, through_covariance, through_mean
 
-    def _through_factor(self, basis: Basis, parts: Gradients) -> tuple[Array, Array]:
+    def _through_factor(
+        self, basis: Basis, sums: Sums, belief: Belief, parts: Gradients
+    ) -> tuple[Array, Array]:
         """Carry gradients back through L⁻¹, to the basis rows' means and (doubled) covariance."""
         inverse, known = basis.inverse_factor, self._n_known
-        outer = parts.outer.copy()
+        scored, given = sums.outer[0] - sums.outer[1], sums.outer[1]
+        outer = parts.outer + belief.pull[0] @ scored + belief.pull[1] @ given
         outer[:, :known, :known] += parts.known_shift[:, :, None] * basis.known_shift[:, None]
         symmetric = np.tril(outer) + np.tril(outer, -1).mT
         by_mean = -(parts.known_shift[:, None] @ inverse[:, :known])[:, 0]
@@ -167,9 +174,19 @@ def exact_readings(model: Model, readings: Readings) -> Readings:
     return replace(exact, scales=np.zeros(len(exact)))
 
 
-def _inducing_posterior(sums: Sums) -> tuple[Array, Array]:
-    """A root R of the covariance Rᵀ R = (I + A Λ⁻¹ Aᵀ)⁻¹, and the mean."""
-    size = sums.outer.shape[-1]
-    precision = (sums.outer + np.eye(size)).reshape(-1, size, size)
-    spread = invert_factors(precision).reshape(sums.outer.shape)
-    return spread, (spread.mT @ (spread @ sums.projected[..., None]))[..., 0]
+def _basis_posterior(sums: Sums, basis: Basis) -> tuple[Array, Array]:
+    """A root R of the inducing variables' covariance Rᵀ R = (I + A Λ⁻¹ Aᵀ)⁻¹; the basis's mean."""
+    known = basis.known_shift.shape[1]
+    outer, size = sums.outer[..., known:, known:], sums.outer.shape[-1] - known
+    spread = invert_factors((outer + np.eye(size)).reshape(-1, size, size)).reshape(outer.shape)
+    mean = (spread.mT @ (spread @ sums.projected[..., known:, None]))[..., 0]
+    return spread, np.concatenate([[basis.known_shift] * 2, mean], axis=-1)
+
+
+def _belief(basis: Basis, mean: Array, spread: Array) -> Belief:
+    known, size = basis.known_shift.shape[1], mean.shape[-1]
+    joint, given = spread.mT @ spread
+    pull = np.zeros((*mean.shape, size))
+    pull[0] = np.eye(size)
+    pull[:, :, known:, known:] += [-joint, given - joint]
+    return Belief(mean, pull, basis.inverse_factor.mT @ pull)

@@ -55,15 +55,21 @@ class Sums(Additive):
 
 @dataclass(frozen=True)
 class Belief:
-    """The inducing variables' mean and covariance, with the leading axis of `Sums`."""
+    """What the rows taught about the whitened basis, in the form that the second pass needs.
+
+    `mean` has the leading axis of `Sums`. The gradient in A is `pull` A Λ⁻¹ plus terms of low
+    rank, where the first `pull` is for scored rows and the second for given ones; `pull_back` is
+    L⁻ᵀ `pull`.
+    """
 
     mean: Array
-    covariance: Array
+    pull: Array
+    pull_back: Array
 
 
 @dataclass(frozen=True)
 class Gradients(Additive):
-    """In the parameters, the known shift and the basis points; and Σ (∂/∂A) Aᵀ, for L."""
+    """In the parameters, the known shift and the basis points; and part of Σ (∂/∂A) Aᵀ, for L."""
 
     theta: Array
     known_shift: Array
@@ -73,77 +79,80 @@ class Gradients(Additive):
 
 class Chunk:
     def __init__(self, model: Model, rows: Rows, basis: Basis) -> None:
-        theta, self.n_known = basis.theta, basis.known_shift.shape[1]
+        theta = basis.theta
         marginals = Marginals(model, theta, rows)
         self.mean, self.variance = marginals.mean(rows.points), marginals.variance(rows.points)
-        self.blocks = Cross(model, theta, basis.groups, rows, slopes=basis.moving).blocks(
-            rows.points
-        )
+        cross = Cross(model, theta, basis.groups, rows, slopes=basis.moving)
+        self.blocks = cross.blocks(rows.points)
         values = [block.value() for block in self.blocks]
-        self.whitened = basis.inverse_factor @ (
-            values[0] if len(values) == 1 else np.hstack(values)
-        )
-        self.free = self.whitened[:, self.n_known :]
+        self.cross = values[0] if len(values) == 1 else np.hstack(values)
+        self.whitened = basis.inverse_factor @ self.cross
         self.residuals = rows.values - self.mean.value()
-        if self.n_known:
-            self.residuals -= (basis.known_shift[:, None] @ self.whitened[:, : self.n_known])[:, 0]
-        prior = self.variance.value()
-        self.gap = prior - column_squares(self.whitened)
+        self.prior = self.variance.value()
         self.noise_column = model.space.names.index(str(rows.noise))
-        self.noise = theta[:, [self.noise_column]] ** 2 * rows.weights + JITTER * prior
+        self.noise = theta[:, [self.noise_column]] ** 2 * rows.weights + JITTER * self.prior
         if basis.fitc:
-            self.noise += np.maximum(self.gap, 0)
+            self.noise += np.maximum(self.gap(), 0)
+
+    def gap(self) -> Array:
+        """The variance that the basis does not carry."""
+        return self.prior - column_squares(self.whitened)
+
+    def residuals_about(self, mean: Array) -> Array:
+        """Given values for the first so many whitened basis rows."""
+        return self.residuals - (mean[..., None, :] @ self.whitened[:, : mean.shape[-1]])[..., 0, :]
 
 
 def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
     chunk = Chunk(model, rows, basis)
     root = chunk.noise**-0.5
-    residuals, scaled = chunk.residuals * root, chunk.free * root[:, None]
+    penalty = np.zeros(len(root)) if basis.fitc else 0.5 * (chunk.gap() / chunk.noise).sum(axis=1)
+    residuals = chunk.residuals_about(basis.known_shift) * root
+    scaled = np.multiply(chunk.whitened, root[:, None], out=chunk.whitened)
     terms = (
         scaled @ scaled.mT,
         (scaled @ residuals[:, :, None])[:, :, 0],
         -0.5 * (residuals**2 + np.log(2 * np.pi * chunk.noise)).sum(axis=1),
-        0.5 * (chunk.gap / chunk.noise).sum(axis=1) * (not basis.fitc),
+        penalty,
     )
-    return Sums(*(np.stack([term, term * rows.known]) for term in terms))
+    return Sums(*(np.array([term, term * rows.known]) for term in terms))
 
 
 def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> Gradients:
     chunk = Chunk(model, rows, basis)
-    precision, known = 1 / chunk.noise, chunk.n_known
+    precision, whitened = 1 / chunk.noise, chunk.whitened
     # A given row counts in the joint bound, and is taken out again with the given rows' own.
     signs = np.array([1.0, -1.0] if rows.known else [1.0])
     means, net = belief.mean[: len(signs)], signs.sum()
-    alphas = (chunk.residuals - (means[:, :, None] @ chunk.free)[:, :, 0]) * precision
+    alphas = chunk.residuals_about(means) * precision
     signed = alphas * signs[:, None, None]
-    alpha = signed.sum(axis=0)
-    unsure = np.tensordot(signs, belief.covariance[: len(signs)], 1) @ chunk.free
 
-    by_noise = np.einsum("bij,bij->bj", unsure, chunk.free) * precision**2 - net * precision
-    by_noise = 0.5 * (by_noise + (signed * alphas).sum(axis=0))
+    by_cross = belief.pull_back[int(rows.known)] @ whitened
+    unsure = net * (chunk.prior - chunk.gap() if basis.fitc else chunk.prior)
+    unsure -= np.einsum("bij,bij->bj", by_cross, chunk.cross)
+    by_noise = 0.5 * ((unsure * precision - net) * precision + (signed * alphas).sum(axis=0))
+    by_gap = by_noise if basis.fitc else -0.5 * net * precision
+
+    projections = whitened @ signed.transpose(1, 2, 0)
+    outer = means.transpose(1, 2, 0) @ projections.mT
+    by_cross *= precision[:, None]
+    for mean, weights in zip(means[:, :, None] @ basis.inverse_factor, signed, strict=True):
+        by_cross += np.multiply(mean.mT, weights[:, None], out=chunk.cross)
     if basis.fitc:
-        by_gap = by_noise
-    else:
-        by_gap = -0.5 * net * precision
-        by_noise = by_noise - by_gap * chunk.gap * precision
+        # FITC's noise depends on A. Under VFE these weights are zero.
+        weighted = whitened * (-2 * by_gap - net * precision)[:, None]
+        by_cross += basis.inverse_factor.mT @ weighted
+        outer += weighted @ whitened.mT
 
-    by_whitened = chunk.whitened * (-2 * by_gap[:, None])
-    unsure *= precision[:, None]
-    by_whitened[:, known:] += means.transpose(1, 2, 0) @ signed.transpose(1, 0, 2) - unsure
-    by_whitened[:, :known] += basis.known_shift[:, :, None] * alpha[:, None]
-
-    theta = chunk.mean.gradient(alpha) + chunk.variance.gradient(by_gap + JITTER * by_noise)
-    theta[:, chunk.noise_column] += (
-        2 * basis.theta[:, chunk.noise_column] * (by_noise @ rows.weights)
-    )
-    by_cross = basis.inverse_factor.mT @ by_whitened
+    theta = chunk.mean.gradient(signed.sum(axis=0))
+    theta += chunk.variance.gradient(by_gap + JITTER * by_noise)
+    column = chunk.noise_column
+    theta[:, column] += 2 * basis.theta[:, column] * (by_noise @ rows.weights)
     for block, span in zip(chunk.blocks, spans(basis.groups), strict=True):
         theta += block.gradient(by_cross[:, span])
+    by_shift = projections[:, : basis.known_shift.shape[1]].sum(axis=2)
     return Gradients(
-        theta,
-        (chunk.whitened[:, :known] @ alpha[:, :, None])[:, :, 0],
-        point_gradients(chunk.blocks, basis, by_cross).sum(axis=0),
-        by_whitened @ chunk.whitened.mT,
+        theta, by_shift, point_gradients(chunk.blocks, basis, by_cross).sum(axis=0), outer
     )
 
 

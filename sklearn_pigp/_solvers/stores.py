@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.readings import Readings
 from .._model.rows import Rows
 
-_CHUNK_ENTRIES = 2**16
+_CHUNK_ENTRIES = 2**18
 _MIN_CHUNK_ROWS = 256
 
 
@@ -54,7 +54,7 @@ class LocalStore:
                 return function(model, chunk, *arguments)
 
         with single_threaded_blas():
-            if self._n_threads == 1 or len(chunks) < 8:
+            if self._n_threads == 1 or len(chunks) < 4:
                 return sum_present(map(work, chunks))
             # Results are added in order, so the total does not depend on the number of threads.
             with ThreadPoolExecutor(self._n_threads) as pool:

@@ -92,7 +92,13 @@ class PosteriorDisplay(Display):
     def _marginal(self, ax: Any, name: str) -> None:
         limits = self._limits(name)
         ax.hist(
-            self.draws[name], 40, limits, density=True, color=BLUE, alpha=0.7, label="posterior"
+            self.draws[name],
+            40,
+            range=limits,
+            density=True,
+            color=BLUE,
+            alpha=0.7,
+            label="posterior",
         )
         top, grid = 1.15 * ax.get_ylim()[1], np.linspace(*limits, 400)
         ax.plot(grid, self._priors[name].to_scipy().pdf(grid), "--", color=GREY, label="prior")

@@ -22,13 +22,14 @@ class PublicOnly(pickle.Unpickler):
 def test_stored_models_are_plain_and_predict_identically_in_a_process_without_tensorflow(
     estimator, tmp_path
 ):
-    model = sine_model(estimator, kernel=Matern() * RBF(), discrepancy=RBF(), given=["f"]).fit(
-        *sine_data()
-    )
+    counts = {"inducing": 8} if "inducing" in estimator().get_params() else {}
+    model = sine_model(
+        estimator, kernel=Matern() * RBF(), discrepancy=RBF(), given=["f"], **counts
+    ).fit(*sine_data())
     law, X, y = cases.oscillator()
     objects = [
         model,
-        model.sample_posterior(10, 10),
+        model.sample_posterior(4, 4, 2),
         estimator(law.operator, inference="laplace").fit(X, y),
     ]
     expected = [each.predict(GRID, True, output="u") for each in objects]

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# One BLAS thread for each of the processes that share the cores.
+SHARED_CORES := OPENBLAS_NUM_THREADS=1
+
+.PHONY: setup demo test lint docs paper gallery calibration bench fuzz
+
+setup: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: setup
+	$(BIN)/python examples/demo.py
+
+test: setup
+	$(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/mkdocs build --strict
+
+paper: setup
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.gallery paper
+
+gallery: setup
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.gallery other
+
+calibration: setup
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
+
+# A peer that cannot be installed is reported as such in the table.
+.venv-%/installed: benchmarks/peers/%.txt
+	$(PYTHON) -m venv .venv-$*
+	-.venv-$*/bin/python -m pip install --quiet --requirement $< && touch $@
+
+bench: setup .venv-numpyro/installed .venv-gpflow/installed .venv-gpytorch/installed
+	$(BIN)/python -m benchmarks.run $(SECTIONS)
+
+fuzz: setup
+	$(BIN)/python -m pip install --quiet atheris
+	$(BIN)/python -m benchmarks.fuzz_parser -max_total_time=600 -timeout=5 -max_len=400

@@ -1,0 +1,70 @@
+"""For each problem with a law, system or driving input: sample it, then double its collocation.
+
+Usage: python -m benchmarks.laws. Writes its table into docs/validation.md.
+"""
+
+import time
+import warnings
+from functools import partial
+
+from joblib import Parallel, delayed
+from sklearn.base import clone
+
+from benchmarks import cases, pages
+from sklearn_pigp.kernels import RBF, Matern
+
+CASES = {
+    "Ångström bar": cases.angstrom_bar,
+    "Oscillator": cases.oscillator,
+    "Two compartments": cases.compartments,
+    "WK3, unmeasured field": partial(cases.three_element_windkessel, False),
+    "WK3, two-sided law": partial(cases.three_element_windkessel, True),
+    "Heater, RBF": partial(cases.heater, RBF()),
+    "Heater, RBF, discrepancy": partial(cases.heater, RBF(), RBF()),
+    "Heater, Matérn 5/2": partial(cases.heater, Matern()),
+    "Heater, Matérn 5/2, discrepancy": partial(cases.heater, Matern(), Matern()),
+}
+
+
+def study(title):
+    warnings.simplefilter("ignore")
+    model, X, y = CASES[title]()
+    found, names, started = (
+        model.fit(X, y).params_,
+        list(model.operator.parameters),
+        time.perf_counter(),
+    )
+    posterior = model.sample_posterior(random_state=0)
+    summary, seconds, moved = posterior.summary(), time.perf_counter() - started, ""
+    if counts := model.n_collocation_:
+        finer = (
+            clone(model)
+            .set_params(n_collocation={name: 2 * n for name, n in counts.items()})
+            .fit(X, y)
+        )
+        moved = f"{max(abs(finer.params_[name] - found[name]) / summary['sd'][name] for name in names):.3f}"
+    row = [
+        title,
+        ", ".join(f"{name} = {found[name]:.4g} ± {summary['sd'][name]:.2g}" for name in names),
+        " × ".join(map(str, counts.values())),
+        moved,
+        f"{summary['r_hat'].max():.3f}",
+        posterior.n_divergent,
+        f"{seconds:.0f}",
+    ]
+    print(*row, f"\n{summary.round(3).to_string()}\n{posterior.diagnose()}", flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    header = [
+        "Problem",
+        "Mode ± posterior sd",
+        "Points",
+        "Shift on doubling (sd)",
+        "R-hat",
+        "Divergent",
+        "NUTS (s)",
+    ]
+    rows = Parallel(n_jobs=-1, batch_size=1)(map(delayed(study), CASES))
+    pages.fill("validation.md", "benchmarks.laws", pages.table(header, rows))

@@ -1,0 +1,209 @@
+"""Single measurements of this package, each meant for a new process.
+
+Usage: python -m benchmarks.measure NAME [ARGUMENT ...]. Prints one line of JSON.
+"""
+
+import time
+
+STARTED = time.perf_counter()
+
+import gc  # noqa: E402
+import json  # noqa: E402
+import resource  # noqa: E402
+import sys  # noqa: E402
+import tracemalloc  # noqa: E402
+import warnings  # noqa: E402
+
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+from scipy.linalg import lapack  # noqa: E402
+from sklearn.base import clone  # noqa: E402
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # noqa: E402
+
+from benchmarks import cases  # noqa: E402
+from sklearn_pigp import PhysicsInformedGPRegressor, SparsePIGPRegressor, datasets  # noqa: E402
+from sklearn_pigp.kernels import RBF  # noqa: E402
+from sklearn_pigp.priors import LogNormal, Normal  # noqa: E402
+
+
+def timed(function, repeats=1):
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def gradient_call(model):
+    problem = model._fit.problem
+    density, u = problem.density(), problem.model.space.coordinates(problem.theta(model.params_))
+    return lambda: density(u)
+
+
+def windkessel_rows(n_rows, seed=0):
+    half = int(n_rows) // 2
+    return datasets.make_windkessel(half, half, n_replicates=1, irregular=True, random_state=seed)
+
+
+def health(draws):
+    summary = draws.summary()
+    return {
+        "ess": summary["ess_bulk"].min(),
+        "r_hat": summary["r_hat"].max(),
+        "divergent": draws.n_divergent / len(draws.to_frame()),
+    }
+
+
+def posterior(name, seed):
+    import arviz  # noqa: F401
+
+    import sklearn_pigp._inference.nuts  # noqa: F401
+
+    model, X, y = cases.POSTERIORS[name]()
+    called = time.perf_counter()
+    draws = model.fit(X, y).sample_posterior(random_state=int(seed))
+    finished = time.perf_counter()
+    points = np.random.default_rng(0).random((1000, X.shape[1] - 1))
+    return {
+        "seconds": finished - called,
+        "with_imports": finished - STARTED,
+        "predict": timed(lambda: draws.predict(points, return_std=True, output=0)),
+        **health(draws),
+    }
+
+
+def stuck_chains(name):
+    model, X, y = cases.POSTERIORS[name]()
+    runs = pd.DataFrame(
+        health(model.set_params(random_state=seed).fit(X, y).sample_posterior())
+        for seed in range(10)
+    )
+    return {"ess": runs.ess.min(), "r_hat": runs.r_hat.max(), "divergent": runs.divergent.max()}
+
+
+def against_scikit_learn(n_rows, restarts):
+    rng, restarts = np.random.default_rng(0), int(restarts)
+    X = rng.uniform(0, 10, (int(n_rows), 1))
+    y = np.sin(2 * X[:, 0]) + rng.normal(0, 0.2, len(X))
+    kernel = kernels.ConstantKernel() * kernels.RBF() + kernels.WhiteKernel()
+    peer = GaussianProcessRegressor(kernel, n_restarts_optimizer=restarts, random_state=0)
+    ours = PhysicsInformedGPRegressor(
+        mean=0, inference="mle", n_restarts_optimizer=restarts, random_state=0
+    )
+    repeats = 7 if len(X) < 1000 else 1
+    return {
+        "ours": timed(lambda: ours.fit(X, y), repeats),
+        "peer": timed(lambda: peer.fit(X, y), repeats),
+        "gain": ours.log_marginal_likelihood() - peer.log_marginal_likelihood_value_,
+    }
+
+
+def exact_gradient(richer):
+    X, y = windkessel_rows(2000)
+    extra = {"discrepancy": RBF(), "bias": {"Q": RBF()}, "mean": "linear"} if int(richer) else {}
+    model = PhysicsInformedGPRegressor(
+        cases.windkessel(), output_column="output", n_restarts_optimizer=0, **extra
+    )
+    call = gradient_call(model.fit(X, y))
+    matrix = np.asfortranarray(
+        np.exp(-np.abs(X.t.to_numpy()[:, None] - X.t.to_numpy())) + np.eye(2000)
+    )
+    copies = [matrix.copy(order="F") for _ in range(7)]
+
+    def bare():
+        lapack.dpotri(
+            lapack.dpotrf(copies.pop(), lower=1, clean=0, overwrite_a=1)[0], lower=1, overwrite_c=1
+        )
+
+    pairs = [(timed(call), timed(bare)) for _ in range(7)]
+    tracemalloc.start()
+    gradient_call(clone(model).fit(X, y))()
+    ours, peer = np.median(pairs, axis=0)
+    arrays = tracemalloc.get_traced_memory()[1] / matrix.nbytes
+    return {"ours": ours, "peer": peer, "arrays": arrays, "parameters": len(model.params_)}
+
+
+def memory_growth():
+    import psutil
+
+    model = PhysicsInformedGPRegressor(cases.windkessel(), output_column="output", n_draws=100)
+    sizes = []
+    for seed in range(200):
+        model.fit(*datasets.make_windkessel(random_state=seed))
+        if seed % 10 == 0:
+            model.sample_posterior(random_state=seed)
+        if seed in (0, 199):
+            gc.collect()
+            sizes.append(psutil.Process().memory_info().rss / 2**20)
+    return {"growth": sizes[1] - sizes[0]}
+
+
+def sparse_scaling(n_rows):
+    X, y = windkessel_rows(n_rows)
+    model = SparsePIGPRegressor(cases.windkessel(), output_column="output", inducing=25, n_jobs=2)
+    result = {"fit": timed(lambda: model.fit(X, y)), "gradient": timed(gradient_call(model), 7)}
+    result |= {"R": model.params_["R"], "C": model.params_["C"], "peak": peak_megabytes()}
+    model.predict(np.linspace(0, 1, int(n_rows)), return_std=True, output="Q")
+    return result | {"peak_with_predict": peak_megabytes()}
+
+
+def sgpr():
+    from benchmarks.peers.sgpr import X, Z, y
+
+    values = {"kernel.length_scale": 0.3, "kernel.amplitude": 1.0, "noise.y": 0.1, "mean.y": 0.0}
+    model = SparsePIGPRegressor(
+        kernel=RBF(LogNormal(0.3, 1), LogNormal(1, 1)),
+        mean=Normal(0, 1),
+        inducing={"y": Z},
+        optimize_inducing=False,
+        n_jobs=2,
+    )
+    problem = model.fit(X, y)._fit.problem
+    theta = problem.theta(values)
+    seconds = timed(lambda: problem.solver.evaluate(theta, moving=True), 15)
+    return {"seconds": seconds, "bound": model.log_marginal_likelihood(values)}
+
+
+def _partition(seed, n_rows):
+    X, y = windkessel_rows(n_rows, seed)
+    return X.assign(y=y)
+
+
+def on_a_cluster():
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    from sklearn_pigp._solvers.dask_store import DaskStore
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    model = SparsePIGPRegressor(cases.windkessel(), output_column="output", inducing=25)
+    with LocalCluster(**options) as cluster, Client(cluster):
+        table = dd.from_map(_partition, range(4), args=[25_000])
+        local = dict(model.fit(table.compute(), table.y.compute()).params_)
+        remote = model.fit(table, table.y).params_
+
+        big, problem = dd.from_map(_partition, range(20), args=[500_000]), model._fit.problem
+        solver = problem.sparse_solver(problem.inducing)
+        solver._stores = [DaskStore(problem.system, "output", big, big.y, None)]
+        n_rows = sum(solver._stores[0].apply(len))
+        seconds = timed(lambda: solver.log_likelihood(problem.theta(remote)))
+    difference = max(abs(remote[name] / local[name] - 1) for name in local)
+    return {"difference": difference, "rows": n_rows, "seconds": seconds, "peak": peak_megabytes()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:]), default=float))

@@ -1,0 +1,233 @@
+"""Run this package and its peers side by side, and write the table of docs/performance.md.
+
+Usage: python -m benchmarks.run [SECTION ...]. Sections that are not named keep their rows from
+the last run on this machine.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import pages
+from benchmarks.cases import DATA
+
+ROOT = Path(__file__).parents[1]
+SAVED = ROOT / "build" / "bench.json"
+MODELS = {"table1": ("Table 1", 20), "patient": ("patient", 8), "heat": ("heat", 8)}
+
+
+def output_of(*command, **environment):
+    done = subprocess.run(
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
+        cwd=ROOT,
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr[-3000:])
+    print(*command[1:], done.stdout.strip(), flush=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def ours(*arguments):
+    return output_of(sys.executable, "-m", "benchmarks.measure", *arguments)
+
+
+def peer(name, script, *arguments, **environment):
+    if not (ROOT / f".venv-{name}" / "installed").exists():
+        return None
+    return output_of(
+        ROOT / f".venv-{name}/bin/python",
+        ROOT / "benchmarks/peers" / script,
+        *arguments,
+        **environment,
+    )
+
+
+def row(what, measured, against, ratio, target, met):
+    return [what, measured, against, ratio, target, "yes" if met else "**no**"]
+
+
+def sampling():
+    for name, (title, target) in MODELS.items():
+        runs, peers = [], []
+        for seed in range(3):
+            runs.append(ours("posterior", name, seed))
+            # NumPyro's parallel chains are several times faster when BLAS has one thread.
+            peers.append(
+                peer("numpyro", "numpyro_posterior.py", name, seed, DATA, OPENBLAS_NUM_THREADS="1")
+            )
+        if None in peers:
+            yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
+            continue
+        mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
+        for clock, label in (("seconds", ""), ("with_imports", ", with imports")):
+            a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
+            cells = (
+                f"{a:.0f} (in {mine[clock].median():.1f} s)",
+                f"NumPyro {b:.1f} (in {theirs[clock].median():.0f} s)",
+            )
+            cells = row(
+                f"ESS/s, {title}{label}", *cells, f"{a / b:.1f}", f"≥ {target}", a / b >= target
+            )
+            yield [*cells[:4], "", ""] if label else cells
+        if name == "table1":
+            share = (mine.predict / mine.seconds).median()
+            cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
+            yield row(
+                "Predicting 1,000 points with `return_std`, Table 1", *cells, "< 0.2", share < 0.2
+            )
+
+
+def chains():
+    for name, (title, _) in MODELS.items():
+        worst = ours("stuck_chains", name)
+        met = worst["ess"] >= 400 and worst["r_hat"] <= 1.02 and worst["divergent"] < 0.005
+        measured = f"{worst['ess']:.0f}, {worst['r_hat']:.3f}, {worst['divergent']:.2%}"
+        yield row(
+            f"Worst ESS, R-hat and divergences in 10 seeds, {title}",
+            measured,
+            "",
+            "",
+            "400, 1.02, 0.5%",
+            met,
+        )
+
+
+def exact():
+    for n_rows, restarts in ((200, 0), (200, 3), (2000, 0), (2000, 1)):
+        got = ours("against_scikit_learn", n_rows, restarts)
+        ratio, what = (
+            got["peer"] / got["ours"],
+            f'`fit` by "mle", {n_rows:,} rows, restarts: {restarts}',
+        )
+        cells = (
+            f"{got['ours']:.3g} s; log-likelihood {got['gain']:+.4f}",
+            f"scikit-learn {got['peer']:.3g} s",
+        )
+        yield row(what, *cells, f"{ratio:.1f}", "≥ 2", ratio >= 2 and got["gain"] > -1e-5)
+    for richer in (0, 1):
+        got = ours("exact_gradient", richer)
+        ratio, what = (
+            got["ours"] / got["peer"],
+            f"2,000 rows, 2 outputs, {got['parameters']} parameters",
+        )
+        cells = f"{got['ours']:.3f} s", f"`dpotrf` + `dpotri` {got['peer']:.3f} s", f"{ratio:.2f}"
+        yield row(f"Value and gradient, {what}", *cells, "≤ 2.5", ratio <= 2.5)
+        yield row(
+            f"Peak memory of `fit`, {what}",
+            "",
+            "one n × n array",
+            f"{got['arrays']:.1f}",
+            "≤ 6",
+            got["arrays"] <= 6,
+        )
+
+
+def process():
+    def importing(modules):
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+        return time.perf_counter() - started
+
+    pairs = [
+        (importing("sklearn_pigp"), importing("sklearn.gaussian_process, pandas")) for _ in range(9)
+    ]
+    a, b = pd.DataFrame(pairs).median()
+    yield row(
+        "Import",
+        f"{a:.2f} s",
+        f"`sklearn.gaussian_process` + pandas {b:.2f} s",
+        f"{a / b:.2f}",
+        "≤ 1.3",
+        a / b <= 1.3,
+    )
+    growth = ours("memory_growth")["growth"]
+    yield row(
+        "Memory growth over 200 fits and 20 samplings",
+        f"{growth:.0f} MB",
+        "",
+        "",
+        "< 100 MB",
+        growth < 100,
+    )
+
+
+def sparse():
+    previous = None
+    for n_rows in (10**4, 10**5, 10**6):
+        got = ours("sparse_scaling", n_rows)
+        cells = (
+            f"Sparse gradient, {n_rows:,} rows",
+            f"{got['gradient']:.3g} s (fit {got['fit']:.0f} s)",
+        )
+        ratio = previous and got["gradient"] / previous
+        yield (
+            row(*cells, "a tenth of the rows", f"{ratio:.1f}", "≤ 12", ratio <= 12)
+            if ratio
+            else [*cells, "", "", "", ""]
+        )
+        previous = got["gradient"]
+    errors = got["R"] - 1, got["C"] / 1.1 - 1
+    yield row(
+        "Error in R and C, 1,000,000 rows",
+        "{:+.3%}, {:+.3%}".format(*errors),
+        "",
+        "",
+        "1%",
+        max(map(abs, errors)) < 0.01,
+    )
+    peaks = f"{got['peak']:.0f} MB, {got['peak_with_predict']:.0f} MB"
+    yield row(
+        "Peak memory after that fit, and after predicting as many points",
+        peaks,
+        "",
+        "",
+        "< 1 GB",
+        got["peak_with_predict"] < 1000,
+    )
+
+
+def sgpr():
+    got, peers = (
+        ours("sgpr"),
+        {name: peer(name.lower(), "sgpr.py", name.lower()) for name in ("GPflow", "GPyTorch")},
+    )
+    against = ", ".join(
+        f"{name} {r['seconds']:.3f} s" if r else f"{name} could not be installed"
+        for name, r in peers.items()
+    )
+    ratio = min((r["seconds"] for r in peers.values() if r), default=0) / got["seconds"]
+    what = "VFE value and gradient, 100,000 rows, 50 points"
+    yield row(what, f"{got['seconds']:.3f} s", against, f"{ratio:.1f}", "≥ 2", ratio >= 2)
+
+
+def dask():
+    got = ours("on_a_cluster")
+    what = "Dask fit against in-memory fit, 100,000 rows, largest relative difference"
+    yield row(what, f"{got['difference']:.0e}", "", "", "1e-6", got["difference"] <= 1e-6)
+    measured = f"{got['seconds']:.1f} s; client's peak {got['peak']:.0f} MB"
+    yield [f"Dask value and gradient, {got['rows']:,} rows, 2 workers", measured, "", "", "", ""]
+
+
+SECTIONS = {
+    section.__name__: section for section in (sampling, chains, exact, process, sparse, sgpr, dask)
+}
+
+if __name__ == "__main__":
+    SAVED.parent.mkdir(exist_ok=True)
+    saved = json.loads(SAVED.read_text()) if SAVED.exists() else {}
+    for name in sys.argv[1:] or SECTIONS:
+        saved[name] = list(SECTIONS[name]())
+        SAVED.write_text(json.dumps(saved))
+    header = ["Measurement", "sklearn-pigp", "Compared with", "Ratio", "Target", "Met"]
+    text = pages.table(header, [cells for name in SECTIONS for cells in saved.get(name, [])])
+    print(text)
+    if saved.keys() == SECTIONS.keys():
+        pages.fill("performance.md", "make bench", text)
