@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.laws. Writes its table into docs/validation.md.
 """
 
-import time
 import warnings
 from functools import partial
 
@@ -29,13 +28,9 @@ CASES = {
 def study(title):
     warnings.simplefilter("ignore")
     model, X, y = CASES[title]()
-    found, names, started = (
-        model.fit(X, y).params_,
-        list(model.operator.parameters),
-        time.perf_counter(),
-    )
+    found, names = model.fit(X, y).params_, list(model.operator.parameters)
     posterior = model.sample_posterior(random_state=0)
-    summary, seconds, moved = posterior.summary(), time.perf_counter() - started, ""
+    summary, moved = posterior.summary(), ""
     if counts := model.n_collocation_:
         finer = (
             clone(model)
@@ -50,7 +45,6 @@ def study(title):
         moved,
         f"{summary['r_hat'].max():.3f}",
         posterior.n_divergent,
-        f"{seconds:.0f}",
     ]
     print(*row, f"\n{summary.round(3).to_string()}\n{posterior.diagnose()}", flush=True)
     return row
@@ -64,7 +58,6 @@ if __name__ == "__main__":
         "Shift on doubling (sd)",
         "R-hat",
         "Divergent",
-        "NUTS (s)",
     ]
     rows = Parallel(n_jobs=-1, batch_size=1)(map(delayed(study), CASES))
     pages.fill("validation.md", "benchmarks.laws", pages.table(header, rows))

@@ -27,13 +27,42 @@ MAX_AUTOMATIC_ROWS = 1000
 _RESIDUAL_TOLERANCE = 0.01
 _POSTERIOR_TOLERANCE = 0.3
 _MISSED, _CONTRADICTED = 0.01, 0.1
+# The mode lies near the longest length scale that can follow the data, so centre a little below it.
+_ANCHOR_SHARE = 0.9
+
+Fitter = Callable[[Problem, Sequence[Mode]], Outcome]
 
 
-def fit_with_enough_points(
-    problem: Problem, fit: Callable[[Problem, Sequence[Mode]], Outcome], refinable: Sequence[str]
+def fit_with_constraints(problem: Problem, fit: Fitter, refinable: Sequence[str]) -> Outcome:
+    """Fit on a fine enough grid, then narrow the default length scales of fields under a law.
+
+    A law fixes a field's shape, so the data say little about its length scale. Left free, the
+    posterior would drift to where the law slips between its points, or bends only by jitter.
+    """
+    _check_consistent(problem)
+    problem, modes, findings = _fit_with_enough_points(problem, fit, refinable, [])
+    model, space = problem.model, problem.model.space
+    theta = space.theta_at(np.array([mode.point for mode in modes]))
+    anchors = {
+        parameter.name: _ANCHOR_SHARE * float(theta[0, space.names.index(parameter.name)])
+        for law in problem.system.constraints
+        for field in ([] if law.place else law.form.processes)
+        for parameter in model.formulas[field].parameters
+        if parameter.role == "length_scale" and parameter.given is None
+    }
+    if not anchors:
+        return problem, modes, findings
+    problem = replace(
+        problem, assumptions=replace(problem.assumptions, anchors=anchors), saved_sums={}
+    )
+    moved = [Mode(point, -np.inf) for point in problem.model.space.coordinates(theta)]
+    return _fit_with_enough_points(problem, fit, refinable, moved)
+
+
+def _fit_with_enough_points(
+    problem: Problem, fit: Fitter, refinable: Sequence[str], modes: list[Mode]
 ) -> Outcome:
     """Fit, and refine the grid along the `refinable` inputs for as long as laws fail between points."""
-    modes: list[Mode] = []
     inputs = problem.system.inputs
     while True:
         earlier = modes
@@ -84,7 +113,7 @@ def _too_coarse(problem: Problem, residuals: Any, tolerance: float, opening: str
     return [Finding("convergence", (), message)] if coarse else []
 
 
-def check_consistent(problem: Problem) -> None:
+def _check_consistent(problem: Problem) -> None:
     """Refuse exact statements that no values of the fields' derivatives at one place can satisfy."""
     model, system, space = problem.model, problem.system, problem.model.space
     exact = model.rows(exact_readings(model, problem.readings))
@@ -120,7 +149,7 @@ def _check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
         grid = problem.grid.refined(list(range(len(inputs))))
         spacing = dict(zip(inputs, (grid.high - grid.low) / np.array(grid.counts), strict=True))
         flexible = [
-            2 * spacing[str(p.input)] or value if p.role == "length_scale" else value
+            4 * spacing[str(p.input)] or value if p.role == "length_scale" else value
             for p, value in zip(space.by_name.values(), theta[0], strict=True)
         ]
         still, stubborn = _misses(
@@ -184,6 +213,7 @@ def _residuals_between(problem: Problem, theta: Array) -> list[float]:
     assert grid is not None and conditional is not None
     worst = [0.0] * len(system.inputs)
     for constraint in system.constraints:
+        inflation = max(_inflation(problem, theta, field) for field in constraint.form.processes)
         for index, name in enumerate(system.inputs):
             if name not in constraint.place:
                 rows = Rows.at(
@@ -193,8 +223,16 @@ def _residuals_between(problem: Problem, theta: Array) -> list[float]:
                 prior = Marginals(problem.model, theta, rows)
                 size = prior.variance(rows.points).value() + prior.mean(rows.points).value() ** 2
                 residual = np.sqrt(np.mean(mean**2 + variance) / (np.mean(size) or 1))
-                worst[index] = max(worst[index], float(residual))
+                worst[index] = max(worst[index], inflation * float(residual))
     return worst
+
+
+def _inflation(problem: Problem, theta: Array, field: str) -> float:
+    """How far a field's prior dwarfs its actual size, which would flatter any relative residual."""
+    model = problem.model
+    rows = Rows.at(field, model.process_form(field), problem.summary.centroid[None])
+    spread = float(np.sqrt(Marginals(model, theta, rows).variance(rows.points).value()[0, 0]))
+    return max(1.0, spread / (2 * model.scales.amplitude(field).median))
 
 
 def _contradiction(

@@ -16,7 +16,7 @@ from .._operators import DifferentialOperator, System
 from .._results.problem import Problem
 from .._solvers.dask_store import is_dask
 from .base import BaseCalibrator, Fit
-from .constraints import check_consistent, fit_with_enough_points
+from .constraints import Fitter, fit_with_constraints
 from .search import Outcome, Search, explore, fit_exact
 from .validation import read_training_data, warn_of_origins
 
@@ -144,9 +144,8 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
             )
         # Copies, so that changing a setting later cannot change this fit.
         operator = copy.deepcopy(self.operator)
-        assumptions = Assumptions(
-            *copy.deepcopy([getattr(self, n) for n in Assumptions.__dataclass_fields__])
-        )
+        settings = self.kernel, self.mean, self.noise, self.discrepancy, self.bias, self.given
+        assumptions = Assumptions(*copy.deepcopy(settings))
         system = None if operator is None else operator._system()
         problem = Problem(
             operator, assumptions, **self._read(system, X, y, noise_scale), n_jobs=self.n_jobs
@@ -173,11 +172,10 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
     def _solve(self, problem: Problem, search: Search) -> Outcome:
         return self._with_collocation(problem, partial(fit_exact, search=search))
 
-    def _with_collocation(self, problem: Problem, fit: Any) -> Outcome:
-        check_consistent(problem)
+    def _with_collocation(self, problem: Problem, fit: Fitter) -> Outcome:
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
-        return fit_with_enough_points(problem, fit, [name for name in inputs if name not in chosen])
+        return fit_with_constraints(problem, fit, [name for name in inputs if name not in chosen])
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         problem, operator = fit.problem, copy.deepcopy(fit.problem.operator)

@@ -72,7 +72,14 @@ def covering(sample: Readings, problem: Problem, name: str, count: int) -> Array
         return along[:, None] + problem.model.scales.span * np.linspace(-0.5, 0.5, count)[:, None]
     gaps = np.diff(along)
     covered = np.concatenate([[0], np.cumsum(np.minimum(gaps, 20 * np.quantile(gaps, 0.75)))])
-    return np.interp(np.linspace(0, covered[-1], count), covered, along)[:, None]
+    return coarse_to_fine(
+        problem, np.interp(np.linspace(0, covered[-1], count), covered, along)[:, None]
+    )
+
+
+def coarse_to_fine(problem: Problem, points: Array) -> Array:
+    """Order points as a pivoted Cholesky would. Neighbours first would cost gradients 7 digits."""
+    return _farthest_first(problem, points, len(points))
 
 
 def _points_of(sample: Readings, problem: Problem, name: str) -> Array:
@@ -90,5 +97,6 @@ def _farthest_first(problem: Problem, points: Array, count: int) -> Array:
     chosen, nearest = [int(np.argmin((scaled**2).sum(axis=1)))], np.full(len(points), np.inf)
     while len(chosen) < count:
         nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
+        nearest[chosen[-1]] = -1
         chosen.append(int(np.argmax(nearest)))
     return points[chosen]

@@ -151,7 +151,7 @@ def _missed_length_scales(
     space, starts = problem.model.space, []
     base = space.starts(np.full((1, len(space.learned)), 0.5))[0]
     axes = [i for i, name in enumerate(space.learned) if space.by_name[name].role == "length_scale"]
-    for axis in axes if len(axes) <= 4 and problem.grid is None else []:
+    for axis in axes if len(axes) <= 4 else []:
         prior = space.priors[space.learned[axis]]
         shortest = min(space.joint.map(np.array([mode.point for mode in modes])).value[:, axis])
         span = space.by_name[space.learned[axis]].span

@@ -6,6 +6,8 @@ from functools import partial, reduce
 from operator import add
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._base.messages import check_choice
 from .._model.readings import Readings, Summary
 from .._operators import DifferentialOperator, System
@@ -44,7 +46,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     Attributes
     ----------
     inducing_points_ : dict of ndarray
-        The points, of shape (count, inputs), by output; under "auto", by process.
+        The points, sorted, of shape (count, inputs), by output; under "auto", by process.
     """
 
     _restarts_prefer: ClassVar = "threads"
@@ -129,7 +131,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         problem = fit.problem
         assert isinstance(problem.solver, SparseSolver) and problem.inducing is not None
         problem.solver.save(problem.theta(fit.params))
-        points = {name: points.copy() for name, points in problem.inducing.items()}
+        points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
         return super()._attributes(fit) | {"inducing_points_": points}
 
 

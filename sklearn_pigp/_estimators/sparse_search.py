@@ -16,7 +16,7 @@ from .._results.findings import Finding
 from .._results.problem import Problem
 from .._solvers.density import Density
 from .._solvers.interface import threads_for
-from .inducing import Requests, among_readings, covering
+from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .search import Outcome, Search, explore, finish, on_sample
 
 MAX_AUTOMATIC_PER_PROCESS = 256
@@ -70,6 +70,7 @@ def _fit_sample(
         else request
         for name, request in requests.items()
     }
+    inducing = {name: coarse_to_fine(problem, points) for name, points in inducing.items()}
     problem = on_sample(problem, sample, inducing)
     fixed = explore(problem, replace(search, n_restarts=0), modes)
     if not moving:

@@ -34,7 +34,7 @@ class Grid:
     @classmethod
     def initial(cls, system: System, layout: Layout, summary: Summary, n_collocation: Any) -> Grid:
         low, high = _domain(system, layout, summary)
-        grid = cls(low, high, _counts(system.inputs, n_collocation, summary))
+        grid = cls(low, high, _counts(system.inputs, n_collocation, summary, high - low))
         size = grid.size(system)
         remedy = "Lower n_collocation, or use fewer inputs."
         check_memory(3.0 * size**2, f"A collocation grid of {size:,} points", remedy)
@@ -76,9 +76,12 @@ class Grid:
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def _counts(inputs: tuple[str, ...], setting: Any, summary: Summary) -> tuple[int, ...]:
+def _counts(
+    inputs: tuple[str, ...], setting: Any, summary: Summary, extent: Array
+) -> tuple[int, ...]:
     # Along one input, start fine enough for any oscillation that the readings could show.
-    along_one = int(np.clip(1.5 * summary.count.max(), 32, 64))
+    stretch = extent[0] / (summary.high[0] - summary.low[0] or extent[0] or 1)
+    along_one = int(np.clip(np.clip(1.5 * summary.count.max(), 32, 64) * stretch, 32, 200))
     automatic = {1: along_one, 2: 12, 3: 6}.get(len(inputs), 4)
     if not isinstance(setting, Mapping):
         check_count("n_collocation", setting, 2, auto=True)

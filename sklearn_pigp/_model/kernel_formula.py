@@ -40,7 +40,7 @@ class KernelFormula:
         self, kernel: Any, process: str, prefix: str, inputs: tuple[str, ...], scales: Scales
     ) -> None:
         self._kernel = as_kernel(kernel, inputs)
-        self._process, self._inputs, self._scales = process, inputs, scales
+        self._inputs, self._scales = inputs, scales
         self.parameters: list[Parameter] = []
         self._profiles: list[tuple[Kernel, list[int], Expression]] = []
         # Where each fitted value goes: a part, its setting, and a name, names by input or number.
@@ -141,9 +141,7 @@ class KernelFormula:
             elif setting == "period":
                 parameter = self._scales.period(names[key], value, index)
             else:
-                parameter = self._scales.length_scale(
-                    self._process, names[key], value, index, len(indices)
-                )
+                parameter = self._scales.length_scale(names[key], value, index, len(indices))
             self.parameters.append(parameter)
         return {index: names[key] for key, index in active.items()}
 

@@ -1,7 +1,8 @@
 """The joint Gaussian process that equations, kernels and settings describe."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._base.types import Array
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import as_list
 from ..kernels import RBF
+from ..priors import LogNormal
 from ..priors._rule import read_quantity
 from .covariance import covariance_program, mean_program
 from .kernel_formula import KernelFormula
@@ -19,6 +21,8 @@ from .parameters import Parameter, ParameterSpace
 from .readings import Readings, Summary
 from .rows import Rows
 from .scales import Scales
+
+_ANCHOR_WIDTH = 0.25
 
 # What each component of an output adds up.
 COMPONENTS = {
@@ -32,7 +36,10 @@ COMPONENTS = {
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The estimator's settings that shape the model, as the user gave them."""
+    """The estimator's settings that shape the model, as the user gave them.
+
+    `anchors` holds, by name, the medians of default priors that the fit has narrowed.
+    """
 
     kernel: Any = None
     mean: Any = None
@@ -40,6 +47,7 @@ class Assumptions:
     discrepancy: Any = None
     bias: Any = None
     given: Any = None
+    anchors: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
 class Model:
@@ -67,6 +75,12 @@ class Model:
         self.kernels = {(name, name): f.expression for name, f in self.formulas.items()}
         self.means: dict[str, Expression] = {}
         kernel_parameters = [p for formula in self.formulas.values() for p in formula.parameters]
+        kernel_parameters = [
+            replace(p, default=LogNormal(assumptions.anchors[p.name], _ANCHOR_WIDTH))
+            if p.name in assumptions.anchors
+            else p
+            for p in kernel_parameters
+        ]
         means, noises = self._declare_means(assumptions.mean), self._noises(assumptions.noise)
         self.space = ParameterSpace([*physical, *kernel_parameters, *means, *noises])
         self._programs: dict[Any, Program] = {}

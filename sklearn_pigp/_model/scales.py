@@ -66,19 +66,13 @@ class Scales:
         offset = self._resting[process] - self._seen[process]
         return LogNormal(3 * math.hypot(self.size[process], offset), 0.8)
 
-    def length_scale(
-        self, process: str, name: str, given: Any, index: int, n_inputs: int
-    ) -> Parameter:
+    def length_scale(self, name: str, given: Any, index: int, n_inputs: int) -> Parameter:
         # More inputs put points further apart, so each length scale starts longer.
         typical = float(self.span[index]) * math.sqrt(n_inputs) / 4
         prior, guide = (
             LogNormal(typical, 1.5),
             LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9),
         )
-        if any(process in law.processes for law in self._laws):
-            # A law fixes the shape, so the data say little about this. Left free, it would drift
-            # to where the law slips between its points, or to where only jitter lets it bend.
-            prior = LogNormal(0.6 * typical, 0.5)
         return Parameter(name, "length_scale", given, prior, guide, *self._along(index))
 
     def period(self, name: str, given: Any, index: int) -> Parameter:

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._autodiff import Level, constant, evaluate, symbol
 from .._base.messages import listed, suggestion
 from ..priors._rule import Quantity, read_quantity
@@ -221,10 +223,8 @@ def _placed_input(text: str, variable: ast.expr, inputs: list[str], seen: Iterab
 def _fixed_number(text: str, form: LinearForm, quantities: Mapping[str, Quantity]) -> float:
     fixed = {name: value for name, value in quantities.items() if isinstance(value, float)}
     if not form.terms and form.symbols <= set(fixed):
-        try:
-            number = float(evaluate(form.known, fixed))
-        except ArithmeticError:
-            number = math.nan
+        with np.errstate(all="ignore"):
+            number = float(evaluate(form.known, {n: np.float64(v) for n, v in fixed.items()}))
         if math.isfinite(number):
             return number
     raise ValueError(f"The place of {quoted(text)} must be a finite number or a fixed parameter.")

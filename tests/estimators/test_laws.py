@@ -84,8 +84,16 @@ def test_nuts_mixes_under_a_law():
 
 
 def test_too_few_points_warn_and_auto_refines():
-    model, X, y = cases.oscillator(domain={"t": (0, 40)})
-    assert model.fit(X, y).n_collocation_["t"] > 60
+    model, t = cases.oscillator()[0], np.linspace(0, 10, 200)
+    y = cases.oscillation(t, 19, 0.005) + np.random.default_rng(0).normal(0, 0.1, len(t))
+    priors = {"omega": LogUniform(4, 60), "zeta": LogUniform(0.001, 0.1)}
+    model = fitted((model.set_params(operator__parameters=priors), t, y))
+    assert model.n_collocation_["t"] > 100
+    assert (model.params_["omega"], model.params_["zeta"]) == (
+        pytest.approx(19, rel=0.002),
+        pytest.approx(0.005, rel=0.1),
+    )
+    model, X, y = cases.oscillator()
     with pytest.warns(ConvergenceWarning, match=r"between them.*n_collocation=\{'t': 16\}"):
         model.set_params(n_collocation=8, kernel=RBF(0.8)).fit(X, y)
 

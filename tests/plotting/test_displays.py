@@ -47,7 +47,7 @@ def test_components_and_inducing_points_show_what_the_model_holds(model, heat):
     )
     for fit, name in ((model, "discrepancy.u"), (heat, "f")):
         marks = plotting.InducingPointsDisplay.from_estimator(fit).axes_[1].lines[-1]
-        np.testing.assert_array_equal(marks.get_xdata(), fit.inducing_points_[name][:, 0])
+        np.testing.assert_array_equal(np.sort(marks.get_xdata()), fit.inducing_points_[name][:, 0])
 
 
 def test_posterior_shows_marginals_and_pairs(model):

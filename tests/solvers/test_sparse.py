@@ -87,7 +87,10 @@ def test_gradient_in_the_inducing_points_agrees_with_finite_differences(approxim
 
     differences = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(5)]
     np.testing.assert_allclose(
-        problem.solver.evaluate(theta, moving=True)[2].ravel(), differences, rtol=1e-3, atol=1e-3
+        problem.sparse_solver(points).evaluate(theta, moving=True)[2].ravel(),
+        differences,
+        rtol=1e-3,
+        atol=1e-3,
     )
 
 
