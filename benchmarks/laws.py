@@ -37,7 +37,8 @@ def study(title):
             .set_params(n_collocation={name: 2 * n for name, n in counts.items()})
             .fit(X, y)
         )
-        moved = f"{max(abs(finer.params_[name] - found[name]) / summary['sd'][name] for name in names):.3f}"
+        shifts = [abs(finer.params_[name] - found[name]) / summary["sd"][name] for name in names]
+        moved = f"{max(shifts):.3f}"
     row = [
         title,
         ", ".join(f"{name} = {found[name]:.4g} ± {summary['sd'][name]:.2g}" for name in names),

@@ -1,4 +1,4 @@
-"""Many rows: the sparse estimator picks its own inducing points, for the field and the discrepancy."""
+"""Many rows: the sparse estimator picks inducing points for the field and the discrepancy."""
 
 from common import parse, save
 from windkessel import NAMES, WK2

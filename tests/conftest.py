@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def reference():
-    """The independent results in reference.json. Tests that read the data beside it ask for this."""
+    """The results in reference.json. Tests that read the data beside it ask for this too."""
     file = REFERENCE / "reference.json"
     if not file.exists():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip

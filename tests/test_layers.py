@@ -3,7 +3,8 @@ from pathlib import Path
 
 import sklearn_pigp
 
-LAYERS = "_base _autodiff priors _operators kernels _model _solvers _inference _results _estimators plotting datasets"
+LAYERS = """_base _autodiff priors _operators kernels _model _solvers _inference _results
+_estimators plotting datasets"""
 ROOT = Path(sklearn_pigp.__file__).parent
 
 

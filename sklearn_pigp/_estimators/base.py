@@ -240,7 +240,7 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_format(state)
-        vars(self).update(state["attributes"])
+        self.__dict__.update(state["attributes"])
         if (fit := state["fit"]) is not None:
             findings = [Finding(**finding) for finding in fit["findings"]]
             self._fit = Fit(

@@ -62,7 +62,7 @@ def fit_with_constraints(problem: Problem, fit: Fitter, refinable: Sequence[str]
 def _fit_with_enough_points(
     problem: Problem, fit: Fitter, refinable: Sequence[str], modes: list[Mode]
 ) -> Outcome:
-    """Fit, and refine the grid along the `refinable` inputs for as long as laws fail between points."""
+    """Fit, and refine the grid along the `refinable` inputs while laws fail between points."""
     inputs = problem.system.inputs
     while True:
         earlier = modes
@@ -114,7 +114,7 @@ def _too_coarse(problem: Problem, residuals: Any, tolerance: float, opening: str
 
 
 def _check_consistent(problem: Problem) -> None:
-    """Refuse exact statements that no values of the fields' derivatives at one place can satisfy."""
+    """Refuse exact statements that no values of the derivatives at one place can satisfy."""
     model, system, space = problem.model, problem.system, problem.model.space
     exact = model.rows(exact_readings(model, problem.readings))
     constraints = [] if problem.grid is None else problem.constraints
@@ -136,7 +136,7 @@ def _check_consistent(problem: Problem) -> None:
         if culprits := _contradiction(statements, known):
             where = ", ".join(f"{name} = {value:g}" for name, value in at.items())
             raise ValueError(
-                f"These contradict each other at {where}: {listed(culprits)}. Correct or remove one."
+                f"These contradict each other at {where}: {listed(culprits)}. Correct or drop one."
             )
 
 

@@ -114,7 +114,7 @@ class KennedyOHaganRegressor(BaseCalibrator):
         points = points[distinct(points)[0]]
         if self.n_runs * len(points) > MAX_SIMULATED_VALUES:
             raise ValueError(
-                f"{self.n_runs} runs at {len(points):,} rows make more than the emulator's limit of "
+                f"{self.n_runs} runs at {len(points):,} rows exceed the emulator's limit of "
                 f"{MAX_SIMULATED_VALUES:,} values. Give a coarser grid as simulator_inputs."
             )
         automatic = isinstance(self.discrepancy, str) and self.discrepancy == "auto"

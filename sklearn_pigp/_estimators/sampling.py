@@ -123,7 +123,7 @@ def _missed_modes(problem: Problem, best: Gaussian, others: Array, u: Array) -> 
             where = ", ".join(f"{space.learned[i]} = {values[i]:.4g}" for i in unvisited)
             message = (
                 f"The posterior has another mode of comparable weight, at {where}, and the draws "
-                "never reach it. Narrow the priors to the one that is physically right, or add data."
+                "never reach it. Narrow the priors to the physically right one, or add data."
             )
             return [Finding("convergence", tuple(space.learned[i] for i in unvisited), message)]
     return []

@@ -99,7 +99,8 @@ def _refit(problem: Problem, search: Search, start: Array) -> Mode:
 
 def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
     """Add points and refit in turn, until the points suffice for the fitted parameters."""
-    space, best, findings = problem.model.space, modes[0], []
+    space, best = problem.model.space, modes[0]
+    findings: list[Finding] = []
     # A little shorter than the mode's length scales, since the posterior visits those too.
     margin = np.array([0.85 if space.by_name[n].role == "length_scale" else 1 for n in space.names])
     for refits in range(_MAX_ROUNDS):
@@ -117,7 +118,7 @@ def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
 def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
     """VFE's trace term: what the bound loses to variance that the points do not carry."""
     solver = problem.sparse_solver(inducing, reuse=False, fitc=False)
-    # With no noise at all, the jitter alone would keep the penalty high however many points there are.
+    # With no noise, the jitter alone would keep the penalty high however many points there are.
     model = problem.model
     floor = [
         1e-3 * model.scales.size[n[6:]] if n.startswith("noise.") else -np.inf
@@ -153,10 +154,10 @@ def _check_cap(problem: Problem, inducing: Inducing, theta: Array) -> list[Findi
     if penalty < max(1.0, 0.005 * problem.summary.n_rows):
         return []
     message = (
-        f"inducing='auto' reached its cap of {MAX_AUTOMATIC_PER_PROCESS} points for {listed(full)}, "
-        f"and the approximation is still poor (it costs {penalty:,.0f} in log-likelihood), so the "
-        "noise may be inflated and the estimates biased. Give larger counts, use a smoother or "
-        "periodic kernel, or fit a shorter stretch of the data."
+        f"inducing='auto' reached its cap of {MAX_AUTOMATIC_PER_PROCESS} points for "
+        f"{listed(full)}, and the approximation is still poor (it costs {penalty:,.0f} in "
+        "log-likelihood), so the noise may be inflated and the estimates biased. Give larger "
+        "counts, use a smoother or periodic kernel, or fit a shorter stretch of the data."
     )
     return [Finding("convergence", (), message)]
 

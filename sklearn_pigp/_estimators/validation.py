@@ -72,7 +72,7 @@ def uninformed(problem: Problem) -> list[Finding]:
     noisy = zip(model.outputs, problem.summary.noisy_count, strict=True)
     if not any(n and name not in model.given for name, n in noisy):
         message = (
-            "Every reading is exact or `given`, so none is scored, and all parameters merely repeat "
+            "Every reading is exact or `given`, so none is scored, and the estimates just repeat "
             "their priors. To learn from noise-free readings, use noise=0 instead of noise_scale=0."
         )
         return [Finding("unidentified", space.learned, message)] if space.learned else []

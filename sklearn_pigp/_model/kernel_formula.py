@@ -63,11 +63,10 @@ class KernelFormula:
             for index in indices:
                 if (have := _smoothness(profile, orders[index])) < orders[index]:
                     ordinal = ("first", "second", "third", "fourth")[orders[index] - 1]
-                    limit = ("not differentiable", "differentiable only once")
-                    limit += ("differentiable only twice", "differentiable only three times")
+                    limit = ("not", "only once", "only twice", "only three times")[have]
                     raise ValueError(
                         f"{user!r} takes the {ordinal} derivative of {field!r} in "
-                        f"{self._inputs[index]!r}, but {part!r} is {limit[have]}. Use "
+                        f"{self._inputs[index]!r}, but {part!r} is {limit} differentiable. Use "
                         f"Matern(nu={orders[index] + 0.5}) or RBF()."
                     )
 

@@ -108,7 +108,7 @@ class Layout:
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
 
     def points(self, X: Any) -> Array:
-        """Points given as a setting, where plain numbers may stand for a datetime input's seconds."""
+        """Points given as a setting, where numbers may stand for a datetime input's seconds."""
         columns = self._split(as_frame(X, "X"))[0]
         timed = {
             n for n, c in zip(self.inputs, columns, strict=True) if as_datetimes(c) is not None
@@ -166,8 +166,8 @@ class Layout:
             if self.label_name in names:
                 return inputs, frame.iloc[:, _position(names, str(self.label_name))]
             others = [index for index, name in enumerate(names) if name not in self.inputs]
-            by_place = self.label_name is None and self.label_position in others
-            return inputs, frame.iloc[:, self.label_position] if by_place else None
+            by_place = [i for i in others if self.label_name is None and i == self.label_position]
+            return inputs, frame.iloc[:, by_place[0]] if by_place else None
         columns = [column for _, column in frame.items()]
         if self.label_position is not None and len(columns) == len(self.inputs) + 1:
             labels = columns.pop(min(self.label_position, len(self.inputs)))

@@ -120,7 +120,7 @@ def read_system(
     for text in map(tidy, as_list(conditions)):
         equation, places = split_condition(text)
         left, right = parse_equality(equation, parsed_inputs, quantities)
-        place = {}
+        place: dict[str, float] = {}
         for equality in places:
             variable, where = parse_equality(equality, parsed_inputs, quantities)
             name = _placed_input(text, variable, inputs, place)

@@ -74,7 +74,7 @@ def sampler_findings(summary: pd.DataFrame, statistics: dict[str, Array]) -> lis
     if (share := float(np.mean(statistics["reached_max_treedepth"]))) > 0.05:
         report(
             (),
-            f"{share:.0%} of transitions hit the longest allowed trajectory. Run diagnose() to look "
+            f"{share:.0%} of transitions hit the longest trajectory. Run diagnose() to look "
             "for parameters that the data determine only in combination, and fix one of them.",
         )
     return findings

@@ -89,7 +89,7 @@ def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Arra
 
 
 def _name_combination(problem: Problem, peak: Array, members: list[int], firm: Array) -> str:
-    """Write the determined direction as a product or a sum, whichever holds further from the peak."""
+    """Write the determined direction as a product or a sum, whichever holds further out."""
     space = problem.model.space
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]

@@ -1,5 +1,6 @@
 """Draws from a posterior, and what can be asked of them."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -70,12 +71,12 @@ class Posterior(Predicts):
         return int(np.sum(self._statistics.get("diverging", 0)))
 
     def summary(self) -> pd.DataFrame:
-        """Return moments, quantiles and ArviZ's convergence statistics of the learned parameters."""
+        """Return moments, quantiles and ArviZ's convergence statistics, by learned parameter."""
         return self._summary.copy()
 
     def to_frame(self) -> pd.DataFrame:
         """Return a column for each learned parameter, and a row for each chain and draw."""
-        index = pd.MultiIndex.from_product(map(range, self._shape), names=["chain", "draw"])
+        index = pd.MultiIndex.from_product([range(n) for n in self._shape], names=["chain", "draw"])
         return pd.DataFrame(
             {name: self._draws[name].ravel() for name in self._learned}, index=index
         )
@@ -169,6 +170,6 @@ class Posterior(Predicts):
                 densities[part] = np.hstack(
                     [out.log_density for out in solver.leave_one_out(theta[part])]
                 )
-        return np.broadcast_to(densities, (np.prod(self._shape), n_readings)).reshape(
+        return np.broadcast_to(densities, (math.prod(self._shape), n_readings)).reshape(
             *self._shape, -1
         )

@@ -89,7 +89,8 @@ class Predictor:
         return anchor + first, np.maximum(second / len(self.theta) - first**2, 0)
 
     def covariance(self, query: Query) -> tuple[Array, Array]:
-        total, means = np.zeros(_square(len(query))), []
+        total = np.zeros(_square(len(query)))
+        means: list[Array] = []
         with threads_for(self._solver, len(query)):
             for conditional in self._conditionals(len(query)):
                 mean, covariance = self._joint(conditional, query)

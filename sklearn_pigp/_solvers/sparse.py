@@ -77,7 +77,7 @@ class SparseSolver:
     def evaluate(
         self, theta: Array, *, gradient: bool = True, moving: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The objective, with gradients in theta and, if `moving`, in the stacked inducing points."""
+        """The objective, with gradients in theta and, if `moving`, in the inducing points."""
         basis, through_covariance, through_mean = self._basis(theta, moving)
         sums = self._total(chunk_sums, basis)
         spread, mean = _basis_posterior(sums, basis)

@@ -42,7 +42,7 @@ class Additive:
 
 @dataclass(frozen=True)
 class Sums(Additive):
-    """Over rows with noise Λ and residual r: A Λ⁻¹ Aᵀ, A Λ⁻¹ r, the scalar terms, and VFE's penalty.
+    """Over rows with noise Λ and residual r: A Λ⁻¹ Aᵀ, A Λ⁻¹ r, scalar terms, and VFE's penalty.
 
     Each has a leading axis of two: over all noisy rows, and over the `given` ones alone.
     """

@@ -31,7 +31,7 @@ class _Source:
         url = f"{_HOST}/{self.repository}/{self.commit}/{self.path}"
         remedy = f"Download {url} and save it, unchanged, as {file}."
         if file.is_file():
-            # Checked here, since pooch would overwrite a file that differs, and it may be the user's.
+            # Checked here: pooch would overwrite a file that differs, and it may be the user's.
             if hashlib.sha256(file.read_bytes()).hexdigest() != self.sha256:
                 raise OSError(
                     f"{file} is not the published file: its SHA-256 differs, as after an edit or a "

@@ -37,7 +37,8 @@ class Display:
             )[1]
         elif isinstance(ax, plt.Axes) and rows * columns > 1:
             ax.set_axis_off()
-            cells = ax.get_subplotspec().subgridspec(rows, columns)  # type: ignore[union-attr]
+            place: Any = ax.get_subplotspec()
+            cells = place.subgridspec(rows, columns)
             axes = np.array([ax.figure.add_subplot(cell) for cell in cells])
         else:
             axes = np.array(ax, dtype=object)
@@ -53,8 +54,8 @@ class Display:
 def predictor_of(estimator: Any) -> Predictor:
     if not isinstance(estimator, Predicts):
         raise ValueError(
-            f"Expected a fitted sklearn-pigp estimator or a Posterior, not {type(estimator).__name__}. "
-            "From a pipeline pass its last step, and from a search its best_estimator_."
+            f"Expected a fitted estimator or a Posterior, not {type(estimator).__name__}. From a "
+            "pipeline pass its last step, and from a search its best_estimator_."
         )
     return estimator._predictor_for(None)
 

@@ -47,7 +47,7 @@ class Prior(ABC):
 
     @abstractmethod
     def to_scipy(self) -> Any:
-        """Return the same distribution as a frozen `scipy.stats` one, for `pdf`, `rvs` and so on."""
+        """Return the same distribution as a frozen `scipy.stats` one, for `pdf` or `rvs`."""
 
     @abstractmethod
     def _quantile(self, probability: Array) -> Array: ...

@@ -86,11 +86,11 @@ def test_the_same_random_state_gives_the_same_draws_and_nothing_global_changes(e
     def state():
         return (
             dict(vars(model)),
-            np.random.get_state()[1].tobytes(),
+            np.random.get_state()[1].tobytes(),  # noqa: NPY002
             list(warnings.filters),
             dict(os.environ),
             threadpool_info(),
-        )  # noqa: NPY002
+        )
 
     before = state()
     assert model.sample_posterior(**SHORT, random_state=1).to_frame().equals(first.to_frame())

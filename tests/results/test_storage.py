@@ -41,7 +41,8 @@ def test_stored_models_are_plain_and_predict_identically_in_a_process_without_te
 import pickle, sys
 import numpy as np
 stored, grid, expected = pickle.load(open(sys.argv[1], "rb"))
-print(np.array_equal([each.predict(grid, True, output="u") for each in pickle.loads(stored)], expected))
+got = [each.predict(grid, True, output="u") for each in pickle.loads(stored)]
+print(np.array_equal(got, expected))
 print("tensorflow" in sys.modules)
 """
     assert run_python("-c", script, tmp_path / "stored.pkl").split() == ["True", "False"]

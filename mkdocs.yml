@@ -1,0 +1,58 @@
+site_name: sklearn-pigp
+site_description: Bayesian calibration of differential equations, as scikit-learn estimators
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Write equations: how-to/equations.md
+      - Choose priors and kernels: how-to/priors.md
+      - Use laws and conditions: how-to/laws.md
+      - Fit systems: how-to/systems.md
+      - Use driving inputs: how-to/driving-inputs.md
+      - Add a discrepancy or bias: how-to/discrepancy.md
+      - Arrange your data: how-to/data.md
+      - Cross-validate: how-to/cross-validation.md
+      - Check a fit: how-to/diagnose.md
+      - Fit large data: how-to/large-data.md
+      - Calibrate a simulator: how-to/simulator.md
+      - Store a model: how-to/storage.md
+  - Gallery: gallery.md
+  - Reference:
+      - API: api.md
+      - Limits: limits.md
+      - The method: method.md
+      - Architecture: architecture.md
+  - Evidence:
+      - The paper's studies: paper.md
+      - Validation: validation.md
+      - Performance: performance.md
