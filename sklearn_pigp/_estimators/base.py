@@ -24,7 +24,7 @@ from .._results.diagnostics import diagnose
 from .._results.findings import Finding, Report
 from .._results.posterior import Posterior
 from .._results.predictor import Predictor, Query
-from .._results.predicts import Predicts
+from .._results.predicts import Predicts, conditioned
 from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .nested_settings import with_nested
@@ -183,7 +183,7 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
         weights = per_cell(sample_weight, (np.shape(y)[0], 1), "sample_weight")[rows, 0]
         given = np.isin(readings.outputs, [model.outputs.index(name) for name in model.given])
         if given.any():
-            predictor = predictor.with_readings(readings[given])
+            predictor = conditioned(predictor, readings[given])
         scores = []
         for output in np.unique(readings.outputs[~given]):
             chosen = (readings.outputs == output) & (weights != 0)

@@ -71,7 +71,7 @@ def _fit_with_enough_points(
         findings = [*findings, *_check_reproduced(problem, theta)]
         if problem.grid is None:
             break
-        residuals = _residuals_between(problem, theta)
+        residuals = np.maximum(_residuals_between(problem, theta), _slips(problem, theta) / 3)
         coarse = [
             name for name, r in zip(inputs, residuals, strict=True) if r > _RESIDUAL_TOLERANCE
         ]
@@ -82,7 +82,7 @@ def _fit_with_enough_points(
             findings = [*findings, *_too_coarse(problem, residuals, _RESIDUAL_TOLERANCE, "The")]
             break
         problem = replace(problem, grid=finer, saved_sums={})
-    return problem, modes, findings
+    return problem, modes, [*findings, *_check_domain(problem)]
 
 
 def check_enforced_throughout(problem: Problem, theta: Array) -> list[Finding]:
@@ -225,6 +225,55 @@ def _residuals_between(problem: Problem, theta: Array) -> list[float]:
                 residual = np.sqrt(np.mean(mean**2 + variance) / (np.mean(size) or 1))
                 worst[index] = max(worst[index], inflation * float(residual))
     return worst
+
+
+def _slips(problem: Problem, theta: Array) -> Array:
+    """By input, the fitted mean's worst breach of a law between points, relative to its terms.
+
+    A fit can lean on one loose spot, such as the domain's edge, that an average would hide.
+    """
+    system, grid, scales = problem.system, problem.grid, problem.model.scales
+    assert grid is not None
+    worst = np.zeros(len(system.inputs))
+    with threads_for(problem.solver):
+        conditional = problem.solver.condition(theta)
+        for law in (constraint for constraint in system.constraints if not constraint.place):
+            for index in range(len(worst)):
+                points = grid.points(system, law, index)
+                forms = [law.form, *(LinearForm((term,)) for term in law.form.terms)]
+                breach, *terms = (
+                    np.abs(conditional.mean(Rows.at(law.text, form, points))).max()
+                    for form in forms
+                )
+                worst[index] = max(worst[index], breach / (sum(terms) + scales.of(law.form) / 100))
+    return worst
+
+
+def _check_domain(problem: Problem) -> list[Finding]:
+    """Find readings that the laws do not reach, or that fall between a few of their points."""
+    grid, summary, findings = problem.grid, problem.summary, []
+    if grid is None or all(constraint.place for constraint in problem.system.constraints):
+        return []
+    for index, name in enumerate(problem.system.inputs):
+        low, high, width = (
+            summary.low[index],
+            summary.high[index],
+            grid.high[index] - grid.low[index],
+        )
+        if max(grid.low[index] - low, high - grid.high[index]) > 1e-6 * width:
+            fault = "so the laws do not hold at all of them. Widen `domain`"
+        elif 0 < high - low < width * min(0.05, 8 / grid.counts[index]):
+            fault = (
+                "so few collocation points fall among them. Shorten `domain` or raise n_collocation"
+            )
+        else:
+            continue
+        message = (
+            f"The domain runs from {grid.low[index]:g} to {grid.high[index]:g} in {name!r} and the "
+            f"readings from {low:g} to {high:g}, {fault}, or the estimates may be meaningless."
+        )
+        findings.append(Finding("convergence", (), message))
+    return findings
 
 
 def _inflation(problem: Problem, theta: Array, field: str) -> float:

@@ -154,9 +154,14 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
         if system is not None and system.constraints:
             grid = Grid.initial(system, problem.layout, problem.summary, self.n_collocation)
             problem = replace(problem, grid=grid)
-        if isinstance(self.noise, str) and self.noise == "plug-in":
+        noise = assumptions.noise
+        noise = (
+            noise if isinstance(noise, Mapping) else dict.fromkeys(problem.layout.outputs, noise)
+        )
+        if plugged := [name for name, v in noise.items() if isinstance(v, str) and v == "plug-in"]:
             levels = problem.store.on_sample(_PLUG_IN_ROWS, _plug_in_noise, problem.layout, search)
-            problem = replace(problem, assumptions=replace(assumptions, noise=levels))
+            noise = {**noise, **{name: levels.get(name) for name in plugged}}
+            problem = replace(problem, assumptions=replace(assumptions, noise=noise))
         return problem
 
     def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> dict[str, Any]:

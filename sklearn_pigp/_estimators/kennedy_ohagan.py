@@ -6,12 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.stats import qmc
 
 from .._base.messages import check_count, listed
 from .._base.types import Array
-from .._model.columns import as_frame, has_names
 from .._model.emulator import Runs
 from .._model.layout import Layout
 from .._model.model import Assumptions
@@ -41,6 +39,7 @@ class KennedyOHaganRegressor(BaseCalibrator):
     simulator : callable
         `simulator(X, **parameters)` returns one value for each row of X. It receives the distinct
         training rows in sorted order, as a DataFrame if X had named columns, else as an array.
+        Durations arrive as seconds.
     parameters : dict
         For each parameter: a number, a prior, or another parameter's name.
     n_runs : int
@@ -125,9 +124,7 @@ class KennedyOHaganRegressor(BaseCalibrator):
         space, theta, runs = self._design(layout, points, search.seed)
         # Building the model checks every setting before the simulator spends any time.
         replace(problem, runs=runs).model  # noqa: B018
-        rows = (
-            pd.DataFrame(points, columns=layout.inputs) if has_names(as_frame(X, "X")) else points
-        )
+        rows = points if layout.positional else layout.table(points)
         values = [
             self._run(rows, dict(zip(space.names, map(float, row), strict=True))) for row in theta
         ]

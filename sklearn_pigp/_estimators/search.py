@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, climb_all, peaks_along, polish, promising, ranked
+from .._model.blocks import Marginals
 from .._model.readings import Readings
 from .._results.findings import Finding
 from .._results.problem import Problem
@@ -69,7 +70,7 @@ def fit_exact(problem: Problem, earlier: Sequence[Mode] = (), *, search: Search)
         if search.n_restarts == "auto":
             # Detail too fine for the sample shows only now.
             modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
-    return problem, finish(ranked(modes)), []
+    return problem, finish(problem, ranked(modes)), []
 
 
 def on_sample(
@@ -89,7 +90,7 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
     plain = problem.density(with_prior=search.with_prior)
     with threads_for(problem.solver):
         if not size:
-            return finish(ranked([climb(density, np.zeros(0))]))
+            return finish(problem, ranked([climb(density, np.zeros(0))]))
         count = _CANDIDATES_PER_RESTART * n_restarts
         probabilities = qmc.LatinHypercube(size, seed=search.seed).random(count)
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
@@ -100,17 +101,34 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
             starts = _missed_peaks(problem, density, modes)
             starts += _missed_length_scales(problem, density, modes)
             modes = ranked([*modes, *climb_all(plain, starts, **search.parallel)])
-        return finish(ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]]))
-
-
-def finish(modes: list[Mode]) -> list[Mode]:
-    if not modes:
-        raise ValueError(
-            "The likelihood could not be computed at any starting point. Check that the equations' "
-            "coefficients are finite at every input and within the priors, and that no output has "
-            "both zero noise and zero amplitude."
+        return finish(
+            problem, ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]])
         )
-    return modes
+
+
+def finish(problem: Problem, modes: list[Mode]) -> list[Mode]:
+    """Pass modes through; if there are none, explain why."""
+    if modes:
+        return modes
+    model, space = problem.model, problem.model.space
+    theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
+    for rows in [*problem.constraints, *model.rows(problem.readings)]:
+        prior = Marginals(model, theta, rows)
+        with np.errstate(all="ignore"):
+            moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
+        for point in rows.points[~np.isfinite(moments[0])][:1]:
+            where = ", ".join(
+                f"{n} = {x:g}" for n, x in zip(problem.system.inputs, point, strict=False)
+            )
+            raise ValueError(
+                f"The equation for {rows.label!r} is not finite at {where}. Multiply it through by "
+                "what it divides by, or keep the readings, the domain and the priors to where its "
+                "coefficients are finite."
+            )
+    raise ValueError(
+        "The likelihood could not be computed at any starting point. Check that no output has "
+        "both zero noise and zero amplitude, and that your own kernel is positive definite."
+    )
 
 
 def _automatic_restarts(problem: Problem, warm: bool) -> int:

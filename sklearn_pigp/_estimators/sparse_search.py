@@ -14,7 +14,6 @@ from .._model.blocks import spans
 from .._model.readings import Readings
 from .._results.findings import Finding
 from .._results.problem import Problem
-from .._solvers.density import Density
 from .._solvers.interface import threads_for
 from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .search import Outcome, Search, explore, finish, on_sample
@@ -43,7 +42,7 @@ def fit_sparse(
     if problem.summary.noisy_count.max() <= _PLACING_ROWS:
         return problem, modes, findings
     if requests is not None:
-        return problem, finish(ranked([_refit(problem, search, modes[0].point)])), findings
+        return problem, finish(problem, ranked([_refit(problem, search, modes[0].point)])), findings
     problem, modes, later = _grow(problem, search, modes[:1])
     return problem, modes, later or findings
 
@@ -112,7 +111,7 @@ def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
             break
         problem = replace(problem, inducing=inducing, saved_sums={})
         best = _refit(problem, search, best.point)
-    return problem, [*finish(ranked([best])), *modes[1:]], findings
+    return problem, [*finish(problem, ranked([best])), *modes[1:]], findings
 
 
 def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
@@ -171,6 +170,8 @@ def _move_points(
     # A unit step moves a point by about the distance between points.
     unit = problem.model.scales.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
 
+    held = problem.density(with_prior=search.with_prior)
+
     def points_at(vector: Array) -> Inducing:
         moved = origin + unit * vector[size:].reshape(origin.shape)
         return {name: moved[span] for name, span in places.items()}
@@ -184,9 +185,7 @@ def _move_points(
             return values, by_theta
 
         search.tick()
-        values, gradients = Density(problem.model.space, log_likelihood, search.with_prior)(
-            u[:, :size]
-        )
+        values, gradients = replace(held, log_likelihood=log_likelihood)(u[:, :size])
         return values, np.hstack([gradients, by_points])
 
     mode = climb(

@@ -8,14 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base.messages import check_count, listed
 from .._base.resources import check_memory
 from .._base.types import Array
 from .._operators import Constraint, System
 from .._operators.system import check_places
-from .columns import as_datetimes, as_numbers
 from .layout import Layout
 from .readings import Summary
 from .rows import Rows
@@ -98,11 +96,7 @@ def _domain(system: System, layout: Layout, summary: Summary) -> tuple[Array, Ar
     low, high = summary.low.copy(), summary.high.copy()
     for index, name in enumerate(system.inputs):
         if name in system.domain:
-            ends = pd.Series(list(system.domain[name]))
-            timed = as_datetimes(ends) is not None
-            low[index], high[index] = (
-                layout.seconds(name, ends) if timed else as_numbers(ends, "domain")
-            )
+            low[index], high[index] = layout.setting(name, list(system.domain[name]))
             check_places(system.constraints, name, low[index], high[index])
             continue
         places = [c.place[name] for c in system.constraints if name in c.place]

@@ -18,6 +18,7 @@ from .columns import (
     as_numbers,
     check_finite,
     has_names,
+    is_table,
     match_name,
     output_index,
     output_indices,
@@ -88,6 +89,8 @@ class Layout:
         else:
             measured = [self.outputs.index(name) for name in self._measured(table)]
             outputs = np.array(measured, dtype=np.int16)[places]
+        if is_table(noise_scale) and cells.shape[1] > 1:
+            noise_scale = self._in_order_of(as_frame(noise_scale, "noise_scale"), table)
         scales = per_cell(noise_scale, cells.shape, "noise_scale")[rows, places]
         check_finite(scales, "noise_scale")
         if (scales < 0).any():
@@ -108,13 +111,24 @@ class Layout:
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
 
     def points(self, X: Any) -> Array:
-        """Points given as a setting, where numbers may stand for a datetime input's seconds."""
-        columns = self._split(as_frame(X, "X"))[0]
-        timed = {
-            n for n, c in zip(self.inputs, columns, strict=True) if as_datetimes(c) is not None
-        }
-        origins = {name: origin for name, origin in self.origins.items() if name in timed}
-        return replace(self, origins=origins)._points(columns, slice(None))
+        """Points given as a setting."""
+        columns = zip(self.inputs, self._split(as_frame(X, "X"))[0], strict=True)
+        return np.column_stack([self.setting(name, column) for name, column in columns])
+
+    def setting(self, name: str, values: Any) -> Array:
+        """An input's values in a setting, where numbers may stand for a datetime's seconds."""
+        column, role = pd.Series(values), f"Input {name!r}"
+        timed = as_datetimes(column) is not None
+        numbers = self.seconds(name, column) if timed else as_numbers(column, role)
+        check_finite(numbers, role)
+        return numbers
+
+    def table(self, points: Array) -> pd.DataFrame:
+        """Points by input name, with datetime inputs as datetimes again."""
+        table = pd.DataFrame(points, columns=list(self.inputs))
+        for name, origin in self.origins.items():
+            table[name] = pd.Timestamp(origin) + pd.to_timedelta(table[name], unit="s")
+        return table
 
     def seconds(self, name: str, column: pd.Series) -> Array:
         """An input's values as numbers; datetimes count from their origin."""
@@ -135,6 +149,19 @@ class Layout:
             columns.append(self.seconds(name, column)[rows])
             check_finite(columns[-1], f"Input {name!r}")
         return np.column_stack(columns)
+
+    def _in_order_of(self, scales: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+        """Noise scales whose columns name outputs, lined up with y's; 1 for those left out."""
+        named = {match_name(name, self.outputs): column for name, column in scales.items()}
+        if set(named) == {None}:
+            return scales
+        measured = self._measured(table)
+        if not set(named) <= set(measured):
+            raise ValueError(
+                f"noise_scale has the columns {listed(scales.columns)}, but y measures "
+                f"{listed(measured)}."
+            )
+        return pd.DataFrame({name: named.get(name, 1.0) for name in measured})
 
     def _measured(self, table: pd.DataFrame) -> tuple[str, ...]:
         if table.shape[1] == 1:

@@ -89,6 +89,13 @@ class Model:
         # Workers rebuild the model, since recorded programs do not pickle.
         return type(self), self._arguments
 
+    def guarded(self) -> Array:
+        """Marks learned parameters whose default priors hold even under "mle" (see `Scales`)."""
+        names = {f"mean.{field}" for field in self.scales.driven}
+        names |= {p.name for field in self.scales.driven for p in self.formulas[field].parameters}
+        by_name = self.space.by_name
+        return np.array([n in names and by_name[n].given is None for n in self.space.learned])
+
     def form(self, output: str, component: str = "reading") -> LinearForm:
         forms = [self.system.outputs[output]] if "physics" in COMPONENTS[component] else []
         for part in COMPONENTS[component]:

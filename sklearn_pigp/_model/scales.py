@@ -53,7 +53,7 @@ class Scales:
         self._carry_sizes()
         self._laws = [c.form for c in system.constraints if not c.place]
         drivers = [*self._laws, *(system.outputs[name] for name in given)]
-        self._driven = {field for form in drivers for field in form.processes}
+        self.driven = {field for form in drivers for field in form.processes}
         self._seen = {f: self._levels.get(f, self._implied_level(f)) for f in system.fields}
         self._resting = self._resting_levels()
 
@@ -61,7 +61,7 @@ class Scales:
         """The default prior for the amplitude of a field, discrepancy or bias."""
         if process not in self._seen:
             return LogNormal(self.size[process.partition(".")[2]] / 3, 1.5)
-        if process not in self._driven:
+        if process not in self.driven:
             return LogNormal(self.size[process], 1.5)
         offset = self._resting[process] - self._seen[process]
         return LogNormal(3 * math.hypot(self.size[process], offset), 0.8)
@@ -97,13 +97,17 @@ class Scales:
         size, level = self.size[field], self._resting[field]
         narrow = Normal(level, size / 10)
         wide = Normal(level, 3 * (size if field in self._levels else max(size, abs(level))))
-        prior = narrow if field in self._driven else wide
+        prior = narrow if field in self.driven else wide
         return Parameter(f"mean.{field}", "mean", given, prior, narrow)
 
     def slope(self, field: str, index: int) -> Parameter:
         size = self.size[field] / float(self.span[index])
         name = f"mean.{field}.slope.{self._system.inputs[index]}"
         return Parameter(name, "mean", None, Normal(0.0, 10 * size), Normal(0.0, size / 10))
+
+    def of(self, form: LinearForm) -> float:
+        """The typical size of a form's terms."""
+        return math.hypot(*(gain * self.size[field] for field, gain in self._gains(form).items()))
 
     def _along(self, index: int) -> tuple[str, float]:
         return self._system.inputs[index], float(self.span[index])

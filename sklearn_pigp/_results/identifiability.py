@@ -1,6 +1,6 @@
 """Find physical parameters, and combinations of them, about which the data say little."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -9,6 +9,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
 from .._inference.optimize import polish
+from .._solvers.density import Density
 from .findings import Finding
 from .problem import Problem
 
@@ -67,16 +68,12 @@ def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Arra
 
     It is taken at the likelihood's own peak: only there is a curved ridge flat to second order.
     """
-    posterior, joint = problem.density(), problem.model.space.joint
+    posterior = problem.density()
 
-    def weakened(share: float) -> Callable[..., tuple[Array, Array]]:
-        def density(u: Array, gradient: bool = True) -> tuple[Array, Array]:
-            (values, gradients), prior = posterior(u, gradient), joint.map(u)
-            gradients[:, chosen] -= (1 - share) * prior.log_density_slope[:, chosen]
-            values -= (1 - share) * prior.log_density[:, chosen].sum(axis=1)
-            return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), gradients
-
-        return density
+    def weakened(share: float) -> Density:
+        weights = np.ones(len(mode))
+        weights[chosen] = share
+        return replace(posterior, prior_weights=weights)
 
     # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
     peak = polish(weakened(0.01), mode).point

@@ -120,8 +120,7 @@ class Predicts(ABC):
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
             if len(readings := layout.read(*condition_on)[0]):
-                _warn_of_conflict(predictor, readings)
-                predictor = predictor.with_readings(readings)
+                predictor = conditioned(predictor, readings)
         width = outputs.shape[1]
         query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
         return predictor, query, outputs.shape if width > 1 else outputs.shape[:1]
@@ -142,6 +141,12 @@ def _finite(values: Array) -> Array:
     return values
 
 
+def conditioned(predictor: Predictor, readings: Readings) -> Predictor:
+    """The predictor with more readings, after a warning if they contradict the fitted ones."""
+    _warn_of_conflict(predictor, readings)
+    return predictor.with_readings(readings)
+
+
 def _warn_of_conflict(predictor: Predictor, readings: Readings) -> None:
     summary = predictor.problem.summary
     overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
@@ -156,7 +161,7 @@ def _warn_of_conflict(predictor: Predictor, readings: Readings) -> None:
     size = np.array([model.scales.size[output] for output in model.outputs])[some.outputs]
     if np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25:
         warn(
-            "The readings in condition_on disagree with the fitted ones, which stay in force, so "
+            "The readings to condition on disagree with the fitted ones, which stay in force, so "
             "the result blends the two. Give a new experiment inputs of its own, such as later "
             "times."
         )

@@ -104,7 +104,8 @@ class Problem:
         return groups
 
     def density(self, *, with_prior: bool = True) -> Density:
-        return Density(self.model.space, self.solver.log_likelihood, with_prior)
+        weights = 1.0 if with_prior else self.model.guarded()
+        return Density(self.model.space, self.solver.log_likelihood, weights)
 
     def theta(self, values: dict[str, Any]) -> Array:
         """Values by name, numbers or arrays of draws, as rows of parameter vectors."""

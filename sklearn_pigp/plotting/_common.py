@@ -87,7 +87,7 @@ def slice_through(
     box = problem.grid or problem.summary
     position = (box.low + box.high) / 2
     for name, value in (at or {}).items():
-        position[input_index(problem, name)] = value
+        position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]
     ticks = [np.linspace(box.low[index], box.high[index], count) for index in along]
     points = np.tile(position, (count ** len(along), 1))
     for index, mesh in zip(along, np.meshgrid(*ticks), strict=True):

@@ -80,3 +80,11 @@ def test_gradient_agrees_with_finite_differences(kernel):
 def test_a_failed_run_is_reported_with_its_parameters(simulator, message):
     with pytest.raises(ValueError, match=message):
         KennedyOHaganRegressor(simulator, PRIORS).fit(X, Y)
+
+
+def test_the_simulator_receives_datetimes_as_datetimes():
+    times = pd.DataFrame({"t": pd.date_range("2024-01-01", periods=6, freq="h")})
+    model = KennedyOHaganRegressor(
+        lambda X, a: a * X.t.dt.hour, {"a": Uniform(1, 3)}, n_runs=5, noise=0.01, discrepancy=None
+    )
+    assert model.fit(times, 2.2 * np.arange(6)).params_["a"] == pytest.approx(2.2, rel=0.01)

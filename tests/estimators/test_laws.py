@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -150,6 +151,8 @@ def test_a_fitted_model_predicts_and_scores_the_response_to_a_new_signal(estimat
     assert model.score(t[45:], y[45:]) > 0.99
     with pytest.warns(UserWarning, match="disagree with the fitted"):
         model.predict(t[:5], condition_on=(t[:45], y.Q[:45] + 3))
+    with pytest.warns(UserWarning, match="disagree with the fitted"):
+        model.score(t[:45], y[:45] + 3)
 
 
 @pytest.mark.parametrize(
@@ -187,3 +190,44 @@ def test_a_grid_that_cannot_fit_in_memory_or_has_no_room_is_refused(estimator):
         estimator(operator, n_collocation={"t": 10**5, "x": 10**5}).fit([[0, 0], [1, 1]], [0, 1])
     with pytest.raises(ValueError, match=r"x = 0.*domain="):
         estimator(operator).fit([[0, 0], [1, 0]], [0, 1])
+
+
+def cooling(seed, domain=None):
+    parameters = {"k": LogUniform(0.1, 5), "room": Uniform(0, 40)}
+    t = np.linspace(0, 5, 25)
+    y = 20 + 60 * np.exp(-0.7 * t) + np.random.default_rng(seed).normal(0, 0.5, len(t))
+    return (
+        DifferentialOperator("diff(T, t) = -k * (T - room)", ["t"], parameters, domain=domain),
+        t,
+        y,
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("inference", ["map", "mle"])
+def test_a_fit_does_not_break_its_law_to_follow_noise(seed, inference):
+    def solution(t, k, room, start):
+        return room + start * np.exp(-k * t)
+
+    operator, t, y = cooling(seed)
+    model = fitted((PhysicsInformedGPRegressor(operator, inference=inference), t, y))
+    best, covariance = curve_fit(solution, t, y, [1, 20, 50])
+    mean, std = model.predict(t, return_std=True)
+    assert model.params_["k"] == pytest.approx(best[0], abs=0.2 * np.sqrt(covariance[0, 0]))
+    np.testing.assert_allclose(mean, solution(t, *best), atol=0.1)
+    assert 0.1 < std[0] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("domain", "message"), [((100, 106), "Widen `domain`"), ((0, 900), "Shorten `domain`")]
+)
+def test_a_domain_that_misses_or_dwarfs_the_readings_warns(domain, message):
+    operator, t, y = cooling(0, {"t": domain})
+    with pytest.warns(ConvergenceWarning, match=message):
+        PhysicsInformedGPRegressor(operator, n_collocation=40).fit(t, y)
+
+
+def test_a_singular_coefficient_is_named_with_its_place(estimator):
+    operator = DifferentialOperator("diff(u, x, 2) + diff(u, x) / x = -1", ["x"])
+    with pytest.raises(ValueError, match=r"diff\(u, x\) / x = -1' is not finite at x = 0"):
+        estimator(operator).fit([0, 0.5, 1], [1, 0.9, 0.7])

@@ -243,3 +243,14 @@ def test_a_label_that_case_cannot_settle_is_refused(estimator):
     operator = DifferentialOperator(["ab = u", "Ab = diff(u, t)"], ["t"])
     with pytest.raises(ValueError, match="Unknown output 'AB'"):
         sine_model(estimator, operator=operator).fit(X.replace({"f": "AB"}), y)
+
+
+def test_a_table_of_noise_scales_is_matched_to_y_by_name(estimator):
+    X, y = sine_data()
+    model, table = (
+        sine_model(estimator, output_column=None),
+        pd.DataFrame({"u": y[:20], "f": y[20:]}),
+    )
+    expected = model.fit(X[:20], table, np.tile([1.0, 10.0], (20, 1))).params_
+    for scales in ({"f": 10.0, "u": 1.0}, {"f": 10.0}):
+        assert model.fit(X[:20], table, pd.DataFrame(scales, index=range(20))).params_ == expected

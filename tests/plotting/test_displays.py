@@ -94,3 +94,11 @@ def test_ax_may_be_one_for_each_panel_or_one_to_divide(model):
 def test_a_plot_that_does_not_apply_says_why(display, message):
     with pytest.raises(ValueError, match=message):
         getattr(plotting, f"{display}Display").from_estimator(sine_model().fit(*sine_data()))
+
+
+def test_a_slice_can_be_taken_at_a_datetime():
+    X, y = datasets.make_heat(n_f=0, random_state=0)
+    X = X[["x"]].assign(t=pd.Timestamp("2024-01-01") + pd.to_timedelta(X.t, unit="h"))
+    model, when = SparsePIGPRegressor(inducing=8).fit(X, y), pd.Timestamp("2024-01-01 00:30")
+    band = plotting.FitDisplay.from_estimator(model, at={"t": when}).bands["y"]
+    np.testing.assert_allclose(band.mean, model.predict(pd.DataFrame({"x": band.x, "t": when})))

@@ -207,3 +207,10 @@ def test_too_many_exact_rows_are_refused():
     X, y = sine_data(n=2001)
     with pytest.raises(ValueError, match="at most 2,000"):
         sine_model(SparsePIGPRegressor).fit(X, y, noise_scale=X.output == "u")
+
+
+def test_plug_in_noise_can_be_overridden_for_one_output():
+    model = sine_model(SparsePIGPRegressor, noise="plug-in")
+    plugged = model.fit(*sine_data()).params_["noise.f"]
+    found = model.set_params(noise__u=0.1).fit(*sine_data()).params_
+    assert (found["noise.u"], found["noise.f"]) == (0.1, plugged)
