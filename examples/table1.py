@@ -1,6 +1,7 @@
 """The paper's Table 1: a point estimate, Kennedy and O'Hagan's method, and this one."""
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,10 @@ studies = {
         truth,
     ),
 }
+# A first, tiny run imports TensorFlow, so that no time below includes that.
+with warnings.catch_warnings(action="ignore"):
+    PhysicsInformedGPRegressor(WK2, **shared).fit(X, y).sample_posterior(1, 0, 1)
+
 posteriors, extra = {}, {}
 for label, (model, inputs, readings, grid) in studies.items():
     started = time.perf_counter()

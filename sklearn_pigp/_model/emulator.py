@@ -12,6 +12,7 @@ from .._base.types import Array
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import read_parameters
 from ..kernels import RBF
+from ..priors import LogNormal, LogUniform
 from .kernel_formula import KernelFormula
 from .model import Assumptions, Model
 from .parameters import Parameter, ParameterSpace
@@ -69,7 +70,9 @@ class EmulatorModel(Model):
         self.means[_RUNS] = self.means["y"]
 
         # The runs have no noise, but a nugget lets a smooth kernel follow a simulator less smooth.
-        nugget = scales.noise("y", None, share=0.003)
+        # Its floor keeps the emulator's posterior from splitting into narrow modes.
+        size = scales.size["y"]
+        priors = LogUniform(1e-3 * size, size), LogNormal(5e-3 * size, 0.5)
         given = read_parameters(runs.parameters)
         self.space = ParameterSpace(
             [
@@ -77,7 +80,7 @@ class EmulatorModel(Model):
                 *(p for formula in self.formulas.values() for p in formula.parameters),
                 scales.mean("y", assumptions.mean),
                 *self._noises(assumptions.noise),
-                replace(nugget, name=f"noise.{_RUNS}"),
+                Parameter(f"noise.{_RUNS}", "nugget", None, *priors),
             ]
         )
         form = LinearForm.of(_RUNS, len(system.inputs))

@@ -84,12 +84,12 @@ class Scales:
         priors = LogNormal(1.0, 1.0), LogNormal(1.0, 0.5)
         return Parameter(name, "shape", given, *priors, self._system.inputs[index])
 
-    def noise(self, output: str, given: Any, share: float = 0.1) -> Parameter:
+    def noise(self, output: str, given: Any) -> Parameter:
         index, summary = list(self._system.outputs).index(output), self._summary
         scale = (
             summary.scale_sum[index] / summary.noisy_count[index] if summary.scale_sum[index] else 1
         )
-        typical = float(share * self.size[output] / scale)
+        typical = float(0.1 * self.size[output] / scale)
         priors = LogNormal(typical, 2.0), LogNormal(1.5 * typical, 0.7)
         return Parameter(f"noise.{output}", "noise", given, *priors)
 

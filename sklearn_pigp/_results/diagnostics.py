@@ -56,7 +56,8 @@ def _at_bound(problem: Problem, centre: Array, widths: Array) -> list[Finding]:
         side = "lower" if share < 0.5 else "upper"
         if isinstance(prior, Uniform | LogUniform):
             # Near an edge, a narrow posterior is merely close to it; a pressed one piles up on it.
-            natural = side == "lower" and prior.low == 0 and parameter.positive
+            is_floor = parameter.role == "nugget" or (prior.low == 0 and parameter.positive)
+            natural = side == "lower" and is_floor
             pressed = min(share, 1 - share) < _EDGE_SHARE and width > 0.6 and not natural
         else:
             pressed = parameter.role == "physical" and min(share, 1 - share) < _TAIL_SHARE
