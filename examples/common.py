@@ -12,6 +12,7 @@ from scipy.stats import gaussian_kde
 from sklearn.exceptions import ConvergenceWarning
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"]
+LEGEND = {"loc": "upper center", "ncols": 3, "fontsize": "small", "frameon": False}
 
 
 def parse(description, data=None, **flags):

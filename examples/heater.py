@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import COLOURS, parse, save
+from common import COLOURS, LEGEND, parse, save
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor, datasets, plotting
 from sklearn_pigp.kernels import Matern
@@ -37,7 +37,7 @@ plotting.FitDisplay.from_estimator(model, ax=axes)
 axes[0].fill_between(
     plan.Time, mean - 1.645 * std, mean + 1.645 * std, color=COLOURS[1], alpha=0.25
 )
-axes[0].plot(plan.Time, mean, "--", color=COLOURS[1], label="under the new schedule")
+axes[0].plot(plan.Time, mean, "--", color=COLOURS[1], label="new schedule")
 axes[1].plot(plan.Time, plan.Q1, "--", color=COLOURS[1])
-axes[0].legend(fontsize="small")
+axes[0].legend(**LEGEND)
 save(figure, "heater", options)

@@ -126,7 +126,7 @@ class FitDisplay(Display):
             _draw_readings(panel, *self._readings[output])
             band.draw(panel, BLUE, f"mean, {self._level:.0%} band")
             panel.set(xlabel=self._xlabel, ylabel=output, title=self._title)
-        axes[0].legend(fontsize="small")
+        _add_legend(axes[0])
         return self
 
 
@@ -183,7 +183,7 @@ class ComponentsDisplay(Display):
                 )
             for panel, label in ((left, output), (right, f"added to {output}")):
                 panel.set(xlabel=self._xlabel, ylabel=label, title=self._title)
-                panel.legend(fontsize="small")
+                _add_legend(panel)
         return self
 
 
@@ -233,8 +233,15 @@ class InducingPointsDisplay(Display):
                 **marks,
             )
             panel.set(xlabel=line.label, ylabel=name)
-        axes[0].legend(fontsize="small")
+        _add_legend(axes[0])
         return self
+
+
+def _add_legend(ax: Any) -> None:
+    """In a strip of its own at the top, where it hides no readings."""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.15 * (top - bottom))
+    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
 
 
 def _draw_readings(ax: Any, x: Array, y: Array) -> None:
