@@ -137,7 +137,7 @@ def process():
         return time.perf_counter() - started
 
     pairs = [
-        (importing("sklearn_pigp"), importing("sklearn.gaussian_process, pandas")) for _ in range(9)
+        (importing("sklearn_pigp"), importing("sklearn.gaussian_process, pandas")) for _ in range(5)
     ]
     a, b = pd.DataFrame(pairs).median()
     yield row(

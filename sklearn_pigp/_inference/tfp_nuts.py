@@ -78,10 +78,15 @@ class Sampler:
         self._target = target
         packed = np.column_stack([*state, step_sizes])
         keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
-        with _one_thread():
-            result = _transition(*state.position.shape)(
-                tf.constant(packed), tf.constant(keys)
-            ).numpy()
+        try:
+            with _one_thread():
+                transition = _transition(*state.position.shape)
+                result = transition(tf.constant(packed), tf.constant(keys)).numpy()
+        except tf.errors.OpError as error:
+            # Ctrl-C during the graph's own work surfaces in TensorFlow's side of the callback.
+            if "KeyboardInterrupt" in error.message:
+                raise KeyboardInterrupt from None
+            raise
         if self._error is not None:
             raise self._error
         size = state.position.shape[1]

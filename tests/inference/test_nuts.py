@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 import warnings
 
 import numpy as np
@@ -130,18 +131,37 @@ def test_failed_evaluations_count_as_divergences_and_never_end_the_run(monkeypat
     assert posterior["R"].max() <= model.params_["R"] * 1.0201
 
 
+@pytest.fixture
+def ctrl_c():
+    """Sends the signal, which a process started in the background would otherwise ignore."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_inside_tensorflow_is_still_a_keyboard_interrupt(monkeypatch, ctrl_c):
+    from sklearn_pigp._inference import tfp_nuts
+
+    model = sine_model().fit(*sine_data())
+    monkeypatch.setattr(tfp_nuts.Sampler, "evaluate", lambda *arguments: (ctrl_c(), time.sleep(1)))
+    with pytest.raises(KeyboardInterrupt):
+        model.sample_posterior(**SHORT)
+
+
 @pytest.mark.parametrize("stage", ["optimising", "sampling"])
-def test_ctrl_c_stops_the_run_and_leaves_the_estimator_as_it_was(estimator, monkeypatch, stage):
+def test_ctrl_c_stops_the_run_and_leaves_the_estimator_as_it_was(
+    estimator, monkeypatch, ctrl_c, stage
+):
     X, y = sine_data()
     model, evaluate, calls = sine_model(estimator).fit(X, y), Density.__call__, []
-    model.set_params(inference="nuts", n_draws=100_000)
+    model.set_params(inference="nuts", n_draws=1000)
     before = dict(vars(model))
 
     def interrupted(self, u, gradient=True):
         calls.extend([None] * (stage == "optimising" or len(u) == model.n_chains))
         if len(calls) == 30:
             calls.append(None)
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
         return evaluate(self, u, gradient)
 
     monkeypatch.setattr(Density, "__call__", interrupted)
