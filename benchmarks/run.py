@@ -130,7 +130,7 @@ def exact():
         )
 
 
-def process():
+def imports():
     def importing(modules):
         started = time.perf_counter()
         subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
@@ -148,6 +148,9 @@ def process():
         "≤ 1.3",
         a / b <= 1.3,
     )
+
+
+def memory():
     growth = ours("memory_growth")["growth"]
     yield row(
         "Memory growth over 200 fits and 20 samplings",
@@ -217,7 +220,8 @@ def dask():
 
 
 SECTIONS = {
-    section.__name__: section for section in (sampling, chains, exact, process, sparse, sgpr, dask)
+    section.__name__: section
+    for section in (sampling, chains, exact, imports, memory, sparse, sgpr, dask)
 }
 
 if __name__ == "__main__":

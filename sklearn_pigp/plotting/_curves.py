@@ -240,7 +240,7 @@ class InducingPointsDisplay(Display):
 def _add_legend(ax: Any) -> None:
     """In a strip of its own at the top, where it hides no readings."""
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.15 * (top - bottom))
+    ax.set_ylim(bottom, top + 0.15 * (top - bottom), auto=None)
     ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
 
 
