@@ -1,7 +1,7 @@
 """Run this package and its peers side by side, and write the table of docs/performance.md.
 
 Usage: python -m benchmarks.run [SECTION ...]. Sections that are not named keep their rows from
-the last run on this machine.
+the last run on this machine, if there was one.
 """
 
 import json
@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -54,35 +55,35 @@ def row(what, measured, against, ratio, target, met):
     return [what, measured, against, ratio, target, "yes" if met else "**no**"]
 
 
-def sampling():
-    for name, (title, target) in MODELS.items():
-        runs, peers = [], []
-        for seed in range(3):
-            runs.append(ours("posterior", name, seed))
-            # NumPyro's parallel chains are several times faster when BLAS has one thread.
-            peers.append(
-                peer("numpyro", "numpyro_posterior.py", name, seed, DATA, OPENBLAS_NUM_THREADS="1")
-            )
-        if None in peers:
-            yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
-            continue
-        mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
-        for clock, label in (("seconds", ""), ("with_imports", ", with imports")):
-            a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
-            cells = (
-                f"{a:.0f} (in {mine[clock].median():.1f} s)",
-                f"NumPyro {b:.1f} (in {theirs[clock].median():.0f} s)",
-            )
-            cells = row(
-                f"ESS/s, {title}{label}", *cells, f"{a / b:.1f}", f"≥ {target}", a / b >= target
-            )
-            yield [*cells[:4], "", ""] if label else cells
-        if name == "table1":
-            share = (mine.predict / mine.seconds).median()
-            cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
-            yield row(
-                "Predicting 1,000 points with `return_std`, Table 1", *cells, "< 0.2", share < 0.2
-            )
+def sampling(name):
+    title, target = MODELS[name]
+    runs, peers = [], []
+    for seed in range(3):
+        runs.append(ours("posterior", name, seed))
+        # NumPyro's parallel chains are several times faster when BLAS has one thread.
+        peers.append(
+            peer("numpyro", "numpyro_posterior.py", name, seed, DATA, OPENBLAS_NUM_THREADS="1")
+        )
+    if None in peers:
+        yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
+        return
+    mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
+    for clock, label in (("seconds", ""), ("with_imports", ", with imports")):
+        a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
+        cells = (
+            f"{a:.0f} (in {mine[clock].median():.1f} s)",
+            f"NumPyro {b:.1f} (in {theirs[clock].median():.0f} s)",
+        )
+        cells = row(
+            f"ESS/s, {title}{label}", *cells, f"{a / b:.1f}", f"≥ {target}", a / b >= target
+        )
+        yield [*cells[:4], "", ""] if label else cells
+    if name == "table1":
+        share = (mine.predict / mine.seconds).median()
+        cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
+        yield row(
+            "Predicting 1,000 points with `return_std`, Table 1", *cells, "< 0.2", share < 0.2
+        )
 
 
 def chains():
@@ -219,10 +220,8 @@ def dask():
     yield [f"Dask value and gradient, {got['rows']:,} rows, 2 workers", measured, "", "", "", ""]
 
 
-SECTIONS = {
-    section.__name__: section
-    for section in (sampling, chains, exact, imports, memory, sparse, sgpr, dask)
-}
+SECTIONS = {name: partial(sampling, name) for name in MODELS}
+SECTIONS |= {part.__name__: part for part in (chains, exact, imports, memory, sparse, sgpr, dask)}
 
 if __name__ == "__main__":
     SAVED.parent.mkdir(exist_ok=True)
@@ -233,5 +232,4 @@ if __name__ == "__main__":
     header = ["Measurement", "sklearn-pigp", "Compared with", "Ratio", "Target", "Met"]
     text = pages.table(header, [cells for name in SECTIONS for cells in saved.get(name, [])])
     print(text)
-    if saved.keys() == SECTIONS.keys():
-        pages.fill("performance.md", "make bench", text)
+    pages.fill("performance.md", "make bench", text)
