@@ -96,9 +96,9 @@ def _name_combination(problem: Problem, peak: Array, members: list[int], firm: A
     )
     weights = weights / weights[0]
     moved = np.tile(mapped.value, (2, 1))
-    moved[:, members[1]] *= 1.3
-    moved[0, members[0]] *= 1.3 ** -powers[1]
-    moved[1, members[0]] -= 0.3 * values[1] * weights[1]
+    moved[:, members[1]] *= 2
+    moved[0, members[0]] *= 2 ** -powers[1]
+    moved[1, members[0]] -= values[1] * weights[1]
     as_product, as_sum = problem.solver.log_likelihood(space.theta(moved), False)[0]
     # Where both hold, as for a / b = 1, the product is the likelier meaning.
     is_product = as_product > as_sum - 0.5
