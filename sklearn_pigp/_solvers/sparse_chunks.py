@@ -19,6 +19,10 @@ from .._model.rows import Rows
 from .gram import JITTER
 from .interface import column_squares
 
+# The objective divides by the noise. With none, this must dwarf the inducing points' own jitter,
+# or rounding would steer the fit.
+_NOISE_FREE_JITTER = 1e-8
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -90,7 +94,8 @@ class Chunk:
         self.residuals = rows.values - self.mean.value()
         self.prior = self.variance.value()
         self.noise_column = model.space.names.index(str(rows.noise))
-        self.noise = theta[:, [self.noise_column]] ** 2 * rows.weights + JITTER * self.prior
+        self.jitter = _NOISE_FREE_JITTER if model.is_noise_free(rows) else JITTER
+        self.noise = theta[:, [self.noise_column]] ** 2 * rows.weights + self.jitter * self.prior
         if basis.fitc:
             self.noise += np.maximum(self.gap(), 0)
 
@@ -145,7 +150,7 @@ def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> G
         outer += weighted @ whitened.mT
 
     theta = chunk.mean.gradient(signed.sum(axis=0))
-    theta += chunk.variance.gradient(by_gap + JITTER * by_noise)
+    theta += chunk.variance.gradient(by_gap + chunk.jitter * by_noise)
     column = chunk.noise_column
     theta[:, column] += 2 * basis.theta[:, column] * (by_noise @ rows.weights)
     for block, span in zip(chunk.blocks, spans(basis.groups), strict=True):
