@@ -1,6 +1,7 @@
 """What the examples share: their command line, and printing and saving results."""
 
 import argparse
+import csv
 import sys
 import warnings
 from pathlib import Path
@@ -41,7 +42,7 @@ def read(path, inputs, y="y"):
     columns = [*inputs, "output", y]
     try:
         table = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, csv.Error) as error:
         sys.exit(f"Cannot read {path} as a UTF-8 CSV file: {error}")
     table = table.rename(columns=str.strip)
     if not set(columns) <= set(table.columns):
