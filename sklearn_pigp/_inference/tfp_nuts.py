@@ -82,9 +82,9 @@ class Sampler:
             with _one_thread():
                 transition = _transition(*state.position.shape)
                 result = transition(tf.constant(packed), tf.constant(keys)).numpy()
-        except tf.errors.OpError as error:
+        except (tf.errors.OpError, RuntimeError) as error:
             # Ctrl-C during the graph's own work surfaces in TensorFlow's side of the callback.
-            if "KeyboardInterrupt" in error.message:
+            if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             raise
         if self._error is not None:

@@ -142,8 +142,15 @@ def ctrl_c():
 def test_ctrl_c_inside_tensorflow_is_still_a_keyboard_interrupt(monkeypatch, ctrl_c):
     from sklearn_pigp._inference import tfp_nuts
 
-    model = sine_model().fit(*sine_data())
-    monkeypatch.setattr(tfp_nuts.Sampler, "evaluate", lambda *arguments: (ctrl_c(), time.sleep(1)))
+    model, evaluate, pending = sine_model().fit(*sine_data()), tfp_nuts.Sampler.evaluate, [ctrl_c]
+
+    def interrupted_once(*arguments):
+        if pending:
+            pending.pop()()
+            time.sleep(1)
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(tfp_nuts.Sampler, "evaluate", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         model.sample_posterior(**SHORT)
 
