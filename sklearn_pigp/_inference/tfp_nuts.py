@@ -35,7 +35,8 @@ with _quiet_import():
     import tensorflow as tf
     from tensorflow_probability.python.mcmc import NoUTurnSampler
 
-MAX_TREE_DEPTH = 10
+_MAX_TREE_DEPTH = 10
+_EXECUTOR = "SINGLE_THREADED_EXECUTOR"
 
 Target = Callable[[Array], tuple[Array, Array]]
 
@@ -79,9 +80,7 @@ class Sampler:
         packed = np.column_stack([*state, step_sizes])
         keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
         try:
-            with _one_thread():
-                transition = _transition(*state.position.shape)
-                result = transition(tf.constant(packed), tf.constant(keys)).numpy()
+            result = _transition(*state.position.shape)(packed, keys)
         except (tf.errors.OpError, RuntimeError) as error:
             # Ctrl-C during the graph's own work surfaces in TensorFlow's side of the callback.
             if "KeyboardInterrupt" in str(error):
@@ -133,15 +132,8 @@ class _SkippingNuts(NoUTurnSampler):
         return super()._loop_build_sub_tree(*arguments)
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The graph is a long chain of tiny operations; handing them between threads only costs."""
-    with tf.device("/CPU:0"), tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
-        yield
-
-
 @lru_cache(maxsize=8)
-def _transition(n_chains: int, size: int) -> Any:
+def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
     def transition(packed: Any, keys: Any) -> Any:
         position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
 
@@ -154,7 +146,7 @@ def _transition(n_chains: int, size: int) -> Any:
             result.set_shape([n_chains, size + 1])
             return result[:, 0], lambda upstream: upstream[:, None] * result[:, 1:]
 
-        kernel = _SkippingNuts(log_density, step_sizes, MAX_TREE_DEPTH, parallel_iterations=1)
+        kernel = _SkippingNuts(log_density, step_sizes, _MAX_TREE_DEPTH, parallel_iterations=1)
         previous = kernel.bootstrap_results(position)._replace(
             target_log_prob=value[:, 0], grads_target_log_prob=[gradient]
         )
@@ -170,6 +162,20 @@ def _transition(n_chains: int, size: int) -> Any:
         state = position, results.target_log_prob[:, None], results.grads_target_log_prob[0]
         return tf.concat([*state, *columns], axis=1)
 
-    signature = tf.TensorSpec([n_chains, 2 * size + 2], tf.float64), tf.TensorSpec([3], tf.int32)
-    with _one_thread():
-        return tf.function(transition, autograph=False).get_concrete_function(*signature)
+    with tf.Graph().as_default() as graph, tf.experimental.function_executor_type(_EXECUTOR):
+        packed = tf.compat.v1.placeholder(tf.float64, [n_chains, 2 * size + 2])
+        keys = tf.compat.v1.placeholder(tf.int32, [3])
+        result = transition(packed, keys)
+    return _session(graph).make_callable(result, [packed, keys])
+
+
+def _session(graph: Any) -> Any:
+    """Runs in the caller's thread: the operations are tiny, so handing them over only costs.
+
+    A `tf.function` could do that only through process-wide settings.
+    """
+    config = tf.compat.v1.ConfigProto(inter_op_parallelism_threads=-1, device_count={"GPU": 0})
+    config.experimental.executor_type = _EXECUTOR
+    # Optimising this graph takes longer than it saves.
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    return tf.compat.v1.Session(graph=graph, config=config)
