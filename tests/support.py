@@ -49,6 +49,23 @@ def fixed_model(estimator=PhysicsInformedGPRegressor, **settings):
     return sine_model(estimator, **{**fixed, **settings})
 
 
+def funnel_draws(count, seed):
+    """The last coordinate sets the spread of the first, and bends the second."""
+    a, b, c = np.random.default_rng(seed).normal(size=(3, count))
+    return np.c_[a * np.exp(c / 2), b + c**2 / 2, c]
+
+
+def funnel_normals(u):
+    """The independent standard Gaussians behind `funnel_draws`."""
+    return u[:, 0] * np.exp(-u[:, 2] / 2), u[:, 1] - u[:, 2] ** 2 / 2, u[:, 2]
+
+
+def funnel_density(u, gradient=True):
+    a, b, c = funnel_normals(u)
+    slopes = np.c_[-a * np.exp(-c / 2), -b, a**2 / 2 + b * c - c - 0.5]
+    return -(a**2 + b**2 + c**2 + c) / 2, slopes
+
+
 class Dense:
     """`fixed_model` in closed form."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.types import Array
 from .density import LogDensity
 from .laplace import Gaussian
+from .layers import Linear
 from .tfp_nuts import Sampler, State, Statistics
 from .transport import Transport
 
@@ -18,10 +19,13 @@ _REFITS = (0.12, 0.35, 0.75)
 _DRAWS_PER_DIMENSION = 12
 # A whitened trajectory turns after a time of about π, which 7 steps of this size just pass. Longer
 # steps come nearly full circle, hide the turn, and make the whole batch wait for deeper trees.
-_LONGEST_STEP = 0.58
-# Each transition scales its step by a random factor in this range. The occasional short step
-# frees a chain from a corner that is too stiff for the usual one.
-_JITTER = (0.85, 1.1)
+_LONGEST_STEP = 0.56
+# With a step in this range some chain nearly always needs 15, and the batch waits for it. The low
+# end needs no more, and diverges far less on the awkward posteriors that land here.
+_WASTEFUL_STEPS = (0.31, 0.52)
+# Each transition scales its step by a random factor in this range, so that no one step size
+# can resonate with the posterior.
+_JITTER = (0.92, 1.08)
 
 
 @dataclass(frozen=True)
@@ -46,15 +50,15 @@ def sample(
     with Sampler() as sampler:
         batch = _Batch(sampler, density, rng, tick)
         points = _starting_points(density, start, n_chains, rng)
-        batch.use(Transport.linear(start.mean, start.root), points)
+        batch.use(Transport((Linear(start.mean, start.root),)), points)
         step_size = _warm_up(batch, n_warmup, target_accept)
         states, sizes, statistics = zip(
             *(batch.step(step_size) for _ in range(n_draws)), strict=True
         )
-    draws, values, _ = (part.reshape(n_draws, n_chains, -1) for part in batch.in_u(states))
-    columns = {"lp": values[:, :, 0], "step_size": sizes}
+    draws, values = zip(*(batch.transport.push(s.position, s.value) for s in states), strict=True)
+    columns = {"lp": values, "step_size": sizes}
     columns.update(zip(Statistics._fields, zip(*statistics, strict=True), strict=True))
-    return Chains(draws.swapaxes(0, 1), {name: np.array(c).T for name, c in columns.items()})
+    return Chains(np.stack(draws, 1), {name: np.array(c).T for name, c in columns.items()})
 
 
 class _Batch:
@@ -70,7 +74,7 @@ class _Batch:
         self._sampler, self._density, self._rng, self._tick = sampler, density, rng, tick
 
     def use(self, transport: Transport, u: Array) -> None:
-        self._transport, self._target = transport, partial(transport.pull, self._density)
+        self.transport, self._target = transport, partial(transport.pull, self._density)
         position = transport.inverse(u)
         self._state = State(position, *self._target(position))
 
@@ -79,9 +83,6 @@ class _Batch:
         self._state, statistics = self._sampler.step(self._target, self._state, sizes, self._rng)
         self._tick()
         return self._state, sizes, statistics
-
-    def in_u(self, states: tuple[State, ...] | list[State]) -> tuple[Array, Array, Array]:
-        return self._transport.push(*(np.concatenate(part) for part in zip(*states, strict=True)))
 
 
 def _warm_up(batch: _Batch, length: int, target_accept: float) -> float:
@@ -99,16 +100,17 @@ def _warm_up(batch: _Batch, length: int, target_accept: float) -> float:
             states.append(state)
             sizes.append(step_size)
         step_size = float(np.exp(np.log(sizes[len(sizes) // 2 :]).mean()))
-        u, _, gradient = batch.in_u(states)
-        draws.append(u)
-        gradients.append(gradient)
+        w, values, gradient = (np.concatenate(part) for part in zip(*states, strict=True))
+        draws.append(batch.transport.push(w, values)[0])
+        gradients.append(batch.transport.push_gradients(w, gradient))
         # The earliest draws still remember where they started.
         u, gradient = (
             np.concatenate(part)[-(4 * sum(map(len, part)) // 5) :] for part in (draws, gradients)
         )
         if end < length and len(np.unique(u[:, 0])) >= _DRAWS_PER_DIMENSION * (u.shape[1] + 2):
             batch.use(Transport.fit(u, gradient), u[-len(state.value) :])
-    return step_size
+    low, high = _WASTEFUL_STEPS
+    return low if low < step_size < high else step_size
 
 
 def _starting_points(

@@ -14,30 +14,41 @@ from benchmarks import cases
 from sklearn_pigp._inference.laplace import Gaussian
 from sklearn_pigp._solvers.density import Density
 from sklearn_pigp.priors import Uniform
-from tests.support import GRID, fixed_model, sine_data, sine_model, sine_operator
+from tests.support import (
+    GRID,
+    fixed_model,
+    funnel_density,
+    funnel_normals,
+    sine_data,
+    sine_model,
+    sine_operator,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 SHORT = {"n_draws": 10, "n_warmup": 10}
 
 
-def test_sampler_recovers_skewed_and_bounded_targets():
+def sampled(density, size):
     from sklearn_pigp._inference.nuts import sample
 
+    options = {"n_draws": 400, "n_warmup": 100, "n_chains": 12, "target_accept": 0.8}
+    start, rng = Gaussian(np.zeros(size), np.eye(size)), np.random.default_rng(0)
+    return sample(density, start, rng=rng, tick=lambda: None, **options)
+
+
+def test_sampler_recovers_a_funnel_on_a_curved_ridge():
+    for draws in funnel_normals(sampled(funnel_density, 3).draws.reshape(-1, 3)):
+        assert stats.kstest(draws, "norm").statistic < 0.04
+        assert draws.std() == pytest.approx(1, abs=0.06)
+
+
+def test_sampler_recovers_skewed_and_bounded_targets():
     def density(u, gradient=True):
         """A log-gamma variable, and a Gaussian whose density fails above 1.5."""
         values = 2 * u[:, 0] - np.exp(u[:, 0]) - u[:, 1] ** 2 / 2
         return np.where(u[:, 1] < 1.5, values, -np.inf), np.c_[2 - np.exp(u[:, 0]), -u[:, 1]]
 
-    options = {
-        "n_draws": 400,
-        "n_warmup": 100,
-        "n_chains": 12,
-        "target_accept": 0.8,
-        "tick": lambda: None,
-    }
-    chains = sample(
-        density, Gaussian(np.zeros(2), np.eye(2)), rng=np.random.default_rng(0), **options
-    )
+    chains = sampled(density, 2)
     for draws, truth in zip(
         chains.draws.T, (stats.loggamma(2), stats.truncnorm(-np.inf, 1.5)), strict=True
     ):
