@@ -141,6 +141,7 @@ class Run:
     def __init__(self, program: Program, coefficients: Array, bases: Bases) -> None:
         self._program, self._coefficients, self._bases = program, coefficients, bases
         self._mixed: dict[Monomial, Array] = {}
+        self._waves: dict[tuple[Expression, ...], tuple[Array, Array]] = {}
 
     def value(self) -> Array:
         return self._sum(self._program._value)
@@ -152,12 +153,14 @@ class Run:
         """The gradient of Σ weights × value, of shape (batch, names)."""
         program = self._program
         moments = []
+        weighted: dict[Monomial, Array] = {(): weights}
         for mixed, basis in program._moments:
             if basis != ((),):
-                weighted = weights * self._monomial(mixed) if mixed else weights
-                moments.append(weighted @ self._bases[basis].T)
+                moments.append(self._weighted(mixed, weighted) @ self._bases[basis].T)
             elif mixed:
-                moments.append(np.vecdot(weights, self._monomial(mixed))[:, None])
+                split = 0 if mixed in self._mixed else len(mixed) - 1
+                parts = self._weighted(mixed[:split], weighted), self._monomial(mixed[split:])
+                moments.append(np.vecdot(*parts)[:, None])
             else:
                 moments.append(weights.sum(axis=1, keepdims=True))
         if not moments:
@@ -165,6 +168,13 @@ class Run:
         entries = np.concatenate(moments, axis=1).take(program._moment_of_entry, axis=1)
         entries *= self._coefficients[:, program._gradient_columns]
         return entries @ program._name_of_entry
+
+    def _weighted(self, mixed: Monomial, known: dict[Monomial, Array]) -> Array:
+        """The weights times a monomial, in one product from what is at hand."""
+        if mixed not in known:
+            split = 0 if mixed in self._mixed else len(mixed) - 1
+            known[mixed] = self._weighted(mixed[:split], known) * self._monomial(mixed[split:])
+        return known[mixed]
 
     def _sum(self, products: list[_Product]) -> Array:
         total = None
@@ -199,12 +209,25 @@ class Run:
 
     def _call(self, atom: Atom) -> Array:
         function = atom.function.fun  # type: ignore[union-attr]
+        if function in (np.sin, np.cos):
+            return self._wave(atom)[function is np.cos]
         arguments = [self._sum(plan) for plan in self._program._calls[atom]]
         if function is not np.exp:
             return np.asarray(function(*arguments), dtype=float)
         # Mixed values are fresh arrays, so this one can be overwritten.
         (exponent,) = arguments
         return np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent)
+
+    def _wave(self, atom: Atom) -> tuple[Array, Array]:
+        """The sine and cosine of the atom's argument; derivatives need both.
+
+        One tangent gives the two, and NumPy vectorises it on processors where it does neither.
+        """
+        if atom.arguments not in self._waves:
+            tangent = np.tan(0.5 * self._sum(self._program._calls[atom][0]))
+            doubled = 2 / (1 + tangent * tangent)
+            self._waves[atom.arguments] = tangent * doubled, doubled - 1
+        return self._waves[atom.arguments]
 
 
 class _CoefficientTable:

@@ -11,7 +11,7 @@ def progress_bar(
 ) -> Iterator[Callable[[], object]]:
     """Yield a function to call after each unit of work."""
     if not shown:
-        yield _nothing
+        yield no_progress
         return
     from tqdm.auto import tqdm
 
@@ -24,5 +24,5 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def _nothing() -> None:
-    return None
+def no_progress() -> None:
+    """The tick of a bar that is not shown. Unlike a lambda, it can be sent to a process."""

@@ -24,7 +24,7 @@ _MISSED, _CONTRADICTED = 0.01, 0.1
 def check_consistent(problem: Problem) -> None:
     """Refuse exact statements that no values of the derivatives at one place can satisfy."""
     model, system, space = problem.model, problem.system, problem.model.space
-    exact = model.rows(exact_readings(model, problem.readings))
+    exact = model.rows(exact_readings(problem.readings, model))
     constraints = [] if problem.grid is None else problem.constraints
     places = [rows.points[:: max(len(rows) // 20, 1)] for rows in (*constraints, *exact)]
     # Parameters with no special values, so that a contradiction is no accident of them.
@@ -80,7 +80,7 @@ def check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
 
 def given_exact_rows(problem: Problem, theta: Array, *, with_readings: bool) -> Conditional | None:
     readings = (
-        exact_readings(problem.model, problem.readings) if with_readings else problem.readings[:0]
+        exact_readings(problem.readings, problem.model) if with_readings else problem.readings[:0]
     )
     constraints = [rows for rows in problem.constraints if rows.exact]
     if not constraints and not len(readings):

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from scipy.stats import qmc
 
+from .._base.progress import no_progress
 from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, climb_all, peaks_along, polish, promising, ranked
@@ -24,10 +26,6 @@ _CANDIDATES_PER_RESTART = 8
 Outcome = tuple[Problem, list[Mode], list[Finding]]
 
 
-def _nothing() -> None:
-    return None
-
-
 @dataclass(frozen=True)
 class Search:
     """The optimiser's settings. `tick` is called at each evaluation on the full data."""
@@ -36,11 +34,11 @@ class Search:
     n_restarts: int | str
     seed: int
     parallel: dict[str, Any]
-    tick: Callable[[], object] = _nothing
+    tick: Callable[[], object] = no_progress
 
     def quiet(self) -> "Search":
         """A copy that can be sent to another process."""
-        return replace(self, tick=_nothing)
+        return replace(self, tick=no_progress)
 
     def density(self, problem: Problem) -> Callable[..., tuple[Array, Array]]:
         density = problem.density(with_prior=self.with_prior)
@@ -87,7 +85,9 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
     n_restarts = (
         _automatic_restarts(problem, bool(earlier)) if automatic else int(search.n_restarts)
     )
-    plain = problem.density(with_prior=search.with_prior)
+    # Other processes cannot move this one's progress bar.
+    alone = effective_n_jobs(search.parallel["n_jobs"]) == 1
+    shared = density if alone else problem.density(with_prior=search.with_prior)
     with threads_for(problem.solver):
         if not size:
             return finish(problem, ranked([climb(density, np.zeros(0))]))
@@ -96,11 +96,11 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
         starts = [mode.point for mode in earlier[:3]]
         starts += [candidates[0], *promising(density, candidates[1:], n_restarts)]
-        modes = ranked(climb_all(plain, starts, **search.parallel))
+        modes = ranked(climb_all(shared, starts, **search.parallel))
         if automatic and modes:
             starts = _missed_peaks(problem, density, modes)
             starts += _missed_length_scales(problem, density, modes)
-            modes = ranked([*modes, *climb_all(plain, starts, **search.parallel)])
+            modes = ranked([*modes, *climb_all(shared, starts, **search.parallel)])
         return finish(
             problem, ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]])
         )

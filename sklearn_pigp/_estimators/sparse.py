@@ -121,7 +121,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     def _solve(self, problem: Problem, search: Search) -> Outcome:
         _check_exact_rows(problem)
         if problem.remote is not None:
-            exact = problem.remote.apply(_exact_part, problem.model)
+            exact = problem.remote.apply(exact_readings, problem.model)
             problem = replace(problem, readings=Readings.join(exact))
         requests = read_inducing(problem, self.inducing)
         fit = partial(fit_sparse, search=search, requests=requests, moving=self.optimize_inducing)
@@ -133,10 +133,6 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         problem.solver.save(problem.theta(fit.params))
         points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
         return super()._attributes(fit) | {"inducing_points_": points}
-
-
-def _exact_part(readings: Readings, model: Any) -> Readings:
-    return exact_readings(model, readings)
 
 
 def _count_exact(readings: Readings, model: Any) -> int:

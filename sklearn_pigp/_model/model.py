@@ -25,7 +25,7 @@ from .scales import Scales
 _ANCHOR_WIDTH = 0.25
 
 # What each component of an output adds up.
-COMPONENTS = {
+_PARTS = {
     "process": ("physics", "discrepancy"),
     "physics": ("physics",),
     "discrepancy": ("discrepancy",),
@@ -97,8 +97,8 @@ class Model:
         return np.array([n in names and by_name[n].given is None for n in self.space.learned])
 
     def form(self, output: str, component: str = "reading") -> LinearForm:
-        forms = [self.system.outputs[output]] if "physics" in COMPONENTS[component] else []
-        for part in COMPONENTS[component]:
+        forms = [self.system.outputs[output]] if "physics" in _PARTS[component] else []
+        for part in _PARTS[component]:
             if f"{part}.{output}" in self.formulas:
                 forms.append(self.process_form(f"{part}.{output}"))
         return forms[0] if len(forms) == 1 else LinearForm.sum(forms)

@@ -89,7 +89,7 @@ class Problem:
 
     @cached_property
     def _exact(self) -> Readings:
-        return exact_readings(self.model, self.readings)
+        return exact_readings(self.readings, self.model)
 
     def inducing_rows(self, inducing: dict[str, Array]) -> list[Rows]:
         """An output's inducing variables include its discrepancy and bias, unless listed apart."""

@@ -13,12 +13,13 @@ from .._model.blocks import pieces
 from .._model.model import Model
 from .._model.readings import Readings
 from .._model.rows import Rows, collapse
-from .gram import Gram, Pullback, ignore_empty_rows, invert_factors
+from .factors import invert_factors, precision_minus_outer
+from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditional, LeftOut, column_squares, diagonals
 
 MAX_ROWS = 20_000
 # A batch is evaluated in parts whose matrices stay in the processor's cache.
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES = 2**18
 
 
 class ExactSolver:
@@ -131,41 +132,13 @@ class ExactSolver:
             whitened[index] = z = blas.dtrsv(matrix, residuals[index], 1, 0, 1)
             pivots[index] = diagonal[index]
             if gradient:
-                alpha[index] = _precision_minus_outer(matrix, z, known)
+                alpha[index] = precision_minus_outer(matrix, z, known)
         scored = whitened[:, known:]
         values = -0.5 * (scored * scored).sum(axis=1) - np.log(pivots[:, known:]).sum(axis=1)
         if not gradient:
             return values, 0.0
         gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)
         return values, gradients - through_covariance(matrices)
-
-
-def _precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
-    """Overwrite L with K⁻¹ − ααᵀ, less the same for the known rows alone. Return α, likewise.
-
-    Dropping the known rows of L⁻¹ takes that difference without subtracting huge numbers.
-    """
-    if not n_known:
-        alpha = blas.dtrsv(factor, z, 1, 0, 1, 1)
-        lapack.dpotri(factor, 1, 1)
-        blas.dsyr(-1.0, alpha, 1, 1, 0, len(z), factor, 1)
-        return alpha
-    is_known = np.arange(len(z)) < n_known
-    alpha_known = blas.dtrsv(factor, z * is_known, 1, 0, 1, 1)
-    alpha = blas.dtrsv(factor, z * ~is_known, 1, 0, 1, 1)
-    if 2 * n_known < len(z):
-        lapack.dtrtri(factor, 1, 0, 1)
-        factor[:n_known] = 0
-        lapack.dlauum(factor, 1, 1)
-    elif n_known < len(z):
-        # Few rows are scored, so solve for those rows of L⁻¹ alone.
-        rows = np.eye(len(z) - n_known, len(z), n_known, order="F")
-        rows = blas.dtrsm(1.0, factor, rows, side=1, lower=1, overwrite_b=1)
-        blas.dsyrk(1.0, rows, 0.0, factor, trans=1, lower=1, overwrite_c=1)
-    else:
-        factor[:] = 0
-    blas.dsyr2(-1.0, alpha, alpha_known + alpha / 2, lower=1, a=factor, overwrite_a=1)
-    return alpha
 
 
 def _check_size(size: int) -> None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._autodiff import Program
 from .._autodiff.program import Bases
@@ -78,15 +77,6 @@ class Gram:
 def ignore_empty_rows(diagonal: Array) -> None:
     """A known row with no variance (t * u at t = 0) says nothing, so any variance will do."""
     diagonal[diagonal == 0] = 1.0
-
-
-def invert_factors(matrices: Array) -> Array:
-    """Replace each matrix L Lᵀ by L⁻¹, or by NaN if it is not positive definite."""
-    for matrix in matrices:
-        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=1, overwrite_a=1)
-        if failed or lapack.dtrtri(factor, lower=1, overwrite_c=1)[1]:
-            matrix[:] = np.nan
-    return matrices.mT
 
 
 def _block_pairs(groups: Sequence[Rows]) -> Iterator[tuple[Rows, slice, Rows, slice]]:

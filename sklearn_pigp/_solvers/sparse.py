@@ -13,7 +13,8 @@ from .._model.blocks import Cross, pieces
 from .._model.model import Model
 from .._model.readings import Readings
 from .._model.rows import Rows, collapse
-from .gram import Gram, Pullback, ignore_empty_rows, invert_factors
+from .factors import invert_factors
+from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditional, LeftOut, column_squares, diagonals
 from .sparse_chunks import (
     Basis,
@@ -64,7 +65,7 @@ class SparseSolver:
         noisy = [r for r in self.model.rows(readings.sample(_MAX_ADDED_INDUCING)) if not r.exact]
         added = [Rows.at(r.label, r.form, np.unique(r.points, axis=0)) for r in noisy]
         store = LocalStore(readings)
-        exact = Readings.join([self._exact, exact_readings(self.model, readings)])
+        exact = Readings.join([self._exact, exact_readings(readings, self.model)])
         stores, inducing = [*self._stores, store], [*self.inducing, *added]
         return SparseSolver(self.model, stores, exact, self._constraints, inducing, self.fitc)
 
@@ -168,7 +169,7 @@ class SparseSolver:
         return gradients
 
 
-def exact_readings(model: Model, readings: Readings) -> Readings:
+def exact_readings(readings: Readings, model: Model) -> Readings:
     """Those that are conditioned on with no noise, marked by a noise scale of zero."""
     exact = readings[model.is_exact(readings)]
     return replace(exact, scales=np.zeros(len(exact)))

@@ -7,8 +7,8 @@ the exact rows, whose whitened values are known; the inducing variables after th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,11 +22,16 @@ from .interface import column_squares
 # The objective divides by the noise. With none, this must dwarf the inducing points' own jitter,
 # or rounding would steer the fit.
 _NOISE_FREE_JITTER = 1e-8
+# Up to this size, building a chunk is mostly Python's overhead, and keeping it costs little.
+_KEPT_ENTRIES, _KEPT_CHUNKS = 2**17, 4
 
 
 @dataclass(frozen=True)
 class Basis:
-    """What every chunk needs to know. With `moving`, locations get gradients too."""
+    """What every chunk needs to know. With `moving`, locations get gradients too.
+
+    `kept` holds small chunks from the first pass for the second, by the identity of their rows.
+    """
 
     theta: Array
     groups: Sequence[Rows]
@@ -34,6 +39,10 @@ class Basis:
     known_shift: Array
     fitc: bool
     moving: bool = False
+    kept: dict[int, Chunk] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "kept": {}}
 
 
 class Additive:
@@ -83,7 +92,7 @@ class Gradients(Additive):
 
 class Chunk:
     def __init__(self, model: Model, rows: Rows, basis: Basis) -> None:
-        theta = basis.theta
+        self.rows, theta = rows, basis.theta
         marginals = Marginals(model, theta, rows)
         self.mean, self.variance = marginals.mean(rows.points), marginals.variance(rows.points)
         cross = Cross(model, theta, basis.groups, rows, slopes=basis.moving)
@@ -113,7 +122,10 @@ def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
     root = chunk.noise**-0.5
     penalty = np.zeros(len(root)) if basis.fitc else 0.5 * (chunk.gap() / chunk.noise).sum(axis=1)
     residuals = chunk.residuals_about(basis.known_shift) * root
-    scaled = np.multiply(chunk.whitened, root[:, None], out=chunk.whitened)
+    keep = chunk.cross.size <= _KEPT_ENTRIES and len(basis.kept) < _KEPT_CHUNKS
+    if keep:
+        basis.kept[id(rows)] = chunk
+    scaled = np.multiply(chunk.whitened, root[:, None], out=None if keep else chunk.whitened)
     terms = (
         scaled @ scaled.mT,
         (scaled @ residuals[:, :, None])[:, :, 0],
@@ -124,7 +136,7 @@ def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
 
 
 def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> Gradients:
-    chunk = Chunk(model, rows, basis)
+    chunk = basis.kept.pop(id(rows), None) or Chunk(model, rows, basis)
     precision, whitened = 1 / chunk.noise, chunk.whitened
     # A given row counts in the joint bound, and is taken out again with the given rows' own.
     signs = np.array([1.0, -1.0] if rows.known else [1.0])

@@ -47,7 +47,11 @@ class LocalStore:
         if self._grouped is None or self._grouped[0] is not model:
             self._grouped = model, [rows for rows in model.rows(self._readings) if not rows.exact]
         length = max(_CHUNK_ENTRIES // size, _MIN_CHUNK_ROWS)
-        chunks = [rows[piece] for rows in self._grouped[1] for piece in pieces(len(rows), length)]
+        chunks = [
+            rows if len(rows) <= length else rows[piece]
+            for rows in self._grouped[1]
+            for piece in pieces(len(rows), length)
+        ]
 
         def work(chunk: Rows) -> Any:
             with np.errstate(all="ignore"):
