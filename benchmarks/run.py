@@ -1,7 +1,6 @@
 """Run this package and its peers side by side, and write the table of docs/performance.md.
 
-Usage: python -m benchmarks.run [SECTION ...]. Sections that are not named keep their rows from
-the last run on this machine, if there was one.
+Usage: python -m benchmarks.run [SECTION ...]. Sections that are not named keep their rows.
 """
 
 import json
@@ -18,7 +17,7 @@ from benchmarks import pages
 from benchmarks.cases import DATA
 
 ROOT = Path(__file__).parents[1]
-SAVED = ROOT / "build" / "bench.json"
+PLACE = "performance.md", "make bench"
 MODELS = {"table1": ("Table 1", 20), "patient": ("patient", 8), "heat": ("heat", 8)}
 
 
@@ -72,12 +71,14 @@ def sampling(name):
         a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
         cells = (
             f"{a:.0f} (in {mine[clock].median():.1f} s)",
-            f"NumPyro {b:.1f} (in {theirs[clock].median():.0f} s)",
+            f"NumPyro {b:.3g} (in {theirs[clock].median():.0f} s)",
         )
         cells = row(
             f"ESS/s, {title}{label}", *cells, f"{a / b:.1f}", f"≥ {target}", a / b >= target
         )
         yield [*cells[:4], "", ""] if label else cells
+    cells = f"{mine.r_hat.median():.3f}", f"NumPyro {theirs.r_hat.median():.3f}"
+    yield [f"Largest R-hat in those runs, {title}", *cells, "", "", ""]
     if name == "table1":
         share = (mine.predict / mine.seconds).median()
         cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
@@ -138,7 +139,7 @@ def imports():
         return time.perf_counter() - started
 
     pairs = [
-        (importing("sklearn_pigp"), importing("sklearn.gaussian_process, pandas")) for _ in range(5)
+        (importing("sklearn_pigp"), importing("sklearn.gaussian_process, pandas")) for _ in range(9)
     ]
     a, b = pd.DataFrame(pairs).median()
     yield row(
@@ -224,12 +225,14 @@ SECTIONS = {name: partial(sampling, name) for name in MODELS}
 SECTIONS |= {part.__name__: part for part in (chains, exact, imports, memory, sparse, sgpr, dask)}
 
 if __name__ == "__main__":
-    SAVED.parent.mkdir(exist_ok=True)
-    saved = json.loads(SAVED.read_text()) if SAVED.exists() else {}
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"There is no section {min(unknown)!r}. Choose from: {' '.join(SECTIONS)}.")
+    header, *earlier = pages.rows_of(pages.read(*PLACE))
+    kept, fresh = {cells[0]: cells for cells in earlier}, {}
     for name in sys.argv[1:] or SECTIONS:
-        saved[name] = list(SECTIONS[name]())
-        SAVED.write_text(json.dumps(saved))
-    header = ["Measurement", "sklearn-pigp", "Compared with", "Ratio", "Target", "Met"]
-    text = pages.table(header, [cells for name in SECTIONS for cells in saved.get(name, [])])
-    print(text)
-    pages.fill("performance.md", "make bench", text)
+        fresh |= {cells[0]: cells for cells in SECTIONS[name]()}
+        # Written as each section ends, so that an interrupted run loses only one.
+        pages.fill(*PLACE, pages.table(header, (kept | fresh).values()))
+    if not sys.argv[1:]:
+        pages.fill(*PLACE, pages.table(header, fresh.values()))
+    print(pages.read(*PLACE))
