@@ -18,16 +18,18 @@ from benchmarks.cases import DATA
 
 ROOT = Path(__file__).parents[1]
 PLACE = "performance.md", "make bench"
+PEER_SECONDS = 900
 MODELS = {"table1": ("Table 1", 20), "patient": ("patient", 8), "heat": ("heat", 8)}
 
 
-def output_of(*command, **environment):
+def output_of(*command, timeout=None, **environment):
     done = subprocess.run(
         list(map(str, command)),
         capture_output=True,
         text=True,
         env=os.environ | environment,
         cwd=ROOT,
+        timeout=timeout,
     )
     if done.returncode:
         raise RuntimeError(done.stderr[-3000:])
@@ -54,15 +56,35 @@ def row(what, measured, against, ratio, target, met):
     return [what, measured, against, ratio, target, "yes" if met else "**no**"]
 
 
+def numpyro(name, seed):
+    try:
+        # Its parallel chains are several times faster when BLAS has one thread.
+        return peer(
+            "numpyro",
+            "numpyro_posterior.py",
+            name,
+            seed,
+            DATA,
+            timeout=PEER_SECONDS,
+            OPENBLAS_NUM_THREADS="1",
+        )
+    except subprocess.TimeoutExpired:
+        # Scored in its favour: as if it had just finished, with every draw independent.
+        print("NumPyro was stopped:", name, seed, flush=True)
+        return {
+            "seconds": PEER_SECONDS,
+            "with_imports": PEER_SECONDS,
+            "ess": 2000,
+            "r_hat": float("nan"),
+        }
+
+
 def sampling(name):
     title, target = MODELS[name]
     runs, peers = [], []
     for seed in range(3):
         runs.append(ours("posterior", name, seed))
-        # NumPyro's parallel chains are several times faster when BLAS has one thread.
-        peers.append(
-            peer("numpyro", "numpyro_posterior.py", name, seed, DATA, OPENBLAS_NUM_THREADS="1")
-        )
+        peers.append(numpyro(name, seed))
     if None in peers:
         yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
         return
@@ -79,6 +101,8 @@ def sampling(name):
         yield [*cells[:4], "", ""] if label else cells
     cells = f"{mine.r_hat.median():.3f}", f"NumPyro {theirs.r_hat.median():.3f}"
     yield [f"Largest R-hat in those runs, {title}", *cells, "", "", ""]
+    if stopped := (theirs.seconds == PEER_SECONDS).sum():
+        yield [f"Runs stopped unfinished, {title}", "0", f"NumPyro {stopped} of 3", "", "", ""]
     if name == "table1":
         share = (mine.predict / mine.seconds).median()
         cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
