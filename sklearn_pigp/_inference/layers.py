@@ -96,27 +96,32 @@ class Bend(Layer):
         return cls(*np.array(settings).T.copy())
 
     def forward(self, x: Array) -> tuple[Array, Array, Pullback]:
+        y, first, curving = self._with_slopes(x)
+        return y, np.add.reduce(np.log(first), 1), lambda gradients: gradients * first + curving
+
+    def inverse(self, y: Array) -> Array:
+        """Newton's steps from a table. Beyond the table the bend is straight, so one is exact."""
+        grid = np.linspace(-self.reach, self.reach, 201)
+        table = self._with_slopes(grid[:, None])[0]
+        x = np.column_stack([np.interp(*pair, grid) for pair in zip(y.T, table.T, strict=True)])
+        for _ in range(3):
+            reached, first, _ = self._with_slopes(x)
+            x += (y - reached) / first
+        return x
+
+    def _with_slopes(self, x: Array) -> tuple[Array, Array, Array]:
+        """y, dy/dx, and the slope of log dy/dx."""
         near = np.minimum(np.maximum(x, -self.reach), self.reach)
-        root = np.hypot(near, 2.0)
+        root = np.sqrt(near * near + 4)
         ratio, skewed = near / root, self.skew * near
         chord, turned = self.slope + skewed + self.tails * root, self.tails * ratio
         first = chord + skewed + turned * near
         curving = (2 * self.skew + turned * (3 - ratio * ratio)) / first * (near == x)
-        y = self.offset + chord * near + first * (x - near)
-        return y, np.add.reduce(np.log(first), 1), lambda gradients: gradients * first + curving
-
-    def inverse(self, y: Array) -> Array:
-        bound = np.abs(y - self.offset) / self.slope
-        low, high = -bound, bound
-        for _ in range(50):
-            middle = (low + high) / 2
-            below = self.forward(middle)[0] < y
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+        return self.offset + chord * near + first * (x - near), first, curving
 
 
 class ShortBend(Bend):
-    """For use before other curved layers, which would compound its stretching of the far tails."""
+    """For the input of other curved layers, which would compound its stretching of the tails."""
 
     reach: ClassVar = 1.75
 
@@ -142,6 +147,7 @@ class Warp(Layer):
         rank = np.argsort(np.argsort((effects**2).sum(axis=1) - (effects**2).sum(axis=0)))
         earlier = rank[:, None] < rank
         best, draws = cls(np.zeros((size, size)), np.zeros((size,) * 3)), (y, gradients)
+        least = misfit(*draws)
         for _ in range(_WARP_ROUNDS):
             scales, shifts = best._corrected(*draws)
             scales, shifts = scales * earlier, shifts * earlier * earlier[:, None]
@@ -150,8 +156,11 @@ class Warp(Layer):
                     best.scales + share * (scales - best.scales),
                     best.shifts + share * (shifts - best.shifts),
                 )
-                if misfit(*(moved := trial.backward(y, gradients))) < misfit(*draws):
-                    best, draws = trial, moved
+                # A chain stuck on a cliff can suggest a warp so wild that it overflows.
+                with np.errstate(all="ignore"):
+                    left = misfit(*(moved := trial.backward(y, gradients)))
+                if left < least:
+                    best, draws, least = trial, moved, left
                     break
             else:
                 break
@@ -199,7 +208,10 @@ class Warp(Layer):
 
 def misfit(x: Array, gradients: Array) -> float:
     """The Fisher divergence from a standard Gaussian that whitening would leave."""
-    x, gradients = Linear.fit(x, gradients).backward(x, gradients)
+    try:
+        x, gradients = Linear.fit(x, gradients).backward(x, gradients)
+    except np.linalg.LinAlgError:
+        return np.inf
     return float(((x + gradients) ** 2).sum(axis=1).mean())
 
 

@@ -58,3 +58,13 @@ def test_a_gaussian_stays_gaussian(n_draws):
     u, gradients = normal @ root.T, -normal @ np.linalg.inv(root)
     w, pulled = Transport.fit(u[:n_draws], gradients[:n_draws]).backward(u, gradients)
     assert np.median(np.abs(w + pulled)) < 0.5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("steepness", [1e2, 1e4, 1e8, 1e14])
+def test_a_chain_stuck_on_a_cliff_leaves_a_usable_map(steepness):
+    u = funnel_draws(800, seed=0)
+    gradients = funnel_density(u)[1]
+    u[::12], gradients[::12] = [2.0, 3.0, -1.5], [steepness, -steepness, 1.0]
+    fitted = Transport.fit(u, gradients)
+    np.testing.assert_allclose(fitted.forward(fitted.inverse(u))[0], u, atol=1e-6)
