@@ -18,7 +18,7 @@ from benchmarks.cases import DATA
 
 ROOT = Path(__file__).parents[1]
 PLACE = "performance.md", "make bench"
-PEER_SECONDS = 900
+PEER_SECONDS = 300
 MODELS = {"table1": ("Table 1", 20), "patient": ("patient", 8), "heat": ("heat", 8)}
 
 
@@ -89,20 +89,22 @@ def sampling(name):
         yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
         return
     mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
+    stopped = int((theirs.seconds == PEER_SECONDS).sum())
+    less, more = ("< ", "> ") if stopped > 1 else ("", "")
     for clock, label in (("seconds", ""), ("with_imports", ", with imports")):
         a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
-        cells = (
-            f"{a:.0f} (in {mine[clock].median():.1f} s)",
-            f"NumPyro {b:.3g} (in {theirs[clock].median():.0f} s)",
-        )
         cells = row(
-            f"ESS/s, {title}{label}", *cells, f"{a / b:.1f}", f"≥ {target}", a / b >= target
+            f"ESS/s, {title}{label}",
+            f"{a:.0f} (in {mine[clock].median():.1f} s)",
+            f"NumPyro {less}{b:.1f} (in {more}{theirs[clock].median():.0f} s)",
+            f"{more}{a / b:.1f}",
+            f"≥ {target}",
+            a / b >= target,
         )
         yield [*cells[:4], "", ""] if label else cells
-    cells = f"{mine.r_hat.median():.3f}", f"NumPyro {theirs.r_hat.median():.3f}"
-    yield [f"Largest R-hat in those runs, {title}", *cells, "", "", ""]
-    if stopped := (theirs.seconds == PEER_SECONDS).sum():
-        yield [f"Runs stopped unfinished, {title}", "0", f"NumPyro {stopped} of 3", "", "", ""]
+    against = f"stopped in {stopped} of 3 runs" if stopped else f"{theirs.r_hat.max():.3f}"
+    what = f"Largest R-hat in those runs, {title}"
+    yield [what, f"{mine.r_hat.max():.3f}", f"NumPyro {against}", "", "", ""]
     if name == "table1":
         share = (mine.predict / mine.seconds).median()
         cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
