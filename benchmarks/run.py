@@ -226,17 +226,22 @@ def sparse():
 
 
 def sgpr():
-    got, peers = (
-        ours("sgpr"),
-        {name: peer(name.lower(), "sgpr.py", name.lower()) for name in ("GPflow", "GPyTorch")},
-    )
+    # Taking turns spreads a shared machine's slow spells over all three.
+    rounds = [
+        {"ours": ours("sgpr")}
+        | {name: peer(name.lower(), "sgpr.py", name.lower()) for name in ("GPflow", "GPyTorch")}
+        for _ in range(3)
+    ]
+    seconds = pd.DataFrame(rounds).map(lambda run: run["seconds"], na_action="ignore")
+    seconds = seconds.astype(float).median()
+    mine = seconds.pop("ours")
     against = ", ".join(
-        f"{name} {r['seconds']:.3f} s" if r else f"{name} could not be installed"
-        for name, r in peers.items()
+        f"{name} could not be installed" if pd.isna(theirs) else f"{name} {theirs:.3f} s"
+        for name, theirs in seconds.items()
     )
-    ratio = min((r["seconds"] for r in peers.values() if r), default=0) / got["seconds"]
+    ratio = seconds.min() / mine
     what = "VFE value and gradient, 100,000 rows, 50 points"
-    yield row(what, f"{got['seconds']:.3f} s", against, f"{ratio:.1f}", "≥ 2", ratio >= 2)
+    yield row(what, f"{mine:.3f} s", against, f"{ratio:.1f}", "≥ 2", ratio >= 2)
 
 
 def dask():
