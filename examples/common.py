@@ -13,7 +13,6 @@ from scipy.stats import gaussian_kde
 from sklearn.exceptions import ConvergenceWarning
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"]
-LEGEND = {"loc": "upper center", "ncols": 3, "fontsize": "small", "frameon": False}
 
 
 def parse(description, data=None, **flags):
@@ -102,6 +101,12 @@ def grid_of(display, models, n_columns=2, **options):
         display.from_estimator(model, ax=row, **options)
         row[0].set_title(label, loc="left")
     return figure
+
+
+def redraw_legend(ax):
+    """After adding to a display's axes, which takes away the strip that it left for the legend."""
+    ax.set_ylim(top=ax.dataLim.ymax + 0.2 * ax.dataLim.height)
+    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
 
 
 def save(figure, name, options):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import LEGEND, parse, save
+from common import parse, redraw_legend, save
 from scipy.integrate import solve_ivp
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor, plotting
@@ -28,6 +28,5 @@ print(f"ka = {model.params_['ka']:.3f} (truth 1), ke = {model.params_['ke']:.3f}
 display = plotting.FitDisplay.from_estimator(model, outputs=["gut", "blood"])
 for ax, amounts in zip(display.axes_, truth(display.bands["gut"].x), strict=True):
     ax.plot(display.bands["gut"].x, amounts, "k--", linewidth=1, label="truth")
-    ax.set_ylim(top=1.3 * amounts.max())
-    ax.legend(**LEGEND)
+    redraw_legend(ax)
 save(display.figure_, "compartments", options)

@@ -1,6 +1,6 @@
 """The paper's heat study with a biased temperature sensor, with and without a bias term."""
 
-from common import LEGEND, compare, grid_of, intervals, parse, read, save, show
+from common import compare, grid_of, intervals, parse, read, redraw_legend, save, show
 from rod import KERNEL, TRUTH, paper_model
 
 from sklearn_pigp import datasets, plotting
@@ -23,5 +23,5 @@ figure = grid_of(plotting.FitDisplay, posteriors, 1, outputs="u", along="x", at=
 for ax in figure.axes:
     x = ax.lines[-1].get_xdata()
     ax.plot(x, datasets.heat_solution(0.25, x)["u"], "k--", label="truth")
-    ax.legend(**LEGEND)
+    redraw_legend(ax)
 save(figure, "heat_bias_fits", options)

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import COLOURS, LEGEND, parse, save
+from common import COLOURS, parse, redraw_legend, save
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor, datasets, plotting
 from sklearn_pigp.kernels import Matern
@@ -39,5 +39,5 @@ axes[0].fill_between(
 )
 axes[0].plot(plan.Time, mean, "--", color=COLOURS[1], label="new schedule")
 axes[1].plot(plan.Time, plan.Q1, "--", color=COLOURS[1])
-axes[0].legend(**LEGEND)
+redraw_legend(axes[0])
 save(figure, "heater", options)

@@ -1,7 +1,7 @@
 """A law with no source: frequency and damping from readings of position alone, and a forecast."""
 
 import numpy as np
-from common import LEGEND, parse, save
+from common import parse, redraw_legend, save
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor, plotting
 from sklearn_pigp.priors import LogUniform
@@ -28,5 +28,5 @@ display = plotting.FitDisplay.from_estimator(model)
 display.axes_[0].plot(
     display.bands["u"].x, truth(display.bands["u"].x), "k--", linewidth=1, label="truth"
 )
-display.axes_[0].legend(**LEGEND)
+redraw_legend(display.axes_[0])
 save(display.figure_, "oscillator", options)
