@@ -11,7 +11,16 @@ from scipy.stats import qmc
 from .._base.progress import no_progress
 from .._base.types import Array
 from .._inference.laplace import laplace
-from .._inference.optimize import Mode, climb, climb_all, peaks_along, polish, promising, ranked
+from .._inference.optimize import (
+    Mode,
+    climb,
+    climb_all,
+    climb_off_edges,
+    peaks_along,
+    polish,
+    promising,
+    ranked,
+)
 from .._model.blocks import Marginals
 from .._model.readings import Readings
 from .._results.findings import Finding
@@ -96,6 +105,9 @@ def explore(problem: Problem, search: Search, earlier: Sequence[Mode] = ()) -> l
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
         starts = [mode.point for mode in earlier[:3]]
         starts += [candidates[0], *promising(density, candidates[1:], n_restarts)]
+        if len(starts) == 1 and not automatic:
+            # With nothing to rank, a pause would only lose the curvature learnt on the way.
+            return finish(problem, ranked([climb_off_edges(density, starts[0], polish)]))
         modes = ranked(climb_all(shared, starts, **search.parallel))
         if automatic and modes:
             starts = _missed_peaks(problem, density, modes)

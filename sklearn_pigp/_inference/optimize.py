@@ -1,6 +1,6 @@
 """Find the highest mode of a density that may have many."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from .._base.types import Array
 from .density import LogDensity
 
 ROUGH, FINE = 1e-3, 1e-8
+_ROUNDING = 1e-9
 _SATURATED = 7.0
 
 
@@ -20,6 +21,10 @@ class Mode:
     point: Array
     value: float
     converged: bool = True
+
+
+class _Level(Exception):
+    """Successive evaluations differ by rounding alone."""
 
 
 def climb(
@@ -33,6 +38,7 @@ def climb(
     """L-BFGS until steps gain less than `tolerance`. `root` @ `root`.T guesses the covariance."""
     best = Mode(start, -np.inf)
     heights: list[float] = []
+    tried: list[float] = []
 
     def objective(w: Array) -> tuple[float, Array]:
         nonlocal best
@@ -43,6 +49,10 @@ def climb(
             return (10 + abs(best.value) / 10 - best.value if best.value > -np.inf else 0.0), 0 * w
         if value > best.value:
             best = Mode(point, float(value))
+        tried.append(value)
+        # A line search would spend dozens of evaluations on the noise.
+        if len(tried) > 3 and min(tried[-4:]) > best.value - _ROUNDING:
+            raise _Level
         return -value, -(gradient if root is None else gradient @ root)
 
     def stop_when_flat(w: Array) -> None:
@@ -59,9 +69,17 @@ def climb(
         "maxcor": 25,
         "maxls": 12,
     }
-    result = minimize(
-        objective, 0 * start, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
-    )
+    try:
+        result = minimize(
+            objective,
+            0 * start,
+            jac=True,
+            method="L-BFGS-B",
+            callback=stop_when_flat,
+            options=options,
+        )
+    except _Level:
+        return best
     return Mode(best.point, best.value, result.status in (0, 99))
 
 
@@ -93,7 +111,7 @@ def settle(density: LogDensity, mode: Mode, root: Array) -> Mode:
 
 
 def climb_all(density: LogDensity, starts: Sequence[Array], **parallel: Any) -> list[Mode]:
-    return list(Parallel(**parallel)(delayed(_climb_off_edges)(density, s) for s in starts))
+    return list(Parallel(**parallel)(delayed(climb_off_edges)(density, s) for s in starts))
 
 
 def promising(density: LogDensity, candidates: Array, count: int) -> list[Array]:
@@ -130,10 +148,12 @@ def _alike(lower: Mode, higher: Mode) -> bool:
     return bool(distance < 0.02 or (higher.value - lower.value < 0.05 and distance < 0.5))
 
 
-def _climb_off_edges(density: LogDensity, start: Array) -> Mode:
+def climb_off_edges(
+    density: LogDensity, start: Array, ascend: Callable[[LogDensity, Array], Mode] = climb
+) -> Mode:
     """Far out, a coordinate's map flattens and hides the way back; so try again from closer in."""
-    mode = climb(density, start)
+    mode = ascend(density, start)
     if np.abs(mode.point).max(initial=0) < _SATURATED:
         return mode
-    again = climb(density, np.where(np.abs(mode.point) < _SATURATED, mode.point, start))
+    again = ascend(density, np.where(np.abs(mode.point) < _SATURATED, mode.point, start))
     return max(mode, again, key=lambda mode: mode.value)

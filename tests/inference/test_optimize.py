@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as sk
 
 from benchmarks import cases
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
@@ -93,3 +95,25 @@ def test_fine_detail_is_not_mistaken_for_noise(n, cycles):
     assert PhysicsInformedGPRegressor().fit(t[:, None], y).params_["noise.y"] == pytest.approx(
         0.1, rel=0.2
     )
+
+
+def test_climbing_ends_once_only_rounding_noise_is_left():
+    rng, calls = np.random.default_rng(0), []
+
+    def density(u, gradient=True):
+        calls.append(u)
+        # Level to within rounding, under a gradient that still points somewhere.
+        return rng.normal(0, 1e-12, len(u)), np.full_like(u, 1e-4)
+
+    assert polish(density, np.zeros(2)).converged
+    assert len(calls) <= 5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lone_start_reaches_scikit_learns_likelihood(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, (80, 1))
+    y = np.sin(X[:, 0]) + rng.normal(0, 0.2, len(X))
+    peer = GaussianProcessRegressor(sk.ConstantKernel() * sk.RBF() + sk.WhiteKernel()).fit(X, y)
+    model = PhysicsInformedGPRegressor(mean=0, inference="mle", n_restarts_optimizer=0).fit(X, y)
+    assert model.log_marginal_likelihood() > peer.log_marginal_likelihood_value_ - 1e-5
