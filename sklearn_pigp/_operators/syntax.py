@@ -7,6 +7,7 @@ import ast
 import keyword
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterator
 
 from .._base.messages import listed, suggestion
@@ -110,6 +111,20 @@ def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collect
     number = r"(?<![\w.])((?>\d[\d_]*\.?\d*|\.\d+)(?>[eE][-+]?\d+)?+)"
     if implied := re.search(rf"{number} ?({_NAME}|\()", text):
         refuse(implied[0], f"{implied[1]} * {implied[2]}")
+
+
+def refuse_subscripts(unknown: list[str], outputs: set[str], inputs: tuple[str, ...]) -> None:
+    """Catch u_xx meant as a derivative. A lone v_x, or a defined output, is an ordinary name."""
+    variable = "|".join(map(re.escape, sorted(inputs, key=len, reverse=True)))
+    parts = {n: re.fullmatch(rf"(.+)_((?>{variable})+)", n) for n in (*unknown, *outputs)}
+    stems = Counter(found[1] if found else name for name, found in parts.items())
+    for name in unknown:
+        if (found := parts[name]) and stems[found[1]] > 1:
+            spelling = ", ".join([found[1], *re.findall(variable, found[2])])
+            raise ValueError(
+                f"{name!r} looks like a derivative. Write diff({spelling}); or, if it is a "
+                "quantity of its own, list it in `fields` or `parameters`."
+            )
 
 
 def _parse(side: str, text: str) -> ast.expr:

@@ -13,7 +13,16 @@ import numpy as np
 from .._autodiff import Level, constant, evaluate, symbol
 from .._base.messages import listed, suggestion
 from ..priors._rule import Quantity, read_quantity
-from .syntax import FUNCTIONS, canonical, is_name, names_in, parse_equality, quoted, tidy
+from .syntax import (
+    FUNCTIONS,
+    canonical,
+    is_name,
+    names_in,
+    parse_equality,
+    quoted,
+    refuse_subscripts,
+    tidy,
+)
 from .terms import LinearForm, Reader, input_symbol
 
 Equality = tuple[str, ast.expr, ast.expr]
@@ -101,7 +110,7 @@ def read_system(
     for name in quantities:
         meanings[canonical(name)] = LinearForm(known=symbol(name, Level.PARAMETER))
     defined = _defined_outputs(equalities, {*meanings, *map(canonical, fields)})
-    fields = fields or _find_field(equalities, {*meanings, *defined})
+    fields = fields or _find_field(equalities, set(meanings), defined, parsed_inputs)
     outputs = {name: LinearForm.of(name, len(inputs)) for name in fields}
     meanings.update((canonical(name), form) for name, form in outputs.items())
 
@@ -158,9 +167,20 @@ def _defined_outputs(equalities: list[Equality], declared: set[str]) -> set[str]
     return {name for name in bare if uses[name] == 1 and name not in declared}
 
 
-def _find_field(equalities: list[Equality], known: set[str]) -> list[str]:
+def _find_field(
+    equalities: list[Equality], declared: set[str], defined: set[str], inputs: tuple[str, ...]
+) -> list[str]:
+    known = declared | defined
     trees = [tree for _, left, right in equalities for tree in (left, right)]
     unknown = list(dict.fromkeys(n for tree in trees for n in names_in(tree) if n not in known))
+    differentiated = {
+        node.args[0].id
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and len(node.args) > 1 and isinstance(node.args[0], ast.Name)
+    }
+    if len(unknown) > 1 or not differentiated:
+        refuse_subscripts(unknown, defined, inputs)
     if len(unknown) == 1:
         return unknown
     if not unknown:
@@ -168,12 +188,6 @@ def _find_field(equalities: list[Equality], known: set[str]) -> list[str]:
             f"{quoted(equalities[0][0])} has no unknown function. If its left side is one, list it "
             "in `fields`."
         )
-    differentiated = {
-        node.args[0].id
-        for tree in trees
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and len(node.args) > 1 and isinstance(node.args[0], ast.Name)
-    }
     suspects = [name for name in unknown if name not in differentiated] or unknown
     raise ValueError(
         f"Unknown name {listed(suspects[:10])} in the equations. Add each constant to `parameters` "

@@ -36,6 +36,18 @@ def test_spellings_of_one_equation_agree(pasted, plain):
     assert operator(pasted)._system().outputs == operator(plain)._system().outputs
 
 
+@pytest.mark.parametrize(
+    ("text", "fields", "outputs"),
+    [
+        ("u_x = R * diff(u, x)", None, {"u", "u_x"}),
+        ("F_x = R * v_x", None, {"v_x", "F_x"}),
+        ("v_t = R * v_x", ["v_x"], {"v_x", "v_t"}),
+    ],
+)
+def test_subscripts_that_are_not_derivatives_are_ordinary_names(text, fields, outputs):
+    assert set(operator(text, fields=fields)._system().outputs) == outputs
+
+
 @pytest.mark.parametrize("name", ["ω", "ϕ", "µ", "lambda", "del", "E", "gamma_1"])
 def test_greek_and_reserved_words_can_name_parameters(name):
     system = DifferentialOperator(f"f = {name} * u", ["t"], {name: 2.0})._system()
@@ -51,6 +63,9 @@ def test_greek_and_reserved_words_can_name_parameters(name):
         ("Q = diff(P, x) + R * dP/dt", r"diff\(P, t\)"),
         ("Q = R * P'", r"diff\(P, t\)"),
         ("Q = R * P″", r"diff\(P, t, 2\)"),
+        ("u_t = R * u_xx", r"diff\(u, x, x\)"),
+        ("f = u_tt + R * u", r"diff\(u, t, t\)"),
+        ("f = diff(u, t) + R * u_tx", r"diff\(u, t, x\)"),
         ("Q = 2R * P", r"2 \* R"),
         ("Q = R P", r"product with '\*'"),
         ("Q = R(P + 1)", "Unknown function 'R'"),
