@@ -12,7 +12,7 @@ import pytest
 import sklearn_pigp
 from benchmarks.cases import DATA
 from benchmarks.gallery import PAPER
-from sklearn_pigp._estimators.sampling import Sampling
+from sklearn_pigp._fitting.sampling import Sampling
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)

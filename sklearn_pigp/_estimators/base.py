@@ -17,19 +17,19 @@ from .._base.messages import check_choice, check_count, warn
 from .._base.progress import is_watched, progress_bar
 from .._base.randomness import generator
 from .._base.settings import nested_items
+from .._data.layout import per_cell
+from .._fitting.sampling import Sampling, draw_posterior
+from .._fitting.search import Outcome, Search
 from .._inference.optimize import Mode
-from .._model.layout import per_cell
-from .._results import storage
+from .._problems import storage
+from .._problems.gp import Problem
 from .._results.diagnostics import diagnose
 from .._results.findings import Finding, Report
+from .._results.mixture import Mixture, Query
 from .._results.posterior import Posterior
-from .._results.predictor import Predictor, Query
-from .._results.predicts import Predicts, conditioned
-from .._results.problem import Problem
+from .._results.prediction_methods import PredictionMethods, conditioned
 from .._solvers.interface import threads_for
 from .nested_settings import with_nested
-from .sampling import Sampling, draw_posterior
-from .search import Outcome, Search
 from .validation import check_features, feature_attributes, uninformed
 
 _SLOW_SECONDS = 10
@@ -45,11 +45,11 @@ class Fit:
     findings: list[Finding]
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor(self.problem, self.problem.theta(self.params))
+    def mixture(self) -> Mixture:
+        return Mixture(self.problem, self.problem.theta(self.params))
 
 
-class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
+class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
     # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
     __metadata_request__fit: ClassVar = {"noise_scale": True}
     __metadata_request__predict: ClassVar = dict.fromkeys(
@@ -177,19 +177,19 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
         Rows of `given` outputs are conditioned on. Those outputs, and any whose readings do not
         vary, are left out of the mean.
         """
-        predictor = self._predictor_for(X)
-        model = predictor.problem.model
-        readings, rows = predictor.problem.layout.read(X, y)
+        mixture = self._mixture_for(X)
+        model = mixture.problem.model
+        readings, rows = mixture.problem.layout.read(X, y)
         weights = per_cell(sample_weight, (np.shape(y)[0], 1), "sample_weight")[rows, 0]
         given = np.isin(readings.outputs, [model.outputs.index(name) for name in model.given])
         if given.any():
-            predictor = conditioned(predictor, readings[given])
+            mixture = conditioned(mixture, readings[given])
         scores = []
         for output in np.unique(readings.outputs[~given]):
             chosen = (readings.outputs == output) & (weights != 0)
             if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
-                predictor.check_domain(scored.points)
-                predicted = predictor.mean(Query(scored.points, scored.outputs, "reading"))
+                mixture.check_domain(scored.points)
+                predicted = mixture.mean(Query(scored.points, scored.outputs, "reading"))
                 scores.append(r2_score(scored.values, predicted, sample_weight=weights[chosen]))
         if not scores:
             warn(
@@ -251,7 +251,7 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
         settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
         return Sampling(**settings | changes)
 
-    def _predictor_for(self, X: Any) -> Predictor:
+    def _mixture_for(self, X: Any) -> Mixture:
         check_is_fitted(self)
         if (
             X is not None
@@ -260,8 +260,8 @@ class BaseCalibrator(Predicts, RegressorMixin, BaseEstimator):
         ):
             check_features(self, X)
         if hasattr(self, "posterior_"):
-            return self.posterior_._predictor_for(X)
-        return self._fit.predictor
+            return self.posterior_._mixture_for(X)
+        return self._fit.mixture
 
 
 def _unconverged(mode: Mode) -> list[Finding]:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._model.collocation import Grid
-from .._model.layout import Layout
-from .._model.model import Assumptions
-from .._model.readings import Readings, Summary
+from .._data.layout import Layout
+from .._data.readings import Readings, Summary
+from .._fitting.collocation import Fitter, fit_with_constraints
+from .._fitting.search import Outcome, Search, explore, fit_exact
+from .._gp.collocation import Grid
+from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, System
-from .._results.problem import Problem
+from .._problems.gp import Problem
 from .._solvers.dask_store import is_dask
 from .base import BaseCalibrator, Fit
-from .constraints import Fitter, fit_with_constraints
-from .search import Outcome, Search, explore, fit_exact
 from .validation import read_training_data, warn_of_origins
 
 _PLUG_IN_ROWS = 300

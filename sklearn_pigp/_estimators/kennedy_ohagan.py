@@ -10,18 +10,18 @@ from scipy.stats import qmc
 
 from .._base.messages import check_count, listed
 from .._base.types import Array
-from .._model.emulator import Runs
-from .._model.layout import Layout
-from .._model.model import Assumptions
-from .._model.parameters import Parameter, ParameterSpace
-from .._model.readings import Summary
-from .._model.rows import distinct
+from .._data.layout import Layout
+from .._data.readings import Summary
+from .._fitting.search import Outcome, Search, fit_exact
+from .._gp.emulator import Runs
+from .._gp.model import Assumptions
+from .._gp.rows import distinct
 from .._operators.system import read_parameters
-from .._results.problem import Problem
+from .._parameters.space import Parameter, ParameterSpace
+from .._problems.gp import Problem
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 from .base import BaseCalibrator, Fit
-from .search import Outcome, Search, fit_exact
 from .validation import read_training_data
 
 MAX_SIMULATED_VALUES = 5000

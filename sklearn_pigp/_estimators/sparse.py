@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.messages import check_choice
-from .._model.readings import Readings, Summary
+from .._data.readings import Readings, Summary
+from .._fitting.inducing import read_inducing
+from .._fitting.search import Outcome, Search
+from .._fitting.sparse_search import fit_sparse
 from .._operators import DifferentialOperator, System
-from .._results.problem import Problem
+from .._problems.gp import Problem
 from .._solvers.dask_store import DaskStore, is_dask
 from .._solvers.sparse import SparseSolver, exact_readings
 from .base import Fit
 from .exact import PhysicsInformedGPRegressor
-from .inducing import read_inducing
-from .search import Outcome, Search
-from .sparse_search import fit_sparse
 from .validation import warn_of_skipped
 
 MAX_EXACT_ROWS = 2000

@@ -7,12 +7,12 @@ import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from .._base.messages import listed, warn
-from .._model.columns import is_table
-from .._model.layout import Layout
-from .._model.readings import Readings
+from .._data.columns import is_table
+from .._data.layout import Layout
+from .._data.readings import Readings
 from .._operators import System
+from .._problems.gp import Problem
 from .._results.findings import Finding
-from .._results.problem import Problem
 
 
 def read_training_data(

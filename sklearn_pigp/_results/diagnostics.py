@@ -7,11 +7,11 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import polish
+from .._problems.gp import Problem
 from .._solvers.interface import LeftOut, threads_for
 from ..priors import LogUniform, Uniform
 from .findings import Finding, Report
 from .identifiability import unidentified
-from .problem import Problem
 
 # Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
 _MISFIT_SCORE = 2.8

@@ -9,9 +9,9 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
 from .._inference.optimize import polish
-from .._solvers.density import Density
+from .._parameters.density import Density
+from .._problems.gp import Problem
 from .findings import Finding
-from .problem import Problem
 
 _QUARTILES = np.array([0.25, 0.75])
 # The data's precision in a direction, as a multiple of the prior's.

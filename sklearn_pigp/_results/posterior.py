@@ -11,19 +11,20 @@ import pandas as pd
 from .._base.messages import check_count, listed, suggestion
 from .._base.resources import check_memory
 from .._base.types import Array
-from .._model.blocks import pieces
+from .._gp.blocks import pieces
+from .._problems import storage
+from .._problems.gp import Problem
 from .._solvers.interface import threads_for
-from . import arviz_bridge, storage
+from . import arviz_bridge
 from .diagnostics import diagnose
 from .findings import Finding, Report, sampler_findings
-from .predictor import Predictor
-from .predicts import Predicts
-from .problem import Problem
+from .mixture import Mixture
+from .prediction_methods import PredictionMethods
 
 _COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
 
 
-class Posterior(Predicts):
+class Posterior(PredictionMethods):
     """Draws of a model's parameters, made by `sample_posterior` or by `fit`.
 
     `posterior["R"]` is an array of shape (chains, draws). Predictions average over the draws.
@@ -150,13 +151,13 @@ class Posterior(Predicts):
     def _sampler_findings(self) -> list[Finding]:
         return sampler_findings(self._summary, self._statistics) if self._statistics else []
 
-    def _predictor_for(self, X: Any) -> Predictor:
+    def _mixture_for(self, X: Any) -> Mixture:
         theta = self._problem.theta(self._draws)
         if self.n_prediction_draws is not None:
             check_count("n_prediction_draws", self.n_prediction_draws, 1)
             count = min(self.n_prediction_draws, len(theta))
             theta = theta[np.arange(count) * len(theta) // count]
-        return Predictor(self._problem, theta)
+        return Mixture(self._problem, theta)
 
     def _pointwise(self, theta: Array, n_readings: int) -> Array:
         check_memory(

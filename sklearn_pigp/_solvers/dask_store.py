@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._model.layout import Layout
-from .._model.model import Model
-from .._model.readings import Readings
+from .._data.layout import Layout
+from .._data.readings import Readings
+from .._gp.model import Model
 from .._operators import System
 from .stores import LocalStore, sum_present
 

@@ -9,10 +9,10 @@ from scipy.linalg import blas, lapack
 
 from .._base.resources import check_memory
 from .._base.types import Array
-from .._model.blocks import pieces
-from .._model.model import Model
-from .._model.readings import Readings
-from .._model.rows import Rows, collapse
+from .._data.readings import Readings
+from .._gp.blocks import pieces
+from .._gp.model import Model
+from .._gp.rows import Rows, collapse
 from .factors import invert_factors, precision_minus_outer
 from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditional, LeftOut, column_squares, diagonals

@@ -13,10 +13,10 @@ from .._autodiff import Program
 from .._autodiff.program import Bases
 from .._base.resources import keep_freed_memory
 from .._base.types import Array
-from .._model.blocks import TILE_ENTRIES, Block, pieces, spans
-from .._model.model import Model
-from .._model.rows import Rows, distinct
-from .._model.symbols import pair_columns
+from .._gp.blocks import TILE_ENTRIES, Block, pieces, spans
+from .._gp.model import Model
+from .._gp.rows import Rows, distinct
+from .._gp.symbols import pair_columns
 from .interface import diagonals
 
 Pullback = Callable[[Array], Array]

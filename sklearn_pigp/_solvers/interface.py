@@ -9,10 +9,10 @@ import numpy as np
 
 from .._base.resources import single_threaded_blas
 from .._base.types import Array
-from .._model.blocks import Cross, Marginals, spans
-from .._model.model import Model
-from .._model.readings import Readings
-from .._model.rows import Rows
+from .._data.readings import Readings
+from .._gp.blocks import Cross, Marginals, spans
+from .._gp.model import Model
+from .._gp.rows import Rows
 
 # Below this order, waking BLAS's threads costs more than they save.
 _THREADED_ORDER = 800

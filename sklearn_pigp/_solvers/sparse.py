@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .._model.blocks import Cross, pieces
-from .._model.model import Model
-from .._model.readings import Readings
-from .._model.rows import Rows, collapse
+from .._data.readings import Readings
+from .._gp.blocks import Cross, pieces
+from .._gp.model import Model
+from .._gp.rows import Rows, collapse
 from .factors import invert_factors
 from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditional, LeftOut, column_squares, diagonals

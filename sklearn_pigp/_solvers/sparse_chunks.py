@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._model.blocks import Block, Cross, Marginals, spans
-from .._model.model import Model
-from .._model.rows import Rows
+from .._gp.blocks import Block, Cross, Marginals, spans
+from .._gp.model import Model
+from .._gp.rows import Rows
 from .gram import JITTER
 from .interface import column_squares
 

@@ -10,10 +10,10 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from .._base.resources import keep_freed_memory, single_threaded_blas
-from .._model.blocks import pieces
-from .._model.model import Model
-from .._model.readings import Readings
-from .._model.rows import Rows
+from .._data.readings import Readings
+from .._gp.blocks import pieces
+from .._gp.model import Model
+from .._gp.rows import Rows
 
 _CHUNK_ENTRIES = 2**18
 _MIN_CHUNK_ROWS = 256

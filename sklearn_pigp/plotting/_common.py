@@ -7,11 +7,11 @@ import numpy as np
 
 from .._base.messages import listed
 from .._base.types import Array
-from .._model.columns import output_index
+from .._data.columns import output_index
 from .._operators.system import as_list
-from .._results.predictor import Predictor
-from .._results.predicts import Predicts
-from .._results.problem import Problem
+from .._problems.gp import Problem
+from .._results.mixture import Mixture
+from .._results.prediction_methods import PredictionMethods
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
@@ -51,13 +51,13 @@ class Display:
         return self.axes_
 
 
-def predictor_of(estimator: Any) -> Predictor:
-    if not isinstance(estimator, Predicts):
+def mixture_of(estimator: Any) -> Mixture:
+    if not isinstance(estimator, PredictionMethods):
         raise ValueError(
             f"Expected a fitted estimator or a Posterior, not {type(estimator).__name__}. From a "
             "pipeline pass its last step, and from a search its best_estimator_."
         )
-    return estimator._predictor_for(None)
+    return estimator._mixture_for(None)
 
 
 def chosen_outputs(problem: Problem, outputs: Any) -> list[int]:

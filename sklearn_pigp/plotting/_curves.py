@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._results.predictor import Predictor, Query
-from .._results.predicts import interval_ends
+from .._results.mixture import Mixture, Query
+from .._results.prediction_methods import interval_ends
 from ._common import (
     BLUE,
     GREEN,
@@ -19,7 +19,7 @@ from ._common import (
     chosen_outputs,
     input_index,
     input_label,
-    predictor_of,
+    mixture_of,
     slice_through,
     slice_title,
 )
@@ -41,9 +41,9 @@ class _Line:
     """A line through the inputs, and what lies on it."""
 
     def __init__(
-        self, predictor: Predictor, along: str | None, at: Mapping[str, float] | None, level: float
+        self, mixture: Mixture, along: str | None, at: Mapping[str, float] | None, level: float
     ) -> None:
-        self._predictor, self._ends, problem = predictor, interval_ends(level), predictor.problem
+        self._mixture, self._ends, problem = mixture, interval_ends(level), mixture.problem
         self.index = input_index(problem, along)
         (self._x,), self._points = slice_through(problem, [self.index], at, 300)
         self.label = input_label(problem, self.index)
@@ -51,13 +51,11 @@ class _Line:
 
     def band(self, output: int, component: str = "process", include_noise: bool = False) -> Band:
         query = Query(self._points, np.full(len(self._x), output), component, include_noise)
-        return Band(
-            self._x, self._predictor.mean(query), *self._predictor.quantiles(query, self._ends)
-        )
+        return Band(self._x, self._mixture.mean(query), *self._mixture.quantiles(query, self._ends))
 
     def readings(self, output: int) -> tuple[Array, Array]:
         """Those within a twentieth of each other input's range from the line."""
-        problem = self._predictor.problem
+        problem = self._mixture.problem
         readings = problem.readings.sample(MAX_DOTS)
         offsets = np.abs(readings.points - self._points[0]) / problem.model.scales.span
         near = (np.delete(offsets, self.index, axis=1) <= 0.05).all(axis=1)
@@ -113,9 +111,9 @@ class FitDisplay(Display):
         ax : Axes or array of Axes, optional
             One for each panel, or one to divide among them.
         """
-        predictor = predictor_of(estimator)
-        line, names = _Line(predictor, along, at, level), predictor.problem.layout.outputs
-        chosen = chosen_outputs(predictor.problem, outputs)
+        mixture = mixture_of(estimator)
+        line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
+        chosen = chosen_outputs(mixture.problem, outputs)
         bands = {names[index]: line.band(index, include_noise=include_noise) for index in chosen}
         return cls(line, bands, {names[i]: line.readings(i) for i in chosen}, level).plot(ax)
 
@@ -159,8 +157,8 @@ class ComponentsDisplay(Display):
         ax: Any = None,
     ) -> Self:
         """Draw the parts of an estimator or `Posterior`; the arguments are as in `FitDisplay`."""
-        predictor = predictor_of(estimator)
-        line, model = _Line(predictor, along, at, level), predictor.problem.model
+        mixture = mixture_of(estimator)
+        line, model = _Line(mixture, along, at, level), mixture.problem.model
         bands, readings = {}, {}
         for index, output in enumerate(model.outputs):
             if parts := [p for p in ("discrepancy", "bias") if f"{p}.{output}" in model.formulas]:
@@ -196,19 +194,19 @@ class InducingPointsDisplay(Display):
         The inducing points, by output or process.
     """
 
-    def __init__(self, predictor: Predictor) -> None:
-        if predictor.problem.inducing is None:
+    def __init__(self, mixture: Mixture) -> None:
+        if mixture.problem.inducing is None:
             raise ValueError("Only a SparsePIGPRegressor has inducing points.")
-        self.points, self._predictor = predictor.problem.inducing, predictor
+        self.points, self._mixture = mixture.problem.inducing, mixture
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Draw a panel for each set of points of a sparse estimator or its `Posterior`."""
-        return cls(predictor_of(estimator)).plot(ax)
+        return cls(mixture_of(estimator)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw again, on new axes or on `ax`."""
-        problem, line = self._predictor.problem, _Line(self._predictor, None, None, 0.9)
+        problem, line = self._mixture.problem, _Line(self._mixture, None, None, 0.9)
         axes = self._prepare(ax, 1, len(self.points))
         for panel, (name, points) in zip(axes, self.points.items(), strict=True):
             part, _, output = name.rpartition(".")

@@ -7,15 +7,15 @@ import numpy as np
 
 from .._base.messages import check_choice
 from .._base.types import Array
-from .._results.predictor import Query
-from .._results.predicts import COMPONENTS
+from .._results.mixture import Query
+from .._results.prediction_methods import COMPONENTS
 from ._common import (
     MAX_DOTS,
     Display,
     chosen_outputs,
     input_index,
     input_label,
-    predictor_of,
+    mixture_of,
     slice_through,
     slice_title,
 )
@@ -67,14 +67,14 @@ class FieldDisplay(Display):
             Where to draw.
         """
         check_choice("component", component, COMPONENTS)
-        predictor = predictor_of(estimator)
-        problem = predictor.problem
+        mixture = mixture_of(estimator)
+        problem = mixture.problem
         if len(problem.layout.inputs) < 2:
             raise ValueError("FieldDisplay needs two inputs. For one, use FitDisplay.")
         along = [input_index(problem, name, i) for i, name in enumerate(inputs or (None, None))]
         (index,) = chosen_outputs(problem, output or 0)
         ticks, points = slice_through(problem, along, at, resolution)
-        mean, variance = predictor.moments(Query(points, np.full(len(points), index), component))
+        mean, variance = mixture.moments(Query(points, np.full(len(points), index), component))
         readings = problem.readings.sample(MAX_DOTS)
         name = problem.layout.outputs[index] + ("" if component == "process" else f" ({component})")
         labels = [

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._solvers.interface import threads_for
-from ._common import BLUE, GREY, Display, input_index, input_label, predictor_of
+from ._common import BLUE, GREY, Display, input_index, input_label, mixture_of
 
 
 class ResidualsDisplay(Display):
@@ -29,10 +29,10 @@ class ResidualsDisplay(Display):
 
         A posterior is represented by its median.
         """
-        predictor = predictor_of(estimator)
-        problem, index = predictor.problem, input_index(predictor.problem, along)
+        mixture = mixture_of(estimator)
+        problem, index = mixture.problem, input_index(mixture.problem, along)
         with threads_for(problem.solver):
-            parts = problem.solver.leave_one_out(np.median(predictor.theta, axis=0)[None])
+            parts = problem.solver.leave_one_out(np.median(mixture.theta, axis=0)[None])
         if not parts:
             raise ValueError("Every reading is exact or `given`, so none has a residual.")
         residuals = {

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import cases
 from sklearn_pigp._inference.laplace import Gaussian
-from sklearn_pigp._solvers.density import Density
+from sklearn_pigp._parameters.density import Density
 from sklearn_pigp.priors import Uniform
 from tests.support import (
     GRID,

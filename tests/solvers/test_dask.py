@@ -10,7 +10,7 @@ from sklearn.model_selection import KFold, cross_val_score
 
 from benchmarks.cases import windkessel
 from sklearn_pigp import SparsePIGPRegressor, datasets
-from sklearn_pigp._model.readings import Readings
+from sklearn_pigp._data.readings import Readings
 from sklearn_pigp._solvers.dask_store import DaskStore
 from tests.support import GRID, sine_data, sine_model
 

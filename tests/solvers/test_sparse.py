@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases
 from sklearn_pigp import PhysicsInformedGPRegressor, SparsePIGPRegressor, datasets
-from sklearn_pigp._estimators import sparse_search
+from sklearn_pigp._fitting import sparse_search
 from sklearn_pigp._solvers import stores
 from sklearn_pigp.kernels import RBF, Matern
 from tests.solvers.test_exact import VARYING

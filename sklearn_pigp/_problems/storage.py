@@ -5,14 +5,14 @@ The keys written here are the format. Code may move and change, but these may no
 
 from typing import Any
 
-from .._model.collocation import Grid
-from .._model.emulator import Runs
-from .._model.layout import Layout
-from .._model.model import Assumptions
-from .._model.readings import Readings, Summary
+from .._data.layout import Layout
+from .._data.readings import Readings, Summary
+from .._gp.collocation import Grid
+from .._gp.emulator import Runs
+from .._gp.model import Assumptions
 from .._solvers.dask_store import AbsentStore
 from .._solvers.sparse_chunks import Sums
-from .problem import Problem
+from .gp import Problem
 
 FORMAT = 1
 

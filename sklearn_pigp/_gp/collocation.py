@@ -12,10 +12,10 @@ import numpy as np
 from .._base.messages import check_count, listed
 from .._base.resources import check_memory
 from .._base.types import Array
+from .._data.layout import Layout
+from .._data.readings import Summary
 from .._operators import Constraint, System
 from .._operators.system import check_places
-from .layout import Layout
-from .readings import Summary
 from .rows import Rows
 
 MAX_COLLOCATION_ROWS = 20_000

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.messages import listed
 from .._base.types import Array
+from .._gp.blocks import Marginals
+from .._gp.rows import Rows
 from .._inference.optimize import Mode
-from .._model.blocks import Marginals
-from .._model.rows import Rows
 from .._operators import LinearForm
+from .._problems.gp import Problem
 from .._results.findings import Finding
-from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .consistency import check_consistent, check_reproduced, given_exact_rows
 from .search import Outcome

@@ -8,8 +8,8 @@ from scipy.stats import qmc
 
 from .._base.messages import check_count, listed, suggestion
 from .._base.types import Array
-from .._model.readings import Readings
-from .._results.problem import Problem
+from .._data.readings import Readings
+from .._problems.gp import Problem
 
 MAX_INDUCING = 5000
 

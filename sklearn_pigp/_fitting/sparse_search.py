@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.messages import listed
 from .._base.types import Array
+from .._data.readings import Readings
+from .._gp.blocks import spans
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
-from .._model.blocks import spans
-from .._model.readings import Readings
+from .._problems.gp import Problem
 from .._results.findings import Finding
-from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .search import Outcome, Search, explore, finish, on_sample

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._model.parameters import ParameterSpace
+from .space import ParameterSpace
 
 
 @dataclass(frozen=True)

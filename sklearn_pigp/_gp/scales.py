@@ -8,10 +8,10 @@ import numpy as np
 
 from .._autodiff import Expression, evaluate
 from .._base.types import Array
+from .._data.readings import Summary
 from .._operators import LinearForm, System
+from .._parameters.space import Parameter
 from ..priors import LogNormal, LogUniform, Normal, Prior
-from .parameters import Parameter
-from .readings import Summary
 from .symbols import input_name
 
 _PROBES = np.array([0.3, 0.7, 0.5, 0.6, 0.4])

@@ -20,11 +20,11 @@ from .._autodiff import (
 )
 from .._base.messages import listed
 from .._operators.system import as_list
+from .._parameters.space import Parameter
 from ..kernels import Constant, Kernel, Product, StationaryKernel, Sum
 from ..kernels._sklearn import Shared, as_kernel
 from ..priors import LogNormal
 from ..priors._rule import read_quantity
-from .parameters import Parameter
 from .scales import Scales
 from .symbols import distance
 

@@ -7,11 +7,11 @@ import numpy as np
 from .._autodiff import evaluate
 from .._base.messages import listed
 from .._base.types import Array
-from .._model.blocks import Marginals, spans
-from .._model.symbols import input_name
+from .._gp.blocks import Marginals, spans
+from .._gp.symbols import input_name
 from .._operators import LinearForm
+from .._problems.gp import Problem
 from .._results.findings import Finding
-from .._results.problem import Problem
 from .._solvers.exact import ExactSolver
 from .._solvers.gram import EXACT_JITTER
 from .._solvers.interface import Conditional, threads_for

@@ -12,11 +12,11 @@ from scipy import special
 from .._base.messages import warn
 from .._base.resources import check_memory
 from .._base.types import Array
-from .._model.blocks import pieces
-from .._model.readings import Readings
-from .._model.rows import Rows
+from .._data.readings import Readings
+from .._gp.blocks import pieces
+from .._gp.rows import Rows
+from .._problems.gp import Problem
 from .._solvers.interface import Conditional, Solver, diagonals, threads_for
-from .problem import Problem
 
 _CHUNK_ENTRIES = 2**18
 _MIXTURE_ENTRIES = 2**22
@@ -38,7 +38,7 @@ class Query:
         return Query(self.points[index], self.outputs[index], self.component, self.include_noise)
 
 
-class Predictor:
+class Mixture:
     """An equal mixture of Gaussian processes, one for each row of `theta`."""
 
     def __init__(self, problem: Problem, theta: Array, solver: Solver | None = None) -> None:
@@ -46,9 +46,9 @@ class Predictor:
         self._solver = solver or problem.solver
         self._only: Conditional | None = None
 
-    def with_readings(self, readings: Readings) -> Predictor:
+    def with_readings(self, readings: Readings) -> Mixture:
         self.check_domain(readings.points)
-        return Predictor(self.problem, self.theta, self._solver.with_readings(readings))
+        return Mixture(self.problem, self.theta, self._solver.with_readings(readings))
 
     def check_domain(self, points: Array) -> None:
         grid, system = self.problem.grid, self.problem.system

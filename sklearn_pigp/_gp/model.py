@@ -10,15 +10,15 @@ import numpy as np
 from .._autodiff import Expression, Level, Program, constant, symbol
 from .._base.messages import listed, suggestion
 from .._base.types import Array
+from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import as_list
+from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal
 from ..priors._rule import read_quantity
 from .covariance import covariance_program, mean_program
 from .kernel_formula import KernelFormula
-from .parameters import Parameter, ParameterSpace
-from .readings import Readings, Summary
 from .rows import Rows
 from .scales import Scales
 

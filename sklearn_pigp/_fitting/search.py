@@ -10,6 +10,8 @@ from scipy.stats import qmc
 
 from .._base.progress import no_progress
 from .._base.types import Array
+from .._data.readings import Readings
+from .._gp.blocks import Marginals
 from .._inference.laplace import laplace
 from .._inference.optimize import (
     Mode,
@@ -21,10 +23,8 @@ from .._inference.optimize import (
     promising,
     ranked,
 )
-from .._model.blocks import Marginals
-from .._model.readings import Readings
+from .._problems.gp import Problem
 from .._results.findings import Finding
-from .._results.problem import Problem
 from .._solvers.interface import threads_for
 
 # An exact problem with more rows than this is explored on a sample of about half as many.

@@ -11,12 +11,12 @@ from .._base.progress import progress_bar
 from .._base.types import Array
 from .._inference.laplace import Gaussian, laplace
 from .._inference.optimize import polish
+from .._problems.gp import Problem
 from .._results.findings import Finding
 from .._results.posterior import Posterior
-from .._results.problem import Problem
 from .._solvers.interface import threads_for
 from .._solvers.sparse import SparseSolver
-from .constraints import check_enforced_throughout
+from .collocation import check_enforced_throughout
 
 _AUTOMATIC_WARMUP = 100
 # Another mode matters if it holds at least this share of the best one's mass.
@@ -74,7 +74,7 @@ def draw_posterior(
         problem, draws, statistics, method, [*findings, *new], sampling.n_prediction_draws
     )
     if problem.remote is not None and isinstance(problem.solver, SparseSolver):
-        problem.solver.save(posterior._predictor_for(None).theta)
+        problem.solver.save(posterior._mixture_for(None).theta)
     for finding in (*new, *posterior._sampler_findings()):
         warn(finding.message, ConvergenceWarning)
     return posterior

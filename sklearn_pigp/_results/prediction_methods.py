@@ -9,15 +9,15 @@ import numpy as np
 from .._base.messages import check_choice, check_count, warn
 from .._base.randomness import generator
 from .._base.types import Array
-from .._model.readings import Readings
-from .predictor import Predictor, Query
+from .._data.readings import Readings
+from .mixture import Mixture, Query
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")
 
 
-class Predicts(ABC):
+class PredictionMethods(ABC):
     @abstractmethod
-    def _predictor_for(self, X: Any) -> Predictor: ...
+    def _mixture_for(self, X: Any) -> Mixture: ...
 
     def predict(
         self,
@@ -56,18 +56,18 @@ class Predicts(ABC):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
         if return_cov:
             width = len(query) // shape[0]
-            each = [predictor.covariance(query[column::width]) for column in range(width)]
+            each = [mixture.covariance(query[column::width]) for column in range(width)]
             mean, covariance = (
                 _finite(np.stack(part, axis=-1)) for part in zip(*each, strict=True)
             )
             return mean.reshape(shape), covariance.reshape(shape[0], *shape)
         if return_std:
-            mean, variance = predictor.moments(query)
+            mean, variance = mixture.moments(query)
             return _finite(mean).reshape(shape), np.sqrt(_finite(variance)).reshape(shape)
-        return _finite(predictor.mean(query)).reshape(shape)
+        return _finite(mixture.mean(query)).reshape(shape)
 
     def predict_interval(
         self,
@@ -84,8 +84,8 @@ class Predicts(ABC):
         The other arguments are those of `predict`.
         """
         ends = interval_ends(level)
-        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
-        lower, upper = predictor.quantiles(query, ends)
+        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        lower, upper = mixture.quantiles(query, ends)
         return _finite(lower).reshape(shape), _finite(upper).reshape(shape)
 
     def sample_y(
@@ -104,26 +104,26 @@ class Predicts(ABC):
         The other arguments are those of `predict`.
         """
         check_count("n_samples", n_samples, 1)
-        predictor, query, shape = self._ask(X, output, component, include_noise, condition_on)
-        samples = predictor.samples(query, n_samples, generator(random_state))
+        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        samples = mixture.samples(query, n_samples, generator(random_state))
         return _finite(samples).reshape(*shape, n_samples)
 
     def _ask(
         self, X: Any, output: Any, component: str, include_noise: bool, condition_on: Any
-    ) -> tuple[Predictor, Query, tuple[int, ...]]:
+    ) -> tuple[Mixture, Query, tuple[int, ...]]:
         check_choice("component", component, COMPONENTS)
-        predictor = self._predictor_for(X)
-        layout = predictor.problem.layout
+        mixture = self._mixture_for(X)
+        layout = mixture.problem.layout
         points, outputs = layout.query(X, output)
-        predictor.check_domain(points)
+        mixture.check_domain(points)
         if condition_on is not None:
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
             if len(readings := layout.read(*condition_on)[0]):
-                predictor = conditioned(predictor, readings)
+                mixture = conditioned(mixture, readings)
         width = outputs.shape[1]
         query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
-        return predictor, query, outputs.shape if width > 1 else outputs.shape[:1]
+        return mixture, query, outputs.shape if width > 1 else outputs.shape[:1]
 
 
 def interval_ends(level: float) -> list[float]:
@@ -141,22 +141,22 @@ def _finite(values: Array) -> Array:
     return values
 
 
-def conditioned(predictor: Predictor, readings: Readings) -> Predictor:
-    """The predictor with more readings, after a warning if they contradict the fitted ones."""
-    _warn_of_conflict(predictor, readings)
-    return predictor.with_readings(readings)
+def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
+    """The mixture with more readings, after a warning if they contradict the fitted ones."""
+    _warn_of_conflict(mixture, readings)
+    return mixture.with_readings(readings)
 
 
-def _warn_of_conflict(predictor: Predictor, readings: Readings) -> None:
-    summary = predictor.problem.summary
+def _warn_of_conflict(mixture: Mixture, readings: Readings) -> None:
+    summary = mixture.problem.summary
     overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
     if not overlapping.any():
         return
     some = readings[overlapping].sample(200)
-    mean, variance = predictor.moments(Query(some.points, some.outputs, "reading"))
-    model = predictor.problem.model
+    mean, variance = mixture.moments(Query(some.points, some.outputs, "reading"))
+    model = mixture.problem.model
     for index in np.unique(some.outputs[some.scales > 0]):
-        noise = predictor.theta[:, model.space.names.index(model.noise_of(model.outputs[index]))]
+        noise = mixture.theta[:, model.space.names.index(model.noise_of(model.outputs[index]))]
         variance += (some.outputs == index) * (noise.mean() * some.scales) ** 2
     size = np.array([model.scales.size[output] for output in model.outputs])[some.outputs]
     if np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .._model.collocation import Grid
-from .._model.emulator import EmulatorModel, Runs
-from .._model.layout import Layout
-from .._model.model import Assumptions, Model
-from .._model.readings import Readings, Summary
-from .._model.rows import Rows
+from .._data.layout import Layout
+from .._data.readings import Readings, Summary
+from .._gp.collocation import Grid
+from .._gp.emulator import EmulatorModel, Runs
+from .._gp.model import Assumptions, Model
+from .._gp.rows import Rows
 from .._operators import DifferentialOperator, LinearForm, System
-from .._solvers.density import Density
+from .._parameters.density import Density
 from .._solvers.exact import ExactSolver
 from .._solvers.interface import Solver
 from .._solvers.sparse import SparseSolver, exact_readings

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._autodiff import Expression, Level, constant, record, substitute, symbol
 from .._base.types import Array
+from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import read_parameters
+from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 from .kernel_formula import KernelFormula
 from .model import Assumptions, Model
-from .parameters import Parameter, ParameterSpace
-from .readings import Readings, Summary
 from .rows import Rows
 from .scales import Scales
 from .symbols import lag_name, other

@@ -1,0 +1,1 @@
+"""Strategy: where to search, what to refine, and what to check."""

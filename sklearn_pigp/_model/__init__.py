@@ -1,1 +1,0 @@
-"""Observations, named parameters, default priors, and the mean and covariance."""

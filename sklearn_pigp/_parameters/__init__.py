@@ -1,0 +1,1 @@
+"""Named quantities and their priors, as one flat vector."""

@@ -1,0 +1,1 @@
+"""One plain record for each method, behind one interface."""
