@@ -1,12 +1,13 @@
 """Bayesian calibration of differential equations with physics-informed Gaussian processes."""
 
 from . import datasets, kernels, plotting, priors
+from ._base.finding import Finding
 from ._base.settings import publish as _publish
 from ._estimators.exact import PhysicsInformedGPRegressor
 from ._estimators.kennedy_ohagan import KennedyOHaganRegressor
 from ._estimators.sparse import SparsePIGPRegressor
 from ._operators import DifferentialOperator
-from ._results.findings import Finding, Report
+from ._results.findings import Report
 from ._results.posterior import Posterior
 
 __version__ = "0.1.0"

@@ -67,6 +67,11 @@ class Layout:
     def is_long(self) -> bool:
         return self.label_position is not None
 
+    @property
+    def measurable(self) -> tuple[str, ...]:
+        """The outputs that y has a place for."""
+        return self.outputs if self.is_long else self.columns
+
     def read(self, X: Any, y: Any, noise_scale: Any = None) -> tuple[Readings, Array]:
         """The readings, and the row of X that each came from. Empty cells of y are skipped."""
         frame, table = as_frame(X, "X"), as_frame(y, "y")

@@ -27,6 +27,10 @@ class Readings:
         return Readings(*(column[index] for column in vars(self).values()))
 
     @classmethod
+    def none(cls, n_inputs: int) -> Readings:
+        return cls(np.zeros((0, n_inputs)), np.zeros(0, dtype=np.int16), np.zeros(0), np.zeros(0))
+
+    @classmethod
     def join(cls, parts: Sequence[Readings]) -> Readings:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(np.concatenate(column) for column in columns))

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -13,33 +13,33 @@ from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.finding import Finding
 from .._base.messages import check_choice, check_count, warn
 from .._base.progress import is_watched, progress_bar
 from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.layout import per_cell
 from .._fitting.sampling import Sampling, draw_posterior
-from .._fitting.search import Outcome, Search
+from .._fitting.strategy import AnyProblem, Outcome, Search
 from .._inference.optimize import Mode
 from .._problems import storage
-from .._problems.gp import Problem
+from .._problems.queries import Query
 from .._results.diagnostics import diagnose
-from .._results.findings import Finding, Report
-from .._results.mixture import Mixture, Query
+from .._results.findings import Report
+from .._results.mixture import Mixture
 from .._results.posterior import Posterior
 from .._results.prediction_methods import PredictionMethods, conditioned
-from .._solvers.interface import threads_for
 from .nested_settings import with_nested
-from .validation import check_features, feature_attributes, uninformed
+from .validation import check_features, feature_attributes
 
 _SLOW_SECONDS = 10
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[AnyProblem]):
     """`modes` holds the optimiser's distinct results by name, the best first."""
 
-    problem: Problem
+    problem: AnyProblem
     params: dict[str, float]
     modes: list[dict[str, float]]
     findings: list[Finding]
@@ -49,7 +49,7 @@ class Fit:
         return Mixture(self.problem, self.problem.theta(self.params))
 
 
-class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
+class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyProblem]):
     # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
     __metadata_request__fit: ClassVar = {"noise_scale": True}
     __metadata_request__predict: ClassVar = dict.fromkeys(
@@ -69,23 +69,19 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
     random_state: Any
     params_: dict[str, float]
     posterior_: Posterior
-    _fit: Fit
+    _fit: Fit[AnyProblem]
 
     @abstractmethod
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> Problem:
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> AnyProblem:
         """Read the data and settings."""
 
     @abstractmethod
-    def _solve(self, problem: Problem, search: Search) -> Outcome:
+    def _solve(self, problem: AnyProblem, search: Search) -> Outcome[AnyProblem]:
         """Optimise, settling whatever the problem left open."""
 
-    def _attributes(self, fit: Fit) -> dict[str, Any]:
-        fields, formulas = fit.problem.system.fields, fit.problem.model.formulas
-        kernels = {field: formulas[field].fitted(fit.params) for field in fields}
-        return {
-            "params_": dict(fit.params),
-            "kernel_": kernels if len(fields) > 1 else kernels[fields[0]],
-        }
+    @abstractmethod
+    def _attributes(self, fit: Fit[AnyProblem]) -> dict[str, Any]:
+        """The fitted attributes that only this estimator has."""
 
     def fit(self, X: Any, y: Any, noise_scale: Any = None) -> Self:
         """Estimate the parameters. If this fails or is interrupted, an earlier fit stays usable.
@@ -118,7 +114,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
         delay = 0 if self.verbose else _SLOW_SECONDS
         with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
             problem, modes, findings = self._solve(problem, replace(search, tick=tick))
-        findings = [*uninformed(problem), *findings, *_unconverged(modes[0])]
+        findings = [*problem.doubts_of_setting(), *findings, *_unconverged(modes[0])]
         for finding in findings:
             warn(
                 finding.message,
@@ -126,16 +122,23 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
             )
 
         names, theta = (
-            problem.model.space.names,
-            problem.model.space.theta_at(np.array([m.point for m in modes[:5]])),
+            problem.space.names,
+            problem.space.theta_at(np.array([m.point for m in modes[:5]])),
         )
         by_name = [dict(zip(names, map(float, row), strict=True)) for row in theta]
         fit, sampled = Fit(problem, by_name[0], by_name, findings), {}
         if self.inference in ("laplace", "nuts"):
             posterior = draw_posterior(problem, theta, self.inference, sampling, rng, findings)
-            means = {name: float(posterior[name].mean()) for name in problem.model.space.varying}
+            means = {name: float(posterior[name].mean()) for name in problem.space.varying}
             fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
-        fitted = {**features, **self._attributes(fit), **sampled, "_fit": fit}
+        problem.prepare(problem.theta(fit.params))
+        fitted = {
+            **features,
+            **self._attributes(fit),
+            **sampled,
+            "params_": dict(fit.params),
+            "_fit": fit,
+        }
         # One assignment, so that even Ctrl-C cannot leave half of each fit.
         self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")} | fitted
         return self
@@ -167,9 +170,9 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         problem = self._fit.problem
-        theta = problem.model.space.replace(problem.theta(self._fit.params)[0], params or {})
-        with threads_for(problem.solver), np.errstate(all="ignore"):
-            return float(problem.solver.log_likelihood(theta[None], False)[0][0])
+        theta = problem.space.replace(problem.theta(self._fit.params)[0], params or {})
+        with problem.threads(), np.errstate(all="ignore"):
+            return float(problem.log_likelihood(theta[None], False)[0][0])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean of each output's own R², comparing readings with process plus bias.
@@ -178,17 +181,17 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
         vary, are left out of the mean.
         """
         mixture = self._mixture_for(X)
-        model = mixture.problem.model
-        readings, rows = mixture.problem.layout.read(X, y)
+        problem = mixture.problem
+        readings, rows = problem.layout.read(X, y)
         weights = per_cell(sample_weight, (np.shape(y)[0], 1), "sample_weight")[rows, 0]
-        given = np.isin(readings.outputs, [model.outputs.index(name) for name in model.given])
+        given = np.isin(readings.outputs, [problem.layout.outputs.index(n) for n in problem.given])
         if given.any():
             mixture = conditioned(mixture, readings[given])
         scores = []
         for output in np.unique(readings.outputs[~given]):
             chosen = (readings.outputs == output) & (weights != 0)
             if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
-                mixture.check_domain(scored.points)
+                mixture.problem.check_points(scored.points)
                 predicted = mixture.mean(Query(scored.points, scored.outputs, "reading"))
                 scores.append(r2_score(scored.values, predicted, sample_weight=weights[chosen]))
         if not scores:
@@ -243,9 +246,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
         self.__dict__.update(state["attributes"])
         if (fit := state["fit"]) is not None:
             findings = [Finding(**finding) for finding in fit["findings"]]
-            self._fit = Fit(
-                storage.load_problem(fit["problem"]), fit["params"], fit["modes"], findings
-            )
+            problem: Any = storage.load_problem(fit["problem"])
+            self._fit = Fit(problem, fit["params"], fit["modes"], findings)
 
     def _sampling(self, **changes: Any) -> Sampling:
         settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
@@ -255,7 +257,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if (
             X is not None
-            and self._fit.problem.operator is None
+            and not self._fit.problem.has_equation
             and not self._fit.problem.layout.is_long
         ):
             check_features(self, X)

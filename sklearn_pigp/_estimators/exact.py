@@ -6,24 +6,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from .._data.layout import Layout
-from .._data.readings import Readings, Summary
+from .._data.readings import Summary
 from .._fitting.collocation import Fitter, fit_with_constraints
-from .._fitting.search import Outcome, Search, explore, fit_exact
+from .._fitting.own_noise import with_plug_in_noise
+from .._fitting.search import AnyGP, fit_exact
+from .._fitting.strategy import Outcome, Search
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, System
-from .._problems.gp import Problem
+from .._problems.gp import GPProblem
 from .._solvers.dask_store import is_dask
 from .base import BaseCalibrator, Fit
 from .validation import read_training_data, warn_of_origins
 
-_PLUG_IN_ROWS = 300
 
-
-class PhysicsInformedGPRegressor(BaseCalibrator):
+class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     """Calibrate a differential equation to noisy readings, with a Gaussian-process prior.
 
     Kernel settings, means and noise levels follow one rule: a number is held fixed, a prior is
@@ -136,7 +133,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
         tags.target_tags.multi_output = self.operator is not None
         return tags
 
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> Problem:
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> GPProblem:
         if self.operator is not None and not isinstance(self.operator, DifferentialOperator):
             raise ValueError(
                 "operator must be None or a DifferentialOperator(equations, inputs, parameters), "
@@ -147,60 +144,38 @@ class PhysicsInformedGPRegressor(BaseCalibrator):
         settings = self.kernel, self.mean, self.noise, self.discrepancy, self.bias, self.given
         assumptions = Assumptions(*copy.deepcopy(settings))
         system = None if operator is None else operator._system()
-        problem = Problem(
-            operator, assumptions, **self._read(system, X, y, noise_scale), n_jobs=self.n_jobs
+        problem = replace(
+            self._read(system, X, y, noise_scale), operator=operator, assumptions=assumptions
         )
         warn_of_origins(problem.system, problem.layout)
         if system is not None and system.constraints:
             grid = Grid.initial(system, problem.layout, problem.summary, self.n_collocation)
             problem = replace(problem, grid=grid)
-        noise = assumptions.noise
-        noise = (
-            noise if isinstance(noise, Mapping) else dict.fromkeys(problem.layout.outputs, noise)
-        )
-        if plugged := [name for name, v in noise.items() if isinstance(v, str) and v == "plug-in"]:
-            levels = problem.store.on_sample(_PLUG_IN_ROWS, _plug_in_noise, problem.layout, search)
-            noise = {**noise, **{name: levels.get(name) for name in plugged}}
-            problem = replace(problem, assumptions=replace(assumptions, noise=noise))
-        return problem
+        return with_plug_in_noise(problem, search)
 
-    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> dict[str, Any]:
+    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
         if is_dask(X):
             raise ValueError("X is a Dask collection. Use SparsePIGPRegressor, or call .compute().")
         layout, readings = read_training_data(self, system, self.output_column, X, y, noise_scale)
-        return {
-            "layout": layout,
-            "summary": Summary.of(readings, len(layout.outputs)).rounded(),
-            "readings": readings,
-        }
+        summary = Summary.of(readings, len(layout.outputs)).rounded()
+        return GPProblem(layout=layout, summary=summary, readings=readings)
 
-    def _solve(self, problem: Problem, search: Search) -> Outcome:
+    def _solve(self, problem: GPProblem, search: Search) -> Outcome[GPProblem]:
         return self._with_collocation(problem, partial(fit_exact, search=search))
 
-    def _with_collocation(self, problem: Problem, fit: Fitter) -> Outcome:
+    def _with_collocation(self, problem: AnyGP, fit: Fitter[AnyGP]) -> Outcome[AnyGP]:
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
         return fit_with_constraints(problem, fit, [name for name in inputs if name not in chosen])
 
-    def _attributes(self, fit: Fit) -> dict[str, Any]:
+    def _attributes(self, fit: Fit[GPProblem]) -> dict[str, Any]:
         problem, operator = fit.problem, copy.deepcopy(fit.problem.operator)
         if operator is not None and operator.parameters:
             operator.parameters = {name: fit.params[name] for name in operator.parameters}
         counts = () if problem.grid is None else problem.grid.counts
-        return super()._attributes(fit) | {
+        return {
+            "kernel_": problem.model.fitted_kernel(fit.params),
             "operator_": operator,
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
             "time_origins_": dict(problem.layout.origins),
         }
-
-
-def _plug_in_noise(sample: Readings, layout: Layout, search: Search) -> dict[str, float]:
-    """Each output's noise, as an ordinary GP on its own readings estimates it."""
-    plain, levels = Layout(layout.inputs, ("y",), ("y",)), {}
-    for index in np.unique(sample.outputs[sample.scales > 0]):
-        own = sample[(sample.outputs == index) & (sample.scales > 0)]
-        own = replace(own, outputs=np.zeros_like(own.outputs))
-        problem = Problem(None, Assumptions(), plain, Summary.of(own, 1), own)
-        theta = problem.model.space.theta_at(explore(problem, search)[0].point[None])[0]
-        levels[layout.outputs[index]] = float(theta[problem.model.space.names.index("noise.y")])
-    return levels

@@ -12,13 +12,14 @@ from .._base.messages import check_count, listed
 from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Summary
-from .._fitting.search import Outcome, Search, fit_exact
+from .._fitting.search import fit_exact
+from .._fitting.strategy import Outcome, Search
 from .._gp.emulator import Runs
 from .._gp.model import Assumptions
 from .._gp.rows import distinct
 from .._operators.system import read_parameters
 from .._parameters.space import Parameter, ParameterSpace
-from .._problems.gp import Problem
+from .._problems.emulated import EmulatedProblem
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 from .base import BaseCalibrator, Fit
@@ -27,7 +28,7 @@ from .validation import read_training_data
 MAX_SIMULATED_VALUES = 5000
 
 
-class KennedyOHaganRegressor(BaseCalibrator):
+class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
     """Calibrate any simulator by Kennedy and O'Hagan's method.
 
     The simulator runs on a Latin hypercube over the priors. A GP emulator of it, a discrepancy and
@@ -101,7 +102,7 @@ class KennedyOHaganRegressor(BaseCalibrator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> Problem:
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> EmulatedProblem:
         check_count("n_runs", self.n_runs, 2)
         if not callable(self.simulator):
             raise ValueError(
@@ -118,12 +119,16 @@ class KennedyOHaganRegressor(BaseCalibrator):
             )
         automatic = isinstance(self.discrepancy, str) and self.discrepancy == "auto"
         settings = self.kernel, self.mean, self.noise, RBF() if automatic else self.discrepancy
-        problem = Problem(
-            None, Assumptions(*copy.deepcopy(settings)), layout, Summary.of(readings, 1), readings
-        )
         space, theta, runs = self._design(layout, points, search.seed)
+        problem = EmulatedProblem(
+            layout=layout,
+            summary=Summary.of(readings, 1),
+            readings=readings,
+            assumptions=Assumptions(*copy.deepcopy(settings)),
+            runs=runs,
+        )
         # Building the model checks every setting before the simulator spends any time.
-        replace(problem, runs=runs).model  # noqa: B018
+        problem.model  # noqa: B018
         rows = points if layout.positional else layout.table(points)
         values = [
             self._run(rows, dict(zip(space.names, map(float, row), strict=True))) for row in theta
@@ -180,12 +185,11 @@ class KennedyOHaganRegressor(BaseCalibrator):
             raise ValueError(f"The simulator returned NaN or infinity at {where}. {remedy}")
         return values.ravel()
 
-    def _solve(self, problem: Problem, search: Search) -> Outcome:
+    def _solve(self, problem: EmulatedProblem, search: Search) -> Outcome[EmulatedProblem]:
         return fit_exact(problem, search=search)
 
-    def _attributes(self, fit: Fit) -> dict[str, Any]:
+    def _attributes(self, fit: Fit[EmulatedProblem]) -> dict[str, Any]:
         runs = fit.problem.runs
-        assert runs is not None
         columns = zip(runs.varied, runs.design.T, strict=True)
         design = {name: np.exp(c) if name in runs.logged else c.copy() for name, c in columns}
-        return super()._attributes(fit) | {"design_": design}
+        return {"kernel_": fit.problem.model.fitted_kernel(fit.params), "design_": design}

@@ -11,12 +11,12 @@ import numpy as np
 from .._base.messages import check_choice
 from .._data.readings import Readings, Summary
 from .._fitting.inducing import read_inducing
-from .._fitting.search import Outcome, Search
 from .._fitting.sparse_search import fit_sparse
+from .._fitting.strategy import Outcome, Search
 from .._operators import DifferentialOperator, System
-from .._problems.gp import Problem
+from .._problems.sparse import SparseProblem
 from .._solvers.dask_store import DaskStore, is_dask
-from .._solvers.sparse import SparseSolver, exact_readings
+from .._solvers.sparse import exact_readings
 from .base import Fit
 from .exact import PhysicsInformedGPRegressor
 from .validation import warn_of_skipped
@@ -102,23 +102,27 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         self.inducing = inducing
         self.optimize_inducing = optimize_inducing
 
-    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> dict[str, Any]:
+    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
         check_choice("approximation", self.approximation, ("vfe", "fitc"))
-        if not is_dask(X):
-            return super()._read(system, X, y, noise_scale) | {"approximation": self.approximation}
-        store = DaskStore(system, self.output_column, X, y, noise_scale)
-        summary = reduce(add, store.apply(Summary.of, len(store.layout.outputs))).rounded()
-        warn_of_skipped(store.layout, store.n_rows, summary.n_rows)
-        (none, *_) = store.apply(Readings.__getitem__, slice(0))
-        return {
-            "layout": store.layout,
-            "summary": summary,
-            "readings": none,
-            "remote": store,
-            "approximation": self.approximation,
-        }
+        store = None
+        if is_dask(X):
+            store = DaskStore(system, self.output_column, X, y, noise_scale)
+            layout, readings = store.layout, Readings.none(len(store.layout.inputs))
+            summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
+            warn_of_skipped(layout, store.n_rows, summary.n_rows)
+        else:
+            local = super()._read(system, X, y, noise_scale)
+            layout, summary, readings = local.layout, local.summary, local.readings
+        return SparseProblem(
+            layout=layout,
+            summary=summary,
+            readings=readings,
+            approximation=self.approximation,
+            remote=store,
+            n_jobs=self.n_jobs,
+        )
 
-    def _solve(self, problem: Problem, search: Search) -> Outcome:
+    def _solve(self, problem: Any, search: Search) -> Outcome[SparseProblem]:
         _check_exact_rows(problem)
         if problem.remote is not None:
             exact = problem.remote.apply(exact_readings, problem.model)
@@ -127,11 +131,8 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         fit = partial(fit_sparse, search=search, requests=requests, moving=self.optimize_inducing)
         return self._with_collocation(problem, fit)
 
-    def _attributes(self, fit: Fit) -> dict[str, Any]:
-        problem = fit.problem
-        assert isinstance(problem.solver, SparseSolver) and problem.inducing is not None
-        problem.solver.save(problem.theta(fit.params))
-        points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
+    def _attributes(self, fit: Fit[Any]) -> dict[str, Any]:
+        points = {name: p[np.lexsort(p.T[::-1])] for name, p in fit.problem.inducing.items()}
         return super()._attributes(fit) | {"inducing_points_": points}
 
 
@@ -139,7 +140,7 @@ def _count_exact(readings: Readings, model: Any) -> int:
     return int(model.is_exact(readings).sum())
 
 
-def _check_exact_rows(problem: Problem) -> None:
+def _check_exact_rows(problem: SparseProblem) -> None:
     n_exact = sum(problem.store.apply(_count_exact, problem.model))
     if n_exact > MAX_EXACT_ROWS:
         raise ValueError(

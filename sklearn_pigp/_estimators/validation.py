@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from .._base.messages import listed, warn
+from .._base.messages import warn
 from .._data.columns import is_table
 from .._data.layout import Layout
 from .._data.readings import Readings
 from .._operators import System
-from .._problems.gp import Problem
-from .._results.findings import Finding
 
 
 def read_training_data(
@@ -63,36 +61,6 @@ def check_features(estimator: Any, X: Any) -> None:
     """With no operator, unnamed columns must match those of `fit`; named ones are found by name."""
     if not is_table(X):
         validate_data(estimator, _plain_features(X), reset=False, skip_check_array=True)
-
-
-def uninformed(problem: Problem) -> list[Finding]:
-    """Parameters that no scored reading depends on, whose estimates merely repeat their priors."""
-    model, space = problem.model, problem.model.space
-    measured = [name for name, n in zip(model.outputs, problem.summary.count, strict=True) if n]
-    noisy = zip(model.outputs, problem.summary.noisy_count, strict=True)
-    if not any(n and name not in model.given for name, n in noisy):
-        message = (
-            "Every reading is exact or `given`, so none is scored, and the estimates just repeat "
-            "their priors. To learn from noise-free readings, use noise=0 instead of noise_scale=0."
-        )
-        return [Finding("unidentified", space.learned, message)] if space.learned else []
-    forms = [*map(model.form, measured), *(c.form for c in problem.system.constraints)]
-    used = {space.source.get(name) for form in forms for name in form.symbols}
-    used |= {space.source[n] for n in space.names if space.by_name[n].role != "physical"}
-    idle = [n for n in problem.system.parameters if n in space.learned and n not in used]
-    idle += [
-        parameter.name
-        for process, formula in model.formulas.items()
-        if "." in process and process.split(".")[1] not in measured
-        for parameter in formula.parameters
-        if parameter.name in space.learned
-    ]
-    message = (
-        f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, whose "
-        "estimates merely repeat their priors. Add readings of an output that they enter, or "
-        "write the equation as a law."
-    )
-    return [Finding("unidentified", tuple(idle), message)] if idle else []
 
 
 def _plain_features(X: Any) -> Any:

@@ -2,35 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._base.messages import listed
+from .._base.finding import Finding
 from .._base.types import Array
-from .._gp.blocks import Marginals
 from .._gp.rows import Rows
 from .._inference.optimize import Mode
 from .._operators import LinearForm
-from .._problems.gp import Problem
-from .._results.findings import Finding
-from .._solvers.interface import threads_for
-from .consistency import check_consistent, check_reproduced, given_exact_rows
-from .search import Outcome
+from .._problems.enforcement import residuals_between, too_coarse
+from .._problems.gp import GPProblem
+from .consistency import check_consistent, check_reproduced
+from .search import AnyGP
+from .strategy import Outcome
 
 MAX_AUTOMATIC_ROWS = 1000
 # A law may fail between its points by this share of its residual's prior spread.
 _RESIDUAL_TOLERANCE = 0.01
-_POSTERIOR_TOLERANCE = 0.3
 # The worst single spot may be three times as bad as the typical one.
 _SLIP_WEIGHT = 1 / 3
 # The mode lies near the longest length scale that can follow the data, so centre a little below it.
 _ANCHOR_SHARE = 0.9
 
-Fitter = Callable[[Problem, Sequence[Mode]], Outcome]
+Fitter = Callable[[AnyGP, Sequence[Mode]], Outcome[AnyGP]]
 
 
-def fit_with_constraints(problem: Problem, fit: Fitter, refinable: Sequence[str]) -> Outcome:
+def fit_with_constraints(
+    problem: AnyGP, fit: Fitter[AnyGP], refinable: Sequence[str]
+) -> Outcome[AnyGP]:
     """Fit on a fine enough grid, then narrow the default length scales of fields under a law.
 
     A law fixes a field's shape, so the data say little about its length scale. Left free, the
@@ -38,7 +37,7 @@ def fit_with_constraints(problem: Problem, fit: Fitter, refinable: Sequence[str]
     """
     check_consistent(problem)
     problem, modes, findings = _fit_with_enough_points(problem, fit, refinable, [])
-    model, space = problem.model, problem.model.space
+    model, space = problem.model, problem.space
     theta = space.theta_at(np.array([mode.point for mode in modes]))
     anchors = {
         parameter.name: _ANCHOR_SHARE * float(theta[0, space.names.index(parameter.name)])
@@ -49,27 +48,26 @@ def fit_with_constraints(problem: Problem, fit: Fitter, refinable: Sequence[str]
     }
     if not anchors:
         return problem, modes, findings
-    problem = replace(
-        problem, assumptions=replace(problem.assumptions, anchors=anchors), saved_sums={}
-    )
-    moved = [Mode(point, -np.inf) for point in problem.model.space.coordinates(theta)]
+    problem = replace(problem, assumptions=replace(problem.assumptions, anchors=anchors))
+    moved = [Mode(point, -np.inf) for point in problem.space.coordinates(theta)]
     return _fit_with_enough_points(problem, fit, refinable, moved)
 
 
 def _fit_with_enough_points(
-    problem: Problem, fit: Fitter, refinable: Sequence[str], modes: list[Mode]
-) -> Outcome:
+    problem: AnyGP, fit: Fitter[AnyGP], refinable: Sequence[str], modes: list[Mode]
+) -> Outcome[AnyGP]:
     """Fit, and refine the grid along the `refinable` inputs while laws fail between points."""
     inputs = problem.system.inputs
     while True:
         earlier = modes
         problem, modes, findings = fit(problem, earlier)
-        theta = problem.model.space.theta_at(modes[0].point[None])
+        theta = problem.space.theta_at(modes[0].point[None])
         findings = [*findings, *check_reproduced(problem, theta)]
         if problem.grid is None:
             break
         residuals = np.maximum(
-            _residuals_between(problem, theta), _SLIP_WEIGHT * _slips(problem, theta)
+            residuals_between(problem.model, problem.grid, theta),
+            _SLIP_WEIGHT * _slips(problem, theta),
         )
         coarse = [
             name for name, r in zip(inputs, residuals, strict=True) if r > _RESIDUAL_TOLERANCE
@@ -78,38 +76,12 @@ def _fit_with_enough_points(
             break
         finer = problem.grid.refined([inputs.index(name) for name in coarse if name in refinable])
         if finer.counts == problem.grid.counts or finer.size(problem.system) > MAX_AUTOMATIC_ROWS:
-            findings = [*findings, *_too_coarse(problem, residuals, _RESIDUAL_TOLERANCE, "The")]
+            findings += too_coarse(
+                problem.model, problem.grid, residuals, _RESIDUAL_TOLERANCE, "The"
+            )
             break
-        problem = replace(problem, grid=finer, saved_sums={})
+        problem = replace(problem, grid=finer)
     return problem, modes, [*findings, *_check_domain(problem)]
-
-
-def check_enforced_throughout(problem: Problem, theta: Array) -> list[Finding]:
-    """The grid was chosen at the mode; see that it also serves the roughest of these draws."""
-    space = problem.model.space
-    lengths = [i for i, n in enumerate(space.names) if space.by_name[n].role == "length_scale"]
-    if problem.grid is None or not lengths:
-        return []
-    roughest = np.argsort(theta[:, lengths], axis=0)[len(theta) // 10]
-    worst = np.max([_residuals_between(problem, theta[[draw]]) for draw in roughest], axis=0)
-    return _too_coarse(problem, worst, _POSTERIOR_TOLERANCE, "For a tenth of the posterior, the")
-
-
-def _too_coarse(problem: Problem, residuals: Any, tolerance: float, opening: str) -> list[Finding]:
-    assert problem.grid is not None
-    inputs = problem.system.inputs
-    coarse = [
-        name for name, residual in zip(inputs, residuals, strict=True) if residual > tolerance
-    ]
-    counts = zip(inputs, problem.grid.counts, strict=True)
-    wanted = {name: count * (1 + (name in coarse)) for name, count in counts}
-    message = (
-        f"{opening} laws and conditions hold at the collocation points, but between them they "
-        f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
-        f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
-        "equation is only roughly right, add a discrepancy."
-    )
-    return [Finding("convergence", (), message)] if coarse else []
 
 
 def _settled(before: Mode, after: Mode) -> bool:
@@ -118,28 +90,7 @@ def _settled(before: Mode, after: Mode) -> bool:
     return abs(after.value - before.value) < 0.05 and moved < 0.05
 
 
-def _residuals_between(problem: Problem, theta: Array) -> list[float]:
-    """By input, the worst constraint's typical residual halfway between its points."""
-    system, grid = problem.system, problem.grid
-    conditional = given_exact_rows(problem, theta, with_readings=False)
-    assert grid is not None and conditional is not None
-    worst = [0.0] * len(system.inputs)
-    for constraint in system.constraints:
-        inflation = max(_inflation(problem, theta, field) for field in constraint.form.processes)
-        for index, name in enumerate(system.inputs):
-            if name not in constraint.place:
-                rows = Rows.at(
-                    constraint.text, constraint.form, grid.points(system, constraint, index)
-                )
-                mean, variance = conditional.marginals(rows)
-                prior = Marginals(problem.model, theta, rows)
-                size = prior.variance(rows.points).value() + prior.mean(rows.points).value() ** 2
-                residual = np.sqrt(np.mean(mean**2 + variance) / (np.mean(size) or 1))
-                worst[index] = max(worst[index], inflation * float(residual))
-    return worst
-
-
-def _slips(problem: Problem, theta: Array) -> Array:
+def _slips(problem: GPProblem, theta: Array) -> Array:
     """By input, the fitted mean's worst breach of a law between points, relative to its terms.
 
     A fit can lean on one loose spot, such as the domain's edge, that an average would hide.
@@ -147,7 +98,7 @@ def _slips(problem: Problem, theta: Array) -> Array:
     system, grid, scales = problem.system, problem.grid, problem.model.scales
     assert grid is not None
     worst = np.zeros(len(system.inputs))
-    with threads_for(problem.solver):
+    with problem.threads():
         conditional = problem.solver.condition(theta)
         for law in (constraint for constraint in system.constraints if not constraint.place):
             for index in range(len(worst)):
@@ -161,7 +112,7 @@ def _slips(problem: Problem, theta: Array) -> Array:
     return worst
 
 
-def _check_domain(problem: Problem) -> list[Finding]:
+def _check_domain(problem: GPProblem) -> list[Finding]:
     """Find readings that the laws do not reach, or that fall between a few of their points."""
     grid, summary, findings = problem.grid, problem.summary, []
     if grid is None or all(constraint.place for constraint in problem.system.constraints):
@@ -186,11 +137,3 @@ def _check_domain(problem: Problem) -> list[Finding]:
         )
         findings.append(Finding("convergence", (), message))
     return findings
-
-
-def _inflation(problem: Problem, theta: Array, field: str) -> float:
-    """How far a field's prior dwarfs its actual size, which would flatter any relative residual."""
-    model = problem.model
-    rows = Rows.at(field, model.process_form(field), problem.summary.centroid[None])
-    spread = float(np.sqrt(Marginals(model, theta, rows).variance(rows.points).value()[0, 0]))
-    return max(1.0, spread / (2 * model.scales.amplitude(field).median))

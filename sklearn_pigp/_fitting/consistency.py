@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from .._autodiff import evaluate
+from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
-from .._gp.blocks import Marginals, spans
+from .._gp.blocks import PriorMoments, spans
 from .._gp.symbols import input_name
 from .._operators import LinearForm
-from .._problems.gp import Problem
-from .._results.findings import Finding
+from .._problems.gp import GPProblem
 from .._solvers.exact import ExactSolver
 from .._solvers.gram import EXACT_JITTER
-from .._solvers.interface import Conditional, threads_for
+from .._solvers.interface import Conditioned, threads_for
 from .._solvers.sparse import exact_readings
 
 # Misses of exact rows, as shares of what they demand, that earn a warning and an error.
 _MISSED, _CONTRADICTED = 0.01, 0.1
 
 
-def check_consistent(problem: Problem) -> None:
+def check_consistent(problem: GPProblem) -> None:
     """Refuse exact statements that no values of the derivatives at one place can satisfy."""
-    model, system, space = problem.model, problem.system, problem.model.space
+    model, system, space = problem.model, problem.system, problem.space
     exact = model.rows(exact_readings(problem.readings, model))
     constraints = [] if problem.grid is None else problem.constraints
     places = [rows.points[:: max(len(rows) // 20, 1)] for rows in (*constraints, *exact)]
@@ -48,12 +48,12 @@ def check_consistent(problem: Problem) -> None:
             )
 
 
-def check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
+def check_reproduced(problem: GPProblem, theta: Array) -> list[Finding]:
     """Find exact rows that the fit could satisfy only by leaning on its jitter."""
     worst, culprits = _misses(problem, theta, with_readings=True)
     if worst > _CONTRADICTED and problem.grid is not None:
         # If a far more flexible prior on a finer grid fails too, the equations are at fault.
-        space, inputs = problem.model.space, problem.system.inputs
+        space, inputs = problem.space, problem.system.inputs
         grid = problem.grid.refined(list(range(len(inputs))))
         spacing = dict(zip(inputs, (grid.high - grid.low) / np.array(grid.counts), strict=True))
         flexible = [
@@ -78,7 +78,9 @@ def check_reproduced(problem: Problem, theta: Array) -> list[Finding]:
     return [Finding("misfit", (), message)] if worst > _MISSED else []
 
 
-def given_exact_rows(problem: Problem, theta: Array, *, with_readings: bool) -> Conditional | None:
+def _given_exact_rows(
+    problem: GPProblem, theta: Array, *, with_readings: bool
+) -> Conditioned | None:
     readings = (
         exact_readings(problem.readings, problem.model) if with_readings else problem.readings[:0]
     )
@@ -90,16 +92,16 @@ def given_exact_rows(problem: Problem, theta: Array, *, with_readings: bool) -> 
         return solver.condition(theta)
 
 
-def _misses(problem: Problem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
+def _misses(problem: GPProblem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
     """The largest miss of an exact row, as a share of the largest demand, and the rows to blame."""
-    conditional = given_exact_rows(problem, theta, with_readings=with_readings)
+    conditional = _given_exact_rows(problem, theta, with_readings=with_readings)
     if conditional is None:
         return 0.0, []
     alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[0, 0]
     # Both are in prior standard deviations. Demands far below one are met for any purpose.
     misses, demand = {}, 0.1
     for rows, span in zip(conditional.basis, spans(conditional.basis), strict=True):
-        prior = Marginals(problem.model, theta, rows)
+        prior = PriorMoments(problem.model, theta, rows)
         spread = np.sqrt(prior.variance(rows.points).value()[0])
         asked = np.abs(rows.values - prior.mean(rows.points).value()[0])
         demand = max(demand, np.max(asked[spread > 0] / spread[spread > 0], initial=0))

@@ -9,14 +9,14 @@ from scipy.stats import qmc
 from .._base.messages import check_count, listed, suggestion
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problems.gp import Problem
+from .._problems.sparse import SparseProblem
 
 MAX_INDUCING = 5000
 
 Requests = dict[str, int | Array]
 
 
-def read_inducing(problem: Problem, setting: Any) -> Requests | None:
+def read_inducing(problem: SparseProblem, setting: Any) -> Requests | None:
     """A count or points for each output or process that has any; None for "auto"."""
     model = problem.model
     if not isinstance(setting, Mapping):
@@ -50,7 +50,7 @@ def read_inducing(problem: Problem, setting: Any) -> Requests | None:
     return requests
 
 
-def among_readings(sample: Readings, problem: Problem, name: str, count: int) -> Array:
+def among_readings(sample: Readings, problem: SparseProblem, name: str, count: int) -> Array:
     """Points that follow an output's readings, and are those readings if there are enough."""
     points = _points_of(sample, problem, name)
     if count >= len(points) and len(sample) == problem.summary.n_rows:
@@ -60,7 +60,7 @@ def among_readings(sample: Readings, problem: Problem, name: str, count: int) ->
     return _farthest_first(problem, points, count)
 
 
-def covering(sample: Readings, problem: Problem, name: str, count: int) -> Array:
+def covering(sample: Readings, problem: SparseProblem, name: str, count: int) -> Array:
     """Points that cover where a process is seen: every reading for a field, else its output's."""
     is_field = name in problem.system.fields
     points = np.unique(sample.points, axis=0) if is_field else _points_of(sample, problem, name)
@@ -69,7 +69,7 @@ def covering(sample: Readings, problem: Problem, name: str, count: int) -> Array
     # Evenly spaced, except that long gaps between readings get few.
     along = np.unique([*points[:, 0], *problem.summary.low, *problem.summary.high])
     if len(along) == 1:
-        return along[:, None] + problem.model.scales.span * np.linspace(-0.5, 0.5, count)[:, None]
+        return along[:, None] + problem.span * np.linspace(-0.5, 0.5, count)[:, None]
     gaps = np.diff(along)
     covered = np.concatenate([[0], np.cumsum(np.minimum(gaps, 20 * np.quantile(gaps, 0.75)))])
     return coarse_to_fine(
@@ -77,18 +77,18 @@ def covering(sample: Readings, problem: Problem, name: str, count: int) -> Array
     )
 
 
-def coarse_to_fine(problem: Problem, points: Array) -> Array:
+def coarse_to_fine(problem: SparseProblem, points: Array) -> Array:
     """Order points as a pivoted Cholesky would. Neighbours first would cost gradients 7 digits."""
     return _farthest_first(problem, points, len(points))
 
 
-def _points_of(sample: Readings, problem: Problem, name: str) -> Array:
+def _points_of(sample: Readings, problem: SparseProblem, name: str) -> Array:
     own = sample.outputs == problem.model.outputs.index(name.rpartition(".")[2])
     return np.unique(sample.points[own] if own.any() else sample.points, axis=0)
 
 
-def _farthest_first(problem: Problem, points: Array, count: int) -> Array:
-    span = problem.model.scales.span
+def _farthest_first(problem: SparseProblem, points: Array, count: int) -> Array:
+    span = problem.span
     if count > len(points):
         # Derivatives need points around the readings, not only at them.
         filler = qmc.Halton(len(span), scramble=False).random(count - len(points))

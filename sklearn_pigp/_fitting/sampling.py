@@ -6,17 +6,14 @@ from numbers import Real
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._base.finding import Finding
 from .._base.messages import check_count, listed, warn
 from .._base.progress import progress_bar
 from .._base.types import Array
 from .._inference.laplace import Gaussian, laplace
 from .._inference.optimize import polish
-from .._problems.gp import Problem
-from .._results.findings import Finding
+from .._problems.interface import Problem
 from .._results.posterior import Posterior
-from .._solvers.interface import threads_for
-from .._solvers.sparse import SparseSolver
-from .collocation import check_enforced_throughout
 
 _AUTOMATIC_WARMUP = 100
 # Another mode matters if it holds at least this share of the best one's mass.
@@ -51,10 +48,10 @@ def draw_posterior(
     findings: list[Finding],
 ) -> Posterior:
     """`modes` holds the parameter vectors that the optimiser found, the best first."""
-    space, density = problem.model.space, problem.density()
+    space, density = problem.space, problem.density()
     shape = sampling.n_chains, sampling.n_draws
     statistics: dict[str, Array] = {}
-    with threads_for(problem.solver):
+    with problem.threads():
         starts = space.coordinates(modes)
         gaussian = laplace(density, polish(density, starts[0]).point)
         if method == "nuts" and space.learned:
@@ -65,7 +62,7 @@ def draw_posterior(
         if method == "laplace":
             new += _check_gaussian(problem, gaussian, u)
     theta = space.theta_at(u.reshape(shape[0] * shape[1], -1))
-    new += check_enforced_throughout(problem, theta)
+    new += problem.doubts_of_draws(theta)
     draws = {
         name: column.reshape(shape).copy()
         for name, column in zip(space.names, theta.T, strict=True)
@@ -73,8 +70,7 @@ def draw_posterior(
     posterior = Posterior(
         problem, draws, statistics, method, [*findings, *new], sampling.n_prediction_draws
     )
-    if problem.remote is not None and isinstance(problem.solver, SparseSolver):
-        problem.solver.save(posterior._mixture_for(None).theta)
+    problem.prepare(posterior._mixture_for(None).theta)
     for finding in (*new, *posterior._sampler_findings()):
         warn(finding.message, ConvergenceWarning)
     return posterior
@@ -106,7 +102,7 @@ def _run_nuts(
 
 
 def _missed_modes(problem: Problem, best: Gaussian, others: Array, u: Array) -> list[Finding]:
-    space, density = problem.model.space, problem.density()
+    space, density = problem.space, problem.density()
     if not len(others):
         return []
     heights = density(np.vstack([best.mean, others]), False)[0]
@@ -131,7 +127,7 @@ def _missed_modes(problem: Problem, best: Gaussian, others: Array, u: Array) -> 
 
 def _check_gaussian(problem: Problem, gaussian: Gaussian, u: Array) -> list[Finding]:
     """Reweight some draws to the true posterior; few will count if the Gaussian is a poor match."""
-    space = problem.model.space
+    space = problem.space
     if not space.learned:
         return []
     some = u.reshape(-1, u.shape[-1])[: 200 if problem.summary.n_rows < 2000 else 30]

@@ -6,39 +6,38 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.blocks import spans
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
-from .._problems.gp import Problem
-from .._results.findings import Finding
+from .._problems.sparse import Inducing, SparseProblem
 from .._solvers.interface import threads_for
 from .inducing import Requests, among_readings, coarse_to_fine, covering
-from .search import Outcome, Search, explore, finish, on_sample
+from .search import explore, finish
+from .strategy import Outcome, Search
 
 MAX_AUTOMATIC_PER_PROCESS = 256
 # Readings of each output on which the exact model is explored, and on which points are placed.
 _EXPLORED_ROWS, _PLACING_ROWS = 200, 2000
 _FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
 
-Inducing = dict[str, Array]
-
 
 def fit_sparse(
-    problem: Problem,
+    problem: SparseProblem,
     earlier: Sequence[Mode],
     *,
     search: Search,
     requests: Requests | None,
     moving: bool,
-) -> Outcome:
+) -> Outcome[SparseProblem]:
     """Explore on a sample, where the rows live, then finish on all of them."""
     there = search if problem.remote is None else replace(search.quiet(), parallel={"n_jobs": 1})
     arguments = _without_rows(problem), there, requests, moving, list(earlier)
     inducing, modes, findings = problem.store.on_sample(_PLACING_ROWS, _fit_sample, *arguments)
-    problem = replace(problem, inducing=inducing, saved_sums={})
+    problem = replace(problem, inducing=inducing)
     if problem.summary.noisy_count.max() <= _PLACING_ROWS:
         return problem, modes, findings
     if requests is not None:
@@ -49,19 +48,21 @@ def fit_sparse(
 
 def _fit_sample(
     sample: Readings,
-    problem: Problem,
+    problem: SparseProblem,
     search: Search,
     requests: Requests | None,
     moving: bool,
     earlier: list[Mode],
-) -> tuple[Inducing | None, list[Mode], list[Finding]]:
+) -> tuple[Inducing, list[Mode], list[Finding]]:
     # With too few points the sparse objective prefers "all noise", so the exact one leads the way.
-    modes = explore(on_sample(problem, sample.sample(_EXPLORED_ROWS)), search, earlier)
+    modes = explore(problem.exact_on(sample.sample(_EXPLORED_ROWS)), search, earlier)
     if requests is None:
         first = {
             name: covering(sample, problem, name, _FIRST_COUNT) for name in problem.model.formulas
         }
-        problem, modes, findings = _grow(on_sample(problem, sample, first), search, modes)
+        problem, modes, findings = _grow(
+            replace(problem, readings=sample, inducing=first), search, modes
+        )
         return problem.inducing, modes, findings
     inducing = {
         name: among_readings(sample, problem, name, request)
@@ -70,35 +71,39 @@ def _fit_sample(
         for name, request in requests.items()
     }
     inducing = {name: coarse_to_fine(problem, points) for name, points in inducing.items()}
-    problem = on_sample(problem, sample, inducing)
+    problem = replace(problem, readings=sample, inducing=inducing)
     fixed = explore(problem, replace(search, n_restarts=0), modes)
     if not moving:
         return inducing, fixed, []
-    with threads_for(problem.solver):
+    with problem.threads():
         results = [
             _move_points(problem, inducing, search, start.point) for start in (fixed[0], modes[0])
         ]
     inducing, best = max(results, key=lambda result: result[1].value)
-    return inducing, [_refit(on_sample(problem, sample, inducing), search, best.point)], []
+    return (
+        inducing,
+        [_refit(replace(problem, readings=sample, inducing=inducing), search, best.point)],
+        [],
+    )
 
 
-def _without_rows(problem: Problem) -> Problem:
-    return on_sample(problem, problem.readings[:0])
+def _without_rows(problem: SparseProblem) -> SparseProblem:
+    return problem.on_sample(problem.readings[:0])
 
 
-def _refit(problem: Problem, search: Search, start: Array) -> Mode:
+def _refit(problem: SparseProblem, search: Search, start: Array) -> Mode:
     """Many rows pin some directions far more than others; the curvature evens that out."""
     density = search.density(problem)
-    with threads_for(problem.solver):
+    with problem.threads():
         near = climb(density, start, root=laplace(density, start, passes=1).root)
         root = laplace(density, near.point, passes=1).root
         mode = settle(density, replace(near, converged=False), root)
         return mode if mode.converged else polish(density, mode.point, root)
 
 
-def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
+def _grow(problem: SparseProblem, search: Search, modes: list[Mode]) -> Outcome[SparseProblem]:
     """Add points and refit in turn, until the points suffice for the fitted parameters."""
-    space, best = problem.model.space, modes[0]
+    space, best = problem.space, modes[0]
     findings: list[Finding] = []
     # A little shorter than the mode's length scales, since the posterior visits those too.
     margin = np.array([0.85 if space.by_name[n].role == "length_scale" else 1 for n in space.names])
@@ -109,12 +114,12 @@ def _grow(problem: Problem, search: Search, modes: list[Mode]) -> Outcome:
         findings = findings or _check_cap(problem, inducing, theta)
         if refits and inducing is problem.inducing:
             break
-        problem = replace(problem, inducing=inducing, saved_sums={})
+        problem = replace(problem, inducing=inducing)
         best = _refit(problem, search, best.point)
     return problem, [*finish(problem, ranked([best])), *modes[1:]], findings
 
 
-def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
+def _penalty(problem: SparseProblem, inducing: Inducing, theta: Array) -> float:
     """VFE's trace term: what the bound loses to variance that the points do not carry."""
     solver = problem.sparse_solver(inducing, reuse=False, fitc=False)
     # With no noise, the jitter alone would keep the penalty high however many points there are.
@@ -128,9 +133,8 @@ def _penalty(problem: Problem, inducing: Inducing, theta: Array) -> float:
         return float(solver.sums(theta).penalty[0, 0])
 
 
-def _enough_points(problem: Problem, search: Search, theta: Array) -> Inducing:
+def _enough_points(problem: SparseProblem, search: Search, theta: Array) -> Inducing:
     """Give each process more points for as long as that raises the bound."""
-    assert problem.inducing is not None
     inducing, tolerance = problem.inducing, max(0.05, 1e-5 * problem.summary.n_rows)
     current = _penalty(problem, inducing, theta)
     for name in problem.inducing:
@@ -147,7 +151,7 @@ def _enough_points(problem: Problem, search: Search, theta: Array) -> Inducing:
     return inducing
 
 
-def _check_cap(problem: Problem, inducing: Inducing, theta: Array) -> list[Finding]:
+def _check_cap(problem: SparseProblem, inducing: Inducing, theta: Array) -> list[Finding]:
     full = [name for name, points in inducing.items() if len(points) >= MAX_AUTOMATIC_PER_PROCESS]
     penalty = _penalty(problem, inducing, theta) if full else 0.0
     if penalty < max(1.0, 0.005 * problem.summary.n_rows):
@@ -162,13 +166,13 @@ def _check_cap(problem: Problem, inducing: Inducing, theta: Array) -> list[Findi
 
 
 def _move_points(
-    problem: Problem, inducing: Inducing, search: Search, start: Array
+    problem: SparseProblem, inducing: Inducing, search: Search, start: Array
 ) -> tuple[Inducing, Mode]:
     """The paper's first stage: optimise the parameters and the points together."""
     origin, size = np.vstack(list(inducing.values())), len(start)
     places = dict(zip(inducing, spans(problem.inducing_rows(inducing)), strict=True))
     # A unit step moves a point by about the distance between points.
-    unit = problem.model.scales.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
+    unit = problem.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
 
     held = problem.density(with_prior=search.with_prior)
 

@@ -4,12 +4,13 @@ Each class has `value`, and `gradient(weights)`: that of Σ weights × value, by
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from .._autodiff import Program
+from .._base.batches import pieces
 from .._base.types import Array
 from .model import Model
 from .rows import Rows
@@ -22,11 +23,6 @@ TILE_ENTRIES = 2**15
 def spans(groups: Sequence[Rows]) -> list[slice]:
     """Where each group sits when they are stacked."""
     return [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
-
-
-def pieces(length: int, size: int) -> Iterator[slice]:
-    size = max(size, 1)
-    return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
 class Block:
@@ -56,7 +52,7 @@ class Block:
         return flat.repeat(math.prod(self._shape[1:]), axis=1).reshape(self._shape)
 
 
-class Marginals:
+class PriorMoments:
     """The prior mean and variance of one form, at any points."""
 
     def __init__(self, model: Model, theta: Array, rows: Rows) -> None:

@@ -96,6 +96,11 @@ class Model:
         by_name = self.space.by_name
         return np.array([n in names and by_name[n].given is None for n in self.space.learned])
 
+    def fitted_kernel(self, values: Mapping[str, float]) -> Any:
+        """The field's kernel with numbers for all its settings, or a dict of several fields'."""
+        kernels = {field: self.formulas[field].fitted(values) for field in self.system.fields}
+        return kernels if len(kernels) > 1 else kernels[self.system.fields[0]]
+
     def form(self, output: str, component: str = "reading") -> LinearForm:
         forms = [self.system.outputs[output]] if "physics" in _PARTS[component] else []
         for part in _PARTS[component]:
@@ -154,6 +159,11 @@ class Model:
                     data = part.points, part.values, part.scales**2
                     groups.append(Rows(output, self.form(output), *data, noise, known))
         return groups
+
+    def readings(self, rows: Rows) -> Readings:
+        """The readings from which one of those groups was made."""
+        outputs = np.full(len(rows), self.outputs.index(rows.label), dtype=np.int16)
+        return Readings(rows.points, outputs, rows.values, np.sqrt(rows.weights))
 
     def _formulas(
         self, assumptions: Assumptions, measurable: Sequence[str]

@@ -1,50 +1,49 @@
-"""The plain facts of a fit, from which its model and solver are rebuilt."""
+"""A physics-informed Gaussian process, solved exactly."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._base.batches import pieces
+from .._base.finding import Finding
+from .._base.messages import listed, warn
 from .._base.types import Array
-from .._data.layout import Layout
-from .._data.readings import Readings, Summary
+from .._data.readings import Readings
+from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
-from .._gp.emulator import EmulatorModel, Runs
 from .._gp.model import Assumptions, Model
 from .._gp.rows import Rows
-from .._operators import DifferentialOperator, LinearForm, System
+from .._operators import DifferentialOperator, System
 from .._parameters.density import Density
+from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
-from .._solvers.interface import Solver
-from .._solvers.sparse import SparseSolver, exact_readings
+from .._solvers.interface import Solver, threads_for
 from .._solvers.stores import LocalStore, Store
+from .enforcement import loose_under_draws
+from .gp_conditional import CHUNK_ENTRIES, GPConditional
+from .interface import LeftOut, Problem
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Settings and data. With `inducing` the solver is sparse; with `runs` there is an emulator.
+@dataclass(frozen=True, kw_only=True)
+class GPProblem(Problem):
+    """Without an operator it is ordinary regression. Laws and conditions hold on `grid`."""
 
-    If the noisy rows live in `remote`, then `readings` holds only the exact ones.
-    """
+    kind: ClassVar[str] = "gp"
+    records: ClassVar[Mapping[str, Any]] = {
+        **Problem.records,
+        "assumptions": Assumptions,
+        "grid": Grid,
+    }
 
-    operator: DifferentialOperator | None
-    assumptions: Assumptions
-    layout: Layout
-    summary: Summary
-    readings: Readings
+    operator: DifferentialOperator | None = None
+    assumptions: Assumptions = field(default_factory=Assumptions)
     grid: Grid | None = None
-    inducing: dict[str, Array] | None = None
-    approximation: str | None = None
-    runs: Runs | None = None
-    remote: Store | None = None
-    n_jobs: int | None = None
-    saved_sums: dict[bytes, Any] = field(default_factory=dict)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
     @cached_property
     def system(self) -> System:
@@ -54,62 +53,160 @@ class Problem:
 
     @cached_property
     def model(self) -> Model:
-        low, high = self.summary.low, self.summary.high
-        if self.grid is not None:
-            low, high = np.minimum(low, self.grid.low), np.maximum(high, self.grid.high)
-        if self.runs is not None:
-            return EmulatorModel(self.system, self.assumptions, self.summary, self.runs)
-        measurable = self.layout.outputs if self.layout.is_long else self.layout.columns
-        return Model(self.system, self.assumptions, self.summary, measurable, (low, high))
+        low, high = self.box
+        box = np.minimum(low, self.summary.low), np.maximum(high, self.summary.high)
+        return Model(self.system, self.assumptions, self.summary, self.layout.measurable, box)
 
     @cached_property
     def constraints(self) -> list[Rows]:
-        if isinstance(self.model, EmulatorModel):
-            return [self.model.simulated]
         return [] if self.grid is None else self.grid.rows(self.system)
 
     @cached_property
     def store(self) -> Store:
-        return self.remote or LocalStore(self.readings, self.n_jobs)
+        return LocalStore(self.readings)
 
     @cached_property
     def solver(self) -> Solver:
-        if self.inducing is None:
-            return ExactSolver(self.model, self.readings, self.constraints)
-        solver = self.sparse_solver(self.inducing)
-        solver.saved = self.saved_sums
-        return solver
+        return ExactSolver(self.model, self.readings, self.constraints)
 
-    def sparse_solver(
-        self, inducing: dict[str, Array], *, reuse: bool = True, fitc: bool | None = None
-    ) -> SparseSolver:
-        fitc = self.approximation == "fitc" if fitc is None else fitc
-        data = [self.store], self._exact, self.constraints
-        return SparseSolver(self.model, *data, self.inducing_rows(inducing), fitc, reuse=reuse)
+    def on_sample(self, sample: Readings) -> Self:
+        """The same model, priors included, with other readings."""
+        return replace(self, readings=sample)
 
-    @cached_property
-    def _exact(self) -> Readings:
-        return exact_readings(self.readings, self.model)
+    @property
+    def space(self) -> ParameterSpace:
+        return self.model.space
 
-    def inducing_rows(self, inducing: dict[str, Array]) -> list[Rows]:
-        """An output's inducing variables include its discrepancy and bias, unless listed apart."""
-        groups = []
-        for name, points in inducing.items():
-            form = self.model.process_form(name)
-            if name in self.model.outputs:
-                apart = {f"discrepancy.{name}", f"bias.{name}"} & set(inducing)
-                terms = self.model.form(name).terms
-                form = LinearForm(tuple(term for term in terms if term[0][0] not in apart))
-            groups.append(Rows.at(name, form, points))
-        return groups
+    @property
+    def size(self) -> int:
+        return self.solver.size
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        return self.solver.log_likelihood(theta, gradient)
 
     def density(self, *, with_prior: bool = True) -> Density:
         weights = 1.0 if with_prior else self.model.guarded()
-        return Density(self.model.space, self.solver.log_likelihood, weights)
+        return Density(self.space, self.solver.log_likelihood, weights)
 
-    def theta(self, values: dict[str, Any]) -> Array:
-        """Values by name, numbers or arrays of draws, as rows of parameter vectors."""
-        space = self.model.space
-        if not space.learned:
-            return space.theta(np.empty((1, 0)))
-        return space.theta(np.column_stack([np.ravel(values[name]) for name in space.learned]))
+    def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
+        return threads_for(self.solver, other_size)
+
+    def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[GPConditional]:
+        for part in pieces(len(theta), CHUNK_ENTRIES // 8 // max(self.size, n_joint) ** 2):
+            with np.errstate(all="ignore"):
+                process = self.solver.condition(theta[part])
+            yield GPConditional(process)
+
+    def with_readings(self, readings: Readings) -> Self:
+        extended = replace(self)
+        vars(extended).update(model=self.model, solver=self.solver.with_readings(readings))
+        return extended
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        return [
+            LeftOut(out.rows.label, self.model.readings(out.rows), out.scores, out.log_density)
+            for out in self.solver.leave_one_out(theta)
+        ]
+
+    def check_points(self, points: Array) -> None:
+        grid, system = self.grid, self.system
+        if grid is None or all(constraint.place for constraint in system.constraints):
+            return
+        low, high = np.minimum(points.min(0), grid.low), np.maximum(points.max(0), grid.high)
+        outside = (high - low) > (grid.high - grid.low) * (1 + 1e-9)
+        if outside.any():
+            wider = {
+                n: (float(low[i]), float(high[i]))
+                for i, n in enumerate(system.inputs)
+                if outside[i]
+            }
+            warn(
+                "Some points lie outside the domain in which the laws were enforced, so results "
+                f"there do not obey them. Refit with the operator's domain={wider}."
+            )
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        box = self.grid or self.summary
+        return box.low, box.high
+
+    @property
+    def span(self) -> Array:
+        return self.model.scales.span
+
+    @property
+    def sizes(self) -> Mapping[str, float]:
+        return self.model.scales.size
+
+    def parts(self, output: str) -> list[str]:
+        return [p for p in ("discrepancy", "bias") if f"{p}.{output}" in self.model.formulas]
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        return self.model.given
+
+    @property
+    def has_equation(self) -> bool:
+        return self.operator is not None
+
+    @property
+    def may_oscillate(self) -> bool:
+        """Without a law or a parameter inside sin or cos, nothing in the model can."""
+        forms = self.system.outputs.values()
+        calls = (a.function for form in forms for e in form.expressions for a in e.atoms)
+        return bool(self.constraints) or any(calls)
+
+    def doubts_of_setting(self) -> list[Finding]:
+        """Parameters that no scored reading depends on, whose estimates repeat their priors."""
+        model, space = self.model, self.space
+        measured = [name for name, n in zip(model.outputs, self.summary.count, strict=True) if n]
+        noisy = zip(model.outputs, self.summary.noisy_count, strict=True)
+        if not any(n and name not in model.given for name, n in noisy):
+            message = (
+                "Every reading is exact or `given`, so none is scored, and the estimates just "
+                "repeat their priors. To learn from noise-free readings, use noise=0 instead of "
+                "noise_scale=0."
+            )
+            return [Finding("unidentified", space.learned, message)] if space.learned else []
+        forms = [*map(model.form, measured), *(c.form for c in self.system.constraints)]
+        used = {space.source.get(name) for form in forms for name in form.symbols}
+        used |= {space.source[n] for n in space.names if space.by_name[n].role != "physical"}
+        idle = [n for n in self.system.parameters if n in space.learned and n not in used]
+        idle += [
+            parameter.name
+            for process, formula in model.formulas.items()
+            if "." in process and process.split(".")[1] not in measured
+            for parameter in formula.parameters
+            if parameter.name in space.learned
+        ]
+        message = (
+            f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, "
+            "whose estimates merely repeat their priors. Add readings of an output that they "
+            "enter, or write the equation as a law."
+        )
+        return [Finding("unidentified", tuple(idle), message)] if idle else []
+
+    def doubts_of_draws(self, theta: Array) -> list[Finding]:
+        return [] if self.grid is None else loose_under_draws(self.model, self.grid, theta)
+
+    def why_undefined(self) -> str:
+        """The likeliest reason that no starting point has a likelihood."""
+        model, space = self.model, self.space
+        theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
+        for rows in [*self.constraints, *model.rows(self.readings)]:
+            prior = PriorMoments(model, theta, rows)
+            with np.errstate(all="ignore"):
+                moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
+            for point in rows.points[~np.isfinite(moments[0])][:1]:
+                where = ", ".join(
+                    f"{n} = {x:g}" for n, x in zip(self.system.inputs, point, strict=False)
+                )
+                return (
+                    f"The equation for {rows.label!r} is not finite at {where}. Multiply it "
+                    "through by what it divides by, or keep the readings, the domain and the "
+                    "priors to where its coefficients are finite."
+                )
+        return (
+            "The likelihood could not be computed at any starting point. Check that no output has "
+            "both zero noise and zero amplitude, and that your own kernel is positive definite."
+        )

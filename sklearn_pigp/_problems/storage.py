@@ -1,30 +1,18 @@
 """The stored form of a fit: built-in types, NumPy arrays and public classes, with a format number.
 
-The keys written here are the format. Code may move and change, but these may not.
+The keys that a problem writes are the format. Code may move and change, but these may not.
 """
 
 from typing import Any
 
-from .._data.layout import Layout
-from .._data.readings import Readings, Summary
-from .._gp.collocation import Grid
-from .._gp.emulator import Runs
-from .._gp.model import Assumptions
-from .._solvers.dask_store import AbsentStore
-from .._solvers.sparse_chunks import Sums
-from .gp import Problem
+from .emulated import EmulatedProblem
+from .gp import GPProblem
+from .interface import Problem
+from .sparse import SparseProblem
 
 FORMAT = 1
 
-_RECORDS: dict[str, Any] = {
-    "assumptions": Assumptions,
-    "layout": Layout,
-    "summary": Summary,
-    "readings": Readings,
-    "grid": Grid,
-    "runs": Runs,
-}
-_PLAIN = ("operator", "inducing", "approximation", "n_jobs")
+_KINDS = {method.kind: method for method in (GPProblem, SparseProblem, EmulatedProblem)}
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -36,19 +24,25 @@ def check_format(state: dict[str, Any]) -> None:
 
 
 def store_problem(problem: Problem) -> dict[str, Any]:
-    records = {key: getattr(problem, key) for key in _RECORDS}
-    return {
-        **{key: getattr(problem, key) for key in _PLAIN},
-        **{key: None if record is None else dict(vars(record)) for key, record in records.items()},
-        "rows_absent": problem.remote is not None,
-        "sums": {theta: dict(vars(sums)) for theta, sums in problem.saved_sums.items()},
+    state = problem.to_state()
+    absent: dict[str, Any] = dict.fromkeys(("runs", "inducing", "approximation", "n_jobs")) | {
+        "sums": {}
     }
+    return absent | {"rows_absent": state.pop("remote", False)} | state
 
 
 def load_problem(state: dict[str, Any]) -> Problem:
-    return Problem(
-        **{key: state[key] for key in _PLAIN},
-        **{key: state[key] and record(**state[key]) for key, record in _RECORDS.items()},
-        remote=AbsentStore() if state["rows_absent"] else None,
-        saved_sums={theta: Sums(**sums) for theta, sums in state["sums"].items()},
-    )
+    facts = _from_format_1(state)
+    return _KINDS[facts.pop("kind")].from_state(facts)
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has the keys of every method, and None for those that do not apply."""
+    shared = ("operator", "assumptions", "layout", "summary", "readings", "grid")
+    facts = {key: state[key] for key in shared}
+    if state["runs"] is not None:
+        return facts | {"kind": "emulated", "runs": state["runs"]}
+    if state["inducing"] is None:
+        return facts | {"kind": "gp"}
+    facts |= {key: state[key] for key in ("inducing", "approximation", "n_jobs", "sums")}
+    return facts | {"kind": "sparse", "remote": state["rows_absent"]}

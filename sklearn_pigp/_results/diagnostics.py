@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import polish
-from .._problems.gp import Problem
-from .._solvers.interface import LeftOut, threads_for
+from .._problems.interface import LeftOut, Problem
 from ..priors import LogUniform, Uniform
-from .findings import Finding, Report
+from .findings import Report
 from .identifiability import unidentified
 
 # Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
@@ -22,8 +22,8 @@ _TAIL_SHARE = 1e-3
 
 def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
     """`theta` holds one estimate or many draws, and `known` what fitting itself found."""
-    space, density = problem.model.space, problem.density()
-    with threads_for(problem.solver), np.errstate(all="ignore"):
+    space, density = problem.space, problem.density()
+    with problem.threads(), np.errstate(all="ignore"):
         u = space.coordinates(theta)
         centre = np.median(u, axis=0)
         mode = polish(density, centre).point
@@ -35,9 +35,7 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         pressed = _at_bound(problem, centre, np.sqrt(covariance.diagonal()))
         skipped = {name for finding in pressed for name in finding.parameters}
         skipped |= {n for f in known if f.kind == "unidentified" for n in f.parameters}
-        left_out = problem.solver.leave_one_out(
-            theta if len(u) == 1 else space.theta_at(mode[None])
-        )
+        left_out = problem.leave_one_out(theta if len(u) == 1 else space.theta_at(mode[None]))
         findings = [
             *known,
             *pressed,
@@ -49,7 +47,7 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
 
 
 def _at_bound(problem: Problem, centre: Array, widths: Array) -> list[Finding]:
-    space, findings = problem.model.space, []
+    space, findings = problem.space, []
     values = space.joint.map(centre[None]).value[0]
     for (name, prior), value, width in zip(space.priors.items(), values, widths, strict=True):
         parameter, share = space.by_name[name], float(prior.to_scipy().cdf(value))
@@ -73,11 +71,11 @@ def _at_bound(problem: Problem, centre: Array, widths: Array) -> list[Finding]:
 
 def _misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     """Under a correct model, leave-one-out residuals are standard, and unlike their neighbours'."""
-    rows, output = left_out.rows, left_out.rows.label
+    rows, output = left_out.readings, left_out.output
     scores = left_out.scores[0]
     if len(rows) < 8 or not np.isfinite(scores).all() or not scores.any():
         return []
-    points = (rows.points - rows.points.min(axis=0)) / problem.model.scales.span
+    points = (rows.points - rows.points.min(axis=0)) / problem.span
     nearest = KDTree(points).query(points, k=3)[1]
     pairs = np.sort(np.column_stack([np.repeat(np.arange(len(rows)), 3), nearest.ravel()]), axis=1)
     first, second = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).T
@@ -86,7 +84,7 @@ def _misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     if correlation > max(_MISFIT_SCORE / np.sqrt(len(first)), _MIN_CORRELATION) and power > 0.01:
         seen = f"are alike at neighbouring readings (correlation {correlation:.2f})"
         advice = f"The model misses something systematic: try discrepancy={{{output!r}: RBF()}}."
-        if f"discrepancy.{output}" in problem.model.formulas or problem.operator is None:
+        if "discrepancy" in problem.parts(output) or not problem.has_equation:
             advice = (
                 "The model misses something systematic: try a rougher kernel, such as Matern()."
             )
@@ -98,15 +96,16 @@ def _misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     message = (
         f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased. {advice}"
     )
-    return [Finding("misfit", (str(rows.noise),), message)]
+    return [Finding("misfit", (f"noise.{output}",), message)]
 
 
 def _confounded(problem: Problem) -> list[Finding]:
-    formulas, findings = problem.model.formulas, []
-    for output in problem.model.outputs:
-        pair = [f"discrepancy.{output}", f"bias.{output}"]
-        if all(name in formulas for name in pair):
-            names = tuple(p.name for name in pair for p in formulas[name].parameters)
+    findings = []
+    for output in problem.layout.outputs:
+        if len(pair := [f"{part}.{output}" for part in problem.parts(output)]) == 2:
+            names = tuple(
+                n for part in pair for n in problem.space.names if n.startswith(f"{part}.")
+            )
             message = (
                 f"{listed(pair)} add to the same readings, so only their priors decide how much "
                 "counts as real and is kept in predictions. Keep one, or give them kernels that "

@@ -6,30 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One reason for doubt.
-
-    Attributes
-    ----------
-    kind : {"convergence", "at_bound", "unidentified", "misfit", "confounded"}
-        What sort of problem it is.
-    parameters : tuple of str
-        The parameters that it concerns.
-    message : str
-        What was seen, and what to do next.
-    """
-
-    kind: str
-    parameters: tuple[str, ...]
-    message: str
 
 
 @dataclass(frozen=True, repr=False)

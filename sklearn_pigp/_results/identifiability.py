@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
 from .._inference.optimize import polish
 from .._parameters.density import Density
-from .._problems.gp import Problem
-from .findings import Finding
+from .._problems.interface import Problem
 
 _QUARTILES = np.array([0.25, 0.75])
 # The data's precision in a direction, as a multiple of the prior's.
@@ -22,7 +22,7 @@ def unidentified(
     problem: Problem, mode: Array, covariance: Array, skipped: set[str]
 ) -> list[Finding]:
     """`covariance` is the posterior's, in the coordinates of `mode`."""
-    space = problem.model.space
+    space = problem.space
     names = [n for n in space.learned if space.by_name[n].role == "physical" and n not in skipped]
     if not names:
         return []
@@ -87,7 +87,7 @@ def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Arra
 
 def _name_combination(problem: Problem, peak: Array, members: list[int], firm: Array) -> str:
     """Write the determined direction as a product or a sum, whichever holds further out."""
-    space = problem.model.space
+    space = problem.space
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
     powers = weights * values / (weights * values)[0]
@@ -99,7 +99,7 @@ def _name_combination(problem: Problem, peak: Array, members: list[int], firm: A
     moved[:, members[1]] *= 2
     moved[0, members[0]] *= 2 ** -powers[1]
     moved[1, members[0]] -= values[1] * weights[1]
-    as_product, as_sum = problem.solver.log_likelihood(space.theta(moved), False)[0]
+    as_product, as_sum = problem.log_likelihood(space.theta(moved), False)[0]
     # Where both hold, as for a / b = 1, the product is the likelier meaning.
     is_product = as_product > as_sum - 0.5
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.batches import pieces
+from .._base.finding import Finding
 from .._base.messages import check_count, listed, suggestion
 from .._base.resources import check_memory
 from .._base.types import Array
-from .._gp.blocks import pieces
 from .._problems import storage
-from .._problems.gp import Problem
-from .._solvers.interface import threads_for
+from .._problems.interface import Problem
 from . import arviz_bridge
 from .diagnostics import diagnose
-from .findings import Finding, Report, sampler_findings
+from .findings import Report, sampler_findings
 from .mixture import Mixture
 from .prediction_methods import PredictionMethods
 
@@ -89,9 +89,9 @@ class Posterior(PredictionMethods):
         grouped by output; a sparse model covers at most 5,000 of each. Pass
         `log_likelihood=False` to save one factorisation per draw.
         """
-        solver, theta = self._problem.solver, self._problem.theta(self._draws)
-        with threads_for(solver):
-            scored = [part.rows for part in solver.leave_one_out(theta[:1])]
+        theta = self._problem.theta(self._draws)
+        with self._problem.threads():
+            scored = [part.readings for part in self._problem.leave_one_out(theta[:1])]
         groups = {"posterior": {name: self[name] for name in self._learned}}
         if self._statistics:
             groups["sample_stats"] = dict(self._statistics)
@@ -131,7 +131,7 @@ class Posterior(PredictionMethods):
 
     @property
     def _learned(self) -> tuple[str, ...]:
-        return self._problem.model.space.learned
+        return self._problem.space.learned
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -165,11 +165,11 @@ class Posterior(PredictionMethods):
             "The pointwise log-likelihood",
             "Pass log_likelihood=False, or take fewer draws.",
         )
-        solver, densities = self._problem.solver, np.empty((len(theta), n_readings))
-        with threads_for(solver):
-            for part in pieces(len(theta), 2**17 // (solver.size * max(solver.size, n_readings))):
+        problem, densities = self._problem, np.empty((len(theta), n_readings))
+        with problem.threads():
+            for part in pieces(len(theta), 2**17 // (problem.size * max(problem.size, n_readings))):
                 densities[part] = np.hstack(
-                    [out.log_density for out in solver.leave_one_out(theta[part])]
+                    [out.log_density for out in problem.leave_one_out(theta[part])]
                 )
         return np.broadcast_to(densities, (math.prod(self._shape), n_readings)).reshape(
             *self._shape, -1

@@ -1,6 +1,7 @@
 """The prediction methods that estimators and posteriors share."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,8 @@ from .._base.messages import check_choice, check_count, warn
 from .._base.randomness import generator
 from .._base.types import Array
 from .._data.readings import Readings
-from .mixture import Mixture, Query
+from .._problems.queries import Query
+from .mixture import Mixture
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")
 
@@ -115,7 +117,7 @@ class PredictionMethods(ABC):
         mixture = self._mixture_for(X)
         layout = mixture.problem.layout
         points, outputs = layout.query(X, output)
-        mixture.check_domain(points)
+        mixture.problem.check_points(points)
         if condition_on is not None:
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
@@ -153,12 +155,12 @@ def _warn_of_conflict(mixture: Mixture, readings: Readings) -> None:
     if not overlapping.any():
         return
     some = readings[overlapping].sample(200)
-    mean, variance = mixture.moments(Query(some.points, some.outputs, "reading"))
-    model = mixture.problem.model
-    for index in np.unique(some.outputs[some.scales > 0]):
-        noise = mixture.theta[:, model.space.names.index(model.noise_of(model.outputs[index]))]
-        variance += (some.outputs == index) * (noise.mean() * some.scales) ** 2
-    size = np.array([model.scales.size[output] for output in model.outputs])[some.outputs]
+    problem, query = mixture.problem, Query(some.points, some.outputs, "reading")
+    mean, variance = mixture.moments(query)
+    if (noisy := some.scales > 0).any():
+        with_noise = mixture.moments(replace(query[noisy], include_noise=True))[1]
+        variance[noisy] += (with_noise - variance[noisy]) * some.scales[noisy] ** 2
+    size = np.array([problem.sizes[output] for output in problem.layout.outputs])[some.outputs]
     if np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25:
         warn(
             "The readings to condition on disagree with the fitted ones, which stay in force, so "

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from .._base.batches import pieces
 from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.blocks import pieces
 from .._gp.model import Model
 from .._gp.rows import Rows, collapse
 from .factors import invert_factors, precision_minus_outer
 from .gram import Gram, Pullback, ignore_empty_rows
-from .interface import Conditional, LeftOut, column_squares, diagonals
+from .interface import Conditioned, LeftOut, column_squares, diagonals
 
 MAX_ROWS = 20_000
 # A batch is evaluated in parts whose matrices stay in the processor's cache.
@@ -82,10 +82,10 @@ class ExactSolver:
         values[~np.isfinite(values + gradients.sum(axis=1))] = -np.inf
         return values + self._constant, gradients
 
-    def condition(self, theta: Array) -> Conditional:
+    def condition(self, theta: Array) -> Conditioned:
         inverse = invert_factors(self._covariance(theta)[0])
         shift = (inverse @ self._gram.residuals(theta)[0][:, :, None])[:, :, 0]
-        return Conditional(self.model, theta, self._gram.groups, inverse, shift)
+        return Conditioned(self.model, theta, self._gram.groups, inverse, shift)
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         conditional = self.condition(theta)

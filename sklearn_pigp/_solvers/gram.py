@@ -11,9 +11,10 @@ import numpy as np
 
 from .._autodiff import Program
 from .._autodiff.program import Bases
+from .._base.batches import pieces
 from .._base.resources import keep_freed_memory
 from .._base.types import Array
-from .._gp.blocks import TILE_ENTRIES, Block, pieces, spans
+from .._gp.blocks import TILE_ENTRIES, Block, spans
 from .._gp.model import Model
 from .._gp.rows import Rows, distinct
 from .._gp.symbols import pair_columns

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.resources import single_threaded_blas
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.blocks import Cross, Marginals, spans
+from .._gp.blocks import Cross, PriorMoments, spans
 from .._gp.model import Model
 from .._gp.rows import Rows
 
@@ -36,7 +36,7 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Conditional:
+class Conditioned:
     """The process given the data, through basis rows with covariance L Lᵀ.
 
     With v = L⁻¹ cov(basis, query), the mean moves by vᵀ `shift` and the covariance falls by vᵀv.
@@ -56,7 +56,7 @@ class Conditional:
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
         mean, explained, unsure = self.project(rows)
-        prior = Marginals(self.model, self.theta, rows).variance(rows.points).value()
+        prior = PriorMoments(self.model, self.theta, rows).variance(rows.points).value()
         return mean, np.maximum(prior - column_squares(explained) + column_squares(unsure), 0)
 
     def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ class Conditional:
         return mean, explained, self.spread @ explained[:, -self.spread.shape[1] :]
 
     def _prior_mean(self, rows: Rows) -> Array:
-        return Marginals(self.model, self.theta, rows).mean(rows.points).value()
+        return PriorMoments(self.model, self.theta, rows).mean(rows.points).value()
 
     def _cross(self, rows: Rows) -> Array:
         return Cross(self.model, self.theta, self.basis, rows).value(rows.points)
@@ -94,7 +94,7 @@ class Solver(Protocol):
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
 
-    def condition(self, theta: Array) -> Conditional: ...
+    def condition(self, theta: Array) -> Conditioned: ...
 
     def with_readings(self, readings: Readings) -> "Solver": ...
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._base.batches import pieces
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.blocks import Cross, pieces
+from .._gp.blocks import Cross
 from .._gp.model import Model
 from .._gp.rows import Rows, collapse
 from .factors import invert_factors
 from .gram import Gram, Pullback, ignore_empty_rows
-from .interface import Conditional, LeftOut, column_squares, diagonals
+from .interface import Conditioned, LeftOut, column_squares, diagonals
 from .sparse_chunks import (
     Basis,
     Belief,
@@ -110,10 +111,10 @@ class SparseSolver:
             for index, row in enumerate(theta[part]):
                 self.saved[row.tobytes()] = Sums(*(field[:, [index]] for field in fields))
 
-    def condition(self, theta: Array) -> Conditional:
+    def condition(self, theta: Array) -> Conditioned:
         basis = self._basis(theta)[0]
         spread, mean = _basis_posterior(self.sums(theta), basis)
-        return Conditional(
+        return Conditioned(
             self.model, theta, basis.groups, basis.inverse_factor, mean[0], spread[0]
         )
 

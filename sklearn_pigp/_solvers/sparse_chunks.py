@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._gp.blocks import Block, Cross, Marginals, spans
+from .._gp.blocks import Block, Cross, PriorMoments, spans
 from .._gp.model import Model
 from .._gp.rows import Rows
 from .gram import JITTER
@@ -93,7 +93,7 @@ class Gradients(Additive):
 class Chunk:
     def __init__(self, model: Model, rows: Rows, basis: Basis) -> None:
         self.rows, theta = rows, basis.theta
-        marginals = Marginals(model, theta, rows)
+        marginals = PriorMoments(model, theta, rows)
         self.mean, self.variance = marginals.mean(rows.points), marginals.variance(rows.points)
         cross = Cross(model, theta, basis.groups, rows, slopes=basis.moving)
         self.blocks = cross.blocks(rows.points)

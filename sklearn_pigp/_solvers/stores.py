@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 from joblib import effective_n_jobs
 
+from .._base.batches import pieces
 from .._base.resources import keep_freed_memory, single_threaded_blas
 from .._data.readings import Readings
-from .._gp.blocks import pieces
 from .._gp.model import Model
 from .._gp.rows import Rows
 

@@ -9,7 +9,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._data.columns import output_index
 from .._operators.system import as_list
-from .._problems.gp import Problem
+from .._problems.interface import Problem
 from .._results.mixture import Mixture
 from .._results.prediction_methods import PredictionMethods
 
@@ -84,11 +84,11 @@ def slice_through(
     problem: Problem, along: Sequence[int], at: Mapping[str, float] | None, count: int
 ) -> tuple[list[Array], Array]:
     """Ticks over the domain of the inputs `along`, and their grid; others sit `at` or mid-range."""
-    box = problem.grid or problem.summary
-    position = (box.low + box.high) / 2
+    low, high = problem.box
+    position = (low + high) / 2
     for name, value in (at or {}).items():
         position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]
-    ticks = [np.linspace(box.low[index], box.high[index], count) for index in along]
+    ticks = [np.linspace(low[index], high[index], count) for index in along]
     points = np.tile(position, (count ** len(along), 1))
     for index, mesh in zip(along, np.meshgrid(*ticks), strict=True):
         points[:, index] = mesh.ravel()

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._results.mixture import Mixture, Query
+from .._problems.queries import Query
+from .._results.mixture import Mixture
 from .._results.prediction_methods import interval_ends
 from ._common import (
     BLUE,
@@ -57,7 +58,7 @@ class _Line:
         """Those within a twentieth of each other input's range from the line."""
         problem = self._mixture.problem
         readings = problem.readings.sample(MAX_DOTS)
-        offsets = np.abs(readings.points - self._points[0]) / problem.model.scales.span
+        offsets = np.abs(readings.points - self._points[0]) / problem.span
         near = (np.delete(offsets, self.index, axis=1) <= 0.05).all(axis=1)
         shown = readings[near & (readings.outputs == output)]
         return shown.points[:, self.index], shown.values
@@ -158,10 +159,10 @@ class ComponentsDisplay(Display):
     ) -> Self:
         """Draw the parts of an estimator or `Posterior`; the arguments are as in `FitDisplay`."""
         mixture = mixture_of(estimator)
-        line, model = _Line(mixture, along, at, level), mixture.problem.model
+        line = _Line(mixture, along, at, level)
         bands, readings = {}, {}
-        for index, output in enumerate(model.outputs):
-            if parts := [p for p in ("discrepancy", "bias") if f"{p}.{output}" in model.formulas]:
+        for index, output in enumerate(mixture.problem.layout.outputs):
+            if parts := mixture.problem.parts(output):
                 bands[output] = {part: line.band(index, part) for part in ("physics", *parts)}
                 readings[output] = line.readings(index)
         if not bands:
@@ -195,9 +196,9 @@ class InducingPointsDisplay(Display):
     """
 
     def __init__(self, mixture: Mixture) -> None:
-        if mixture.problem.inducing is None:
+        if not mixture.problem.inducing_points:
             raise ValueError("Only a SparsePIGPRegressor has inducing points.")
-        self.points, self._mixture = mixture.problem.inducing, mixture
+        self.points, self._mixture = mixture.problem.inducing_points, mixture
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:

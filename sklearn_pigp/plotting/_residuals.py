@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._solvers.interface import threads_for
 from ._common import BLUE, GREY, Display, input_index, input_label, mixture_of
 
 
@@ -31,12 +30,12 @@ class ResidualsDisplay(Display):
         """
         mixture = mixture_of(estimator)
         problem, index = mixture.problem, input_index(mixture.problem, along)
-        with threads_for(problem.solver):
-            parts = problem.solver.leave_one_out(np.median(mixture.theta, axis=0)[None])
+        with problem.threads():
+            parts = problem.leave_one_out(np.median(mixture.theta, axis=0)[None])
         if not parts:
             raise ValueError("Every reading is exact or `given`, so none has a residual.")
         residuals = {
-            part.rows.label: (part.rows.points[:, index], part.scores[0]) for part in parts
+            part.output: (part.readings.points[:, index], part.scores[0]) for part in parts
         }
         return cls(residuals, input_label(problem, index)).plot(ax)
 

@@ -1,0 +1,22 @@
+"""The record in which any layer states a doubt about a fit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One reason for doubt.
+
+    Attributes
+    ----------
+    kind : {"convergence", "at_bound", "unidentified", "misfit", "confounded"}
+        What sort of problem it is.
+    parameters : tuple of str
+        The parameters that it concerns.
+    message : str
+        What was seen, and what to do next.
+    """
+
+    kind: str
+    parameters: tuple[str, ...]
+    message: str

@@ -1,0 +1,39 @@
+"""What every fitting strategy is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from .._base.finding import Finding
+from .._base.progress import no_progress
+from .._base.types import Array
+from .._inference.optimize import Mode
+from .._problems.interface import Problem
+
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+# A problem with its open choices settled, its modes (highest first), and any doubts.
+Outcome = tuple[AnyProblem, list[Mode], list[Finding]]
+
+
+@dataclass(frozen=True)
+class Search:
+    """The optimiser's settings. `tick` is called at each evaluation on the full data."""
+
+    with_prior: bool
+    n_restarts: int | str
+    seed: int
+    parallel: dict[str, Any]
+    tick: Callable[[], object] = no_progress
+
+    def quiet(self) -> "Search":
+        """A copy that can be sent to another process."""
+        return replace(self, tick=no_progress)
+
+    def density(self, problem: Problem) -> Callable[..., tuple[Array, Array]]:
+        density = problem.density(with_prior=self.with_prior)
+
+        def counted(u: Array, gradient: bool = True) -> tuple[Array, Array]:
+            self.tick()
+            return density(u, gradient)
+
+        return counted

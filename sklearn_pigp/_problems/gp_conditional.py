@@ -1,0 +1,69 @@
+"""Answer queries from a Gaussian process that a solver has conditioned on the readings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.types import Array
+from .._gp.rows import Rows
+from .._solvers.interface import Conditioned, diagonals
+from .queries import Marginals, Query, gaussian_samples
+
+CHUNK_ENTRIES = 2**18
+
+
+@dataclass(frozen=True)
+class GPConditional:
+    process: Conditioned
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.process.shift).all():
+            raise ValueError(
+                "The covariance of these readings cannot be factorised at the fitted parameters. "
+                "Check that the equations' coefficients are finite at their inputs."
+            )
+
+    @property
+    def chunk_length(self) -> int:
+        return max(CHUNK_ENTRIES // self.process.shift.size, 256)
+
+    def mean(self, query: Query) -> Array:
+        means = np.empty((len(self.process.theta), len(query)))
+        for where, rows in self._by_output(query):
+            means[:, where] = self.process.mean(rows)
+        return means
+
+    def marginals(self, query: Query) -> Marginals:
+        means, variances = np.empty((2, len(self.process.theta), len(query)))
+        for where, rows in self._by_output(query):
+            means[:, where], variance = self.process.marginals(rows)
+            variances[:, where] = variance + self._noise(rows.label, query)
+        return Marginals(means, variances)
+
+    def joint(self, query: Query) -> tuple[Array, Array]:
+        places, groups = zip(*self._by_output(query), strict=True)
+        means, covariances = self.process.joint(groups)
+        if len(groups) > 1:
+            order = np.argsort(np.concatenate(places))
+            means, covariances = means[:, order], covariances[:, order[:, None], order]
+        for where, rows in zip(places, groups, strict=True):
+            diagonals(covariances)[:, where] += self._noise(rows.label, query)
+        return means, covariances
+
+    def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
+        (mean,), (covariance,) = self.joint(query)
+        return gaussian_samples(mean, covariance, query.outputs, count, rng)
+
+    def _by_output(self, query: Query) -> Iterator[tuple[Array, Rows]]:
+        model = self.process.model
+        for index, output in enumerate(model.outputs):
+            if len(where := np.flatnonzero(query.outputs == index)):
+                form = model.form(output, query.component)
+                yield where, Rows.at(output, form, query.points[where])
+
+    def _noise(self, output: str, query: Query) -> Array | float:
+        if not query.include_noise:
+            return 0.0
+        model = self.process.model
+        return self.process.theta[:, [model.space.names.index(model.noise_of(output))]] ** 2

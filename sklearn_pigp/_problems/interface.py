@@ -1,0 +1,186 @@
+"""All that the layers above may ask of a method. `theta` always has shape (batch, names)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from .._base.finding import Finding
+from .._base.types import Array
+from .._data.layout import Layout
+from .._data.readings import Readings, Summary
+from .._parameters.density import Density
+from .._parameters.space import ParameterSpace
+from .queries import Marginals, Query
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Readings of one output, each judged by all the others. Arrays have shape (batch, readings).
+
+    Under a correct model the `scores` are standard normal.
+    """
+
+    output: str
+    readings: Readings
+    scores: Array
+    log_density: Array
+
+
+class Conditional(Protocol):
+    """What the readings say about the outputs, for a batch of parameter vectors."""
+
+    @property
+    def chunk_length(self) -> int:
+        """The longest query that `mean` and `marginals` should be given at once."""
+
+    def mean(self, query: Query) -> Array: ...
+
+    def marginals(self, query: Query) -> Marginals: ...
+
+    def joint(self, query: Query) -> tuple[Array, Array]:
+        """Means of shape (batch, n), and covariances of shape (batch, n, n)."""
+
+    def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
+        """Joint draws of shape (n, count), for a batch of one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """The plain facts of a fit. Whatever else a method needs, it rebuilds from its fields.
+
+    `kind` names the method in a stored model, and `records` gives the class of each field that is
+    stored as a dict.
+    """
+
+    kind: ClassVar[str]
+    records: ClassVar[Mapping[str, Any]] = {
+        "layout": Layout,
+        "summary": Summary,
+        "readings": Readings,
+    }
+
+    layout: Layout
+    summary: Summary
+    readings: Readings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._facts()), ()
+
+    # The density
+
+    @property
+    @abstractmethod
+    def space(self) -> ParameterSpace: ...
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The order of the matrix that an evaluation factorises, as a measure of its cost."""
+
+    @abstractmethod
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        """Values and gradients in theta; −inf where the value cannot be computed."""
+
+    @abstractmethod
+    def density(self, *, with_prior: bool = True) -> Density: ...
+
+    @abstractmethod
+    def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
+        """A context in which BLAS has as many threads as suit this problem's matrices."""
+
+    def theta(self, values: Mapping[str, Any]) -> Array:
+        """Values by name, numbers or arrays of draws, as rows of parameter vectors."""
+        space = self.space
+        if not space.learned:
+            return space.theta(np.empty((1, 0)))
+        return space.theta(np.column_stack([np.ravel(values[name]) for name in space.learned]))
+
+    # Conditioning
+
+    @abstractmethod
+    def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[Conditional]:
+        """One for each batch of `theta`, small enough for a joint query of `n_joint` values."""
+
+    @abstractmethod
+    def with_readings(self, readings: Readings) -> Problem:
+        """The problem with further readings to condition on."""
+
+    @abstractmethod
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        """One record for each scored output. A large problem may cover only a sample."""
+
+    @abstractmethod
+    def check_points(self, points: Array) -> None:
+        """Warn of, or refuse, points at which predictions cannot be trusted."""
+
+    def prepare(self, theta: Array) -> None:  # noqa: B027
+        """Keep whatever a stored copy needs, besides its fields, to predict at these parameters."""
+
+    # Description
+
+    @property
+    @abstractmethod
+    def box(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each input at which the model holds."""
+
+    @property
+    @abstractmethod
+    def span(self) -> Array:
+        """The range of each input; never zero."""
+
+    @property
+    @abstractmethod
+    def sizes(self) -> Mapping[str, float]:
+        """How much each output varies."""
+
+    @abstractmethod
+    def parts(self, output: str) -> list[str]:
+        """Which of "discrepancy" and "bias" are added to an output."""
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """Outputs whose readings are conditioned on, not scored."""
+        return ()
+
+    @property
+    def inducing_points(self) -> Mapping[str, Array]:
+        return {}
+
+    @property
+    @abstractmethod
+    def has_equation(self) -> bool:
+        """Whether a misfit can be blamed on physics that a discrepancy could make up for."""
+
+    # Doubts that only the method can have
+
+    def doubts_of_setting(self) -> list[Finding]:
+        """Faults that hold whatever the parameters are."""
+        return []
+
+    def doubts_of_draws(self, theta: Array) -> list[Finding]:
+        """Approximations that serve the mode, but not these draws."""
+        return []
+
+    # Storage
+
+    def to_state(self) -> dict[str, Any]:
+        """Built-in types, arrays and public classes. The keys are part of the stored format."""
+        return {
+            name: dict(vars(value)) if name in self.records and value is not None else value
+            for name, value in self._facts().items()
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        records = {name: state[name] and of(**state[name]) for name, of in cls.records.items()}
+        return cls(**{**state, **records})
+
+    def _facts(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.init}

@@ -1,0 +1,65 @@
+"""What a prediction asks for, and the distributions that answer it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._base.types import Array
+
+
+@dataclass(frozen=True)
+class Query:
+    """A flat list of wanted values: output `outputs[i]` at `points[i]`."""
+
+    points: Array
+    outputs: Array
+    component: str = "process"
+    include_noise: bool = False
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: Any) -> Query:
+        return replace(self, points=self.points[index], outputs=self.outputs[index])
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """A Gaussian for each parameter vector and wanted value. All arrays have shape (batch, n)."""
+
+    mean: Array
+    variance: Array
+
+    @staticmethod
+    def joined(parts: Sequence[Marginals], axis: int) -> Marginals:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return type(parts[0])(*(np.concatenate(column, axis) for column in columns))
+
+    def mixture_quantile(self, probability: float) -> Array:
+        """Bisect between the smallest and the largest of the components' own quantiles."""
+        stds = np.sqrt(self.variance)
+        own = self.mean + stds * special.ndtri(probability)
+        low, high = own.min(axis=0), own.max(axis=0)
+        with np.errstate(all="ignore"):
+            for _ in range(30 if len(own) > 1 else 0):
+                middle = (low + high) / 2
+                below = special.ndtr((middle - self.mean) / stds).mean(axis=0) < probability
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+
+def gaussian_samples(
+    mean: Array, covariance: Array, outputs: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Tolerates singular matrices, and outputs of very different sizes."""
+    normal, scale = rng.standard_normal((len(mean), count)), np.ones(len(outputs))
+    for output in np.unique(outputs):
+        scale[outputs == output] = np.sqrt(covariance.diagonal()[outputs == output].max()) or 1
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = scale[:, None] * (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    return mean[:, None] + root @ normal
