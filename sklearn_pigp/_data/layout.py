@@ -72,8 +72,8 @@ class Layout:
         """The outputs that y has a place for."""
         return self.outputs if self.is_long else self.columns
 
-    def read(self, X: Any, y: Any, noise_scale: Any = None) -> tuple[Readings, Array]:
-        """The readings, and the row of X that each came from. Empty cells of y are skipped."""
+    def read(self, X: Any, y: Any, noise_scale: Any = None) -> Readings:
+        """Empty cells of y are skipped."""
         frame, table = as_frame(X, "X"), as_frame(y, "y")
         if len(frame) != len(table):
             raise ValueError(
@@ -100,7 +100,7 @@ class Layout:
         check_finite(scales, "noise_scale")
         if (scales < 0).any():
             raise ValueError("noise_scale must not be negative; 0 marks a value known exactly.")
-        return Readings(self._points(inputs, rows), outputs, values, scales), rows
+        return Readings(self._points(inputs, rows), outputs, values, scales, rows)
 
     def query(self, X: Any, output: Any) -> tuple[Array, Array]:
         """The points of X, and the outputs to predict there, shaped (rows, answers per row)."""

@@ -13,12 +13,16 @@ from .._base.types import Array
 
 @dataclass(frozen=True)
 class Readings:
-    """One entry per reading: its inputs, its output's position, its value, its noise scale."""
+    """One entry per reading: its inputs, its output's position, its value, its noise scale.
+
+    `rows` holds the position in X that each came from.
+    """
 
     points: Array
     outputs: Array
     values: Array
     scales: Array
+    rows: Array
 
     def __len__(self) -> int:
         return len(self.values)
@@ -28,7 +32,8 @@ class Readings:
 
     @classmethod
     def none(cls, n_inputs: int) -> Readings:
-        return cls(np.zeros((0, n_inputs)), np.zeros(0, dtype=np.int16), np.zeros(0), np.zeros(0))
+        empty = np.zeros(0)
+        return cls(np.zeros((0, n_inputs)), empty.astype(np.int16), empty, empty, empty.astype(int))
 
     @classmethod
     def join(cls, parts: Sequence[Readings]) -> Readings:

@@ -18,6 +18,7 @@ from .._base.messages import check_choice, check_count, warn
 from .._base.progress import is_watched, progress_bar
 from .._base.randomness import generator
 from .._base.settings import nested_items
+from .._data.columns import as_frame
 from .._data.layout import per_cell
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.strategy import AnyProblem, Outcome, Search
@@ -182,8 +183,10 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         """
         mixture = self._mixture_for(X)
         problem = mixture.problem
-        readings, rows = problem.layout.read(X, y)
-        weights = per_cell(sample_weight, (np.shape(y)[0], 1), "sample_weight")[rows, 0]
+        readings = problem.layout.read(X, y)
+        weights = per_cell(sample_weight, (len(as_frame(y, "y")), 1), "sample_weight")[
+            readings.rows, 0
+        ]
         given = np.isin(readings.outputs, [problem.layout.outputs.index(n) for n in problem.given])
         if given.any():
             mixture = conditioned(mixture, readings[given])

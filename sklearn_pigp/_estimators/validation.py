@@ -25,7 +25,7 @@ def read_training_data(
         if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
     layout = Layout.infer(system, output_column, X, y)
-    readings, _ = layout.read(X, y, noise_scale)
+    readings = layout.read(X, y, noise_scale)
     warn_of_skipped(layout, np.asarray(y).shape[0] if not is_table(y) else 0, len(readings))
     return layout, readings
 

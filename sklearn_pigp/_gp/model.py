@@ -157,13 +157,8 @@ class Model:
                     noise = self.noise_of(output) if noisy else None
                     known = output in self.given or not noisy
                     data = part.points, part.values, part.scales**2
-                    groups.append(Rows(output, self.form(output), *data, noise, known))
+                    groups.append(Rows(output, self.form(output), *data, noise, known, part))
         return groups
-
-    def readings(self, rows: Rows) -> Readings:
-        """The readings from which one of those groups was made."""
-        outputs = np.full(len(rows), self.outputs.index(rows.label), dtype=np.int16)
-        return Readings(rows.points, outputs, rows.values, np.sqrt(rows.weights))
 
     def _formulas(
         self, assumptions: Assumptions, measurable: Sequence[str]

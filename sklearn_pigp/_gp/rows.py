@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.types import Array
+from .._data.readings import Readings
 from .._operators import LinearForm
 
 
@@ -15,6 +16,7 @@ class Rows:
     """`form` at `points`, with noise variance `weights` × the square of parameter `noise`.
 
     `label` is an output's name or a constraint's text. `known` rows are conditioned on, not scored.
+    `source` holds the readings that a whole group was made from.
     """
 
     label: str
@@ -24,6 +26,7 @@ class Rows:
     weights: Array
     noise: str | None = None
     known: bool = False
+    source: Readings | None = None
 
     @classmethod
     def at(cls, label: str, form: LinearForm, points: Array, *, known: bool = False) -> Rows:
@@ -36,7 +39,11 @@ class Rows:
 
     def __getitem__(self, index: slice | Array) -> Rows:
         return replace(
-            self, points=self.points[index], values=self.values[index], weights=self.weights[index]
+            self,
+            points=self.points[index],
+            values=self.values[index],
+            weights=self.weights[index],
+            source=None,
         )
 
     @property

@@ -104,8 +104,9 @@ class GPProblem(Problem):
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         return [
-            LeftOut(out.rows.label, self.model.readings(out.rows), out.scores, out.log_density)
+            LeftOut(out.rows.label, out.rows.source, out.scores, out.log_density)
             for out in self.solver.leave_one_out(theta)
+            if out.rows.source is not None
         ]
 
     def check_points(self, points: Array) -> None:

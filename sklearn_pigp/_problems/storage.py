@@ -5,6 +5,8 @@ The keys that a problem writes are the format. Code may move and change, but the
 
 from typing import Any
 
+import numpy as np
+
 from .emulated import EmulatedProblem
 from .gp import GPProblem
 from .interface import Problem
@@ -40,6 +42,8 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has the keys of every method, and None for those that do not apply."""
     shared = ("operator", "assumptions", "layout", "summary", "readings", "grid")
     facts = {key: state[key] for key in shared}
+    # It kept no row numbers.
+    facts["readings"] = {**facts["readings"], "rows": np.arange(len(facts["readings"]["values"]))}
     if state["runs"] is not None:
         return facts | {"kind": "emulated", "runs": state["runs"]}
     if state["inducing"] is None:

@@ -121,7 +121,7 @@ class PredictionMethods(ABC):
         if condition_on is not None:
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
-            if len(readings := layout.read(*condition_on)[0]):
+            if len(readings := layout.read(*condition_on)):
                 mixture = conditioned(mixture, readings)
         width = outputs.shape[1]
         query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)

@@ -92,7 +92,7 @@ def _call(readings: Readings, task: _Opaque) -> Any:
 
 
 def _read(layout: _Opaque, *data: Any) -> Readings:
-    return layout.value.read(*data)[0]
+    return layout.value.read(*data)
 
 
 def _total(readings: Readings, *arguments: Any) -> Any:
