@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # One BLAS thread for each of the processes that share the cores.
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
+PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test lint docs paper gallery calibration bench fuzz
+.PHONY: setup demo test test-slow lint docs paper gallery calibration bench fuzz
 
 setup: $(VENV)/installed
 
@@ -17,7 +18,10 @@ demo: setup
 	$(BIN)/python examples/demo.py
 
 test: setup
-	$(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 lint: setup
 	$(BIN)/ruff check .
@@ -35,6 +39,7 @@ gallery: setup
 
 calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
 
 # A peer that cannot be installed is reported as such in the table.
 .venv-%/installed: benchmarks/peers/%.txt

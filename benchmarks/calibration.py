@@ -88,6 +88,9 @@ def heat(rng):
     )
 
 
+STUDIES = {"Windkessel with a discrepancy": windkessel, "Heat equation": heat}
+
+
 def ranks(simulate, seed):
     """The share of the draws that lie below each true value."""
     rng = np.random.default_rng(seed)
@@ -105,7 +108,7 @@ def ranks(simulate, seed):
 
 if __name__ == "__main__":
     count, rows = int(sys.argv[1]) if sys.argv[1:] else 200, []
-    for title, simulate in (("Windkessel with a discrepancy", windkessel), ("Heat equation", heat)):
+    for title, simulate in STUDIES.items():
         results = pd.DataFrame(
             Parallel(n_jobs=-1)(delayed(ranks)(simulate, seed) for seed in range(count))
         )

@@ -44,7 +44,7 @@ def peak_megabytes():
 
 def gradient_call(model):
     problem = model._fit.problem
-    density, u = problem.density(), problem.model.space.coordinates(problem.theta(model.params_))
+    density, u = problem.density(), problem.space.coordinates(problem.theta(model.params_))
     return lambda: density(u)
 
 

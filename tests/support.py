@@ -125,3 +125,14 @@ def run_python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def warnings_of(call, *arguments):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments)
+    return [str(warning.message) for warning in caught]
+
+
+def noisy(values, sd, seed=0):
+    return values + np.random.default_rng(seed).normal(0, sd, np.shape(values))

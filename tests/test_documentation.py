@@ -41,11 +41,13 @@ def run_example(name, arguments, monkeypatch, folder):
 
 
 @pytest.mark.parametrize("name", [name for name in SCRIPTS if name not in PUBLISHED])
+@pytest.mark.slow
 def test_example_runs_on_generated_data(name, monkeypatch, tmp_path):
     run_example(name, [], monkeypatch, tmp_path)
 
 
 @pytest.mark.parametrize("name", [*PAPER, *PUBLISHED])
+@pytest.mark.slow
 def test_example_runs_on_published_data(reference, name, monkeypatch, tmp_path):
     file, *flags = (PAPER | PUBLISHED)[name]
     run_example(name, [DATA / file, *flags], monkeypatch, tmp_path)

@@ -9,7 +9,7 @@ class Finding:
 
     Attributes
     ----------
-    kind : {"convergence", "at_bound", "unidentified", "misfit", "confounded"}
+    kind : {"convergence", "at_bound", "unidentified", "misfit", "confounded", "outlier"}
         What sort of problem it is.
     parameters : tuple of str
         The parameters that it concerns.

@@ -20,9 +20,9 @@ from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.columns import as_frame
 from .._data.layout import per_cell
+from .._fitting.checks import check_fit
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.strategy import AnyProblem, Outcome, Search
-from .._inference.optimize import Mode
 from .._problems import storage
 from .._problems.queries import Query
 from .._results.diagnostics import diagnose
@@ -30,6 +30,7 @@ from .._results.findings import Report
 from .._results.mixture import Mixture
 from .._results.posterior import Posterior
 from .._results.prediction_methods import PredictionMethods, conditioned
+from .._results.rivals import find_rival
 from .nested_settings import with_nested
 from .validation import check_features, feature_attributes
 
@@ -115,7 +116,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         delay = 0 if self.verbose else _SLOW_SECONDS
         with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
             problem, modes, findings = self._solve(problem, replace(search, tick=tick))
-        findings = [*problem.doubts_of_setting(), *findings, *_unconverged(modes[0])]
+        checked = check_fit(problem, modes, with_prior=search.with_prior)
+        findings = [*problem.doubts_of_setting(), *findings, *checked]
         for finding in findings:
             warn(
                 finding.message,
@@ -129,7 +131,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         by_name = [dict(zip(names, map(float, row), strict=True)) for row in theta]
         fit, sampled = Fit(problem, by_name[0], by_name, findings), {}
         if self.inference in ("laplace", "nuts"):
-            posterior = draw_posterior(problem, theta, self.inference, sampling, rng, findings)
+            posterior = draw_posterior(problem, theta[0], self.inference, sampling, rng, findings)
             means = {name: float(posterior[name].mean()) for name in problem.space.varying}
             fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
         problem.prepare(problem.theta(fit.params))
@@ -162,7 +164,15 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         rng = generator(copy.deepcopy(self.random_state) if random_state is None else random_state)
         problem = self._fit.problem
         modes = np.vstack([problem.theta(mode) for mode in self._fit.modes])
-        return draw_posterior(problem, modes, "nuts", sampling, rng, self._fit.findings)
+        with problem.threads():
+            rivals = find_rival(
+                problem.space, problem.density(), list(problem.space.coordinates(modes))
+            )
+        posterior = draw_posterior(problem, modes[0], "nuts", sampling, rng, self._fit.findings)
+        # Chains seldom cross to a rival, so this bears repeating.
+        for finding in rivals:
+            warn(finding.message, ConvergenceWarning)
+        return posterior
 
     def log_marginal_likelihood(self, params: Mapping[str, float] | None = None) -> float:
         """Return log p(readings | known rows) at `params_`, or with the named values replaced.
@@ -249,7 +259,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         self.__dict__.update(state["attributes"])
         if (fit := state["fit"]) is not None:
             findings = [Finding(**finding) for finding in fit["findings"]]
-            problem: Any = storage.load_problem(fit["problem"])
+            problem: Any = storage.load_problem(fit["problem"], state["format"])
             self._fit = Fit(problem, fit["params"], fit["modes"], findings)
 
     def _sampling(self, **changes: Any) -> Sampling:
@@ -267,11 +277,3 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         if hasattr(self, "posterior_"):
             return self.posterior_._mixture_for(X)
         return self._fit.mixture
-
-
-def _unconverged(mode: Mode) -> list[Finding]:
-    message = (
-        "The optimiser stopped before it reached a maximum. Narrow the widest priors, or fix a "
-        "parameter that the data cannot determine."
-    )
-    return [] if mode.converged else [Finding("convergence", (), message)]

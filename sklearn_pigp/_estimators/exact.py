@@ -8,9 +8,10 @@ from typing import Any
 
 from .._data.readings import Summary
 from .._fitting.collocation import Fitter, fit_with_constraints
-from .._fitting.own_noise import with_plug_in_noise
+from .._fitting.own_noise import with_given_noise, with_plug_in_noise
 from .._fitting.search import AnyGP, fit_exact
 from .._fitting.strategy import Outcome, Search
+from .._fitting.wide_priors import across_decades
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, System
@@ -161,12 +162,16 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         return GPProblem(layout=layout, summary=summary, readings=readings)
 
     def _solve(self, problem: GPProblem, search: Search) -> Outcome[GPProblem]:
-        return self._with_collocation(problem, partial(fit_exact, search=search))
+        return self._solve_with(fit_exact, problem, search)
 
-    def _with_collocation(self, problem: AnyGP, fit: Fitter[AnyGP]) -> Outcome[AnyGP]:
+    def _solve_with(self, fit: Fitter[AnyGP], problem: AnyGP, search: Search) -> Outcome[AnyGP]:
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
-        return fit_with_constraints(problem, fit, [name for name in inputs if name not in chosen])
+        refinable = [name for name in inputs if name not in chosen]
+        problem, outliers = with_given_noise(problem, search)
+        solve = partial(fit_with_constraints, fit=fit, refinable=refinable)
+        problem, modes, findings = across_decades(problem, search, solve)
+        return problem, modes, [*outliers, *findings]
 
     def _attributes(self, fit: Fit[GPProblem]) -> dict[str, Any]:
         problem, operator = fit.problem, copy.deepcopy(fit.problem.operator)

@@ -186,7 +186,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         return values.ravel()
 
     def _solve(self, problem: EmulatedProblem, search: Search) -> Outcome[EmulatedProblem]:
-        return fit_exact(problem, search=search)
+        return fit_exact(problem, (), search)
 
     def _attributes(self, fit: Fit[EmulatedProblem]) -> dict[str, Any]:
         runs = fit.problem.runs

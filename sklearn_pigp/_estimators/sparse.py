@@ -128,8 +128,8 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             exact = problem.remote.apply(exact_readings, problem.model)
             problem = replace(problem, readings=Readings.join(exact))
         requests = read_inducing(problem, self.inducing)
-        fit = partial(fit_sparse, search=search, requests=requests, moving=self.optimize_inducing)
-        return self._with_collocation(problem, fit)
+        fit = partial(fit_sparse, requests=requests, moving=self.optimize_inducing)
+        return self._solve_with(fit, problem, search)
 
     def _attributes(self, fit: Fit[Any]) -> dict[str, Any]:
         points = {name: p[np.lexsort(p.T[::-1])] for name, p in fit.problem.inducing.items()}

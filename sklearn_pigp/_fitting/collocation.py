@@ -12,9 +12,10 @@ from .._inference.optimize import Mode
 from .._operators import LinearForm
 from .._problems.enforcement import residuals_between, too_coarse
 from .._problems.gp import GPProblem
+from ..priors import LogNormal
 from .consistency import check_consistent, check_reproduced
 from .search import AnyGP
-from .strategy import Outcome
+from .strategy import Outcome, Search, carried_over
 
 MAX_AUTOMATIC_ROWS = 1000
 # A law may fail between its points by this share of its residual's prior spread.
@@ -22,13 +23,18 @@ _RESIDUAL_TOLERANCE = 0.01
 # The worst single spot may be three times as bad as the typical one.
 _SLIP_WEIGHT = 1 / 3
 # The mode lies near the longest length scale that can follow the data, so centre a little below it.
-_ANCHOR_SHARE = 0.9
+_ANCHOR_SHARE, _ANCHOR_WIDTH = 0.9, 0.25
 
-Fitter = Callable[[AnyGP, Sequence[Mode]], Outcome[AnyGP]]
+Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
 
 
 def fit_with_constraints(
-    problem: AnyGP, fit: Fitter[AnyGP], refinable: Sequence[str]
+    problem: AnyGP,
+    earlier: Sequence[Mode],
+    search: Search,
+    *,
+    fit: Fitter[AnyGP],
+    refinable: Sequence[str],
 ) -> Outcome[AnyGP]:
     """Fit on a fine enough grid, then narrow the default length scales of fields under a law.
 
@@ -36,11 +42,13 @@ def fit_with_constraints(
     posterior would drift to where the law slips between its points, or bends only by jitter.
     """
     check_consistent(problem)
-    problem, modes, findings = _fit_with_enough_points(problem, fit, refinable, [])
+    problem, modes, findings = _fit_with_enough_points(
+        problem, list(earlier), search, fit, refinable
+    )
     model, space = problem.model, problem.space
-    theta = space.theta_at(np.array([mode.point for mode in modes]))
+    found = dict(zip(space.names, space.theta_at(modes[0].point[None])[0].tolist(), strict=True))
     anchors = {
-        parameter.name: _ANCHOR_SHARE * float(theta[0, space.names.index(parameter.name)])
+        parameter.name: LogNormal(_ANCHOR_SHARE * found[parameter.name], _ANCHOR_WIDTH)
         for law in problem.system.constraints
         for field in ([] if law.place else law.form.processes)
         for parameter in model.formulas[field].parameters
@@ -48,19 +56,20 @@ def fit_with_constraints(
     }
     if not anchors:
         return problem, modes, findings
-    problem = replace(problem, assumptions=replace(problem.assumptions, anchors=anchors))
-    moved = [Mode(point, -np.inf) for point in problem.space.coordinates(theta)]
-    return _fit_with_enough_points(problem, fit, refinable, moved)
+    anchored = replace(problem, settled=problem.settled.with_priors(anchors))
+    return _fit_with_enough_points(
+        anchored, carried_over(modes, problem, anchored), search, fit, refinable
+    )
 
 
 def _fit_with_enough_points(
-    problem: AnyGP, fit: Fitter[AnyGP], refinable: Sequence[str], modes: list[Mode]
+    problem: AnyGP, modes: list[Mode], search: Search, fit: Fitter[AnyGP], refinable: Sequence[str]
 ) -> Outcome[AnyGP]:
     """Fit, and refine the grid along the `refinable` inputs while laws fail between points."""
     inputs = problem.system.inputs
     while True:
         earlier = modes
-        problem, modes, findings = fit(problem, earlier)
+        problem, modes, findings = fit(problem, earlier, search)
         theta = problem.space.theta_at(modes[0].point[None])
         findings = [*findings, *check_reproduced(problem, theta)]
         if problem.grid is None:

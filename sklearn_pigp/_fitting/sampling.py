@@ -16,8 +16,6 @@ from .._problems.interface import Problem
 from .._results.posterior import Posterior
 
 _AUTOMATIC_WARMUP = 100
-# Another mode matters if it holds at least this share of the best one's mass.
-_RIVAL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,26 +39,23 @@ class Sampling:
 
 def draw_posterior(
     problem: Problem,
-    modes: Array,
+    mode: Array,
     method: str,
     sampling: Sampling,
     rng: np.random.Generator,
     findings: list[Finding],
 ) -> Posterior:
-    """`modes` holds the parameter vectors that the optimiser found, the best first."""
+    """`mode` is the best parameter vector that the optimiser found."""
     space, density = problem.space, problem.density()
     shape = sampling.n_chains, sampling.n_draws
     statistics: dict[str, Array] = {}
     with problem.threads():
-        starts = space.coordinates(modes)
-        gaussian = laplace(density, polish(density, starts[0]).point)
+        gaussian = laplace(density, polish(density, space.coordinates(mode)).point)
         if method == "nuts" and space.learned:
             u, statistics = _run_nuts(problem, gaussian, sampling, rng)
         else:
             u = gaussian.draw(shape, rng)
-        new = _missed_modes(problem, gaussian, starts[1:], u)
-        if method == "laplace":
-            new += _check_gaussian(problem, gaussian, u)
+        new = _check_gaussian(problem, gaussian, u) if method == "laplace" else []
     theta = space.theta_at(u.reshape(shape[0] * shape[1], -1))
     new += problem.doubts_of_draws(theta)
     draws = {
@@ -99,30 +94,6 @@ def _run_nuts(
             tick=tick,
         )
     return chains.draws, chains.statistics
-
-
-def _missed_modes(problem: Problem, best: Gaussian, others: Array, u: Array) -> list[Finding]:
-    space, density = problem.space, problem.density()
-    if not len(others):
-        return []
-    heights = density(np.vstack([best.mean, others]), False)[0]
-    low, high = u.min(axis=(0, 1)), u.max(axis=(0, 1))
-    for point, height in zip(others, heights[1:], strict=True):
-        unvisited = [i for i in space.rugged if not low[i] <= point[i] <= high[i]]
-        if not unvisited or height < heights[0] - 10:
-            continue
-        volume = (
-            np.linalg.slogdet(laplace(density, point).root)[1] - np.linalg.slogdet(best.root)[1]
-        )
-        if height - heights[0] + volume > np.log(_RIVAL_SHARE):
-            values = space.joint.map(point[None]).value[0]
-            where = ", ".join(f"{space.learned[i]} = {values[i]:.4g}" for i in unvisited)
-            message = (
-                f"The posterior has another mode of comparable weight, at {where}, and the draws "
-                "never reach it. Narrow the priors to the physically right one, or add data."
-            )
-            return [Finding("convergence", tuple(space.learned[i] for i in unvisited), message)]
-    return []
 
 
 def _check_gaussian(problem: Problem, gaussian: Gaussian, u: Array) -> list[Finding]:

@@ -29,7 +29,7 @@ _CANDIDATES_PER_RESTART = 8
 AnyGP = TypeVar("AnyGP", bound=GPProblem)
 
 
-def fit_exact(problem: AnyGP, earlier: Sequence[Mode] = (), *, search: Search) -> Outcome[AnyGP]:
+def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcome[AnyGP]:
     """`earlier` modes come from the same problem on a coarser collocation grid."""
     n_readings = problem.size - sum(map(len, problem.constraints))
     if n_readings <= _MAX_EXPLORED_ROWS or not problem.space.learned:
@@ -44,7 +44,7 @@ def fit_exact(problem: AnyGP, earlier: Sequence[Mode] = (), *, search: Search) -
     density, shrink = search.density(problem), (pilot.size / problem.size) ** 0.4
     with problem.threads():
         modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
-        if search.n_restarts == "auto":
+        if search.n_restarts == "auto" and not search.local:
             # Detail too fine for the sample shows only now.
             modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
     return problem, finish(problem, ranked(modes)), []
@@ -63,6 +63,8 @@ def explore(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) ->
     with problem.threads():
         if not size:
             return finish(problem, ranked([climb(density, np.zeros(0))]))
+        if search.local:
+            return finish(problem, ranked([polish(density, mode.point) for mode in earlier[:3]]))
         count = _CANDIDATES_PER_RESTART * n_restarts
         probabilities = qmc.LatinHypercube(size, seed=search.seed).random(count)
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
@@ -107,8 +109,7 @@ def _missed_peaks(
     bases = [modes[0].point, *space.starts(probabilities)[: 1 + bool(scales)]]
     starts: list[Array] = []
     for axis in space.rugged:
-        prior = space.priors[space.learned[axis]]
-        grid = prior._coordinate(_scan_values(problem, space.learned[axis]))
+        grid = space.joint.along(axis, _scan_values(problem, space.learned[axis]))
         seen = [int(np.searchsorted(grid, mode.point[axis])) for mode in modes]
         for base in bases:
             peaks = peaks_along(density, base, axis, grid, 3)
@@ -129,14 +130,12 @@ def _missed_length_scales(
     base = space.starts(np.full((1, len(space.learned)), 0.5))[0]
     axes = [i for i, name in enumerate(space.learned) if space.by_name[name].role == "length_scale"]
     for axis in axes if len(axes) <= 4 else []:
-        prior = space.priors[space.learned[axis]]
         shortest = min(space.joint.map(np.array([mode.point for mode in modes])).value[:, axis])
         span = space.by_name[space.learned[axis]].span
         values = (
             span / 4 / 2.5 ** np.arange(np.log(problem.summary.count.max()) // np.log(2.5), -1, -1)
         )
-        with np.errstate(all="ignore"):
-            grid = prior._coordinate(values)
+        grid = space.joint.along(axis, values)
         usable = np.isfinite(grid)
         for peak in peaks_along(density, base, axis, grid[usable], 1):
             value = space.joint.map(peak.point[None]).value[0, axis]
@@ -153,4 +152,4 @@ def _scan_values(problem: GPProblem, name: str) -> Array:
     if parameter.role == "period":
         count = int(np.clip(8 * parameter.span * (1 / low - 1 / high), 16, 2000))
         return 1 / np.linspace(1 / low, 1 / high, count)
-    return prior._quantile(np.linspace(0.002, 0.998, 64 if problem.may_oscillate else 8))
+    return space.scan(name, 64 if problem.may_oscillate else 8)

@@ -14,6 +14,7 @@ from .._gp.blocks import spans
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
 from .._problems.sparse import Inducing, SparseProblem
+from .._results.rivals import HOPELESS, is_apart
 from .._solvers.interface import threads_for
 from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .search import explore, finish
@@ -28,22 +29,25 @@ _FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
 def fit_sparse(
     problem: SparseProblem,
     earlier: Sequence[Mode],
-    *,
     search: Search,
+    *,
     requests: Requests | None,
     moving: bool,
 ) -> Outcome[SparseProblem]:
     """Explore on a sample, where the rows live, then finish on all of them."""
     there = search if problem.remote is None else replace(search.quiet(), parallel={"n_jobs": 1})
     arguments = _without_rows(problem), there, requests, moving, list(earlier)
-    inducing, modes, findings = problem.store.on_sample(_PLACING_ROWS, _fit_sample, *arguments)
+    inducing, best, rivals, findings = problem.store.on_sample(
+        _PLACING_ROWS, _fit_sample, *arguments
+    )
     problem = replace(problem, inducing=inducing)
-    if problem.summary.noisy_count.max() <= _PLACING_ROWS:
-        return problem, modes, findings
-    if requests is not None:
-        return problem, finish(problem, ranked([_refit(problem, search, modes[0].point)])), findings
-    problem, modes, later = _grow(problem, search, modes[:1])
-    return problem, modes, later or findings
+    if problem.summary.noisy_count.max() > _PLACING_ROWS and requests is None:
+        problem, best, later = _grow(problem, search, best)
+        findings = later or findings
+    elif problem.summary.noisy_count.max() > _PLACING_ROWS:
+        best = _refit(problem, search, best.point)
+    others = [_refit(problem, search, rival) for rival in rivals]
+    return problem, finish(problem, ranked([best, *others])), findings
 
 
 def _fit_sample(
@@ -53,17 +57,22 @@ def _fit_sample(
     requests: Requests | None,
     moving: bool,
     earlier: list[Mode],
-) -> tuple[Inducing, list[Mode], list[Finding]]:
+) -> tuple[Inducing, Mode, list[Array], list[Finding]]:
+    """The points, the best mode, starts for any rivals to it, and doubts."""
     # With too few points the sparse objective prefers "all noise", so the exact one leads the way.
-    modes = explore(problem.exact_on(sample.sample(_EXPLORED_ROWS)), search, earlier)
+    exact = problem.exact_on(sample.sample(_EXPLORED_ROWS))
+    modes = explore(exact, search, earlier)
+    with exact.threads():
+        close = [mode.point for mode in modes[1:3] if mode.value > modes[0].value - HOPELESS]
+        rivals = [u for u in close if is_apart(exact.space, exact.density(), modes[0].point, u)]
     if requests is None:
         first = {
             name: covering(sample, problem, name, _FIRST_COUNT) for name in problem.model.formulas
         }
-        problem, modes, findings = _grow(
-            replace(problem, readings=sample, inducing=first), search, modes
+        problem, best, findings = _grow(
+            replace(problem, readings=sample, inducing=first), search, modes[0]
         )
-        return problem.inducing, modes, findings
+        return problem.inducing, best, rivals, findings
     inducing = {
         name: among_readings(sample, problem, name, request)
         if isinstance(request, int)
@@ -74,17 +83,13 @@ def _fit_sample(
     problem = replace(problem, readings=sample, inducing=inducing)
     fixed = explore(problem, replace(search, n_restarts=0), modes)
     if not moving:
-        return inducing, fixed, []
+        return inducing, fixed[0], rivals, []
     with problem.threads():
         results = [
             _move_points(problem, inducing, search, start.point) for start in (fixed[0], modes[0])
         ]
     inducing, best = max(results, key=lambda result: result[1].value)
-    return (
-        inducing,
-        [_refit(replace(problem, readings=sample, inducing=inducing), search, best.point)],
-        [],
-    )
+    return inducing, _refit(replace(problem, inducing=inducing), search, best.point), rivals, []
 
 
 def _without_rows(problem: SparseProblem) -> SparseProblem:
@@ -101,9 +106,11 @@ def _refit(problem: SparseProblem, search: Search, start: Array) -> Mode:
         return mode if mode.converged else polish(density, mode.point, root)
 
 
-def _grow(problem: SparseProblem, search: Search, modes: list[Mode]) -> Outcome[SparseProblem]:
+def _grow(
+    problem: SparseProblem, search: Search, best: Mode
+) -> tuple[SparseProblem, Mode, list[Finding]]:
     """Add points and refit in turn, until the points suffice for the fitted parameters."""
-    space, best = problem.space, modes[0]
+    space = problem.space
     findings: list[Finding] = []
     # A little shorter than the mode's length scales, since the posterior visits those too.
     margin = np.array([0.85 if space.by_name[n].role == "length_scale" else 1 for n in space.names])
@@ -116,7 +123,7 @@ def _grow(problem: SparseProblem, search: Search, modes: list[Mode]) -> Outcome[
             break
         problem = replace(problem, inducing=inducing)
         best = _refit(problem, search, best.point)
-    return problem, [*finish(problem, ranked([best])), *modes[1:]], findings
+    return problem, finish(problem, ranked([best]))[0], findings
 
 
 def _penalty(problem: SparseProblem, inducing: Inducing, theta: Array) -> float:

@@ -1,8 +1,10 @@
 """What every fitting strategy is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
+
+import numpy as np
 
 from .._base.finding import Finding
 from .._base.progress import no_progress
@@ -17,13 +19,17 @@ Outcome = tuple[AnyProblem, list[Mode], list[Finding]]
 
 @dataclass(frozen=True)
 class Search:
-    """The optimiser's settings. `tick` is called at each evaluation on the full data."""
+    """The optimiser's settings. `tick` is called at each evaluation on the full data.
+
+    A `local` search climbs from the earlier modes that it is given, and from nowhere else.
+    """
 
     with_prior: bool
     n_restarts: int | str
     seed: int
     parallel: dict[str, Any]
     tick: Callable[[], object] = no_progress
+    local: bool = False
 
     def quiet(self) -> "Search":
         """A copy that can be sent to another process."""
@@ -37,3 +43,9 @@ class Search:
             return density(u, gradient)
 
         return counted
+
+
+def carried_over(modes: Sequence[Mode], source: Problem, target: Problem) -> list[Mode]:
+    """The same parameter values as starts for a problem whose coordinates may differ."""
+    theta = source.space.theta_at(np.array([mode.point for mode in modes]))
+    return [Mode(point, -np.inf) for point in target.space.coordinates(theta)]

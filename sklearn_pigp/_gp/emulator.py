@@ -12,6 +12,7 @@ from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import read_parameters
+from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
@@ -46,12 +47,17 @@ class EmulatorModel(Model):
     """
 
     def __init__(
-        self, system: System, assumptions: Assumptions, summary: Summary, runs: Runs
+        self,
+        system: System,
+        assumptions: Assumptions,
+        summary: Summary,
+        runs: Runs,
+        settled: Settled,
     ) -> None:
         box = summary.low, summary.high
         plain = replace(assumptions, kernel=None, mean=0.0, noise=None, discrepancy=None)
-        super().__init__(system, plain, summary, system.fields, box)
-        self._arguments: tuple[Any, ...] = system, assumptions, summary, runs
+        super().__init__(system, plain, summary, system.fields, box, Settled())
+        self._arguments: tuple[Any, ...] = system, assumptions, summary, runs, settled
 
         n_runs, n_points = runs.values.shape
         where = np.hstack([np.tile(runs.points, (n_runs, 1)), np.repeat(runs.design, n_points, 0)])
@@ -81,7 +87,8 @@ class EmulatorModel(Model):
                 scales.mean("y", assumptions.mean),
                 *self._noises(assumptions.noise),
                 Parameter(f"noise.{_RUNS}", "nugget", None, *priors),
-            ]
+            ],
+            settled,
         )
         form = LinearForm.of(_RUNS, len(system.inputs))
         self.simulated = Rows(_RUNS, form, where, simulated.values, ones, f"noise.{_RUNS}")

@@ -1,8 +1,7 @@
 """The joint Gaussian process that equations, kernels and settings describe."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,15 @@ from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
 from .._operators.system import as_list
+from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
-from ..priors import LogNormal
+from ..priors import LogNormal, Normal
 from ..priors._rule import read_quantity
 from .covariance import covariance_program, mean_program
 from .kernel_formula import KernelFormula
 from .rows import Rows
 from .scales import Scales
-
-_ANCHOR_WIDTH = 0.25
 
 # What each component of an output adds up.
 _PARTS = {
@@ -36,10 +34,7 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The estimator's settings that shape the model, as the user gave them.
-
-    `anchors` holds, by name, the medians of default priors that the fit has narrowed.
-    """
+    """The estimator's settings that shape the model, as the user gave them."""
 
     kernel: Any = None
     mean: Any = None
@@ -47,7 +42,6 @@ class Assumptions:
     discrepancy: Any = None
     bias: Any = None
     given: Any = None
-    anchors: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
 class Model:
@@ -63,26 +57,21 @@ class Model:
         summary: Summary,
         measurable: Sequence[str],
         box: tuple[Array, Array],
+        settled: Settled,
     ) -> None:
-        self._arguments = system, assumptions, summary, measurable, box
+        self._arguments = system, assumptions, summary, measurable, box, settled
         self.system, self.summary = system, summary
         self.outputs = tuple(system.outputs)
         self.given = tuple(as_list(assumptions.given))
         self._check_measurable("given", self.given, measurable)
         physical = [Parameter(name, "physical", q) for name, q in system.parameters.items()]
-        self.scales = Scales(system, summary, box, _typical_values(physical), self.given)
+        self.scales = Scales(system, summary, box, _typical_values(physical, settled), self.given)
         self.formulas = self._formulas(assumptions, measurable)
         self.kernels = {(name, name): f.expression for name, f in self.formulas.items()}
         self.means: dict[str, Expression] = {}
         kernel_parameters = [p for formula in self.formulas.values() for p in formula.parameters]
-        kernel_parameters = [
-            replace(p, default=LogNormal(assumptions.anchors[p.name], _ANCHOR_WIDTH))
-            if p.name in assumptions.anchors
-            else p
-            for p in kernel_parameters
-        ]
         means, noises = self._declare_means(assumptions.mean), self._noises(assumptions.noise)
-        self.space = ParameterSpace([*physical, *kernel_parameters, *means, *noises])
+        self.space = ParameterSpace([*physical, *kernel_parameters, *means, *noises], settled)
         self._programs: dict[Any, Program] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -242,9 +231,11 @@ def _check_keys(setting: str, keys: Sequence[str], names: Sequence[str]) -> None
             )
 
 
-def _typical_values(physical: list[Parameter]) -> dict[str, Any]:
+def _typical_values(physical: list[Parameter], settled: Settled) -> dict[str, Any]:
     """A number or prior for each physical parameter; 1 if it is tied outside of them."""
     given = {parameter.name: parameter.given for parameter in physical}
+    for name, size in settled.magnitudes.items():
+        given[name] = LogNormal(size, 2.0) if size > 0 else Normal(size, -size)
     for _ in physical:
         given = {n: given.get(q, q) if isinstance(q, str) else q for n, q in given.items()}
     return {n: np.float64(1) if isinstance(q, str) else q for n, q in given.items()}

@@ -115,7 +115,7 @@ class Scales:
     def _values(self, expression: Expression) -> Array:
         with np.errstate(all="ignore"):
             values = np.ravel(evaluate(expression, self._typical))
-        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        return np.where(np.abs(values) < 1e100, values, 0.0)
 
     def _rms(self, expression: Expression) -> float:
         return float(np.sqrt(np.mean(self._values(expression) ** 2)))

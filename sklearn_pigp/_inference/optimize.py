@@ -1,7 +1,7 @@
 """Find the highest mode of a density that may have many."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,12 @@ _SATURATED = 7.0
 
 @dataclass(frozen=True)
 class Mode:
+    """Where a climb ended. `steepness` is the length of the gradient there, if it is known."""
+
     point: Array
     value: float
     converged: bool = True
+    steepness: float = 0.0
 
 
 class _Level(Exception):
@@ -48,7 +51,7 @@ def climb(
             # A failed evaluation must look bad but finite, or the line search gives up.
             return (10 + abs(best.value) / 10 - best.value if best.value > -np.inf else 0.0), 0 * w
         if value > best.value:
-            best = Mode(point, float(value))
+            best = Mode(point, float(value), steepness=float(np.sqrt(gradient @ gradient)))
         tried.append(value)
         # A line search would spend dozens of evaluations on the noise.
         if len(tried) > 3 and min(tried[-4:]) > best.value - _ROUNDING:
@@ -80,7 +83,7 @@ def climb(
         )
     except _Level:
         return best
-    return Mode(best.point, best.value, result.status in (0, 99))
+    return replace(best, converged=result.status in (0, 99))
 
 
 def polish(density: LogDensity, start: Array, root: Array | None = None) -> Mode:
@@ -90,7 +93,7 @@ def polish(density: LogDensity, start: Array, root: Array | None = None) -> Mode
         if mode.converged:
             break
         again = climb(density, mode.point, tolerance=FINE, root=root)
-        mode = Mode(again.point, again.value, again.converged or again.value < mode.value + 0.01)
+        mode = replace(again, converged=again.converged or again.value < mode.value + 0.01)
     return mode
 
 

@@ -11,9 +11,12 @@ from .._base.types import Array
 from ..priors import Prior
 from ..priors._joint import JointPrior
 from ..priors._rule import Started, read_quantity
+from .settled import Settled
 
 # Roles whose likelihood can have many narrow peaks.
 _RUGGED = ("physical", "period")
+# A search about a magnitude goes this many times lower and higher.
+_REACH = 300.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Parameter:
 class ParameterSpace:
     """Maps the learned coordinates u to `theta`, a vector with a value for every name."""
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
+        self._settled = settled or Settled()
         self.by_name = {parameter.name: parameter for parameter in parameters}
         self.names = tuple(self.by_name)
         self._quantities = {p.name: read_quantity(p.name, p.given) for p in parameters}
@@ -55,7 +59,10 @@ class ParameterSpace:
                 self.priors[name] = self._prior(name)
         self.learned = tuple(self.priors)
         self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
-        self.joint = JointPrior(list(self.priors.values()))
+        self.joint = JointPrior(
+            list(self.priors.values()),
+            {self.learned.index(name): size for name, size in self._settled.magnitudes.items()},
+        )
         # Row i marks the names that take the value of learned parameter i.
         self.copies = np.array(
             [[self.source[name] == learned for name in self.names] for learned in self.learned],
@@ -63,7 +70,7 @@ class ParameterSpace:
         ).reshape(len(self.learned), len(self.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ParameterSpace, (list(self.by_name.values()),)
+        return ParameterSpace, (list(self.by_name.values()), self._settled)
 
     def theta(self, values: Array) -> Array:
         """Full vectors from values of the learned parameters."""
@@ -98,16 +105,36 @@ class ParameterSpace:
         values = np.empty(probabilities.shape)
         for index, (name, prior) in enumerate(self.priors.items()):
             parameter, quantity = self.by_name[name], self._quantities[name]
-            own = parameter.guide is None or (parameter.role in _RUGGED and quantity is not None)
-            guide = prior if own or parameter.guide is None else parameter.guide
-            column = guide._quantile(probabilities[:, index])
+            as_given = parameter.role in _RUGGED and quantity is not None
+            guide = prior if as_given or parameter.guide is None else parameter.guide
+            own = probabilities[:, index]
+            column = guide._quantile(own)
+            if name in self._settled.magnitudes:
+                # The magnitude may be a poor guess, so some starts go by the prior all the same.
+                turn = np.arange(len(own)) % 4
+                near = self._settled.magnitudes[name] * _REACH ** (2 * own - 1)
+                near = np.where((turn == 2) & prior._is_signed(), -near, near)
+                column = np.where(turn == 3, column, near)
             low, high = prior._quantile(np.array([0.002, 0.998]))
-            outside = (column < low) | (column > high)
-            column = np.where(outside, prior._quantile(probabilities[:, index]), column)
+            column = np.where(_plausible(prior, column), column, prior._quantile(own))
             if isinstance(quantity, Started):
                 column[probabilities[:, index] == 0.5] = np.clip(quantity.start, low, high)
             values[:, index] = column
         return self.joint.coordinates(values)
+
+    def scan(self, name: str, count: int) -> Array:
+        """Sorted values over a prior's range, and four times as many about its magnitude."""
+        prior = self.priors[name]
+        values = prior._quantile(np.linspace(0.002, 0.998, count))
+        if name not in self._settled.magnitudes:
+            return values
+        near = self._settled.magnitudes[name] * _REACH ** np.linspace(-1, 1, 4 * count)
+        near = np.concatenate([near, -near[::4]]) if prior._is_signed() else near
+        return np.sort([*values[::4], *near[_plausible(prior, near)]])
+
+    @property
+    def physical(self) -> list[int]:
+        return [i for i, name in enumerate(self.learned) if self.by_name[name].role == "physical"]
 
     @property
     def rugged(self) -> list[int]:
@@ -130,7 +157,7 @@ class ParameterSpace:
     def _prior(self, name: str) -> Prior:
         quantity = self._quantities[name]
         prior = quantity.prior if isinstance(quantity, Started) else quantity
-        prior = prior or self.by_name[name].default
+        prior = self._settled.priors.get(name) or prior or self.by_name[name].default
         assert isinstance(prior, Prior)
         if not any(self.by_name[n].positive for n in self.names if self.source[n] == name):
             return prior
@@ -150,3 +177,12 @@ class ParameterSpace:
         return f"There is no parameter {name!r}; the names are {listed(self.names)}." + suggestion(
             name, self.names
         )
+
+
+def _plausible(prior: Prior, values: Array) -> Array:
+    """Marks values in the bulk of a prior, or between that and an edge at zero."""
+    low, high = prior._quantile(np.array([0.002, 0.998]))
+    edge = prior._edges()[0]
+    if edge is not None and 0 <= edge < low / 2:
+        return (edge < values) & (values <= high)
+    return (low <= values) & (values <= high)

@@ -21,6 +21,7 @@ from .._gp.model import Assumptions, Model
 from .._gp.rows import Rows
 from .._operators import DifferentialOperator, System
 from .._parameters.density import Density
+from .._parameters.magnitudes import guess_magnitudes
 from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
 from .._solvers.interface import Solver, threads_for
@@ -55,7 +56,9 @@ class GPProblem(Problem):
     def model(self) -> Model:
         low, high = self.box
         box = np.minimum(low, self.summary.low), np.maximum(high, self.summary.high)
-        return Model(self.system, self.assumptions, self.summary, self.layout.measurable, box)
+        return Model(
+            self.system, self.assumptions, self.summary, self.layout.measurable, box, self.settled
+        )
 
     @cached_property
     def constraints(self) -> list[Rows]:
@@ -68,10 +71,6 @@ class GPProblem(Problem):
     @cached_property
     def solver(self) -> Solver:
         return ExactSolver(self.model, self.readings, self.constraints)
-
-    def on_sample(self, sample: Readings) -> Self:
-        """The same model, priors included, with other readings."""
-        return replace(self, readings=sample)
 
     @property
     def space(self) -> ParameterSpace:
@@ -87,6 +86,9 @@ class GPProblem(Problem):
     def density(self, *, with_prior: bool = True) -> Density:
         weights = 1.0 if with_prior else self.model.guarded()
         return Density(self.space, self.solver.log_likelihood, weights)
+
+    def guess_magnitudes(self) -> dict[str, float]:
+        return guess_magnitudes(self.system, self.summary, self.span, self.space)
 
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         return threads_for(self.solver, other_size)
@@ -104,7 +106,7 @@ class GPProblem(Problem):
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         return [
-            LeftOut(out.rows.label, out.rows.source, out.scores, out.log_density)
+            LeftOut(out.rows.label, out.rows.source, out.residuals, out.scores, out.log_density)
             for out in self.solver.leave_one_out(theta)
             if out.rows.source is not None
         ]

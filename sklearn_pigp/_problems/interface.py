@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self
 
@@ -16,6 +16,7 @@ from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Readings, Summary
 from .._parameters.density import Density
+from .._parameters.settled import Settled
 from .._parameters.space import ParameterSpace
 from .queries import Marginals, Query
 
@@ -29,8 +30,13 @@ class LeftOut:
 
     output: str
     readings: Readings
+    residuals: Array
     scores: Array
     log_density: Array
+
+    def __getitem__(self, index: Any) -> LeftOut:
+        arrays = (each[:, index] for each in (self.residuals, self.scores, self.log_density))
+        return LeftOut(self.output, self.readings[index], *arrays)
 
 
 class Conditional(Protocol):
@@ -64,11 +70,13 @@ class Problem(ABC):
         "layout": Layout,
         "summary": Summary,
         "readings": Readings,
+        "settled": Settled,
     }
 
     layout: Layout
     summary: Summary
     readings: Readings
+    settled: Settled = field(default_factory=Settled)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self._facts()), ()
@@ -95,6 +103,10 @@ class Problem(ABC):
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         """A context in which BLAS has as many threads as suit this problem's matrices."""
 
+    @abstractmethod
+    def guess_magnitudes(self) -> dict[str, float]:
+        """Where the physical parameters with vague priors may lie, judging without a fit."""
+
     def theta(self, values: Mapping[str, Any]) -> Array:
         """Values by name, numbers or arrays of draws, as rows of parameter vectors."""
         space = self.space
@@ -115,6 +127,16 @@ class Problem(ABC):
     @abstractmethod
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         """One record for each scored output. A large problem may cover only a sample."""
+
+    def on_sample(self, sample: Readings) -> Self:
+        """The same model, priors included, with other readings."""
+        return replace(self, readings=sample)
+
+    def inspect(
+        self, theta: Array, check: Callable[[Problem, Array], list[Finding]]
+    ) -> list[Finding]:
+        """Run a check of residuals. A large problem runs it on a sample and its worst readings."""
+        return check(self, theta)
 
     @abstractmethod
     def check_points(self, points: Array) -> None:
@@ -172,9 +194,12 @@ class Problem(ABC):
 
     def to_state(self) -> dict[str, Any]:
         """Built-in types, arrays and public classes. The keys are part of the stored format."""
+        # Every prior is spelt out, so that a better default cannot change a stored model.
+        priors = {name: prior._uncut() for name, prior in self.space.priors.items()}
+        facts = self._facts() | {"settled": self.settled.with_priors(priors)}
         return {
             name: dict(vars(value)) if name in self.records and value is not None else value
-            for name, value in self._facts().items()
+            for name, value in facts.items()
         }
 
     @classmethod
@@ -183,4 +208,4 @@ class Problem(ABC):
         return cls(**{**state, **records})
 
     def _facts(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.init}
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.init}

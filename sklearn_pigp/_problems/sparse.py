@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
+from .._base.batches import pieces
+from .._base.finding import Finding
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.rows import Rows
+from .._gp.rows import Rows, distinct
 from .._operators import LinearForm
 from .._solvers.dask_store import AbsentStore
-from .._solvers.sparse import SparseSolver, exact_readings
+from .._solvers.interface import Conditioned
+from .._solvers.sparse import MAX_LEFT_OUT, SparseSolver, exact_readings
 from .._solvers.sparse_chunks import Sums
 from .._solvers.stores import LocalStore, Store
 from .gp import GPProblem
+from .gp_conditional import CHUNK_ENTRIES
+from .interface import Problem
 
 Inducing = dict[str, Array]
+
+_INSPECTED_ROWS = 2000
+# In standard deviations of the fitted noise. Outliers too many to reach it show in any sample.
+_SURPRISE = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +80,17 @@ class SparseProblem(GPProblem):
         facts = {field.name: getattr(self, field.name) for field in fields(GPProblem)}
         return GPProblem(**facts).on_sample(sample)
 
+    def inspect(
+        self, theta: Array, check: Callable[[Problem, Array], list[Finding]]
+    ) -> list[Finding]:
+        if self.remote is None and self.summary.noisy_count.max() <= MAX_LEFT_OUT:
+            return check(self, theta)
+        self.solver.save(theta)
+        found = self.store.apply(_surprising, self.solver.condition(theta))
+        worst = Readings.join(found).sample(MAX_LEFT_OUT - _INSPECTED_ROWS)
+        bare = self.on_sample(self.readings[:0])
+        return self.store.on_sample(_INSPECTED_ROWS, _checked, bare, worst, theta, check)
+
     def prepare(self, theta: Array) -> None:
         # With the rows at hand, the sums for many draws are not worth their space.
         if len(theta) == 1 or self.remote is not None:
@@ -93,3 +115,28 @@ class SparseProblem(GPProblem):
     @cached_property
     def _exact(self) -> Readings:
         return exact_readings(self.readings, self.model)
+
+
+def _surprising(readings: Readings, process: Conditioned) -> Readings:
+    """The noisy readings that lie far from the fitted mean."""
+    model, found = process.model, [readings[:0]]
+    for rows in model.rows(readings):
+        if not rows.known and rows.source is not None:
+            parts = pieces(len(rows), CHUNK_ENTRIES // process.shift.size)
+            misses = rows.values - np.concatenate([process.mean(rows[part])[0] for part in parts])
+            noise = process.theta[0, model.space.names.index(str(rows.noise))]
+            far = misses**2 > (_SURPRISE * noise) ** 2 * rows.weights
+            found.append(rows.source[far].sample(MAX_LEFT_OUT))
+    return Readings.join(found)
+
+
+def _checked(
+    sample: Readings,
+    problem: Problem,
+    worst: Readings,
+    theta: Array,
+    check: Callable[[Problem, Array], list[Finding]],
+) -> list[Finding]:
+    joined = Readings.join([worst, sample])
+    once = distinct(np.column_stack([joined.rows, joined.outputs]))[0]
+    return check(problem.on_sample(joined[once]), theta)

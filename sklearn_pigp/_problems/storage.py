@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..priors import LogNormal
 from .emulated import EmulatedProblem
 from .gp import GPProblem
 from .interface import Problem
 from .sparse import SparseProblem
 
-FORMAT = 1
+FORMAT = 2
 
 _KINDS = {method.kind: method for method in (GPProblem, SparseProblem, EmulatedProblem)}
 
@@ -26,15 +27,11 @@ def check_format(state: dict[str, Any]) -> None:
 
 
 def store_problem(problem: Problem) -> dict[str, Any]:
-    state = problem.to_state()
-    absent: dict[str, Any] = dict.fromkeys(("runs", "inducing", "approximation", "n_jobs")) | {
-        "sums": {}
-    }
-    return absent | {"rows_absent": state.pop("remote", False)} | state
+    return {"kind": problem.kind, **problem.to_state()}
 
 
-def load_problem(state: dict[str, Any]) -> Problem:
-    facts = _from_format_1(state)
+def load_problem(state: dict[str, Any], stored_format: int) -> Problem:
+    facts = _from_format_1(state) if stored_format == 1 else dict(state)
     return _KINDS[facts.pop("kind")].from_state(facts)
 
 
@@ -42,6 +39,10 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has the keys of every method, and None for those that do not apply."""
     shared = ("operator", "assumptions", "layout", "summary", "readings", "grid")
     facts = {key: state[key] for key in shared}
+    # Of its priors it kept only the medians of narrowed length scales; the rest are rebuilt.
+    facts["assumptions"] = dict(facts["assumptions"])
+    anchors = facts["assumptions"].pop("anchors")
+    facts["settled"] = {"priors": {name: LogNormal(at, 0.25) for name, at in anchors.items()}}
     # It kept no row numbers.
     facts["readings"] = {**facts["readings"], "rows": np.arange(len(facts["readings"]["values"]))}
     if state["runs"] is not None:

@@ -1,28 +1,27 @@
 """Checks of a fit that need no knowledge of the true answer."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import laplace
 from .._inference.optimize import polish
-from .._problems.interface import LeftOut, Problem
-from ..priors import LogUniform, Uniform
+from .._problems.interface import Problem
 from .findings import Report
 from .identifiability import unidentified
-
-# Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
-_MISFIT_SCORE = 2.8
-_MIN_CORRELATION = 0.1
-_EDGE_SHARE = 0.05
-_TAIL_SHARE = 1e-3
+from .outliers import find_outliers
+from .prior_edges import LEANING, at_bound
+from .residual_checks import FAILED, misfit
 
 
 def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
     """`theta` holds one estimate or many draws, and `known` what fitting itself found."""
     space, density = problem.space, problem.density()
+
+    def named(findings: list[Finding], *kinds: str) -> set[str]:
+        return {name for f in findings if f.kind in kinds for name in f.parameters}
+
     with problem.threads(), np.errstate(all="ignore"):
         u = space.coordinates(theta)
         centre = np.median(u, axis=0)
@@ -32,71 +31,21 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         else:
             root = laplace(density, mode).root
             centre, covariance = mode, root @ root.T
-        pressed = _at_bound(problem, centre, np.sqrt(covariance.diagonal()))
-        skipped = {name for finding in pressed for name in finding.parameters}
-        skipped |= {n for f in known if f.kind == "unidentified" for n in f.parameters}
-        left_out = problem.leave_one_out(theta if len(u) == 1 else space.theta_at(mode[None]))
-        findings = [
-            *known,
-            *pressed,
-            *unidentified(problem, mode, covariance, skipped),
-            *(finding for part in left_out for finding in _misfit(problem, part)),
-            *_confounded(problem),
-        ]
-    return Report(findings)
-
-
-def _at_bound(problem: Problem, centre: Array, widths: Array) -> list[Finding]:
-    space, findings = problem.space, []
-    values = space.joint.map(centre[None]).value[0]
-    for (name, prior), value, width in zip(space.priors.items(), values, widths, strict=True):
-        parameter, share = space.by_name[name], float(prior.to_scipy().cdf(value))
-        side = "lower" if share < 0.5 else "upper"
-        if isinstance(prior, Uniform | LogUniform):
-            # Near an edge, a narrow posterior is merely close to it; a pressed one piles up on it.
-            is_floor = parameter.role == "nugget" or (prior.low == 0 and parameter.positive)
-            natural = side == "lower" and is_floor
-            pressed = min(share, 1 - share) < _EDGE_SHARE and width > 0.6 and not natural
-        else:
-            pressed = parameter.role == "physical" and min(share, 1 - share) < _TAIL_SHARE
-        if pressed:
-            message = (
-                f"{name!r} = {value:.4g} is pressed against the {side} edge of its prior, "
-                f"{prior!r}. Widen the prior; if that edge is a physical limit, check the units "
-                "and the equation."
-            )
-            findings.append(Finding("at_bound", (name,), message))
-    return findings
-
-
-def _misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
-    """Under a correct model, leave-one-out residuals are standard, and unlike their neighbours'."""
-    rows, output = left_out.readings, left_out.output
-    scores = left_out.scores[0]
-    if len(rows) < 8 or not np.isfinite(scores).all() or not scores.any():
-        return []
-    points = (rows.points - rows.points.min(axis=0)) / problem.span
-    nearest = KDTree(points).query(points, k=3)[1]
-    pairs = np.sort(np.column_stack([np.repeat(np.arange(len(rows)), 3), nearest.ravel()]), axis=1)
-    first, second = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).T
-    power = float(np.mean(scores**2))
-    correlation = float(np.mean(scores[first] * scores[second])) / power
-    if correlation > max(_MISFIT_SCORE / np.sqrt(len(first)), _MIN_CORRELATION) and power > 0.01:
-        seen = f"are alike at neighbouring readings (correlation {correlation:.2f})"
-        advice = f"The model misses something systematic: try discrepancy={{{output!r}: RBF()}}."
-        if "discrepancy" in problem.parts(output) or not problem.has_equation:
-            advice = (
-                "The model misses something systematic: try a rougher kernel, such as Matern()."
-            )
-    elif power > 2 + 4 * np.sqrt(2 / len(rows)):
-        seen = f"are {np.sqrt(power):.1f} times as large as the model expects"
-        advice = "Let the noise be learned under a wider prior, or try a discrepancy."
-    else:
-        return []
-    message = (
-        f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased. {advice}"
-    )
-    return [Finding("misfit", (f"noise.{output}",), message)]
+        # A given signal's noise is confined on purpose; what presses on it shows as a misfit.
+        passed = named(known, "at_bound") | {f"noise.{output}" for output in problem.given}
+        axes = [axis for axis, name in enumerate(space.learned) if name not in passed]
+        widths = np.sqrt(covariance.diagonal())
+        findings = [*known, *at_bound(problem, axes, centre, widths, LEANING)]
+        # Where a fit has failed, a flat likelihood says nothing about the data.
+        if not any(finding.message.startswith(FAILED) for finding in known):
+            skipped = named(findings, "at_bound", "unidentified")
+            findings += unidentified(problem, mode, covariance, skipped)
+        at_peak = theta if len(u) == 1 else space.theta_at(mode[None])
+        left_out = problem.leave_one_out(at_peak)
+        if not named(known, "outlier"):
+            findings += problem.inspect(at_peak, find_outliers)
+        findings += [finding for part in left_out for finding in misfit(problem, part)]
+    return Report([*findings, *_confounded(problem)])
 
 
 def _confounded(problem: Problem) -> list[Finding]:

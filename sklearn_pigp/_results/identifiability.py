@@ -29,6 +29,8 @@ def unidentified(
     chosen = [space.learned.index(name) for name in names]
     quartiles = np.column_stack([prior._quantile(_QUARTILES) for prior in space.priors.values()])
     widths = np.diff(space.joint.coordinates(quartiles), axis=0)[0, chosen] / 1.35
+    # About a magnitude, the coordinates themselves say what would be vague.
+    widths = np.minimum(widths, 2.0)
     peak, information = _information(problem, mode, chosen)
     strengths, directions = np.linalg.eigh(information * widths * widths[:, None])
     remaining = (

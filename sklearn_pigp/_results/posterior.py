@@ -121,7 +121,7 @@ class Posterior(PredictionMethods):
         storage.check_format(state)
         Posterior.__init__(
             self,
-            storage.load_problem(state["problem"]),
+            storage.load_problem(state["problem"], state["format"]),
             state["draws"],
             state["statistics"],
             state["method"],

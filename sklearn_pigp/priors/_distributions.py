@@ -17,6 +17,9 @@ from scipy import special, stats
 
 from .._base.types import Array
 
+_SCORES = np.linspace(-6, 6, 121)
+_SHARES = special.ndtr(_SCORES)
+
 
 class Mapped(NamedTuple):
     """A value and the prior's log-density in u, up to a constant, with their slopes in u."""
@@ -66,6 +69,42 @@ class Prior(ABC):
     def _cut_at_zero(self) -> Prior:
         return self
 
+    def _uncut(self) -> Prior:
+        """A public prior that gives this one when it is cut at zero."""
+        return self
+
+    def _edges(self) -> tuple[float | None, float | None]:
+        """The ends of the support at which the density stops short instead of fading away."""
+        return None, None
+
+    def _share_below(self, value: float) -> float:
+        """The distribution function, to a percent of either tail. SciPy's takes far longer."""
+        return float(special.ndtr(np.interp(value, self._quantile(_SHARES), _SCORES)))
+
+    def _magnitude(self) -> float:
+        """The size of a typical draw."""
+        return float(np.median(np.abs(self._quantile(np.linspace(0.1, 0.9, 9))))) or 1e-300
+
+    def _is_signed(self) -> bool:
+        return bool(self._quantile(np.array(1e-9)) < 0)
+
+    def _is_vague(self) -> bool:
+        return any(self._overlooks(self._magnitude() * factor) for factor in (31, 1 / 31, 1e-4))
+
+    def _overlooks(self, value: float) -> bool:
+        """Whether a value is plausible, and yet decades away from a typical draw."""
+        # A search in linear coordinates covers three decades by itself.
+        decades = abs(math.log10(abs(value) / self._magnitude()))
+        if decades < (3 if self._is_signed() else math.log10(30)):
+            return False
+        with np.errstate(all="ignore"):
+            u = self._coordinate(np.array([value, float(self._quantile(np.array(0.5)))]))
+            mapped = self._map(u, *self._settings())
+            densities = mapped.log_density - np.log(mapped.value_slope)
+        # Plausible by its density per unit, or per decade.
+        fall = densities[1] - densities[0] - max(math.log(abs(value) / self._magnitude()), 0)
+        return bool(fall < 4.5)
+
 
 @dataclass(frozen=True)
 class Uniform(Prior):
@@ -97,6 +136,9 @@ class Uniform(Prior):
         self._require(self.high > 0, "the quantity must be positive")
         return Uniform(max(self.low, 0), self.high)
 
+    def _edges(self) -> tuple[float | None, float | None]:
+        return self.low, self.high
+
 
 @dataclass(frozen=True)
 class LogUniform(Prior):
@@ -122,6 +164,9 @@ class LogUniform(Prior):
         logarithm = Uniform._map(u, *np.log(settings))
         value = np.exp(logarithm.value)
         return logarithm._replace(value=value, value_slope=value * logarithm.value_slope)
+
+    def _edges(self) -> tuple[float | None, float | None]:
+        return self.low, self.high
 
 
 @dataclass(frozen=True)
@@ -180,6 +225,9 @@ class PositiveNormal(Normal):
         slope = width * (1 - score * value / scale)
         return Mapped(value, width * value, width * u - 0.5 * score * score, slope)
 
+    def _uncut(self) -> Prior:
+        return Normal(self.loc, self.scale)
+
 
 @dataclass(frozen=True)
 class HalfNormal(Prior):
@@ -204,6 +252,9 @@ class HalfNormal(Prior):
         ratio = np.exp(u)
         value, square = settings[0] * ratio, ratio * ratio
         return Mapped(value, value, u - 0.5 * square, 1 - square)
+
+    def _edges(self) -> tuple[float | None, float | None]:
+        return 0.0, None
 
 
 @dataclass(frozen=True)
@@ -263,3 +314,6 @@ class Gamma(Prior):
         return Mapped(
             value, width * value, shape * (width * u - ratio), shape * width * (1 - ratio)
         )
+
+    def _edges(self) -> tuple[float | None, float | None]:
+        return 0.0 if self.shape <= 1 else None, None

@@ -1,6 +1,6 @@
 """Independent priors over a vector, mapped family by family."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,10 +9,23 @@ from ._distributions import Mapped, Prior
 
 
 class JointPrior:
-    """Maps unconstrained coordinates of shape (batch, priors) to values and back."""
+    """Maps unconstrained coordinates of shape (batch, priors) to values and back.
 
-    def __init__(self, priors: Sequence[Prior]) -> None:
+    `magnitudes` moves a coordinate's origin to that value, and shortens its unit to suit. The
+    change is linear, so it moves no mode.
+    """
+
+    def __init__(
+        self, priors: Sequence[Prior], magnitudes: Mapping[int, float] | None = None
+    ) -> None:
         self.priors = list(priors)
+        self._origins, self.units = np.zeros(len(priors)), np.ones(len(priors))
+        self._moved = bool(magnitudes)
+        for index, value in (magnitudes or {}).items():
+            prior = priors[index]
+            self._origins[index] = origin = prior._coordinate(np.array(value))
+            slope = float(prior._map(origin, *prior._settings()).value_slope)
+            self.units[index] = min(1.0, (10 if prior._is_signed() else 2) * abs(value) / slope)
         self._families = []
         for family in dict.fromkeys(type(prior) for prior in priors):
             members = [index for index, prior in enumerate(priors) if type(prior) is family]
@@ -21,16 +34,23 @@ class JointPrior:
 
     def map(self, u: Array) -> Mapped:
         parts = np.empty((4, *u.T.shape))
+        u = self._origins + self.units * u if self._moved else u
         for transform, members, settings in self._families:
             mapped = transform(u.T.take(members, axis=0), *settings)
             for part, values in zip(parts, mapped, strict=True):
                 part[members] = values
+        if self._moved:
+            parts[1::2] *= self.units[:, None]
         return Mapped(*parts.transpose(0, 2, 1))
 
     def coordinates(self, values: Array) -> Array:
         u = np.empty(values.shape)
-        with np.errstate(all="ignore"):
-            for index, prior in enumerate(self.priors):
-                u[..., index] = prior._coordinate(values[..., index])
+        for axis in range(len(self.priors)):
+            u[..., axis] = self.along(axis, values[..., axis])
         # A value that has rounded onto the edge of its support has no finite coordinate.
-        return np.nan_to_num(u, posinf=30.0, neginf=-30.0)
+        return np.where(np.isinf(u), 30 * np.sign(u) / self.units, np.nan_to_num(u))
+
+    def along(self, axis: int, values: Array) -> Array:
+        """One prior's coordinates; not finite outside its support."""
+        with np.errstate(all="ignore"):
+            return (self.priors[axis]._coordinate(values) - self._origins[axis]) / self.units[axis]

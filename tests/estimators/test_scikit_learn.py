@@ -82,6 +82,7 @@ def test_changing_settings_after_a_fit_leaves_its_predictions_alone():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_searches_work_in_parallel_after_sampling(estimator):
     X, y = sine_data()
     model = sine_model(estimator)

@@ -19,6 +19,7 @@ def fitted(case):
         return model.fit(X, y)
 
 
+@pytest.mark.slow
 def test_oscillators_frequency_is_found_from_a_wide_prior():
     errors = [abs(fitted(cases.oscillator(seed)).params_["omega"] / 2 - 1) for seed in range(20)]
     assert np.sum(np.array(errors) < 0.05) >= 18
@@ -42,6 +43,7 @@ def test_heater_agrees_with_the_published_fit(reference, kernel, discrepancy):
     assert found["a2"] == pytest.approx(2620, rel=0.2)
 
 
+@pytest.mark.slow
 def test_angstrom_bar_gives_the_diffusivity(reference):
     assert 2.7e-5 < fitted(cases.angstrom_bar()).params_["D"] < 3.7e-5
 
@@ -78,12 +80,14 @@ def test_doubling_the_collocation_points_barely_moves_the_estimates(case):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_nuts_mixes_under_a_law():
     summary = fitted(cases.oscillator()).sample_posterior(random_state=0).summary()
     assert summary["r_hat"].max() <= 1.01
     assert abs(summary["mean"]["omega"] - 2) < 3 * summary["sd"]["omega"]
 
 
+@pytest.mark.slow
 def test_too_few_points_warn_and_auto_refines():
     model, t = cases.oscillator()[0], np.linspace(0, 10, 200)
     y = cases.oscillation(t, 19, 0.005) + np.random.default_rng(0).normal(0, 0.1, len(t))

@@ -36,6 +36,7 @@ def sampled(density, size):
     return sample(density, start, rng=rng, tick=lambda: None, **options)
 
 
+@pytest.mark.slow
 def test_sampler_recovers_a_funnel_on_a_curved_ridge():
     for draws in funnel_normals(sampled(funnel_density, 3).draws.reshape(-1, 3)):
         assert stats.kstest(draws, "norm").statistic < 0.04
@@ -57,6 +58,7 @@ def test_sampler_recovers_skewed_and_bounded_targets():
 
 
 @pytest.mark.parametrize("name", cases.POSTERIORS)
+@pytest.mark.slow
 def test_posterior_matches_the_long_independent_run(reference, name):
     model, X, y = cases.POSTERIORS[name]()
     # Long tails need more draws before Monte Carlo error is below the tolerance.

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks import cases
+from sklearn_pigp._gp.scales import Scales
 from sklearn_pigp.kernels import RBF, Matern
+from sklearn_pigp.priors import LogNormal, Normal
 from tests.support import GRID, Dense, run_python, sine_data, sine_model
 
 PUBLIC = {"sklearn_pigp", "sklearn_pigp.kernels", "sklearn_pigp.priors"}
@@ -64,5 +66,29 @@ def test_format_1_still_opens_whole():
 @pytest.mark.parametrize("part", [lambda model: model, lambda model: model.posterior_])
 def test_a_newer_format_gets_a_clear_error(part):
     stored = part(sine_model(inference="laplace").fit(*sine_data()))
-    with pytest.raises(ValueError, match=r"format 2 by a newer.*Upgrade"):
-        object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 2})
+    with pytest.raises(ValueError, match=r"format 3 by a newer.*Upgrade"):
+        object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 3})
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_every_estimator_keeps_its_priors_and_predictions(number):
+    """The files are never written again; write_samples.py records how they were made."""
+    with (Path(__file__).parent / f"samples_{number}.pkl").open("rb") as file:
+        stored = PublicOnly(file).load()
+    assert {"exact", "sparse", "emulated", "law", "given"} <= set(stored)
+    for model, X, expected, priors in stored.values():
+        for each in (model, pickle.loads(pickle.dumps(model))):
+            got = each.predict(X, True, output=0)
+            np.testing.assert_allclose(got, expected, rtol=1e-5, atol=1e-7)
+            for name, prior in each._fit.problem.space.priors.items():
+                quartiles = prior.to_scipy().ppf([0.25, 0.75])
+                np.testing.assert_allclose(quartiles, priors[name], rtol=1e-9)
+
+
+def test_a_better_default_prior_leaves_a_stored_model_as_it_was(monkeypatch):
+    model = sine_model(noise={"u": Normal(0, 1)}).fit(*sine_data())
+    stored = pickle.dumps(model)
+    monkeypatch.setattr(Scales, "amplitude", lambda self, process: LogNormal(123, 1))
+    assert pickle.loads(stored)._fit.problem.space.priors == model._fit.problem.space.priors
+    refitted = model.fit(*sine_data())._fit.problem.space.priors
+    assert refitted["kernel.amplitude"] == LogNormal(123, 1)

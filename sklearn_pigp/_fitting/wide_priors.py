@@ -1,0 +1,80 @@
+"""Find the decade in which a parameter lies, if its prior says only that it is positive or finite.
+
+Starts drawn from `Uniform(0, 1e6)` all lie in its top two decades, and default priors scaled from
+it are as far off. So such a parameter is given a magnitude, which steers both and leaves its own
+prior as it is.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.types import Array
+from .._inference.optimize import Mode
+from .._parameters.settled import Settled
+from .._problems.interface import Problem
+from .._results.rivals import HOPELESS
+from ..priors import LogUniform, Prior
+from .strategy import AnyProblem, Outcome, Search, carried_over
+
+# How far below its guessed magnitude a parameter is sought.
+_MARGIN = 1e8
+
+
+def across_decades(
+    problem: AnyProblem,
+    search: Search,
+    solve: Callable[[AnyProblem, Sequence[Mode], Search], Outcome[AnyProblem]],
+) -> Outcome[AnyProblem]:
+    """Search with every decade equally welcome, then finish under the priors as they were given.
+
+    Under those, the top decade weighs a million times more than one six below. That is enough to
+    favour absurd values, at which the equation is too fast to be enforced at all.
+    """
+    priors = problem.space.priors
+    guess = _overlooked(priors, problem.guess_magnitudes())
+    even = {
+        name: _by_decades(priors[name], size)
+        for name, size in guess.items()
+        if size < priors[name]._magnitude() and not priors[name]._is_signed()
+    }
+    scouted = replace(problem, settled=Settled({**problem.settled.priors, **even}, guess))
+    solved, modes, findings = solve(scouted if guess else problem, (), search)
+    found = _overlooked(priors, _found_magnitudes(priors, solved, modes[0].point))
+    if not guess and not found:
+        return solved, modes, findings
+    if not found:
+        return solve(problem, carried_over(modes, solved, problem), search)
+    final = replace(solved, settled=Settled(problem.settled.priors, found))
+    close = [mode for mode in modes if mode.value > modes[0].value - HOPELESS]
+    return solve(final, carried_over(close, solved, final), replace(search, local=True))
+
+
+def _by_decades(prior: Prior, size: float) -> LogUniform:
+    low, high = prior._quantile(np.array([0.0, 0.998]))
+    return LogUniform(max(float(low), size / _MARGIN), float(high))
+
+
+def _overlooked(priors: Mapping[str, Prior], magnitudes: Mapping[str, float]) -> dict[str, float]:
+    return {name: size for name, size in magnitudes.items() if priors[name]._overlooks(size)}
+
+
+def _found_magnitudes(
+    priors: Mapping[str, Prior], solved: Problem, point: Array
+) -> dict[str, float]:
+    """Each estimate, or its uncertainty if that is larger, as where the truth is zero."""
+    space, density = solved.space, solved.density()
+    values, found = space.joint.map(point[None]).value[0], {}
+    for axis in space.physical:
+        prior, moved = priors[space.learned[axis]], np.array([point, point])
+        size = float(np.copysign(max(abs(values[axis]), 1e-30 * prior._magnitude()), values[axis]))
+        while prior._overlooks(size) and abs(size) < prior._magnitude():
+            moved[1, axis] = space.joint.along(axis, values[axis] + np.array([size]))[0]
+            with solved.threads():
+                top, beside = density(moved, False)[0]
+            if beside < top - 0.5:
+                break
+            size *= 10
+        found[space.learned[axis]] = size
+    return found

@@ -1,0 +1,66 @@
+"""Under a correct model, leave-one-out residuals are standard, and unlike their neighbours'."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._base.finding import Finding
+from .._base.types import Array
+from .._problems.interface import LeftOut, Problem
+
+# Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
+_MISFIT_SCORE = 2.8
+_MIN_CORRELATION = 0.1
+_FEWEST_READINGS = 8
+FAILED = "The fit failed"
+
+
+def misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
+    output, scores = left_out.output, left_out.scores[0]
+    if len(scores) < _FEWEST_READINGS or not np.isfinite(scores).all() or not scores.any():
+        return []
+    correlation, error = _likeness(problem, left_out, scores)
+    power = float(np.mean(scores**2))
+    if correlation > max(_MISFIT_SCORE * error, _MIN_CORRELATION) and power > 0.01:
+        seen = f"are alike at neighbouring readings (correlation {correlation:.2f})"
+        advice = f"The model misses something systematic: try discrepancy={{{output!r}: RBF()}}."
+        if "discrepancy" in problem.parts(output) or not problem.has_equation:
+            advice = (
+                "The model misses something systematic: try a rougher kernel, such as Matern()."
+            )
+    elif power > 2 + 4 * np.sqrt(2 / len(scores)):
+        seen = f"are {np.sqrt(power):.1f} times as large as the model expects"
+        advice = "Let the noise be learned under a wider prior, or try a discrepancy."
+    else:
+        return []
+    message = (
+        f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased. {advice}"
+    )
+    return [Finding("misfit", (f"noise.{output}",), message)]
+
+
+def unexplained(problem: Problem, left_out: LeftOut) -> list[Finding]:
+    """An output with a plain pattern, all of which the fit has put down to noise."""
+    values, residuals = left_out.readings.values, left_out.residuals[0]
+    if len(values) < _FEWEST_READINGS or not np.mean(residuals**2) > 0.7 * values.var() > 0:
+        return []
+    correlation, error = _likeness(problem, left_out, residuals - residuals.mean())
+    if not correlation > max(3.5 * error, 0.5):
+        return []
+    message = (
+        f"{FAILED}: it takes nearly all of {left_out.output!r} for noise, though neighbouring "
+        "readings are plainly alike, so its estimates mean nothing. Check the equation's signs and "
+        "units, and that each prior covers the right order of magnitude."
+    )
+    return [Finding("convergence", (), message)]
+
+
+def _likeness(problem: Problem, left_out: LeftOut, values: Array) -> tuple[float, float]:
+    """The correlation between each value and its two nearest, with its standard error."""
+    points = left_out.readings.points
+    points = (points - points.min(axis=0)) / problem.span
+    nearest = KDTree(points).query(points, k=3)[1]
+    pairs = np.sort(
+        np.column_stack([np.repeat(np.arange(len(points)), 3), nearest.ravel()]), axis=1
+    )
+    first, second = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).T
+    return float(np.mean(values[first] * values[second]) / np.mean(values**2)), len(first) ** -0.5

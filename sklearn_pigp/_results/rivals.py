@@ -1,0 +1,57 @@
+"""Find a second, separate answer that explains the readings about as well as the best."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.finding import Finding
+from .._base.types import Array
+from .._inference.density import LogDensity
+from .._inference.laplace import laplace
+from .._parameters.space import ParameterSpace
+
+# A mode this much lower than the best cannot make up for it by being wider.
+HOPELESS = 8.0
+# Another mode matters if it holds at least this share of the best one's mass.
+_RIVAL_SHARE = 0.05
+_VALLEY = 3.0
+
+
+def is_apart(space: ParameterSpace, density: LogDensity, best: Array, other: Array) -> bool:
+    """Whether a valley lies on the way from the best mode's physical values to the other's."""
+    shift = np.zeros(len(best))
+    shift[space.rugged] = (other - best)[space.rugged]
+    if np.abs(shift).max(initial=0) < 0.02:
+        return False
+    values = density(best + np.outer([0, 0.5, 1], shift), False)[0]
+    return bool(values.min() < values[0] - _VALLEY)
+
+
+def find_rival(space: ParameterSpace, density: LogDensity, modes: Sequence[Array]) -> list[Finding]:
+    """`modes` holds coordinates, the best first."""
+    best, *others = modes
+    if not others or not space.rugged:
+        return []
+    top, *heights = density(np.array(modes), False)[0]
+    root = None
+    for other, height in zip(others, heights, strict=True):
+        if height < top - HOPELESS or not is_apart(space, density, best, other):
+            continue
+        root = laplace(density, best, passes=1).root if root is None else root
+        own = laplace(density, other, passes=1).root
+        reach = 2 * (np.linalg.norm(root, axis=1) + np.linalg.norm(own, axis=1))
+        apart = [axis for axis in space.rugged if abs(other[axis] - best[axis]) > reach[axis]]
+        weight = height - top + np.linalg.slogdet(own)[1] - np.linalg.slogdet(root)[1]
+        if apart and weight > np.log(_RIVAL_SHARE):
+            first, second = (
+                ", ".join(f"{space.learned[axis]} = {values[axis]:.4g}" for axis in space.rugged)
+                for values in space.joint.map(np.array([best, other])).value
+            )
+            message = (
+                f"The posterior has another mode of comparable weight: the readings fit {second} "
+                f"about as well as the reported {first}. Intervals may cover only one of the two. "
+                "Narrow the priors to the physically right one, or add readings that tell them "
+                "apart."
+            )
+            return [Finding("convergence", tuple(space.learned[axis] for axis in apart), message)]
+    return []

@@ -1,0 +1,43 @@
+"""How samples_N.pkl was made, by a release that writes format N: python write_samples.py N."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import cases
+from sklearn_pigp import KennedyOHaganRegressor, SparsePIGPRegressor
+from sklearn_pigp.kernels import RBF, Matern
+from sklearn_pigp.priors import Normal, Uniform
+from tests.support import sine_data, sine_model, sine_operator
+
+
+def quartiles(model):
+    problem = model._fit.problem
+    space = problem.space if hasattr(problem, "space") else problem.model.space
+    return {name: prior.to_scipy().ppf([0.25, 0.75]) for name, prior in space.priors.items()}
+
+
+if __name__ == "__main__":
+    X, y = sine_data(n=8)
+    law, t, u = cases.oscillator()
+    emulated = KennedyOHaganRegressor(
+        lambda X, a: np.sin(a * X[:, 0]), {"a": Uniform(5, 7)}, n_runs=5
+    )
+    few = {"inference": "laplace", "n_draws": 4, "n_chains": 2, "random_state": 0}
+    models = {
+        "exact": sine_model(discrepancy=Matern(), mean="linear", noise=Normal(0, 1)).fit(X, y),
+        "wide": sine_model(operator=sine_operator(C=Uniform(0, 1e3))).fit(X, y),
+        "given": sine_model(given=["f"]).fit(X, y),
+        "sparse": sine_model(SparsePIGPRegressor, bias=RBF(), inducing=4, **few).fit(X, y),
+        "law": law.set_params(**few).fit(t, u),
+        "emulated": emulated.fit(X[["t"]][:8].to_numpy(), y[:8]).set_params(simulator=None),
+    }
+    points = np.array([[0.2], [0.7]])
+    stored = {
+        name: (model, points, model.predict(points, True, output=0), quartiles(model))
+        for name, model in models.items()
+    }
+    with (Path(__file__).parent / f"samples_{sys.argv[1]}.pkl").open("xb") as file:
+        pickle.dump(stored, file, protocol=4)
