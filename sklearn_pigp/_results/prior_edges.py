@@ -12,8 +12,8 @@ from .._problems.interface import Problem
 
 _EDGE_SHARE, _TAIL_SHARE = 0.05, 1e-3
 # The posterior's width, as a share of its distance from the edge. At the first it leans on the
-# edge; at the second, the likelihood alone peaks 1.5 standard deviations beyond it.
-LEANING, PRESSED = 0.6, 0.89
+# edge; at the second, the likelihood alone peaks two standard deviations beyond it.
+LEANING, PRESSED = 0.6, 0.925
 # With the other parameters held, a posterior this narrow is clear of the edge.
 _CLEAR = 0.02
 

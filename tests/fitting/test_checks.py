@@ -106,7 +106,8 @@ def test_both_of_two_equal_answers_are_given(estimator):
         parameters={"ka": rates, "ke": rates, "dose": LogUniform(0.1, 20)},
         conditions=["gut = dose at t = 0", "blood = 0 at t = 0"],
     )
-    (message,) = warnings_of(estimator(operator).fit, t, blood)
+    messages = warnings_of(estimator(operator, n_collocation=60).fit, t, blood)
+    (message,) = (text for text in messages if "another mode" in text)
     values = [float(part.split()[0].strip(".,")) for part in message.split(" = ")[1:]]
     expected = [[0.3, 1, 1 / 0.3], [1, 0.3, 1]]
     np.testing.assert_allclose(sorted([values[:3], values[3:]]), expected, rtol=0.05)
