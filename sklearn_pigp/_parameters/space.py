@@ -72,6 +72,11 @@ class ParameterSpace:
     def __reduce__(self) -> tuple[Any, ...]:
         return ParameterSpace, (list(self.by_name.values()), self._settled)
 
+    def with_prior(self, name: str, prior: Prior) -> "ParameterSpace":
+        others = {n: size for n, size in self._settled.magnitudes.items() if n != name}
+        settled = Settled({**self.priors, name: prior}, others)
+        return ParameterSpace(list(self.by_name.values()), settled)
+
     def theta(self, values: Array) -> Array:
         """Full vectors from values of the learned parameters."""
         return values @ self.copies + self._fixed

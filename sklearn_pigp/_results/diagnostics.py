@@ -11,7 +11,7 @@ from .._problems.interface import Problem
 from .findings import Report
 from .identifiability import unidentified
 from .outliers import find_outliers
-from .prior_edges import LEANING, at_bound
+from .prior_edges import leaning_estimates
 from .residual_checks import FAILED, misfit
 
 
@@ -35,7 +35,7 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         passed = named(known, "at_bound") | {f"noise.{output}" for output in problem.given}
         axes = [axis for axis, name in enumerate(space.learned) if name not in passed]
         widths = np.sqrt(covariance.diagonal())
-        findings = [*known, *at_bound(problem, axes, centre, widths, LEANING)]
+        findings = [*known, *leaning_estimates(problem, axes, centre, widths)]
         # Where a fit has failed, a flat likelihood says nothing about the data.
         if not any(finding.message.startswith(FAILED) for finding in known):
             skipped = named(findings, "at_bound", "unidentified")
