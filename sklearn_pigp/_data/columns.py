@@ -1,14 +1,15 @@
 """Turn whatever holds the user's data into columns of floats."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base.messages import listed, suggestion
 from .._base.types import Array
+from .lazy import in_memory
+from .times import as_durations
 
 
 def is_table(data: Any) -> bool:
@@ -17,6 +18,7 @@ def is_table(data: Any) -> bool:
 
 def as_frame(data: Any, role: str) -> pd.DataFrame:
     """Any table, series or array as a pandas frame; columns without names are numbered."""
+    data = unmasked(*in_memory(data))
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series | pd.Index):
@@ -24,7 +26,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     if sparse.issparse(data):
         raise TypeError(f"{role} is sparse, but dense data is required. Call .toarray() on it.")
     if isinstance(data, Mapping):
-        return pd.DataFrame(data)
+        return pd.DataFrame({name: unmasked(column) for name, column in data.items()})
     if hasattr(data, "columns"):
         return pd.DataFrame({name: _foreign_column(data[name]) for name in data.columns})
     if hasattr(data, "to_frame") and hasattr(data, "name"):
@@ -35,66 +37,33 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
     return pd.DataFrame(array, copy=False)
 
 
+def unmasked(data: Any) -> Any:
+    """Masked entries as missing values. NumPy's conversions would expose what lies under them."""
+    if isinstance(data, list | tuple):
+        nested = any(issubclass(t, list | tuple | np.ma.MaskedArray) for t in set(map(type, data)))
+        return [unmasked(item) for item in data] if nested else data
+    if not isinstance(data, np.ma.MaskedArray):
+        return data
+    if not np.ma.is_masked(data):
+        return data.data
+    if data.ndim == 0:
+        return None
+    if data.dtype.kind in "mM":
+        return data.filled(np.array("NaT", data.dtype))
+    return np.where(data.mask, np.nan if data.dtype.kind in "fiub" else np.array(None), data.data)
+
+
 def has_names(frame: pd.DataFrame) -> bool:
     return any(isinstance(name, str) for name in frame.columns)
-
-
-def match_name(label: Any, names: Sequence[str]) -> str | None:
-    """The name that `label` spells, allowing for case and spaces where that is unambiguous."""
-    text = label.decode() if isinstance(label, bytes) else label
-    if not isinstance(text, str):
-        return None
-    if text.strip() in names:
-        return text.strip()
-    alike = [name for name in names if name.casefold() == text.strip().casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
-def output_index(label: Any, outputs: Sequence[str]) -> int:
-    """The position of the output that a label names or numbers."""
-    if (name := match_name(label, outputs)) is not None:
-        return outputs.index(name)
-    try:
-        position = float(label)
-    except (TypeError, ValueError):
-        position = -1.0
-    if position in range(len(outputs)):
-        return int(position)
-    label = label.item() if isinstance(label, np.generic) else label
-    raise ValueError(
-        f"Unknown output {label!r}. Use one of {listed(outputs)}, or its position in that list."
-        + suggestion(label, outputs)
-    )
-
-
-def output_indices(labels: pd.Series, outputs: Sequence[str]) -> Array:
-    codes, distinct = pd.factorize(labels)
-    if (codes < 0).any():
-        raise ValueError(
-            f"{(codes < 0).sum()} rows have no label in column {labels.name!r}. Label each with "
-            f"one of {listed(outputs)}, or drop them."
-        )
-    return np.array([output_index(label, outputs) for label in distinct], dtype=np.int16)[codes]
-
-
-def as_datetimes(column: pd.Series) -> pd.DatetimeIndex | None:
-    """The column as points in time, if that is what it holds."""
-    if column.dtype.kind == "M":
-        return pd.DatetimeIndex(column)
-    if column.dtype == object and pd.api.types.infer_dtype(column) in ("datetime", "date"):
-        aware = getattr(column.dropna().iloc[0], "tzinfo", None) is not None
-        return pd.DatetimeIndex(pd.to_datetime(column, utc=aware))
-    return None
 
 
 def as_numbers(column: pd.Series, role: str) -> Array:
     """Floats, with NaN for what is missing. Durations become seconds."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    kind = column.dtype.kind
-    if kind == "m" or (column.dtype == object and pd.api.types.infer_dtype(column) == "timedelta"):
-        return np.asarray(pd.TimedeltaIndex(column) / pd.Timedelta(seconds=1), dtype=float)
-    if kind in "fiub":
+    if (seconds := as_durations(column)) is not None:
+        return seconds
+    if column.dtype.kind in "fiub":
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
     return np.array([_number(value, role) for value in column.astype(object)], dtype=float)
 
@@ -109,9 +78,13 @@ def check_finite(values: Array, role: str) -> None:
 
 
 def _number(value: Any, role: str) -> float:
-    if value is None or value is pd.NA or (isinstance(value, str) and not value.strip()):
+    blank = isinstance(value, str) and not value.strip()
+    if blank or value is None or value is pd.NA or value is np.ma.masked:
         return np.nan
     try:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            # float() would give a count of whatever unit it has.
+            raise TypeError
         return float(value.replace("−", "-") if isinstance(value, str) else value)
     except (TypeError, ValueError):
         raise ValueError(
@@ -124,4 +97,4 @@ def _foreign_column(column: Any) -> pd.Series:
     series = pd.Series(np.asarray(column))
     # Polars hands over zoned times as bare UTC.
     zoned = getattr(getattr(column, "dtype", None), "time_zone", None)
-    return series.dt.tz_localize("UTC") if zoned else series
+    return series.dt.tz_localize("UTC").dt.tz_convert(zoned) if zoned else series

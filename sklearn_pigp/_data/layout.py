@@ -9,28 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.messages import listed, suggestion
+from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import System
-from .columns import (
-    as_datetimes,
-    as_frame,
-    as_numbers,
-    check_finite,
-    has_names,
-    is_table,
-    match_name,
+from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
+from .lazy import in_memory
+from .names import (
+    column_position,
+    labels_by_output,
     output_index,
     output_indices,
+    warn_of_other_unit,
 )
 from .readings import Readings
+from .targets import lined_up, measured_outputs, warn_of_headers
+from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
 
 
 @dataclass(frozen=True)
 class Layout:
     """Long if `label_position` is set; otherwise `columns` names the outputs that y held.
 
-    `origins` holds, as ISO text, the instant from which each datetime input counts its seconds.
+    `origins` holds, as ISO text, the instant from which each datetime input counts its seconds,
+    and `zones` the name of its time zone. The headers are those of `fit`, in its tables' order; in
+    the long layout an output's header is its label.
     """
 
     inputs: tuple[str, ...]
@@ -40,6 +42,9 @@ class Layout:
     label_name: str | None = None
     positional: bool = False
     origins: dict[str, str] = field(default_factory=dict)
+    zones: dict[str, str] = field(default_factory=dict)
+    input_headers: dict[str, str] = field(default_factory=dict)
+    output_headers: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def infer(cls, system: System | None, output_column: Any, X: Any, y: Any) -> Layout:
@@ -55,13 +60,17 @@ class Layout:
         if not layout.inputs:
             raise ValueError("X has no input columns.")
         if position is None:
-            layout = replace(layout, columns=layout._measured(as_frame(y, "y")))
+            table = as_frame(y, "y")
+            columns = measured_outputs(table, layout.outputs)
+            headers = zip(columns, map(str, table.columns), strict=True) if has_names(table) else ()
+            layout = replace(layout, columns=columns, output_headers=dict(headers))
         else:
             name = str(frame.columns[position]) if has_names(frame) else None
-            layout = replace(layout, label_position=position, label_name=name)
-        times = zip(layout.inputs, map(as_datetimes, layout._split(frame)[0]), strict=True)
-        origins = {n: t.min().isoformat() for n, t in times if t is not None and t.notna().any()}
-        return replace(layout, origins=origins)
+            labels = labels_by_output(list(frame.iloc[:, position].unique()), layout.outputs)
+            layout = replace(
+                layout, label_position=position, label_name=name, output_headers=labels
+            )
+        return layout._with_inputs_of(frame)
 
     @property
     def is_long(self) -> bool:
@@ -74,6 +83,7 @@ class Layout:
 
     def read(self, X: Any, y: Any, noise_scale: Any = None) -> Readings:
         """Empty cells of y are skipped."""
+        X, y, noise_scale = in_memory(X, y, noise_scale)
         frame, table = as_frame(X, "X"), as_frame(y, "y")
         if len(frame) != len(table):
             raise ValueError(
@@ -88,14 +98,15 @@ class Layout:
         rows, places = np.nonzero(~np.isnan(cells))
         values = cells[rows, places]
         check_finite(values, "y")
-        inputs, labels = self._split(frame)
+        inputs, labels = self._split_data(frame)
         if self.is_long:
-            outputs = output_indices(self._require(labels).iloc[rows], self.outputs)
+            outputs = self._labelled(labels, rows)
         else:
-            measured = [self.outputs.index(name) for name in self._measured(table)]
-            outputs = np.array(measured, dtype=np.int16)[places]
-        if is_table(noise_scale) and cells.shape[1] > 1:
-            noise_scale = self._in_order_of(as_frame(noise_scale, "noise_scale"), table)
+            measured = measured_outputs(table, self.outputs, self.columns)
+            warn_of_headers(table, measured, self.outputs, self.output_headers)
+            outputs = np.array([*map(self.outputs.index, measured)], dtype=np.int16)[places]
+            if is_table(noise_scale) and len(measured) > 1:
+                noise_scale = lined_up(as_frame(noise_scale, "noise_scale"), measured, self.outputs)
         scales = per_cell(noise_scale, cells.shape, "noise_scale")[rows, places]
         check_finite(scales, "noise_scale")
         if (scales < 0).any():
@@ -107,10 +118,10 @@ class Layout:
         frame = as_frame(X, "X")
         if not len(frame):
             raise ValueError("X has no rows.")
-        inputs, labels = self._split(frame)
+        inputs, labels = self._split_data(frame)
         points = self._points(inputs, slice(None))
         if output is None and self.is_long:
-            return points, output_indices(self._require(labels), self.outputs)[:, None]
+            return points, self._labelled(labels, slice(None))[:, None]
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
@@ -122,17 +133,18 @@ class Layout:
 
     def setting(self, name: str, values: Any) -> Array:
         """An input's values in a setting, where numbers may stand for a datetime's seconds."""
-        column, role = pd.Series(values), f"Input {name!r}"
+        column, role = pd.Series(unmasked(values)), f"Input {name!r}"
         timed = as_datetimes(column) is not None
         numbers = self.seconds(name, column) if timed else as_numbers(column, role)
         check_finite(numbers, role)
         return numbers
 
     def table(self, points: Array) -> pd.DataFrame:
-        """Points by input name, with datetime inputs as datetimes again."""
+        """Points by input name, with datetime inputs as datetimes again, in their own zones."""
         table = pd.DataFrame(points, columns=list(self.inputs))
         for name, origin in self.origins.items():
-            table[name] = pd.Timestamp(origin) + pd.to_timedelta(table[name], unit="s")
+            times = datetimes_after(pd.Timestamp(origin), table[name].to_numpy())
+            table[name] = times.tz_convert(self.zones[name]) if name in self.zones else times
         return table
 
     def seconds(self, name: str, column: pd.Series) -> Array:
@@ -146,7 +158,7 @@ class Layout:
         origin = pd.Timestamp(self.origins[name])
         if (times.tz is None) != (origin.tz is None):
             raise ValueError(f"Input {name!r} must have a time zone in every call, or in none.")
-        return np.asarray((times - origin) / pd.Timedelta(seconds=1), dtype=float)
+        return seconds_since(origin, times)
 
     def _points(self, inputs: list[pd.Series], rows: Any) -> Array:
         columns = []
@@ -155,49 +167,42 @@ class Layout:
             check_finite(columns[-1], f"Input {name!r}")
         return np.column_stack(columns)
 
-    def _in_order_of(self, scales: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-        """Noise scales whose columns name outputs, lined up with y's; 1 for those left out."""
-        named = {match_name(name, self.outputs): column for name, column in scales.items()}
-        if set(named) == {None}:
-            return scales
-        measured = self._measured(table)
-        if not set(named) <= set(measured):
-            raise ValueError(
-                f"noise_scale has the columns {listed(scales.columns)}, but y measures "
-                f"{listed(measured)}."
-            )
-        return pd.DataFrame({name: named.get(name, 1.0) for name in measured})
+    def _with_inputs_of(self, frame: pd.DataFrame) -> Layout:
+        """With the origins, zones and headers that the training inputs have."""
+        origins, zones, headers = {}, {}, {}
+        for name, column in zip(self.inputs, self._split(frame)[0], strict=True):
+            if (times := as_datetimes(column)) is not None and times.notna().any():
+                origins[name] = iso_text(times.min())
+                if zone := zone_name(times.tz):
+                    zones[name] = zone
+        if has_names(frame):
+            names = [str(name) for name in frame.columns]
+            places = sorted((column_position(names, name), name) for name in self.inputs)
+            headers = {name: names[place] for place, name in places}
+        return replace(self, origins=origins, zones=zones, input_headers=headers)
 
-    def _measured(self, table: pd.DataFrame) -> tuple[str, ...]:
-        if table.shape[1] == 1:
-            named = match_name(table.columns[0], self.outputs)
-            if named is None and len(self.columns) > 1:
-                raise ValueError(
-                    f"y had the columns {listed(self.columns)} in fit. Name this one after its "
-                    "output, or give them all."
-                )
-            return (named,) if named else self.columns or self.outputs[:1]
-        if has_names(table) and len(self.outputs) > 1:
-            names = tuple(self.outputs[output_index(name, self.outputs)] for name in table.columns)
-            if len(set(names)) < len(names):
-                raise ValueError(f"y has two columns for one output: {listed(table.columns)}.")
-            return names
-        for names in (self.columns, self.outputs):
-            if table.shape[1] == len(names):
-                return names
-        raise ValueError(
-            f"y has {table.shape[1]} columns, but the outputs are {listed(self.outputs)}. Give one "
-            "column for each, or a DataFrame whose columns name the outputs measured."
-        )
+    def _split_data(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
+        """`_split`, with a warning if X may not mean what the X of `fit` did."""
+        inputs, labels = self._split(frame)
+        if has_names(frame):
+            for name, column in zip(self.inputs, inputs, strict=True):
+                warn_of_other_unit(column.name, self.input_headers.get(name))
+        elif tuple(self.input_headers) not in ((), self.inputs):
+            warn(
+                f"X has no column names, so its inputs are taken in the order {listed(self.inputs)}"
+                f", but the table in fit had the order {listed(self.input_headers)}. Pass a table."
+            )
+        return inputs, labels
 
     def _split(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
         """The input columns and, if there is one, the label column."""
         if has_names(frame) and not self.positional:
             names = [str(name) for name in frame.columns]
-            inputs = [frame.iloc[:, _position(names, name)] for name in self.inputs]
+            places = [column_position(names, name) for name in self.inputs]
+            inputs = [frame.iloc[:, place] for place in places]
             if self.label_name in names:
-                return inputs, frame.iloc[:, _position(names, str(self.label_name))]
-            others = [index for index, name in enumerate(names) if name not in self.inputs]
+                return inputs, frame.iloc[:, column_position(names, str(self.label_name))]
+            others = [index for index in range(len(names)) if index not in places]
             by_place = [i for i in others if self.label_name is None and i == self.label_position]
             return inputs, frame.iloc[:, by_place[0]] if by_place else None
         columns = [column for _, column in frame.items()]
@@ -212,13 +217,13 @@ class Layout:
             )
         return columns, None
 
-    def _require(self, labels: pd.Series | None) -> pd.Series:
+    def _labelled(self, labels: pd.Series | None, rows: Any) -> Array:
         if labels is None:
             raise ValueError(
                 f"X lacks the label column {self.label_name or self.label_position!r}. Add it, or "
                 f"predict one output with output={self.outputs[0]!r}."
             )
-        return labels
+        return output_indices(labels.iloc[rows], self.outputs, self.output_headers)
 
 
 def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
@@ -227,30 +232,19 @@ def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
         return np.broadcast_to(1.0, shape)
     table = as_frame(values, role)
     if len(table) != shape[0] or table.shape[1] not in (1, shape[1]):
+        given = table.shape if table.shape[1] > 1 else table.shape[:1]
         raise ValueError(
-            f"{role} has shape {np.shape(values)}, but it needs one value for each of y's "
-            f"{shape[0]} rows, or y's own shape."
+            f"{role} has shape {given}, but it needs one value for each of y's {shape[0]} rows, "
+            "or y's own shape."
         )
     return np.broadcast_to(np.column_stack([as_numbers(c, role) for _, c in table.items()]), shape)
-
-
-def _position(names: list[str], name: str) -> int:
-    found = [index for index, other in enumerate(names) if other == name]
-    found = found or [index for index, other in enumerate(names) if other.strip() == name]
-    if len(found) > 1:
-        raise ValueError(f"X has {len(found)} columns named {name!r}. Keep one.")
-    if not found:
-        raise ValueError(
-            f"X has no column {name!r}; its columns are {listed(names)}.{suggestion(name, names)}"
-        )
-    return found[0]
 
 
 def _label_position(frame: pd.DataFrame, output_column: Any) -> int | None:
     if output_column is None:
         return None
     if isinstance(output_column, str) and has_names(frame):
-        return _position([str(name) for name in frame.columns], output_column)
+        return column_position([str(name) for name in frame.columns], output_column)
     width = frame.shape[1]
     if isinstance(output_column, Integral) and -width <= int(output_column) < width:
         return int(output_column) % width

@@ -6,7 +6,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from .._data.lazy import is_dask
 from .._data.readings import Summary
+from .._data.training import read_training_data, warn_of_origins
 from .._fitting.collocation import Fitter, fit_with_constraints
 from .._fitting.own_noise import with_plug_in_noise
 from .._fitting.search import AnyGP, fit_exact
@@ -15,9 +17,7 @@ from .._gp.collocation import Grid
 from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, System
 from .._problems.gp import GPProblem
-from .._solvers.dask_store import is_dask
 from .base import BaseCalibrator, Fit
-from .validation import read_training_data, warn_of_origins
 
 
 class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
@@ -33,9 +33,9 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         The equations. None gives ordinary GP regression on all columns of X.
     kernel : kernel or dict of kernels by field, optional
         The prior of each field; `RBF()` by default.
-    mean : the one rule, "linear", or a dict of these by field
+    mean : float, prior, name, "linear" or a dict of these by field, optional
         Each field's prior mean.
-    noise : the one rule, a dict by output, or "plug-in"
+    noise : float, prior, name, a dict of these by output, or "plug-in", optional
         The standard deviation of each output's readings. "plug-in" fixes it at the estimate of an
         ordinary GP on a sample of that output.
     discrepancy : kernel or dict of kernels by output, optional
@@ -65,7 +65,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     n_jobs : int, optional
         Processes for the restarts.
     verbose : int
-        If nonzero, show progress bars.
+        If nonzero, show progress on standard error: as bars, or as lines if it is piped.
     random_state : int, RandomState or Generator, optional
         Seeds the restarts and the sampler.
 

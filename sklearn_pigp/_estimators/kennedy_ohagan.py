@@ -10,8 +10,10 @@ from scipy.stats import qmc
 
 from .._base.messages import check_count, listed
 from .._base.types import Array
+from .._data.columns import unmasked
 from .._data.layout import Layout
 from .._data.readings import Summary
+from .._data.training import read_training_data
 from .._fitting.search import fit_exact
 from .._fitting.strategy import Outcome, Search
 from .._gp.emulator import Runs
@@ -23,7 +25,6 @@ from .._problems.emulated import EmulatedProblem
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 from .base import BaseCalibrator, Fit
-from .validation import read_training_data
 
 MAX_SIMULATED_VALUES = 5000
 
@@ -40,7 +41,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
     simulator : callable
         `simulator(X, **parameters)` returns one value for each row of X. It receives the distinct
         training rows in sorted order, as a DataFrame if X had named columns, else as an array.
-        Durations arrive as seconds.
+        Datetimes keep their time zone, and durations arrive as seconds.
     parameters : dict
         For each parameter: a number, a prior, or another parameter's name.
     n_runs : int
@@ -173,7 +174,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         where = ", ".join(f"{name}={value:.6g}" for name, value in parameters.items())
         remedy = "Fix the simulator, or narrow the priors to where it works."
         try:
-            values = np.asarray(self.simulator(rows.copy(), **parameters), dtype=float)
+            values = np.asarray(unmasked(self.simulator(rows.copy(), **parameters)), dtype=float)
         except Exception as error:
             raise ValueError(f"The simulator raised {error!r} at {where}. {remedy}") from error
         if values.shape not in ((len(rows),), (len(rows), 1)):

@@ -9,17 +9,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.messages import check_choice
+from .._data.lazy import is_dask
 from .._data.readings import Readings, Summary
+from .._data.training import warn_of_reading
 from .._fitting.inducing import read_inducing
 from .._fitting.sparse_search import fit_sparse
 from .._fitting.strategy import Outcome, Search
 from .._operators import DifferentialOperator, System
 from .._problems.sparse import SparseProblem
-from .._solvers.dask_store import DaskStore, is_dask
+from .._solvers.dask_store import DaskStore
 from .._solvers.sparse import exact_readings
 from .base import Fit
 from .exact import PhysicsInformedGPRegressor
-from .validation import warn_of_skipped
 
 MAX_EXACT_ROWS = 2000
 
@@ -109,7 +110,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             store = DaskStore(system, self.output_column, X, y, noise_scale)
             layout, readings = store.layout, Readings.none(len(store.layout.inputs))
             summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
-            warn_of_skipped(layout, store.n_rows, summary.n_rows)
+            warn_of_reading(layout, store.n_rows, summary.n_rows)
         else:
             local = super()._read(system, X, y, noise_scale)
             layout, summary, readings = local.layout, local.summary, local.readings

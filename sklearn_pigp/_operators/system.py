@@ -244,6 +244,10 @@ def _fixed_number(text: str, form: LinearForm, quantities: Mapping[str, Quantity
     raise ValueError(f"The place of {quoted(text)} must be a finite number or a fixed parameter.")
 
 
+def _is_infinite(bound: Any) -> bool:
+    return isinstance(bound, float | np.floating) and math.isinf(bound)
+
+
 def _read_domain(domain: Any, inputs: list[str], constraints: list[Constraint]) -> dict[str, Any]:
     if domain is not None and not isinstance(domain, Mapping):
         raise ValueError(f"domain must be a dict such as {{'x': (0, 1)}}, not {domain!r}.")
@@ -252,7 +256,7 @@ def _read_domain(domain: Any, inputs: list[str], constraints: list[Constraint]) 
             raise ValueError(f"domain names {name!r}, but the inputs are {listed(inputs)}.")
         try:
             low, high = bounds
-            ordered = bool(low < high) and high - low != math.inf
+            ordered = bool(low < high) and not any(map(_is_infinite, bounds))
         except (TypeError, ValueError):
             ordered = False
         if not ordered:

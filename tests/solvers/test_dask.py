@@ -1,18 +1,21 @@
+import copy
 import pickle
 
 import dask.array as da
 import dask.dataframe as dd
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from sklearn.model_selection import KFold, cross_val_score
 
 from benchmarks.cases import windkessel
 from sklearn_pigp import SparsePIGPRegressor, datasets
+from sklearn_pigp._data.layout import Layout
 from sklearn_pigp._data.readings import Readings
 from sklearn_pigp._solvers.dask_store import DaskStore
-from tests.support import GRID, sine_data, sine_model
+from tests.support import GRID, fixed_model, sine_data, sine_model
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +109,60 @@ def test_a_fit_survives_the_loss_of_a_worker(client, data, monkeypatch):
     model = SparsePIGPRegressor(windkessel(), output_column="output").fit(X, y)
     assert len(calls) > 5
     assert model.params_ == pytest.approx(local.params_, rel=1e-6)
+
+
+def restless_table(log):
+    """Four partitions of y = 2t with scale t + 1, which come in a new order at each reading."""
+
+    def partition(index):
+        with log.open("a") as file:
+            file.write(f"{index}\n")
+        t = np.random.default_rng().permutation(50) + 50.0 * index
+        return pd.DataFrame({"t": t, "y": 2 * t, "scale": t + 1})
+
+    meta = pd.DataFrame({"t": [], "y": [], "scale": []})
+    return dd.from_map(partition, range(4), meta=meta)
+
+
+def assert_paired(readings):
+    t = readings.points[:, 0]
+    np.testing.assert_array_equal(np.sort(t), np.arange(200))
+    np.testing.assert_array_equal([readings.values, readings.scales], [2 * t, t + 1])
+    np.testing.assert_array_equal(readings.rows, np.arange(200))
+
+
+@pytest.mark.parametrize("shuffle", [None, "tasks", "p2p"])
+def test_each_partition_is_read_once_and_stays_paired_when_its_worker_is_lost(
+    client, tmp_path, shuffle
+):
+    table = restless_table(log := tmp_path / "reads")
+    table = table.shuffle("y", shuffle_method=shuffle) if shuffle else table
+    store = DaskStore(None, None, table[["t"]], table["y"], table["scale"])
+    assert_paired(Readings.join(store.apply(copy.copy)))
+    assert sorted(log.read_text().split()) == ["0", "1", "2", "3"]
+
+    client.restart_workers([next(iter(client.who_has(store._futures).values()))[0]])
+    assert_paired(Readings.join(store.apply(copy.copy)))
+    assert len(log.read_text().split()) > 4
+
+
+def test_collections_that_are_brought_into_memory_stay_paired(client, tmp_path):
+    table = restless_table(log := tmp_path / "reads")
+    layout = Layout(("t",), ("y",), ("y",))
+    assert_paired(layout.read(table[["t"]], table["y"], table["scale"]))
+    assert len(log.read_text().split()) == 4
+
+
+def test_collections_whose_rows_are_in_different_orders_are_refused(client, data):
+    local, X, y = data
+    with pytest.raises(ValueError, match="same rows in different orders"):
+        local.fit(X, y.map_partitions(lambda part: part.iloc[::-1]))
+
+
+def test_partitions_share_one_time_origin_and_a_guessed_output_is_announced(client):
+    t = pd.Timestamp("2026-01-01") + pd.to_timedelta(np.arange(20)[::-1], unit="s")
+    table = dd.from_pandas(pd.DataFrame({"t (UTC)": t, "level": np.arange(20.0)}), npartitions=3)
+    model = fixed_model(SparsePIGPRegressor, output_column=None, inducing=5)
+    with pytest.warns(UserWarning, match="taken to measure 'u'"):
+        model.fit(table[["t (UTC)"]], table["level"])
+    assert model.time_origins_ == {"t": "2026-01-01T00:00:00"}

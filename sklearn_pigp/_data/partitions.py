@@ -1,0 +1,86 @@
+"""Read a table that is spread over a Dask cluster, leaving its readings on the workers."""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+import pandas as pd
+
+from .._operators import System
+from .layout import Layout
+from .lazy import delayed_partitions, is_dask, paired
+from .names import labels_by_output
+from .readings import Readings
+
+
+class Opaque:
+    """Hides a value from Dask, which would search and rebuild tuples, dicts and dataclasses."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """`readings` holds a future for each partition."""
+
+    layout: Layout
+    n_rows: int
+    readings: list[Any]
+
+
+def read_partitions(
+    client: Any, system: System | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+) -> Partitions:
+    import dask
+
+    given = {"X": X, "y": y} | ({} if noise_scale is None else {"noise_scale": noise_scale})
+    # One task holds a partition's X, y and noise_scale, so they are kept or lost together.
+    tables = client.compute([dask.delayed(paired)(*parts) for parts in _aligned(given)])
+    settings = Opaque((system, output_column))
+    surveys = client.gather([client.submit(_survey, t, settings, pure=False) for t in tables])
+    layouts, lengths = zip(*surveys, strict=True)
+    layout = _merged(layouts)
+    readings = [
+        client.submit(_read, table, Opaque(layout), first_row, pure=False)
+        for table, first_row in zip(tables, accumulate(lengths, initial=0), strict=False)
+    ]
+    return Partitions(layout, sum(lengths), readings)
+
+
+def _survey(table: tuple[Any, ...], settings: Opaque) -> tuple[Layout, int]:
+    system, output_column = settings.value
+    return Layout.infer(system, output_column, table[0], table[1]), len(table[1])
+
+
+def _read(table: tuple[Any, ...], layout: Opaque, first_row: int) -> Readings:
+    readings = layout.value.read(*table)
+    return replace(readings, rows=readings.rows + first_row)
+
+
+def _merged(layouts: tuple[Layout, ...]) -> Layout:
+    """The layout of the whole table, of which a partition may show only part."""
+    whole = layouts[0]
+    origins: dict[str, str] = {}
+    for layout in layouts:
+        for name, origin in layout.origins.items():
+            origins[name] = min(origins.get(name, origin), origin, key=pd.Timestamp)
+    if whole.is_long:
+        labels = [label for layout in layouts for label in layout.output_headers.values()]
+        whole = replace(whole, output_headers=labels_by_output(labels, whole.outputs))
+    zones = {name: zone for layout in layouts for name, zone in layout.zones.items()}
+    return replace(whole, origins=origins, zones=zones)
+
+
+def _aligned(collections: dict[str, Any]) -> list[tuple[Any, ...]]:
+    partitions = []
+    for role, data in collections.items():
+        if not is_dask(data):
+            raise ValueError(f"X is a Dask collection, so {role} must be one too.")
+        partitions.append(delayed_partitions(data))
+        if len(partitions[-1]) != len(partitions[0]):
+            raise ValueError(
+                f"X has {len(partitions[0])} partitions but {role} has {len(partitions[-1])}. "
+                "Partition them alike, for example by taking both from one DataFrame."
+            )
+    return list(zip(*partitions, strict=True))
