@@ -11,6 +11,8 @@ with atheris.instrument_imports(include=["sklearn_pigp._operators", "sklearn_pig
 WORDS = [
     *("u", "v", "R", "t", "x", "pi", "λ", "lambda", "0", "1", "2", "0.5", "99", "1e308", "1e-320"),
     *("diff(", "diff(u, t)", "diff(u, x, 2)", "sin(", "exp(", "log(", "sqrt(", "tanh(", "(", ")"),
+    *("abs(", "min(", "max(", "sign(", "step(", "tan(", "sinh(", "cosh(", "atan(", "erf("),
+    *("delay(", "q", "w", ", t)", ", x, 2)"),
     *(", ", " + ", " - ", " * ", " / ", "**", "^", "²", "−", "'", " = ", " at ", "\n", "d"),
 ]
 
@@ -29,9 +31,14 @@ def one_input(data):
         (f"diff(u, t) = R * u * ({text})", None),
         ("f = R * u", text),
         ("f = R * u", f"u = 1 at t = {text}"),
-    ][mode[0] // 2 % 5]
+        ([f"w = {text}", "diff(u, t) = R * w"], None),
+        (["diff(u, t) = R * w + q", f"w = {text}", "diff(v, t) = diff(w, t)"], None),
+    ][mode[0] // 2 % 7]
+    signals = {"q": "linear"} if "q" in str(equation) else None
     try:
-        operator = DifferentialOperator(equation, ["t", "x"], {"R": -2.0}, conditions=condition)
+        operator = DifferentialOperator(
+            equation, ["t", "x"], {"R": -2.0}, conditions=condition, signals=signals
+        )
     except ValueError:
         return
     operator._repr_latex_()

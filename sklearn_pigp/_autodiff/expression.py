@@ -13,7 +13,8 @@ from functools import cached_property
 from typing import Any
 
 import autograd.numpy as anp
-from autograd.extend import defvjp, primitive
+
+from .functions import OWN, unexpanded
 
 # Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
 _MAX_EXPANDED_TERMS = 25
@@ -27,15 +28,6 @@ class Level(IntEnum):
     PARAMETER = 1
     DATA = 2
     MIXED = 3
-
-
-@primitive
-def unexpanded(x: Any) -> Any:
-    """Identity that keeps a sum whole, since expanding (t − 1.7e9)² would lose every digit."""
-    return x
-
-
-defvjp(unexpanded, lambda ans, x: lambda g: g)
 
 
 class Atom(str):
@@ -54,7 +46,7 @@ class Atom(str):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         name = state["function"]
-        function = name and (unexpanded if name == "unexpanded" else getattr(anp, name))
+        function = name and (OWN.get(name) or getattr(anp, name))
         vars(self).update(state, function=function)
 
 
@@ -84,6 +76,16 @@ class Expression:
     @cached_property
     def level(self) -> int:
         return _joint_level(self.atoms)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of terms and factors, with every call written out wherever it occurs."""
+        atoms = (atom for monomial in self.terms for atom, _ in monomial)
+        return len(self.terms) + sum(1 + sum(a.size for a in atom.arguments) for atom in atoms)
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((a.depth for atom in self.atoms for a in atom.arguments), default=0)
 
     @property
     def number(self) -> float | None:

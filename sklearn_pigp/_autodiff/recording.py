@@ -13,7 +13,8 @@ import numpy as np
 from autograd import elementwise_grad
 from autograd.tracer import Node, isbox, new_box, trace_stack
 
-from .expression import Atom, Expression, Monomial, call, constant, unexpanded
+from .expression import Atom, Expression, Monomial, call, constant
+from .functions import OWN, unexpanded
 
 __all__ = ["derivative", "evaluate", "record", "substitute", "unexpanded"]
 
@@ -42,7 +43,8 @@ def derivative(expression: Expression, name: str) -> Expression:
 
     def slope(point: Any, *values: Any) -> Any:
         others = dict(zip(fixed, values, strict=True))
-        return elementwise_grad(lambda x: evaluate(varying, {**others, name: x}))(point)
+        # Autograd warns of a result that seems not to depend on x, as a step does not.
+        return elementwise_grad(lambda x: evaluate(varying, {**others, name: x}) + 0 * x)(point)
 
     return record(slope, Expression({((_find(expression, name), 1),): 1.0}), *fixed.values())
 
@@ -134,7 +136,7 @@ def _absolute(value: Expression) -> Expression:
     return value if value.nonnegative else call(anp.abs, value)
 
 
-_ELEMENTWISE = ("where", "clip", "sinc")
+_ELEMENTWISE = ("where", "clip", "sinc", *OWN)
 _RULES: dict[str, Callable[..., Expression]] = {
     "add": operator.add,
     "mut_add": operator.add,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._base.messages import listed, warn
 from .._base.types import Array
-from .._operators import System
+from .._operators import Equations
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
 from .lazy import in_memory
 from .names import (
@@ -47,7 +47,7 @@ class Layout:
     output_headers: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def infer(cls, system: System | None, output_column: Any, X: Any, y: Any) -> Layout:
+    def infer(cls, system: Equations | None, output_column: Any, X: Any, y: Any) -> Layout:
         frame = as_frame(X, "X")
         position = _label_position(frame, output_column)
         names = [name for index, name in enumerate(frame.columns) if index != position]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._operators import System
+from .._operators import Equations
 from .layout import Layout
 from .lazy import delayed_partitions, is_dask, paired
 from .names import labels_by_output
@@ -30,7 +30,7 @@ class Partitions:
 
 
 def read_partitions(
-    client: Any, system: System | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+    client: Any, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
 ) -> Partitions:
     import dask
 

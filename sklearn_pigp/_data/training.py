@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d
 
 from .._base.messages import warn
-from .._operators import System
+from .._operators import Equations
 from .columns import as_frame, is_table, unmasked
 from .layout import Layout
 from .lazy import in_memory
@@ -18,7 +18,7 @@ from .times import holds_times
 
 
 def read_training_data(
-    estimator: Any, system: System | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+    estimator: Any, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
 ) -> tuple[Layout, Readings]:
     if y is None:
         raise ValueError(
@@ -46,7 +46,7 @@ def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:
             warn_of_guess(header, layout.columns[0], layout.outputs)
 
 
-def warn_of_origins(system: System, layout: Layout) -> None:
+def warn_of_origins(system: Equations, layout: Layout) -> None:
     for name, origin in layout.origins.items():
         if system.uses_value_of(name):
             warn(

@@ -16,7 +16,7 @@ from .._fitting.strategy import Outcome, Search
 from .._fitting.wide_priors import across_decades
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions
-from .._operators import DifferentialOperator, System
+from .._operators import DifferentialOperator, Equations, System
 from .._problems.gp import GPProblem
 from .base import BaseCalibrator, Fit
 
@@ -144,17 +144,20 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         operator = copy.deepcopy(self.operator)
         settings = self.kernel, self.mean, self.noise, self.discrepancy, self.bias, self.given
         assumptions = Assumptions(*copy.deepcopy(settings))
-        system = None if operator is None else operator._system()
+        system = None if operator is None else operator._equations()
+        if system is not None:
+            # Before the data are read, so that the error names the estimator that would serve.
+            System.of(system)
         problem = replace(
             self._read(system, X, y, noise_scale), operator=operator, assumptions=assumptions
         )
-        warn_of_origins(problem.system, problem.layout)
-        if system is not None and system.constraints:
-            grid = Grid.initial(system, problem.layout, problem.summary, self.n_collocation)
+        warn_of_origins(problem.equations, problem.layout)
+        if problem.system.constraints:
+            grid = Grid.initial(problem.system, problem.layout, problem.summary, self.n_collocation)
             problem = replace(problem, grid=grid)
         return with_plug_in_noise(problem, search)
 
-    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
+    def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
         if is_dask(X):
             raise ValueError("X is a Dask collection. Use SparsePIGPRegressor, or call .compute().")
         layout, readings = read_training_data(self, system, self.output_column, X, y, noise_scale)

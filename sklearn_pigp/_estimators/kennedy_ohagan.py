@@ -19,7 +19,7 @@ from .._fitting.strategy import Outcome, Search
 from .._gp.emulator import Runs
 from .._gp.model import Assumptions
 from .._gp.rows import distinct
-from .._operators.system import read_parameters
+from .._operators.parsing import read_parameters
 from .._parameters.space import Parameter, ParameterSpace
 from .._problems.emulated import EmulatedProblem
 from ..kernels import RBF

@@ -11,7 +11,7 @@ from ..kernels import RBF
 
 def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -> Any:
     """A copy of setting `name` with `path` inside it set. Shorthands are spelt out first."""
-    system = operator._system() if isinstance(operator, DifferentialOperator) else None
+    system = operator._equations() if isinstance(operator, DifferentialOperator) else None
     fields, outputs = (system.fields, tuple(system.outputs)) if system else (("y",), ("y",))
     keys = {"kernel": fields, "mean": fields}.get(name, outputs)
     key, _, rest = path.partition("__")

@@ -15,7 +15,7 @@ from .._data.training import warn_of_reading
 from .._fitting.inducing import read_inducing
 from .._fitting.sparse_search import fit_sparse
 from .._fitting.strategy import Outcome, Search
-from .._operators import DifferentialOperator, System
+from .._operators import DifferentialOperator, Equations
 from .._problems.sparse import SparseProblem
 from .._solvers.dask_store import DaskStore
 from .._solvers.sparse import exact_readings
@@ -103,7 +103,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         self.inducing = inducing
         self.optimize_inducing = optimize_inducing
 
-    def _read(self, system: System | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
+    def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
         check_choice("approximation", self.approximation, ("vfe", "fitc"))
         store = None
         if is_dask(X):

@@ -15,7 +15,7 @@ from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Summary
 from .._operators import Constraint, System
-from .._operators.system import check_places
+from .._operators.parsing import check_places
 from .rows import Rows
 
 MAX_COLLOCATION_ROWS = 20_000

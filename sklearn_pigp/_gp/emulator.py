@@ -11,7 +11,7 @@ from .._autodiff import Expression, Level, constant, record, substitute, symbol
 from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
-from .._operators.system import read_parameters
+from .._operators.parsing import read_parameters
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF

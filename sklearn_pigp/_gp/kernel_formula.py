@@ -19,7 +19,7 @@ from .._autodiff import (
     symbol,
 )
 from .._base.messages import listed
-from .._operators.system import as_list
+from .._operators.parsing import as_list
 from .._parameters.space import Parameter
 from ..kernels import Constant, Kernel, Product, StationaryKernel, Sum
 from ..kernels._sklearn import Shared, as_kernel

@@ -11,7 +11,7 @@ from .._base.messages import listed, suggestion
 from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
-from .._operators.system import as_list
+from .._operators.parsing import as_list
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF

@@ -1,7 +1,15 @@
-"""From the text of equations to linear terms."""
+"""From the text of equations to one graph of expressions, and its linear view."""
 
+from .graph import Equations, input_symbol
 from .operator import DifferentialOperator
 from .system import Constraint, System
-from .terms import LinearForm, input_symbol
+from .terms import LinearForm
 
-__all__ = ["Constraint", "DifferentialOperator", "LinearForm", "System", "input_symbol"]
+__all__ = [
+    "Constraint",
+    "DifferentialOperator",
+    "Equations",
+    "LinearForm",
+    "System",
+    "input_symbol",
+]

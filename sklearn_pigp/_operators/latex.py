@@ -3,16 +3,20 @@
 import ast
 from collections import Counter
 
+from .graph import Equations
+from .parsing import split_condition
 from .syntax import chain, parse_equality, tidy
-from .system import System, split_condition
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
     "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
+_OPERATOR_NAMES = {"atan": r"\arctan"} | {
+    name: rf"\operatorname{{{name}}}" for name in ("erf", "sign", "step", "delay")
+}
 
 
-def typeset(equations: list[str], conditions: list[str], system: System) -> str:
+def typeset(equations: list[str], conditions: list[str], system: Equations) -> str:
     def equality(text: str, sign: str) -> str:
         return sign.join(
             _latex(side) for side in parse_equality(text, system.inputs, system.parameters)
@@ -58,8 +62,11 @@ def _latex(node: ast.expr) -> str:
             return _derivative(target, steps)
         case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
             return rf"\sqrt{{{_latex(argument)}}}"
-        case ast.Call(func=ast.Name(id=name), args=[argument]):
-            return rf"\{name}\left({_latex(argument)}\right)"
+        case ast.Call(func=ast.Name(id="abs"), args=[argument]):
+            return rf"\left|{_latex(argument)}\right|"
+        case ast.Call(func=ast.Name(id=name), args=arguments):
+            shown = _OPERATOR_NAMES.get(name, f"\\{name}")
+            return rf"{shown}\left({', '.join(map(_latex, arguments))}\right)"
     return ast.unparse(node)
 
 
@@ -90,4 +97,6 @@ def _derivative(target: ast.expr, steps: list[ast.expr]) -> str:
         return f"^{{{order}}}" if order > 1 else ""
 
     below = " ".join(rf"\partial {_name(name)}{raised(order)}" for name, order in orders.items())
+    if not isinstance(target, ast.Name):
+        return rf"\frac{{\partial{raised(orders.total())}}}{{{below}}}\left({_latex(target)}\right)"
     return rf"\frac{{\partial{raised(orders.total())} {_latex(target)}}}{{{below}}}"

@@ -4,30 +4,37 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._base.settings import Configurable
+from .graph import Equations
 from .latex import typeset
-from .system import System, as_list, read_system
+from .parsing import as_list, read_equations
 
 
 class DifferentialOperator(Configurable):
-    """Linear differential equations, typed as text.
+    """Differential equations, typed as text. One operator serves every estimator.
 
     Parameters
     ----------
     equations : str or list of str
-        Arithmetic, `pi`, `sin cos exp log sqrt tanh`, and derivatives of fields such as
-        `diff(u, t)`, `diff(u, x, 2)` and `diff(u, x, y)`. An equation whose left side is a new
-        name defines an output. Any other is a law, which holds everywhere in `domain`.
+        Arithmetic, `pi`, `sin cos tan sinh cosh tanh atan exp log sqrt erf abs min max sign step`,
+        derivatives such as `diff(u, t)`, `diff(u, x, 2)` and `diff(r * diff(h, r), r)`, and
+        `delay(signal, lag)`. An equation whose left side is a new name defines an output, which
+        the others may use. Any other is a law, which holds everywhere in `domain`.
     inputs : list of str
         The independent variables, such as `["t", "x"]`.
     parameters : dict, optional
         For each physical parameter: a number, a prior, or another parameter's name.
     fields : list of str, optional
-        The unknown functions. A single one is found from the text.
+        The unknown functions. They are found from the text if there is only one, or if each is
+        somewhere the whole first argument of a `diff`.
     conditions : list of str, optional
         Equations that hold at a place, such as `"diff(u, x) = 0 at x = 0.3"`.
     domain : dict, optional
         `(low, high)` by input: where laws and conditions are enforced. The default is the range
         of the training inputs and the conditions.
+    signals : list of str, or dict of kinds, optional
+        Known functions of the first input, read from the columns of X. Between rows a "hold"
+        signal (a list's kind) keeps its last value and a "linear" one follows a straight line.
+        Each value of an "impulse" is the area of a spike, such as a dose.
 
     Examples
     --------
@@ -38,6 +45,9 @@ class DifferentialOperator(Configurable):
     ['P', 'Q']
     """
 
+    # Operators that were stored without this setting have none.
+    signals: Sequence[str] | Mapping[str, str] | None = None
+
     def __init__(
         self,
         equations: str | Sequence[str],
@@ -47,6 +57,7 @@ class DifferentialOperator(Configurable):
         fields: Sequence[str] | None = None,
         conditions: Sequence[str] | None = None,
         domain: Mapping[str, tuple[Any, Any]] | None = None,
+        signals: Sequence[str] | Mapping[str, str] | None = None,
     ) -> None:
         self.equations = equations
         self.inputs = inputs
@@ -54,16 +65,17 @@ class DifferentialOperator(Configurable):
         self.fields = fields
         self.conditions = conditions
         self.domain = domain
-        self._system()
+        self.signals = signals
+        self._equations()
 
     @property
     def outputs(self) -> list[str]:
         """Everything that can be measured or predicted: the fields, then the defined outputs."""
-        return list(self._system().outputs)
+        return list(self._equations().outputs)
 
-    def _system(self) -> System:
+    def _equations(self) -> Equations:
         # Parsed anew each time, so that the object holds and pickles only what the user gave.
-        return read_system(**self.get_params(deep=False))
+        return read_equations(**self.get_params(deep=False))
 
     def _repr_latex_(self) -> str:
-        return typeset(as_list(self.equations), as_list(self.conditions), self._system())
+        return typeset(as_list(self.equations), as_list(self.conditions), self._equations())

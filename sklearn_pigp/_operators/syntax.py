@@ -14,7 +14,12 @@ from .._base.messages import listed, suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
-FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "tanh")
+# No parameter may have one of these names. Any may be named after the other functions.
+RESERVED_FUNCTIONS = ("diff", "sin", "cos", "exp", "log", "sqrt", "tanh")
+FUNCTIONS = (
+    *RESERVED_FUNCTIONS,
+    *("tan", "sinh", "cosh", "atan", "erf", "abs", "min", "max", "sign", "step", "delay"),
+)
 
 _SIGNS = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
@@ -131,7 +136,7 @@ def _parse(side: str, text: str) -> ast.expr:
     if stray := re.search(r"[^\w+\-*/(),. \u0300-\u036f]", side):
         raise ValueError(
             f"{stray[0]!r} in {quoted(text)} is not part of the equation language, which has "
-            f"numbers, names, + - * / **, brackets, diff and {', '.join(FUNCTIONS)}."
+            f"numbers, names, + - * / **, brackets, and {', '.join(FUNCTIONS)}."
         )
     depth = 0
     for character in side:
@@ -170,20 +175,29 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
             first, rest = chain(node)
             children = [first, *(operand for _, operand in rest)]
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            known = (*FUNCTIONS, "diff")
-            if name not in known:
+            if name not in FUNCTIONS:
                 raise ValueError(
                     f"Unknown function {name!r} in {quoted(text)}; the functions are "
-                    f"{listed(known)}. Write a product with '*', and a field without its "
-                    f"arguments.{suggestion(name, known)}"
+                    f"{listed(FUNCTIONS)}. Write a product with '*', and a field without its "
+                    f"arguments.{suggestion(name, FUNCTIONS)}"
                 )
-            if name != "diff" and len(node.args) != 1:
-                raise ValueError(f"{name} takes one argument in {quoted(text)}.")
+            _check_arguments(name, len(node.args), text)
             children = node.args
         case _:
             raise ValueError(
                 f"{quoted(text)} uses Python ({type(node).__name__}) that is not part of the "
-                f"equation language: numbers, names, + - * / **, diff and {', '.join(FUNCTIONS)}."
+                f"equation language: numbers, names, + - * / **, and {', '.join(FUNCTIONS)}."
             )
     for child in children:
         _check(child, text, depth + 1)
+
+
+def _check_arguments(name: str, count: int, text: str) -> None:
+    if name in ("min", "max"):
+        wanted, given = "two or more arguments", count >= 2
+    elif name == "delay":
+        wanted, given = "a signal and a lag", count == 2
+    else:
+        wanted, given = "one argument", count == 1 or name == "diff"
+    if not given:
+        raise ValueError(f"{name} takes {wanted} in {quoted(text)}.")

@@ -11,7 +11,8 @@ from .._autodiff.expression import Atom
 from .._base.types import Array
 
 # These turn over where their argument is about 1.
-_SATURATING = ("exp", "sin", "cos", "tanh")
+_SATURATING = ("exp", "sin", "cos", "tanh", "tan", "sinh", "cosh", "arctan", "erf")
+_LIKE_ARGUMENT = ("unexpanded", "magnitude", "larger")
 _PULL = 0.01
 
 
@@ -55,6 +56,6 @@ def _of_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> fl
         inner = [_log_size(argument, known, imbalances) for argument in atom.arguments]
         if name in _SATURATING:
             imbalances.append(inner[0])
-        power = {"unexpanded": 1.0, "power": atom.arguments[-1].number or 1.0}.get(name, 0.0)
-        known[atom] = power * inner[0]
+        power = (atom.arguments[-1].number or 1.0) if name == "power" else name in _LIKE_ARGUMENT
+        known[atom] = power * (max(inner) if name == "larger" else inner[0])
     return known[atom]

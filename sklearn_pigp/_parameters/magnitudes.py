@@ -1,54 +1,70 @@
-"""Where a system's physical parameters should lie, judging by the sizes of its readings."""
+"""Where parameters and unmeasured fields should lie, judging by the sizes of the readings."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
-from .._autodiff import Expression, Level, symbol
+from .._autodiff import Level, symbol
 from .._base.types import Array
 from .._data.readings import Summary
-from .._operators import LinearForm, System
+from .._operators import Equations
+from .._operators.graph import derivatives_in
+from ..priors import Prior
 from .balance import balanced
 from .space import ParameterSpace
 
-# A field is taken to change by its own spread this many times over the range of an input.
-_CHANGES = 8
+# Unless more is known, a field changes by its own spread this many times over an input's range.
+CHANGES = 8
 
 
 def guess_magnitudes(
-    system: System, summary: Summary, span: Array, space: ParameterSpace
+    equations: Equations,
+    summary: Summary,
+    rates: Array,
+    space: ParameterSpace,
+    channels: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
-    """For each learned physical parameter whose prior leaves its order of magnitude open."""
-    physical = {name: space.source[name] for name in system.parameters}
-    loose = {n: space.priors[n] for n in physical if n in space.priors}
-    unknown = {name: prior._magnitude() for name, prior in loose.items() if prior._is_vague()}
-    if not unknown:
-        return {}
-    wanted = list(unknown)
-    sizes: dict[str, tuple[str | None, float]] = {}
-    for name, source in physical.items():
-        fixed = space.fixed_value(name)
-        size = abs(fixed) or 1.0 if fixed is not None else space.priors[source]._magnitude()
-        sizes[name] = (source, 1.0) if source in unknown else (None, size)
+    """For each parameter with a vague prior, and each unmeasured output.
+
+    `rates` says how fast fields change along each input, and `channels` how large signals are.
+    """
+    unknown: dict[str, float] = {}
+    sizes: dict[str, tuple[str | None, float]] = {n: (None, s) for n, s in (channels or {}).items()}
+    for name in equations.parameters:
+        source, fixed = space.source[name], space.fixed_value(name)
+        size = space.priors[source]._magnitude() if fixed is None else abs(fixed) or 1.0
+        sizes[name] = None, size
+        if source in equations.parameters and _is_vague(space.priors.get(source)):
+            unknown[source], sizes[name] = size, (source, 1.0)
     for index, reach in enumerate(np.maximum(np.abs(summary.low), np.abs(summary.high))):
         sizes[f"input {index}"] = None, reach / 2 or 1.0
 
-    def sized(output: str, orders: tuple[int, ...] = ()) -> Expression:
-        name, index = f"{output} {orders}", list(system.outputs).index(output)
+    def declare(name: str, index: int, orders: tuple[int, ...]) -> None:
         spread = math.sqrt(summary.squares[index] / max(summary.count[index], 1))
         whole = math.hypot(spread, summary.mean[index])
-        rate = float(np.prod((_CHANGES / span[: len(orders)]) ** np.array(orders)))
+        rate = float(np.prod(rates[: len(orders)] ** np.array(orders)))
         # A field's level balances constants, and its spread derivatives. This serves both.
         size = (spread if any(orders) else math.sqrt(spread * whole)) or whole
-        sizes[name] = (None, rate * size) if size else (f"{output} size", rate)
-        unknown.update({} if size else {f"{output} size": 1.0})
-        return symbol(name, Level.DATA)
+        output = list(equations.outputs)[index]
+        sizes[name] = (None, rate * size) if size else (output, rate)
+        unknown.update({} if size else {output: 1.0})
 
-    def written(form: LinearForm) -> Expression:
-        return sum((c * sized(*derivative) for derivative, c in form.terms), start=form.known)
+    relations = [relation.residual for relation in equations.relations]
+    for index, (output, expression) in enumerate(equations.outputs.items()):
+        if output not in equations.fields:
+            declare(f"output {index}", index, ())
+            relations.append(expression - symbol(f"output {index}", Level.DATA))
+    for expression in equations.expressions:
+        for name, (index, orders) in derivatives_in(expression).items():
+            declare(name, index, orders)
+    return balanced(relations, sizes, unknown) if unknown else {}
 
-    defined = [name for name in system.outputs if name not in system.fields]
-    relations = [written(system.outputs[name]) - sized(name) for name in defined]
-    relations += [written(constraint.form) for constraint in system.constraints]
-    found = balanced(relations, sizes, unknown)
-    return {name: found[name] for name in wanted}
+
+def vague_parameters(space: ParameterSpace) -> list[str]:
+    names = (space.learned[axis] for axis in space.physical)
+    return [name for name in names if _is_vague(space.priors[name])]
+
+
+def _is_vague(prior: Prior | None) -> bool:
+    return prior is not None and prior._is_vague()

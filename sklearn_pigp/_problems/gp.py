@@ -19,9 +19,9 @@ from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions, Model
 from .._gp.rows import Rows
-from .._operators import DifferentialOperator, System
+from .._operators import DifferentialOperator, Equations, System
 from .._parameters.density import Density
-from .._parameters.magnitudes import guess_magnitudes
+from .._parameters.magnitudes import CHANGES, guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
 from .._solvers.interface import Solver, threads_for
@@ -47,10 +47,13 @@ class GPProblem(Problem):
     grid: Grid | None = None
 
     @cached_property
+    def equations(self) -> Equations:
+        operator = self.operator
+        return Equations.plain(self.layout.inputs) if operator is None else operator._equations()
+
+    @cached_property
     def system(self) -> System:
-        return (
-            System.plain(self.layout.inputs) if self.operator is None else self.operator._system()
-        )
+        return System.of(self.equations)
 
     @cached_property
     def model(self) -> Model:
@@ -88,7 +91,10 @@ class GPProblem(Problem):
         return Density(self.space, self.solver.log_likelihood, weights)
 
     def guess_magnitudes(self) -> dict[str, float]:
-        return guess_magnitudes(self.system, self.summary, self.span, self.space)
+        if not (vague := vague_parameters(self.space)):
+            return {}
+        guess = guess_magnitudes(self.equations, self.summary, CHANGES / self.span, self.space)
+        return {name: guess[name] for name in vague}
 
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         return threads_for(self.solver, other_size)

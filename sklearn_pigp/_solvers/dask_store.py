@@ -6,7 +6,7 @@ from typing import Any
 from .._data.partitions import Opaque, read_partitions
 from .._data.readings import Readings
 from .._gp.model import Model
-from .._operators import System
+from .._operators import Equations
 from .stores import LocalStore, sum_present
 
 
@@ -17,7 +17,7 @@ class DaskStore:
     """
 
     def __init__(
-        self, system: System | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+        self, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
     ) -> None:
         import distributed
 

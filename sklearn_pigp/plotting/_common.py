@@ -8,7 +8,7 @@ import numpy as np
 from .._base.messages import listed
 from .._base.types import Array
 from .._data.names import output_index
-from .._operators.system import as_list
+from .._operators.parsing import as_list
 from .._problems.interface import Problem
 from .._results.mixture import Mixture
 from .._results.prediction_methods import PredictionMethods

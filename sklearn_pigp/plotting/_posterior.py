@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.messages import listed
 from .._base.types import Array
-from .._operators.system import as_list
+from .._operators.parsing import as_list
 from .._results.posterior import Posterior
 from ..priors import Prior
 from ._common import BLUE, GREY, MAX_DOTS, ORANGE, Display

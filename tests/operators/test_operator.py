@@ -8,11 +8,16 @@ from scipy import stats
 from sklearn.base import clone
 
 from sklearn_pigp import DifferentialOperator
+from sklearn_pigp._operators import System
 from sklearn_pigp.priors import Uniform
 
 
 def operator(text, **options):
     return DifferentialOperator(text, ["t", "x"], {"R": Uniform(1, 2)}, **options)
+
+
+def linear(operator):
+    return System.of(operator._equations())
 
 
 def test_outputs_list_fields_first_and_laws_define_none():
@@ -33,7 +38,7 @@ def test_outputs_list_fields_first_and_laws_define_none():
     ],
 )
 def test_spellings_of_one_equation_agree(pasted, plain):
-    assert operator(pasted)._system().outputs == operator(plain)._system().outputs
+    assert linear(operator(pasted)).outputs == linear(operator(plain)).outputs
 
 
 @pytest.mark.parametrize(
@@ -45,12 +50,12 @@ def test_spellings_of_one_equation_agree(pasted, plain):
     ],
 )
 def test_subscripts_that_are_not_derivatives_are_ordinary_names(text, fields, outputs):
-    assert set(operator(text, fields=fields)._system().outputs) == outputs
+    assert set(operator(text, fields=fields).outputs) == outputs
 
 
-@pytest.mark.parametrize("name", ["ω", "ϕ", "µ", "lambda", "del", "E", "gamma_1"])
+@pytest.mark.parametrize("name", ["ω", "ϕ", "µ", "lambda", "del", "E", "gamma_1", "step", "max"])
 def test_greek_and_reserved_words_can_name_parameters(name):
-    system = DifferentialOperator(f"f = {name} * u", ["t"], {name: 2.0})._system()
+    system = linear(DifferentialOperator(f"f = {name} * u", ["t"], {name: 2.0}))
     assert system.outputs["f"].symbols == {name}
 
 
@@ -70,14 +75,20 @@ def test_greek_and_reserved_words_can_name_parameters(name):
         ("Q = R P", r"product with '\*'"),
         ("Q = R(P + 1)", "Unknown function 'R'"),
         ("Q = P / Rr + R * diff(P, t)", "Unknown name 'Rr'.*Did you mean 'R'"),
-        ("Q = R * P * diff(P, t)", "nonlinear in 'P'"),
-        ("Q = R * sin(P)", r"'sin\(P\)'.*nonlinear"),
-        ("Q = R / P", "nonlinear"),
-        ("Q = R * P**2", "nonlinear"),
         ("Q = R * diff(P, t, 5)", "above order 4"),
         ("Q = R * diff(diff(P, t, 3), t, 2)", "above order 4"),
         ("Q = R * diff(P, R)", "must list inputs"),
-        ("Q = diff(R * P, t)", "not the derivative of a field"),
+        ("Q = R * diff(step(t) * P, t)", "across a step"),
+        ("Q = R * max(P)", "two or more arguments"),
+        ("diff(P, t) = R * delay(P, 1)", "delays a field"),
+        ("diff(P, t) = delay(R, 1)", "must delay a signal"),
+        (["a = b + R * diff(u, t)", "b = 2 * a"], "'a', 'b' are defined in a cycle"),
+        (["diff(u, t) = R * v", "diff(v, t) = -uu"], "Unknown name 'uu'.*Did you mean 'u'"),
+        ("Q = R * " + "diff(exp(sin(" * 9 + "t * x" + ")), t, 4)" * 9 + " * P", "too large"),
+        (
+            ["a0 = R * diff(u, t)", *(f"a{i + 1} = sin(a{i}) * cos(a{i})" for i in range(40))],
+            "too large",
+        ),
         ("Q = 9**9**9 * R * P", "huge power"),
         ("Q = ((R**60)**60)**60 * P", "huge power"),
         ("Q = R * P / 0", "divides by zero"),
@@ -126,8 +137,8 @@ def test_bad_conditions_domains_and_fields_are_named(options, message):
 
 
 def test_a_long_flat_sum_is_not_too_deep():
-    long = operator("f = " + " + ".join(["R * u"] * 200))._system()
-    assert long.outputs == operator("f = 200 * R * u")._system().outputs
+    long = linear(operator("f = " + " + ".join(["R * u"] * 200)))
+    assert long.outputs == linear(operator("f = 200 * R * u")).outputs
 
 
 def test_operator_clones_pickles_compares_and_prints():
@@ -183,7 +194,13 @@ TERMS = st.recursive(
     st.sampled_from(["u", "R", "t", "0", "2", "0.5", "99", "1e300", "diff(u, x)"]),
     lambda inner: (
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^"), inner)
-        | st.builds("{}({})".format, st.sampled_from(["exp", "log", "sqrt", "-"]), inner)
+        | st.builds(
+            "{}({})".format,
+            st.sampled_from(["exp", "log", "sqrt", "-", "abs", "step", "erf", "tan"]),
+            inner,
+        )
+        | st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "delay"]), inner, inner)
+        | st.builds("diff({}, {})".format, inner, st.sampled_from(["t", "x, 2"]))
     ),
 )
 

@@ -1,0 +1,193 @@
+"""How a syntax tree becomes an expression."""
+
+import ast
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .._autodiff import Expression, constant, derivative, functions, jumps_with, record, substitute
+from .._base.messages import listed
+from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol
+from .syntax import chain, quoted
+
+MAX_ORDER = 4
+MAX_POWER = 100
+# Reused outputs and derivatives can double an expression at each turn. Sizes count its factors
+# when written out in full, and derivatives share one allowance.
+MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 50_000, 100, 10_000
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(anp, name) for name in "sin cos tan sinh cosh tanh exp log sqrt sign".split()},  # noqa: SIM905
+    "atan": anp.arctan,
+    "erf": functions.erf,
+    "step": functions.step,
+    "abs": functions.magnitude,
+    "max": functions.larger,
+    "min": lambda a, b: -functions.larger(-a, -b),
+}
+
+
+class Reader:
+    """Reads the trees of one operator. `meanings` says what each name stands for."""
+
+    def __init__(self, inputs: tuple[str, ...], signals: Mapping[str, str]) -> None:
+        self._inputs, self._kinds = inputs, signals
+        self.meanings: dict[str, Expression] = {}
+        self.channels: list[Channel] = []
+        self._text, self._differentiated = "", 0
+
+    def read(self, text: str, tree: ast.expr) -> Expression:
+        self._text = text
+        with np.errstate(all="ignore"):
+            return self._read(tree)
+
+    def channel(self, channel: Channel) -> Expression:
+        if channel not in self.channels:
+            self.channels.append(channel)
+        return channel_symbol(self.channels.index(channel))
+
+    def _read(self, node: ast.expr) -> Expression:
+        match node:
+            case ast.Name(id=name):
+                value = self.meanings[name]
+            case ast.Constant(value=int() | float() as number):
+                value = constant(number if number < 1e308 else math.inf)
+            case ast.UnaryOp(op=op, operand=operand):
+                value = self._signed(operand, isinstance(op, ast.USub))
+            case ast.BinOp(op=ast.Pow()):
+                value = self._power(node)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                first, rest = chain(node)
+                terms = (self._signed(operand, isinstance(op, ast.Sub)) for op, operand in rest)
+                value = sum(terms, start=self._read(first))
+            case ast.BinOp():
+                value = self._product(node)
+            case ast.Call(func=ast.Name(id="diff")):
+                value = self._derivative(node)
+            case ast.Call(func=ast.Name(id="delay")):
+                value = self._delayed(node)
+            case ast.Call(func=ast.Name(id=name), args=arguments):
+                value, *others = (self._read(argument).whole() for argument in arguments)
+                for other in [[each] for each in others] or [[]]:
+                    value = record(_FUNCTIONS[name], value, *other)
+        if not all(map(math.isfinite, value.terms.values())):
+            raise self._error(
+                node, "is not a finite number. Look for a division by zero or a typo."
+            )
+        if value.size > MAX_SIZE or value.depth > MAX_NESTING:
+            raise self._too_large(node)
+        return value
+
+    def _error(self, node: ast.expr, problem: str) -> ValueError:
+        try:
+            part = quoted(ast.unparse(node))
+        except RecursionError:
+            part = "A long term"
+        return ValueError(f"{part} in {quoted(self._text)} {problem}")
+
+    def _too_large(self, node: ast.expr) -> ValueError:
+        return self._error(node, "is too large once it is written out in full. Simplify it.")
+
+    def _signed(self, node: ast.expr, negated: bool) -> Expression:
+        value = self._read(node).whole()
+        return -value if negated else value
+
+    def _power(self, node: ast.BinOp) -> Expression:
+        exponent = self._read(node.right).whole()
+        if exponent.number == 1:
+            return self._read(node.left)
+        if abs(exponent.number or 0) > MAX_POWER:
+            raise self._error(node, f"has a huge power; the limit is {MAX_POWER}.")
+        power = record(anp.power, self._read(node.left).whole(), exponent)
+        if any(abs(p) > MAX_POWER for monomial in power.terms for _, p in monomial):
+            raise self._error(node, f"has a huge power; the limit is {MAX_POWER}.")
+        return power
+
+    def _product(self, node: ast.BinOp) -> Expression:
+        first, rest = chain(node)
+        value = self._read(first).whole()
+        for op, operand in rest:
+            factor = self._read(operand).whole()
+            if isinstance(op, ast.Div) and not factor:
+                raise self._error(node, "divides by zero.")
+            value *= factor**-1 if isinstance(op, ast.Div) else factor
+        return value
+
+    def _delayed(self, node: ast.Call) -> Expression:
+        target, lag = (self._read(argument) for argument in node.args)
+        if derivatives_in(target):
+            raise self._error(
+                node,
+                "delays a field, and only a signal can be delayed. A chain of first-order "
+                "compartments can stand in for such a delay.",
+            )
+        if not (channels := channels_in(target)) or "input 0" in target.symbols:
+            raise self._error(node, "must delay a signal. List it in `signals`.")
+        if any(" " in name for name in lag.symbols):
+            raise self._error(node, "must have a lag made of numbers and parameters alone.")
+        shifted = {
+            name: self.channel(replace(self.channels[index], lag=self.channels[index].lag + lag))
+            for name, index in channels.items()
+        }
+        return substitute(target, shifted)
+
+    def _derivative(self, node: ast.Call) -> Expression:
+        usage = f"Write diff(u, {self._inputs[0]}) or diff(u, {self._inputs[0]}, 2)."
+        if len(node.args) < 2:
+            raise self._error(node, f"names no input. {usage}")
+        target, *steps = node.args
+        orders, last = [0] * len(self._inputs), None
+        for step in steps:
+            match step:
+                case ast.Name(id=name) if name in self._inputs:
+                    last = self._inputs.index(name)
+                    orders[last] += 1
+                case ast.Constant(value=int() as order) if last is not None and order >= 1:
+                    orders[last] += order - 1
+                    last = None
+                case _:
+                    raise self._error(
+                        node,
+                        f"must list inputs ({listed(self._inputs)}), each with an optional "
+                        f"positive whole order. {usage}",
+                    )
+        value = self._read(target)
+        for axis, order in enumerate(orders):
+            own = max((each[axis] for _, each in derivatives_in(value).values()), default=0)
+            if own + order > MAX_ORDER:
+                raise self._error(
+                    node,
+                    f"is a derivative above order {MAX_ORDER} in one input. Introduce a second "
+                    "field for a lower derivative, and write a system.",
+                )
+            for _ in range(order):
+                value = self._total_derivative(node, value, axis)
+        return value
+
+    def _total_derivative(self, node: ast.Call, value: Expression, axis: int) -> Expression:
+        """The chain rule, through the input itself, the fields and the signals."""
+        slopes = {f"input {axis}": constant(1.0)} if f"input {axis}" in value.symbols else {}
+        for name, (index, orders) in derivatives_in(value).items():
+            slopes[name] = field_symbol(index, (n + (i == axis) for i, n in enumerate(orders)))
+        for name, index in channels_in(value).items() if axis == 0 else []:
+            channel = self.channels[index]
+            if channel.is_slope or self._kinds[channel.signal] != "linear":
+                raise self._error(
+                    node,
+                    f"differentiates {channel.signal!r} across its jumps. Only a signal of the "
+                    'kind "linear" has a derivative, and only a first one.',
+                )
+            slopes[name] = self.channel(replace(channel, is_slope=True))
+        if not jumps_with(value).isdisjoint(slopes):
+            raise self._error(
+                node, "differentiates across a step or a sign. Smooth that with tanh."
+            )
+        self._differentiated += (value.size > 2) * value.size * len(slopes)
+        if self._differentiated > MAX_DIFFERENTIATED:
+            raise self._too_large(node)
+        terms = (derivative(value, name).whole() * slope for name, slope in slopes.items())
+        return sum(terms, start=constant(0.0))

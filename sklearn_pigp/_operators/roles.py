@@ -1,0 +1,92 @@
+"""Decide which names in a set of equations are outputs, and which are fields."""
+
+import ast
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
+
+from .._base.messages import listed, suggestion
+from .syntax import names_in, quoted, refuse_subscripts
+
+Equality = tuple[str, ast.expr, ast.expr]
+
+
+def assign_roles(
+    equalities: list[Equality], declared: set[str], fields: list[str], inputs: tuple[str, ...]
+) -> tuple[list[str], dict[str, Equality]]:
+    """The fields, and the equation of each output. An output follows those that it uses."""
+    uses = Counter(n for _, left, right in equalities for n in (*names_in(left), *names_in(right)))
+    definitions = _definitions(equalities, uses, {*declared, *fields})
+    unshared = {name: equality for name, equality in definitions.items() if uses[name] == 1}
+    # If one name is left without sharing any output, it is the field even where it stands alone.
+    if not fields and len(set(uses) - declared - set(unshared)) == 1:
+        definitions = unshared
+    unknown = [name for name in uses if name not in declared and name not in definitions]
+    ordered = _in_order_of_use(definitions)
+    return fields or _found_fields(equalities, unknown, declared, set(definitions), inputs), ordered
+
+
+def _definitions(
+    equalities: list[Equality], uses: Counter[str], declared: set[str]
+) -> dict[str, Equality]:
+    bare = [(e[1].id, e) for e in equalities if isinstance(e[1], ast.Name)]
+    counts = Counter(name for name, _ in bare if name not in declared)
+    everywhere = _differentiated([tree for _, *sides in equalities for tree in sides])
+    for name, count in counts.items():
+        if count > 1 and (count == uses[name] or (everywhere and name not in everywhere)):
+            raise ValueError(
+                f"{name!r} is defined by {count} equations. Keep one, or list {name!r} in `fields` "
+                "to make them laws."
+            )
+    return {n: e for n, e in bare if counts[n] == 1 and n not in _differentiated([e[2]])}
+
+
+def _in_order_of_use(definitions: dict[str, Equality]) -> dict[str, Equality]:
+    needs = {name: set(names_in(e[2])) & set(definitions) for name, e in definitions.items()}
+    try:
+        return {name: definitions[name] for name in TopologicalSorter(needs).static_order()}
+    except CycleError as error:
+        raise ValueError(
+            f"The outputs {listed(sorted(set(error.args[1])))} are defined in a cycle, each "
+            "through the next. Solve for one of them, or list them in `fields` to make their "
+            "equations laws."
+        ) from None
+
+
+def _differentiated(trees: list[ast.expr]) -> list[str]:
+    """The names that are the whole first argument of a diff, in order of appearance."""
+    found = []
+    for position, tree in enumerate(trees):
+        for node in ast.walk(tree):
+            match node:
+                case ast.Call(func=ast.Name(id="diff"), args=[ast.Name() as target, _, *_]):
+                    found.append((position, target.col_offset, target.id))
+    return list(dict.fromkeys(name for *_, name in sorted(found)))
+
+
+def _found_fields(
+    equalities: list[Equality],
+    unknown: list[str],
+    declared: set[str],
+    defined: set[str],
+    inputs: tuple[str, ...],
+) -> list[str]:
+    differentiated = _differentiated([tree for _, *sides in equalities for tree in sides])
+    suspects = [name for name in unknown if name not in differentiated]
+    if unknown and not suspects:
+        return [name for name in differentiated if name in unknown]
+    if len(unknown) > 1 or not differentiated:
+        refuse_subscripts(unknown, defined, inputs)
+    if len(unknown) == 1:
+        return unknown
+    if not unknown:
+        raise ValueError(
+            f"{quoted(equalities[0][0])} has no unknown function. If its left side is one, list it "
+            "in `fields`."
+        )
+    known = {*declared, *defined, *differentiated}
+    raise ValueError(
+        f"Unknown name {listed(suspects[:10])} in the equations. Add each constant to "
+        "`parameters`, each variable to `inputs`, and each known function of time to `signals`; "
+        "if it is an unknown function, list them all in `fields`."
+        + next(filter(None, (suggestion(name, known) for name in suspects[:10])), "")
+    )
