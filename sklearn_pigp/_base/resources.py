@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -44,13 +45,18 @@ def keep_freed_memory() -> None:
 
 
 class _SingleThreadedBlas:
-    """Counts its users: overlapping limits from several threads would restore the wrong value."""
+    """One limit for all users: overlapping ones from several threads would restore a wrong value.
+
+    threadpoolctl lets only the thread that set OpenBLAS's limit lift it. So if the first user
+    leaves before the others, a keeper thread takes the limit over, and lifts it for the last.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
         self._controller: Any = None
-        self._limit: Any = None
+        self._limit = ExitStack()
+        self._keeper: Any = None
 
     @contextmanager
     def __call__(self, when: bool = True) -> Iterator[None]:
@@ -58,17 +64,26 @@ class _SingleThreadedBlas:
             yield
             return
         with self._lock:
-            if self._users == 0:
-                self._controller = self._controller or ThreadpoolController()
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+            if first := self._users == 0:
+                self._impose()
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
+                if first:
+                    self._limit.close()
+                    if self._users:
+                        self._keeper = ThreadPoolExecutor(1)
+                        self._keeper.submit(self._impose).result()
+                elif not self._users:
+                    with self._keeper:
+                        self._keeper.submit(self._limit.close).result()
+
+    def _impose(self) -> None:
+        self._controller = self._controller or ThreadpoolController()
+        self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
 
 
 single_threaded_blas = _SingleThreadedBlas()

@@ -111,6 +111,9 @@ def settle(density: LogDensity, mode: Mode, root: Array) -> Mode:
 
 
 def climb_all(density: LogDensity, starts: Sequence[Array], **parallel: Any) -> list[Mode]:
+    # Processes are joblib's default, and it refuses the hint if the user requires shared memory.
+    if parallel.get("prefer") == "processes":
+        del parallel["prefer"]
     return list(Parallel(**parallel)(delayed(climb_off_edges)(density, s) for s in starts))
 
 

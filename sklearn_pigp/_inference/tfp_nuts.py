@@ -6,32 +6,27 @@ same number of chains and parameters.
 
 import itertools
 import os
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.imports import quiet_import, without_notices
 from .._base.types import Array
 
+# Abseil's log lines, some of which ignore the log level, and their preamble and continuation.
+_NOTICES = (
+    rb"[IWE]\d{4} [\d:.]+ +\d+ \S+:\d+\] |[\d-]{10} [\d:.]+: [IWE] \S+:\d+\] "
+    rb"|WARNING: All log messages before absl|To enable the following instructions"
+)
+_LOG_LEVEL = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "3")
 
-@contextmanager
-def _quiet_import() -> Iterator[None]:
-    """Keep TensorFlow's start-up notices and warning filters out of the user's process."""
-    before = dict(os.environ)
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        for name in set(os.environ) - set(before):
-            del os.environ[name]
-
-
-with _quiet_import():
+with (
+    quiet_import(TF_CPP_MIN_LOG_LEVEL=_LOG_LEVEL),
+    without_notices(_NOTICES) if _LOG_LEVEL == "3" else nullcontext(),
+):
     import tensorflow as tf
     from tensorflow_probability.python.mcmc import NoUTurnSampler
 

@@ -1,29 +1,40 @@
 """ArviZ's statistics and containers, for both its 0.x and 1.x interfaces."""
 
-import warnings
+import importlib
+import sys
+import tempfile
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from .._base.imports import quiet_import
 from .._base.types import Array
+
+UNDEFINED = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
 
 
 @cache
 def arviz() -> Any:
-    # ArviZ 0.23 announces its successor on import.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    return arviz
+    # On import, ArviZ 0.23 announces its successor, and notes the date in the user's cache folder.
+    try:
+        with quiet_import():
+            return importlib.import_module("arviz")
+    except OSError:
+        for name in [name for name in list(sys.modules) if name.startswith("arviz.")]:
+            del sys.modules[name]
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            quiet_import(XDG_CACHE_HOME=folder, WIN_PD_OVERRIDE_LOCAL_APPDATA=folder),
+        ):
+            return importlib.import_module("arviz")
 
 
 def convergence(draws: Array) -> dict[str, float]:
     """Bulk and tail ESS and rank-normalised R-hat, for draws of shape (chains, draws)."""
     az, n_chains, n_draws = arviz(), *draws.shape
     if n_draws < 4 or np.ptp(draws) == 0:
-        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+        return dict(UNDEFINED)
     # ArviZ takes draws that span less than 1e-15 for constant, whatever their unit.
     draws = draws / 2.0 ** np.round(np.log2(np.ptp(draws)))
     with np.errstate(all="ignore"):
