@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import shutil
+import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 _HOST = "https://raw.githubusercontent.com"
+_RETRIES = 3
 
 Folder = str | os.PathLike[str] | None
 
@@ -41,10 +44,20 @@ class _Source:
         if not download_if_missing:
             raise OSError(f"{file.name} is missing, and download_if_missing is False. {remedy}")
         try:
-            pooch.retrieve(url, f"sha256:{self.sha256}", file.name, file.parent)
+            self._download(url, file)
         except (OSError, ValueError) as error:
             raise OSError(f"Could not fetch {file.name} ({error}). {remedy}") from error
         return file
+
+    def _download(self, url: str, file: Path) -> None:
+        import pooch
+
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+            registry, urls = {self.name: f"sha256:{self.sha256}"}, {self.name: url}
+            fetched = pooch.Pooch(scratch, "", registry, urls, _RETRIES).fetch(self.name)
+            # pooch's file is its owner's alone. A copy has the permissions of any new file.
+            os.replace(shutil.copyfile(fetched, f"{fetched}.copy"), file)
 
     def credited(self, table: pd.DataFrame) -> pd.DataFrame:
         source = f"https://github.com/{self.repository}/blob/{self.commit}/{self.path}"

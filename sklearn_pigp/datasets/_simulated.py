@@ -17,7 +17,7 @@ def windkessel_solution(t: Any, *, R: float = 1.0, C: float = 1.1, R1: float = 0
     """Return the noise-free pressure `P` (mmHg) and inflow `Q` (ml/s) at times `t` (s).
 
     The heart beats once a second, and the inflow is 480 cos¹⁶(π (t − 0.17)). `R1 = 0` gives the
-    two-element Windkessel, Q = P / R + C P′. A positive `R1` adds a resistance in series, which
+    two-element Windkessel, $Q = P / R + C P'$. A positive `R1` adds a resistance in series, which
     gives the three-element one, with `R` as its R2.
     """
     if not (R > 0 and C > 0 and R1 >= 0):
@@ -55,12 +55,18 @@ def make_windkessel(
 
     Parameters
     ----------
-    n_pressure, n_inflow : int
-        The number of times at which each is read.
+    n_pressure : int
+        The number of times at which the pressure is read.
+    n_inflow : int
+        The number of times at which the inflow is read.
     n_replicates : int
         Readings at each time.
-    R, C, R1 : float
-        The physical parameters. `R1 = 0` is the two-element model (WK2); `R1 > 0` is WK3.
+    R : float
+        The resistance.
+    C : float
+        The compliance.
+    R1 : float
+        The resistance in series: 0 is the two-element model (WK2), and above 0 is WK3.
     noise : (float, float)
         The standard deviations of the pressure and inflow readings.
     n_cycles : float
@@ -91,7 +97,10 @@ def make_windkessel(
 
 
 def heat_solution(t: Any, x: Any, *, alpha: float = 1.0) -> pd.DataFrame:
-    """Return u = e⁻ᵗ sin 2πx, its source `f` = uₜ − alpha uₓₓ, and the paper's sensor `bias`."""
+    r"""Return the heat equation's field `u`, its source `f`, and the paper's sensor `bias`.
+
+    The field is $u = e^{-t} \sin 2\pi x$, and the source is $f = u_t - \alpha u_{xx}$.
+    """
     t, x = (np.ravel(a).astype(float) for a in np.broadcast_arrays(t, x))
     u = np.exp(-t) * np.sin(2 * np.pi * x)
     bias = np.sin(4 * np.pi * x) / 3 + 2 * t**2 * (1 - t) ** 2
@@ -111,8 +120,10 @@ def make_heat(
 
     Parameters
     ----------
-    n_u, n_f : int
-        The number of readings of the temperature and of the source.
+    n_u : int
+        The number of readings of the temperature.
+    n_f : int
+        The number of readings of the source.
     alpha : float
         The diffusivity; see `heat_solution`.
     noise : (float, float)

@@ -82,6 +82,7 @@ def server(tmp_path, monkeypatch):
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.setattr(_published, "_TCLAB", source)
     monkeypatch.setattr(_published, "_HOST", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     server.file = served
     yield server
@@ -117,3 +118,15 @@ def test_an_edited_local_file_is_refused_and_left_alone(server, tmp_path):
     with pytest.raises(OSError, match="not the published file"):
         datasets.fetch_tclab(tmp_path)
     assert b"\r\n" in edited.read_bytes()
+
+
+def test_a_failed_download_is_tried_again(server, tmp_path, monkeypatch):
+    server.file.unlink()
+    monkeypatch.setattr("pooch.core.time.sleep", lambda _: server.file.write_bytes(CONTENT))
+    assert datasets.fetch_tclab(tmp_path / "home").Q1[0] == 3
+
+
+def test_a_download_has_the_permissions_of_any_new_file(server, tmp_path):
+    datasets.fetch_tclab(tmp_path / "home")
+    (file,) = (tmp_path / "home").iterdir()
+    assert file.stat().st_mode == server.file.stat().st_mode
