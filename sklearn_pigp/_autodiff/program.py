@@ -19,6 +19,8 @@ from .recording import derivative, evaluate_atom, power_of
 
 # exp is ten times slower where it underflows, and e⁻³⁰⁰ is as good as zero.
 _LOWEST_EXPONENT = -300.0
+# Functions whose slope is finite wherever their value is.
+_SMOOTH = ("exp", "sin", "cos", "unexpanded")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Program:
         self._value = self._plan(expression)
         self._slopes = [self._plan(slope) for slope in slopes]
         self._plan_gradient(expression, names, learned)
+        self._may_have_cusp = any(
+            f.function.__name__ not in _SMOOTH for f in self._calls if f.function
+        )
         self._table = _CoefficientTable(self._coefficients, names)
 
     def bind(self, columns: Mapping[str, Array]) -> Bases:
@@ -147,7 +152,9 @@ class Run:
         return self._sum(self._program._value)
 
     def slope(self, index: int) -> Array:
-        return self._sum(self._program._slopes[index])
+        slope = self._sum(self._program._slopes[index])
+        # At the tip of a cusp, the slopes on its two sides cancel.
+        return np.where(np.isfinite(slope), slope, 0) if self._program._may_have_cusp else slope
 
     def gradient(self, weights: Array) -> Array:
         """The gradient of Σ weights × value, of shape (batch, names)."""
@@ -165,9 +172,24 @@ class Run:
                 moments.append(weights.sum(axis=1, keepdims=True))
         if not moments:
             return np.zeros((len(weights), program._name_of_entry.shape[1]))
-        entries = np.concatenate(moments, axis=1).take(program._moment_of_entry, axis=1)
+        joined = np.concatenate(moments, axis=1)
+        if program._may_have_cusp and np.isnan(joined).any() and np.isfinite(weights).all():
+            joined = self._moments_at_cusps(weights)
+        entries = joined.take(program._moment_of_entry, axis=1)
         entries *= self._coefficients[:, program._gradient_columns]
         return entries @ program._name_of_entry
+
+    def _moments_at_cusps(self, weights: Array) -> Array:
+        """The moments, with 0 × ∞ taken as 0.
+
+        In exp(−√(r / ℓ)) the slope at r = 0 is infinite, but no ℓ moves r / ℓ away from 0.
+        """
+        moments = []
+        for mixed, basis in self._program._moments:
+            weighted = weights * self._monomial(mixed) if mixed else weights
+            rows: Any = [1.0] if basis == ((),) else self._bases[basis]
+            moments += [np.nansum(weighted * row, axis=1) for row in rows]
+        return np.column_stack(moments)
 
     def _weighted(self, mixed: Monomial, known: dict[Monomial, Array]) -> Array:
         """The weights times a monomial, in one product from what is at hand."""

@@ -11,16 +11,16 @@ from ._base import StationaryKernel
 
 
 class RBF(StationaryKernel):
-    """The squared exponential, for very smooth functions: exp(−s² / 2), with s = r / ℓ."""
+    r"""The squared exponential, for very smooth functions: $\exp(-s^2 / 2)$, $s = r / \ell$."""
 
     def profile(self, s: Array) -> Array:
         return np.exp(-(s**2) / 2)
 
 
 class RationalQuadratic(StationaryKernel):
-    """A mixture of RBF kernels over length scales: (1 + s² / 2α)^(−α), with s = r / ℓ.
+    r"""A mixture of RBF kernels over length scales: $(1 + s^2 / 2\alpha)^{-\alpha}$.
 
-    The smaller `alpha`, the wider the mixture.
+    Here $s = r / \ell$. The smaller `alpha`, the wider the mixture.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class RationalQuadratic(StationaryKernel):
 
 
 class Periodic(StationaryKernel):
-    """Functions that repeat exactly: exp(−2 sin²(π s) / ℓ²), with s = r / period.
+    r"""Functions that repeat exactly: $\exp(-2 \sin^2(\pi s) / \ell^2)$, $s = r / \text{period}$.
 
     Here `length_scale` has no unit: near 1 it gives a smooth wave, and smaller values add detail.
     """
@@ -62,7 +62,7 @@ class Periodic(StationaryKernel):
 
 
 class Matern(StationaryKernel):
-    """Functions with nu − ½ derivatives: a polynomial in z = √(2ν) r / ℓ, times exp(−z).
+    r"""Functions with nu − ½ derivatives: $e^{-z}$ times a polynomial in $z = \sqrt{2\nu} r/\ell$.
 
     `nu` is 0.5, 1.5, 2.5, 3.5 or 4.5, and must exceed the highest derivative in the equations.
     """

@@ -14,6 +14,9 @@ from ..priors._rule import Started
 from ._base import Combination, Constant, Kernel, Product, StationaryKernel, Sum
 from ._profiles import RBF, Matern, Periodic, RationalQuadratic
 
+# Otherwise `sk.RBF() * Periodic()` wraps ours in a ConstantKernel, which cannot print it.
+sk.Kernel.register(Kernel)
+
 
 @dataclass(frozen=True)
 class Shared:
@@ -32,7 +35,7 @@ def as_kernel(kernel: Any, inputs: tuple[str, ...]) -> Kernel:
     if isinstance(kernel, Real):
         kernel = sk.ConstantKernel(kernel)
     if type(kernel) is sk.ConstantKernel:
-        # scikit-learn's operators wrap any operand that they do not know in a ConstantKernel.
+        # Stored models may hold one of ours that a scikit-learn operator wrapped as a constant.
         if isinstance(kernel.constant_value, Kernel):
             return as_kernel(kernel.constant_value, inputs)
         return Constant(_quantity(kernel.constant_value, kernel.constant_value_bounds, power=0.5))
