@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .._problems.interface import Conditional, Problem
 from .._problems.queries import Marginals, Query
+from .thinning import representative
 
 _MIXTURE_ENTRIES = 2**22
 
@@ -26,6 +27,12 @@ class Mixture:
     def with_readings(self, readings: Readings) -> Mixture:
         self.problem.check_points(readings.points)
         return Mixture(self.problem.with_readings(readings), self.theta)
+
+    def thinned(self, count: int) -> Mixture:
+        """At most `count` of the parameter vectors, chosen to stand for all."""
+        if count >= len(self.theta):
+            return self
+        return Mixture(self.problem, self.theta[representative(self.theta, count)])
 
     def mean(self, query: Query) -> Array:
         total = np.zeros(len(query))
@@ -65,12 +72,16 @@ class Mixture:
 
     def marginals(self, query: Query) -> Marginals:
         """With a row for each parameter vector."""
+        return self.marginals_of_each([query])[0]
+
+    def marginals_of_each(self, queries: Sequence[Query]) -> list[Marginals]:
+        """Conditions on the readings once for all the queries."""
         with self.problem.threads():
             batches = [
-                Marginals.joined([part for _, part in _in_chunks(conditional, query)], axis=1)
+                [Marginals.joined([m for _, m in _in_chunks(conditional, q)], 1) for q in queries]
                 for conditional in self._conditionals()
             ]
-        return Marginals.joined(batches, axis=0)
+        return [Marginals.joined(parts, axis=0) for parts in zip(*batches, strict=True)]
 
     def quantiles(self, query: Query, probabilities: list[float]) -> list[Array]:
         results = np.empty((len(probabilities), len(query)))

@@ -16,6 +16,12 @@ from .._results.prediction_methods import PredictionMethods
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 MAX_DOTS = 2000
+# A display's share of work, in multiply-adds: a second or two.
+_WORK = 3.2e10
+# A covariance costs about as much to evaluate as this many multiply-adds.
+_WORK_PER_COVARIANCE = 400
+_FEWEST_DRAWS = 16
+_TITLE_WIDTH = 32
 
 
 class Display:
@@ -60,6 +66,13 @@ def mixture_of(estimator: Any) -> Mixture:
     return estimator._mixture_for(None)
 
 
+def affordable(mixture: Mixture, n_values: int) -> Mixture:
+    """The mixture with as many draws as can predict `n_values` while the user waits."""
+    size, n_rows = mixture.problem.size, mixture.problem.summary.n_rows
+    per_draw = size * (n_rows + n_values) * (size + _WORK_PER_COVARIANCE)
+    return mixture.thinned(max(int(_WORK / max(per_draw, 1)), _FEWEST_DRAWS))
+
+
 def chosen_outputs(problem: Problem, outputs: Any) -> list[int]:
     """Positions of the named outputs; by default, of the measured ones."""
     if outputs is None:
@@ -96,5 +109,12 @@ def slice_through(
 
 
 def slice_title(problem: Problem, along: Sequence[int], point: Array) -> str:
+    """The other inputs' values, on as many lines as it takes to fit above a panel."""
     others = [(name, point[i]) for i, name in enumerate(problem.layout.inputs) if i not in along]
-    return ", ".join(f"{name} = {value:.3g}" for name, value in others)
+    lines: list[str] = []
+    for text in (f"{name} = {value:.3g}" for name, value in others):
+        if lines and len(lines[-1]) + len(text) + 2 <= _TITLE_WIDTH:
+            lines[-1] += f", {text}"
+        else:
+            lines.append(text)
+    return ",\n".join(lines)

@@ -1,6 +1,6 @@
 """Predictions along one input: the fit, its parts, and a sparse model's inducing points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from ._common import (
     MAX_DOTS,
     ORANGE,
     Display,
+    affordable,
     chosen_outputs,
     input_index,
     input_label,
@@ -50,9 +51,16 @@ class _Line:
         self.label = input_label(problem, self.index)
         self.title = slice_title(problem, [self.index], self._points[0])
 
-    def band(self, output: int, component: str = "process", include_noise: bool = False) -> Band:
-        query = Query(self._points, np.full(len(self._x), output), component, include_noise)
-        return Band(self._x, self._mixture.mean(query), *self._mixture.quantiles(query, self._ends))
+    def bands(self, wanted: Sequence[tuple[int, str]], include_noise: bool = False) -> list[Band]:
+        """A band for each pair of an output and a component."""
+        count = len(self._x)
+        queries = [
+            Query(self._points, np.full(count, i), part, include_noise) for i, part in wanted
+        ]
+        return [
+            Band(self._x, each.mean.mean(axis=0), *map(each.mixture_quantile, self._ends))
+            for each in affordable(self._mixture, count * len(queries)).marginals_of_each(queries)
+        ]
 
     def readings(self, output: int) -> tuple[Array, Array]:
         """Those within a twentieth of each other input's range from the line."""
@@ -97,6 +105,9 @@ class FitDisplay(Display):
     ) -> Self:
         """Draw the fit of an estimator or `Posterior` over its training readings.
 
+        For a large problem, a posterior's bands rest on fewer draws than `predict_interval` uses,
+        chosen to have the mean and covariance of all.
+
         Parameters
         ----------
         outputs : str or list of str, optional
@@ -115,7 +126,8 @@ class FitDisplay(Display):
         mixture = mixture_of(estimator)
         line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
         chosen = chosen_outputs(mixture.problem, outputs)
-        bands = {names[index]: line.band(index, include_noise=include_noise) for index in chosen}
+        found = line.bands([(index, "process") for index in chosen], include_noise)
+        bands = {names[index]: band for index, band in zip(chosen, found, strict=True)}
         return cls(line, bands, {names[i]: line.readings(i) for i in chosen}, level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -159,14 +171,15 @@ class ComponentsDisplay(Display):
     ) -> Self:
         """Draw the parts of an estimator or `Posterior`; the arguments are as in `FitDisplay`."""
         mixture = mixture_of(estimator)
-        line = _Line(mixture, along, at, level)
-        bands, readings = {}, {}
-        for index, output in enumerate(mixture.problem.layout.outputs):
-            if parts := mixture.problem.parts(output):
-                bands[output] = {part: line.band(index, part) for part in ("physics", *parts)}
-                readings[output] = line.readings(index)
-        if not bands:
+        line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
+        added = {i: parts for i, name in enumerate(names) if (parts := mixture.problem.parts(name))}
+        if not added:
             raise ValueError("This model has no discrepancy or bias to show. Use FitDisplay.")
+        wanted = [(index, part) for index, parts in added.items() for part in ("physics", *parts)]
+        bands: dict[str, dict[str, Band]] = {names[index]: {} for index in added}
+        for (index, part), band in zip(wanted, line.bands(wanted), strict=True):
+            bands[names[index]][part] = band
+        readings = {names[index]: line.readings(index) for index in added}
         return cls(line, bands, readings).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -222,7 +235,7 @@ class InducingPointsDisplay(Display):
                 continue
             if not part:
                 _draw_readings(panel, *line.readings(index))
-            line.band(index, part or "process").draw(panel, BLUE, "mean, 90% band")
+            line.bands([(index, part or "process")])[0].draw(panel, BLUE, "mean, 90% band")
             panel.margins(y=0.1)
             panel.plot(
                 points[:, 0],

@@ -12,6 +12,7 @@ from .._results.prediction_methods import COMPONENTS
 from ._common import (
     MAX_DOTS,
     Display,
+    affordable,
     chosen_outputs,
     input_index,
     input_label,
@@ -51,6 +52,8 @@ class FieldDisplay(Display):
     ) -> Self:
         """Draw one output of an estimator or `Posterior`, with dots where it was read.
 
+        For a large problem, a posterior's draws are thinned as in `FitDisplay`.
+
         Parameters
         ----------
         output : str, optional
@@ -74,7 +77,8 @@ class FieldDisplay(Display):
         along = [input_index(problem, name, i) for i, name in enumerate(inputs or (None, None))]
         (index,) = chosen_outputs(problem, output or 0)
         ticks, points = slice_through(problem, along, at, resolution)
-        mean, variance = mixture.moments(Query(points, np.full(len(points), index), component))
+        query = Query(points, np.full(len(points), index), component)
+        mean, variance = affordable(mixture, len(query)).moments(query)
         readings = problem.readings.sample(MAX_DOTS)
         name = problem.layout.outputs[index] + ("" if component == "process" else f" ({component})")
         labels = [

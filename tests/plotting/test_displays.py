@@ -102,3 +102,35 @@ def test_a_slice_can_be_taken_at_a_datetime():
     model, when = SparsePIGPRegressor(inducing=8).fit(X, y), pd.Timestamp("2024-01-01 00:30")
     band = plotting.FitDisplay.from_estimator(model, at={"t": when}).bands["y"]
     np.testing.assert_allclose(band.mean, model.predict(pd.DataFrame({"x": band.x, "t": when})))
+
+
+def test_a_costly_posterior_is_drawn_from_few_draws_with_the_bands_of_all(monkeypatch):
+    model = sine_model(inference="laplace", random_state=0).fit(*sine_data())
+    problem, counts = type(model._fit.problem), []
+    conditionals = problem.conditionals
+
+    def counted(self, theta, *arguments):
+        counts.append(len(theta))
+        return conditionals(self, theta, *arguments)
+
+    monkeypatch.setattr(problem, "conditionals", counted)
+    monkeypatch.setattr(plotting._common, "_WORK", 0)
+    bands = plotting.FitDisplay.from_estimator(model).bands
+    assert counts == [16]
+    # Sixteen evenly spaced draws would miss by a fifth of the width.
+    for output, band in bands.items():
+        lower, upper = model.predict_interval(band.x, output=output)
+        assert (
+            abs(np.array([band.lower - lower, band.upper - upper])) < 0.1 * (upper - lower)
+        ).all()
+
+
+def test_the_title_fits_the_figure_with_five_inputs():
+    names = ["time", "temperature", "relative_humidity", "wind_speed", "irradiance"]
+    X = pd.DataFrame(np.random.default_rng(0).uniform(0, 1e4, (10, 5)), columns=names)
+    model = sine_model(operator=None, output_column=None, kernel=RBF(1e4, 1.0), mean=0, noise=0.1)
+    display = plotting.FitDisplay.from_estimator(model.fit(X, X.time / 1e4))
+    display.figure_.canvas.draw()
+    title = display.axes_[0].title
+    assert all(name in title.get_text() for name in names[1:])
+    assert all(display.figure_.bbox.contains(*p) for p in title.get_window_extent().corners())
