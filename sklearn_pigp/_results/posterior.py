@@ -28,6 +28,7 @@ class Posterior(PredictionMethods):
     """Draws of a model's parameters, made by `sample_posterior` or by `fit`.
 
     `posterior["R"]` is an array of shape (chains, draws). Predictions average over the draws.
+    A Laplace approximation's draws are independent, and only arranged in that shape.
 
     Attributes
     ----------
@@ -64,6 +65,9 @@ class Posterior(PredictionMethods):
     def __repr__(self) -> str:
         chains, draws = self._shape
         names = ", ".join(self._learned)
+        if self.method == "laplace":
+            count = chains * draws
+            return f"<Posterior by laplace: {count} draws of {names} from a Gaussian approximation>"
         return f"<Posterior by {self.method}: {chains} chains × {draws} draws of {names}>"
 
     @property
@@ -72,7 +76,11 @@ class Posterior(PredictionMethods):
         return int(np.sum(self._statistics.get("diverging", 0)))
 
     def summary(self) -> pd.DataFrame:
-        """Return moments, quantiles and ArviZ's convergence statistics, by learned parameter."""
+        """Return moments, quantiles and ArviZ's convergence statistics, by learned parameter.
+
+        A Laplace approximation has no chains to converge. Its table is headed "Laplace
+        approximation", and `ess_bulk`, `ess_tail` and `r_hat` are NaN.
+        """
         return self._summary.copy()
 
     def to_frame(self) -> pd.DataFrame:
@@ -139,14 +147,17 @@ class Posterior(PredictionMethods):
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        rows = []
+        rows, laplace = [], self.method == "laplace"
         for draws in map(self._draws.__getitem__, self._learned):
             quantiles = np.quantile(draws, [0.05, 0.5, 0.95])
-            convergence = arviz_bridge.convergence(draws).values()
+            convergence = (
+                arviz_bridge.UNDEFINED if laplace else arviz_bridge.convergence(draws)
+            ).values()
             rows.append(
                 [draws.mean(), draws.std(ddof=min(1, draws.size - 1)), *quantiles, *convergence]
             )
-        return pd.DataFrame(rows, index=list(self._learned), columns=_COLUMNS)
+        columns = pd.Index(_COLUMNS, name="Laplace approximation" if laplace else None)
+        return pd.DataFrame(rows, index=list(self._learned), columns=columns)
 
     def _sampler_findings(self) -> list[Finding]:
         return sampler_findings(self._summary, self._statistics) if self._statistics else []
