@@ -49,7 +49,7 @@ def unmasked(data: Any) -> Any:
     if data.ndim == 0:
         return None
     if data.dtype.kind in "mM":
-        return data.filled(np.array("NaT", data.dtype))
+        return np.where(data.mask, np.array("NaT", data.dtype), data.data)
     return np.where(data.mask, np.nan if data.dtype.kind in "fiub" else np.array(None), data.data)
 
 
