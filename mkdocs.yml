@@ -9,12 +9,16 @@ validation:
   anchors: warn
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.snippets:
       check_paths: true
   - toc:
       permalink: true
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3.2.2/es5/tex-mml-chtml.js
 plugins:
   - search
   - mkdocstrings:
