@@ -5,6 +5,7 @@ from ._base.finding import Finding
 from ._base.settings import publish as _publish
 from ._estimators.exact import PhysicsInformedGPRegressor
 from ._estimators.kennedy_ohagan import KennedyOHaganRegressor
+from ._estimators.ode import ODERegressor
 from ._estimators.sparse import SparsePIGPRegressor
 from ._operators import DifferentialOperator
 from ._results.findings import Report
@@ -16,6 +17,7 @@ __all__ = [
     "DifferentialOperator",
     "Finding",
     "KennedyOHaganRegressor",
+    "ODERegressor",
     "PhysicsInformedGPRegressor",
     "Posterior",
     "Report",
@@ -31,6 +33,7 @@ _publish(
     DifferentialOperator,
     Finding,
     KennedyOHaganRegressor,
+    ODERegressor,
     PhysicsInformedGPRegressor,
     Posterior,
     Report,

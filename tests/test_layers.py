@@ -3,7 +3,7 @@ from pathlib import Path
 
 import sklearn_pigp
 
-LAYERS = """_base _autodiff priors kernels _operators _data _parameters _gp _solvers _problems
+LAYERS = """_base _autodiff priors kernels _operators _data _parameters _gp _solvers _ode _problems
 _inference _results _fitting _estimators plotting datasets"""
 ROOT = Path(sklearn_pigp.__file__).parent
 

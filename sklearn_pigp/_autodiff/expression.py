@@ -40,6 +40,11 @@ class Atom(str):
     nonnegative = False
     is_sign = False
 
+    @property
+    def name(self) -> str:
+        """That of the function, or of the symbol."""
+        return self.function.__name__ if self.function else str(self)
+
     def __getstate__(self) -> dict[str, Any]:
         # Autograd's primitives are closures, so they travel to worker processes by name.
         return {**vars(self), "function": self.function and self.function.__name__}

@@ -46,5 +46,5 @@ def calls_in(*expressions: Expression) -> Iterator[Atom]:
 
 def jumps_with(expression: Expression) -> frozenset[str]:
     """The symbols inside a step or a sign, in which the expression is not continuous."""
-    jumps = (a for a in calls_in(expression) if a.function.__name__ in ("step", "sign"))  # type: ignore[union-attr]
+    jumps = (a for a in calls_in(expression) if a.name in ("step", "sign"))
     return frozenset().union(*(atom.symbols for atom in jumps))

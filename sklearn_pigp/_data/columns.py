@@ -78,7 +78,7 @@ def check_finite(values: Array, role: str) -> None:
 
 
 def _number(value: Any, role: str) -> float:
-    blank = isinstance(value, str) and not value.strip()
+    blank = isinstance(value, str) and value.strip() in ("", ".")
     if blank or value is None or value is pd.NA or value is np.ma.masked:
         return np.nan
     try:

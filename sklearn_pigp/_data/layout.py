@@ -16,12 +16,14 @@ from .columns import as_frame, as_numbers, check_finite, has_names, is_table, un
 from .lazy import in_memory
 from .names import (
     column_position,
+    has_column,
     labels_by_output,
     output_index,
     output_indices,
     warn_of_other_unit,
 )
 from .readings import Readings
+from .signals import Signals
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
 
@@ -32,7 +34,7 @@ class Layout:
 
     `origins` holds, as ISO text, the instant from which each datetime input counts its seconds,
     and `zones` the name of its time zone. The headers are those of `fit`, in its tables' order; in
-    the long layout an output's header is its label.
+    the long layout an output's header is its label. `signals` holds each signal's kind.
     """
 
     inputs: tuple[str, ...]
@@ -45,6 +47,7 @@ class Layout:
     zones: dict[str, str] = field(default_factory=dict)
     input_headers: dict[str, str] = field(default_factory=dict)
     output_headers: dict[str, str] = field(default_factory=dict)
+    signals: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def infer(cls, system: Equations | None, output_column: Any, X: Any, y: Any) -> Layout:
@@ -52,7 +55,7 @@ class Layout:
         position = _label_position(frame, output_column)
         names = [name for index, name in enumerate(frame.columns) if index != position]
         if system is not None:
-            layout = cls(system.inputs, tuple(system.outputs))
+            layout = cls(system.inputs, tuple(system.outputs), signals=dict(system.signals))
         elif has_names(frame):
             layout = cls(tuple(map(str, names)), ("y",))
         else:
@@ -111,7 +114,9 @@ class Layout:
         check_finite(scales, "noise_scale")
         if (scales < 0).any():
             raise ValueError("noise_scale must not be negative; 0 marks a value known exactly.")
-        return Readings(self._points(inputs, rows), outputs, values, scales, rows)
+        return Readings(
+            self._points(inputs, rows), outputs, values, scales, rows, np.zeros_like(rows)
+        )
 
     def query(self, X: Any, output: Any) -> tuple[Array, Array]:
         """The points of X, and the outputs to predict there, shaped (rows, answers per row)."""
@@ -125,6 +130,27 @@ class Layout:
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
+
+    def read_signals(self, X: Any, *, required: bool = False) -> tuple[Signals, Array, Array]:
+        """With the time and the run of every row. Unless `required`, a column may be absent."""
+        frame = as_frame(X, "X")
+        inputs, _, columns = self._columns(frame)
+        if required and (absent := [name for name in self.signals if name not in columns]):
+            if has_names(frame):
+                column_position([str(name) for name in frame.columns], absent[0])
+            raise ValueError(
+                f"X lacks the signals {listed(absent)}. In an array they follow the inputs."
+            )
+        times, runs = self.seconds(self.inputs[0], inputs[0]), np.zeros(len(frame), dtype=int)
+        numbers = {name: as_numbers(each, f"Signal {name!r}") for name, each in columns.items()}
+        return Signals.read(self.signals, numbers, times, runs), times, runs
+
+    def has_signal(self, X: Any) -> Array:
+        """Marks the rows that give a value of some signal."""
+        frame = as_frame(X, "X")
+        columns = self._columns(frame)[2].items()
+        present = [~np.isnan(as_numbers(each, f"Signal {name!r}")) for name, each in columns]
+        return np.any([np.zeros(len(frame), dtype=bool), *present], axis=0)
 
     def points(self, X: Any) -> Array:
         """Points given as a setting."""
@@ -195,27 +221,34 @@ class Layout:
         return inputs, labels
 
     def _split(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
-        """The input columns and, if there is one, the label column."""
+        return self._columns(frame)[:2]
+
+    def _columns(
+        self, frame: pd.DataFrame
+    ) -> tuple[list[pd.Series], pd.Series | None, dict[str, pd.Series]]:
+        """The inputs, the labels if there are any, and the signals that are present."""
         if has_names(frame) and not self.positional:
             names = [str(name) for name in frame.columns]
             places = [column_position(names, name) for name in self.inputs]
             inputs = [frame.iloc[:, place] for place in places]
+            present = (name for name in self.signals if has_column(names, name))
+            signals = {name: frame.iloc[:, column_position(names, name)] for name in present}
             if self.label_name in names:
-                return inputs, frame.iloc[:, column_position(names, str(self.label_name))]
+                return inputs, frame.iloc[:, column_position(names, str(self.label_name))], signals
             others = [index for index in range(len(names)) if index not in places]
             by_place = [i for i in others if self.label_name is None and i == self.label_position]
-            return inputs, frame.iloc[:, by_place[0]] if by_place else None
-        columns = [column for _, column in frame.items()]
-        if self.label_position is not None and len(columns) == len(self.inputs) + 1:
-            labels = columns.pop(min(self.label_position, len(self.inputs)))
-            return columns, labels
-        if len(columns) != len(self.inputs):
+            return inputs, frame.iloc[:, by_place[0]] if by_place else None, signals
+        columns, labels, count = [column for _, column in frame.items()], None, len(self.inputs)
+        widths = (count + len(self.signals), count)
+        if self.label_position is not None and len(columns) - 1 in widths:
+            labels = columns.pop(min(self.label_position, len(columns) - 1))
+        if len(columns) not in widths:
             raise ValueError(
-                f"X has {len(columns)} features, but the inputs are {listed(self.inputs)}. Give "
-                "them in that order, or by name in a DataFrame; a column of labels needs "
-                "output_column."
+                f"X has {len(columns)} features, but the inputs are "
+                f"{listed([*self.inputs, *self.signals])}. Give them in that order, or by name in "
+                "a DataFrame; a column of labels needs output_column."
             )
-        return columns, None
+        return columns[:count], labels, dict(zip(self.signals, columns[count:], strict=False))
 
     def _labelled(self, labels: pd.Series | None, rows: Any) -> Array:
         if labels is None:

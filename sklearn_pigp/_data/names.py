@@ -41,6 +41,10 @@ def match_name(label: Any, names: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def has_column(headers: Sequence[str], name: str) -> bool:
+    return any(name in (header.strip(), split_unit(header)[0]) for header in headers)
+
+
 def column_position(headers: Sequence[str], name: str) -> int:
     """The closest spelling wins. Case counts, since a table may well hold both t and T."""
     for spelling in (str, str.strip, lambda header: split_unit(header)[0]):

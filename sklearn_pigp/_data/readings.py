@@ -15,7 +15,7 @@ from .._base.types import Array
 class Readings:
     """One entry per reading: its inputs, its output's position, its value, its noise scale.
 
-    `rows` holds the position in X that each came from.
+    `rows` holds the position in X that each came from, and `runs` the number of its group.
     """
 
     points: Array
@@ -23,6 +23,7 @@ class Readings:
     values: Array
     scales: Array
     rows: Array
+    runs: Array
 
     def __len__(self) -> int:
         return len(self.values)
@@ -33,7 +34,13 @@ class Readings:
     @classmethod
     def none(cls, n_inputs: int) -> Readings:
         empty = np.zeros(0)
-        return cls(np.zeros((0, n_inputs)), empty.astype(np.int16), empty, empty, empty.astype(int))
+        return cls(
+            np.zeros((0, n_inputs)),
+            empty.astype(np.int16),
+            empty,
+            empty,
+            *np.zeros((2, 0), dtype=int),
+        )
 
     @classmethod
     def join(cls, parts: Sequence[Readings]) -> Readings:

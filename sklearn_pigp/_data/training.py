@@ -31,7 +31,11 @@ def read_training_data(
             y = column_or_1d(y, warn=True)
     layout = Layout.infer(system, output_column, X, y)
     readings = layout.read(X, y, noise_scale)
-    warn_of_reading(layout, 0 if is_table(y) else len(as_frame(y, "y")), len(readings))
+    n_rows = 0 if is_table(y) else len(as_frame(y, "y"))
+    if n_rows and layout.signals:
+        # A row that only gives a signal is no slip.
+        n_rows -= np.delete(layout.has_signal(X), readings.rows).sum()
+    warn_of_reading(layout, n_rows, len(readings))
     return layout, readings
 
 

@@ -20,6 +20,7 @@ from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.columns import as_frame
 from .._data.layout import per_cell
+from .._data.lazy import in_memory
 from .._fitting.checks import check_fit
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.strategy import AnyProblem, Outcome, Search
@@ -48,7 +49,7 @@ class Fit(Generic[AnyProblem]):
 
     @cached_property
     def mixture(self) -> Mixture:
-        return Mixture(self.problem, self.problem.theta(self.params))
+        return Mixture(self.problem.at_estimate(), self.problem.theta(self.params))
 
 
 class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyProblem]):
@@ -93,7 +94,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         X : table or array
             The inputs: by name in a table, or in order in an array. In the long layout one more
             column, `output_column`, says what each row measures.
-        y : array, series or table
+        y : array or table
             The readings: 1-D, or with a column per output and NaN where there is no reading.
         noise_scale : array of shape (n,) or of y's shape, optional
             Each reading's noise as a multiple of its output's. 0 marks a value known exactly.
@@ -191,7 +192,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         Rows of `given` outputs are conditioned on. Those outputs, and any whose readings do not
         vary, are left out of the mean.
         """
-        mixture = self._mixture_for(X)
+        X, y, sample_weight = in_memory(X, y, sample_weight)
+        mixture = self._mixture_for(X).for_inputs(X, scored=True)
         problem = mixture.problem
         readings = problem.layout.read(X, y)
         weights = per_cell(sample_weight, (len(as_frame(y, "y")), 1), "sample_weight")[
@@ -277,3 +279,11 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         if hasattr(self, "posterior_"):
             return self.posterior_._mixture_for(X)
         return self._fit.mixture
+
+
+def fitted_operator(operator: Any, params: Mapping[str, float]) -> Any:
+    """A copy with numbers for all its parameters."""
+    operator = copy.deepcopy(operator)
+    if operator is not None and operator.parameters:
+        operator.parameters = {name: params[name] for name in operator.parameters}
+    return operator

@@ -18,7 +18,7 @@ from .._gp.collocation import Grid
 from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, Equations, System
 from .._problems.gp import GPProblem
-from .base import BaseCalibrator, Fit
+from .base import BaseCalibrator, Fit, fitted_operator
 
 
 class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
@@ -177,13 +177,11 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         return problem, modes, [*outliers, *findings]
 
     def _attributes(self, fit: Fit[GPProblem]) -> dict[str, Any]:
-        problem, operator = fit.problem, copy.deepcopy(fit.problem.operator)
-        if operator is not None and operator.parameters:
-            operator.parameters = {name: fit.params[name] for name in operator.parameters}
+        problem = fit.problem
         counts = () if problem.grid is None else problem.grid.counts
         return {
             "kernel_": problem.model.fitted_kernel(fit.params),
-            "operator_": operator,
+            "operator_": fitted_operator(problem.operator, fit.params),
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
             "time_origins_": dict(problem.layout.origins),
         }

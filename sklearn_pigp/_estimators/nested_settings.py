@@ -17,8 +17,10 @@ def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -
     key, _, rest = path.partition("__")
     is_kernel = name in ("kernel", "discrepancy", "bias")
 
-    if name in ("noise", "mean", "inducing") or (is_kernel and key in keys):
-        if key not in keys and not (isinstance(current, Mapping) and key in current):
+    if name in ("noise", "mean", "inducing", "likelihood") or (is_kernel and key in keys):
+        if key.removesuffix(".relative") not in keys and not (
+            isinstance(current, Mapping) and key in current
+        ):
             raise ValueError(f"Cannot set {name}__{path}: {key!r} is not among {listed(keys)}.")
         if not isinstance(current, Mapping):
             shared_by = fields[:1] if name in ("discrepancy", "bias") else keys
@@ -32,7 +34,7 @@ def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -
         return {key: _in_kernel(current.get(key), path, value, system) for key in every}
     if is_kernel:
         return _in_kernel(current, path, value, system)
-    if current is None and name != "n_collocation":
+    if current is None and name not in ("n_collocation", "initial"):
         raise ValueError(f"Cannot set {name}__{path}, because {name} is None.")
     return replaced(None if isinstance(current, str) else current, path, value)
 

@@ -48,4 +48,5 @@ class Search:
 def carried_over(modes: Sequence[Mode], source: Problem, target: Problem) -> list[Mode]:
     """The same parameter values as starts for a problem whose coordinates may differ."""
     theta = source.space.theta_at(np.array([mode.point for mode in modes]))
+    theta = theta[:, [source.space.names.index(name) for name in target.space.names]]
     return [Mode(point, -np.inf) for point in target.space.coordinates(theta)]

@@ -12,7 +12,7 @@ import numpy as np
 from .._autodiff import Program
 from .._base.batches import pieces
 from .._base.types import Array
-from .model import Model
+from .processes import Processes
 from .rows import Rows
 from .symbols import pair_columns
 
@@ -55,7 +55,7 @@ class Block:
 class PriorMoments:
     """The prior mean and variance of one form, at any points."""
 
-    def __init__(self, model: Model, theta: Array, rows: Rows) -> None:
+    def __init__(self, model: Processes, theta: Array, rows: Rows) -> None:
         programs = model.mean(rows.form), model.covariance(rows.form, rows.form)
         self._mean, self._variance = ((p, p.coefficients(theta)) for p in programs)
 
@@ -71,7 +71,7 @@ class Cross:
 
     def __init__(
         self,
-        model: Model,
+        model: Processes,
         theta: Array,
         groups: Sequence[Rows],
         rows: Rows,

@@ -62,7 +62,7 @@ class EmulatorModel(Model):
         n_runs, n_points = runs.values.shape
         where = np.hstack([np.tile(runs.points, (n_runs, 1)), np.repeat(runs.design, n_points, 0)])
         ones, zeros = np.ones(len(where)), np.zeros(len(where), dtype=int)
-        simulated = Readings(where, zeros, runs.values.ravel(), ones, zeros)
+        simulated = Readings(where, zeros, runs.values.ravel(), ones, zeros, zeros)
         joint = System.plain((*system.inputs, *runs.varied))
         spread = Summary.of(simulated, 1)
         scales = Scales(joint, spread, (spread.low, spread.high), {})

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._autodiff import Expression, Level, Program, constant, symbol
-from .._base.messages import listed, suggestion
+from .._autodiff import Level, constant, symbol
 from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import LinearForm, System, input_symbol
@@ -17,19 +16,10 @@ from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal, Normal
 from ..priors._rule import read_quantity
-from .covariance import covariance_program, mean_program
 from .kernel_formula import KernelFormula
+from .processes import PARTS, Processes, added_formulas, by_name, check_measurable
 from .rows import Rows
 from .scales import Scales
-
-# What each component of an output adds up.
-_PARTS = {
-    "process": ("physics", "discrepancy"),
-    "physics": ("physics",),
-    "discrepancy": ("discrepancy",),
-    "bias": ("bias",),
-    "reading": ("physics", "discrepancy", "bias"),
-}
 
 
 @dataclass(frozen=True)
@@ -44,7 +34,7 @@ class Assumptions:
     given: Any = None
 
 
-class Model:
+class Model(Processes):
     """Independent processes (fields, discrepancies, biases) and the outputs that they make.
 
     `measurable` lists the outputs that y has a place for; `box` spans the data and the domain.
@@ -63,16 +53,14 @@ class Model:
         self.system, self.summary = system, summary
         self.outputs = tuple(system.outputs)
         self.given = tuple(as_list(assumptions.given))
-        self._check_measurable("given", self.given, measurable)
+        check_measurable("given", self.given, self.outputs, measurable)
         physical = [Parameter(name, "physical", q) for name, q in system.parameters.items()]
         self.scales = Scales(system, summary, box, _typical_values(physical, settled), self.given)
-        self.formulas = self._formulas(assumptions, measurable)
-        self.kernels = {(name, name): f.expression for name, f in self.formulas.items()}
-        self.means: dict[str, Expression] = {}
-        kernel_parameters = [p for formula in self.formulas.values() for p in formula.parameters]
+        formulas, self.means = self._formulas(assumptions, measurable), {}
+        kernel_parameters = [p for formula in formulas.values() for p in formula.parameters]
         means, noises = self._declare_means(assumptions.mean), self._noises(assumptions.noise)
-        self.space = ParameterSpace([*physical, *kernel_parameters, *means, *noises], settled)
-        self._programs: dict[Any, Program] = {}
+        space = ParameterSpace([*physical, *kernel_parameters, *means, *noises], settled)
+        super().__init__(len(system.inputs), formulas, space, self.means)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Workers rebuild the model, since recorded programs do not pickle.
@@ -91,30 +79,10 @@ class Model:
         return kernels if len(kernels) > 1 else kernels[self.system.fields[0]]
 
     def form(self, output: str, component: str = "reading") -> LinearForm:
-        forms = [self.system.outputs[output]] if "physics" in _PARTS[component] else []
-        for part in _PARTS[component]:
-            if f"{part}.{output}" in self.formulas:
-                forms.append(self.process_form(f"{part}.{output}"))
-        return forms[0] if len(forms) == 1 else LinearForm.sum(forms)
-
-    def process_form(self, process: str) -> LinearForm:
-        return LinearForm.of(process, len(self.system.inputs))
-
-    def covariance(self, left: LinearForm, right: LinearForm, *, slopes: bool = False) -> Program:
-        """With `slopes`, the program also differentiates in each lag, then in each left input."""
-        key = left, right, slopes
-        if key not in self._programs:
-            space, n_slopes = self.space, len(self.system.inputs) if slopes else 0
-            self._programs[key] = covariance_program(
-                left, right, tuple(self.kernels.items()), space.names, space.varying, n_slopes
-            )
-        return self._programs[key]
-
-    def mean(self, form: LinearForm) -> Program:
-        if form not in self._programs:
-            means, space = tuple(self.means.items()), self.space
-            self._programs[form] = mean_program(form, means, space.names, space.varying)
-        return self._programs[form]
+        physics, added = self.system.outputs[output], self.added_form(output, component)
+        if "physics" not in PARTS[component]:
+            return added
+        return LinearForm.sum([physics, added]) if added.terms else physics
 
     def noise_of(self, output: str) -> str:
         if f"noise.{output}" not in self.space.by_name:
@@ -154,7 +122,7 @@ class Model:
     ) -> dict[str, KernelFormula]:
         system, scales = self.system, self.scales
         formulas = {}
-        for field, kernel in _by_name("kernel", assumptions.kernel, system.fields).items():
+        for field, kernel in by_name("kernel", assumptions.kernel, system.fields).items():
             prefix = "kernel" if len(system.fields) == 1 else f"kernel.{field}"
             kernel = RBF() if kernel is None else kernel
             formulas[field] = KernelFormula(kernel, field, prefix, system.inputs, scales)
@@ -164,19 +132,11 @@ class Model:
         ]:
             for (field, orders), _ in form.terms:
                 formulas[field].check_smoothness(user, field, orders)
-        for part in ("discrepancy", "bias"):
-            setting = getattr(assumptions, part)
-            by_output = setting if isinstance(setting, Mapping) else {system.fields[0]: setting}
-            kernels = {output: k for output, k in by_output.items() if k is not None}
-            self._check_measurable(part, list(kernels), measurable)
-            for output, kernel in kernels.items():
-                name = f"{part}.{output}"
-                formulas[name] = KernelFormula(kernel, name, name, system.inputs, scales)
-        return formulas
+        return formulas | added_formulas(assumptions, system, scales, measurable)
 
     def _declare_means(self, setting: Any) -> list[Parameter]:
         parameters = []
-        for field, given in _by_name("mean", setting, self.system.fields).items():
+        for field, given in by_name("mean", setting, self.system.fields).items():
             linear = isinstance(given, str) and given == "linear"
             parameters.append(self.scales.mean(field, None if linear else given))
             self.means[field] = symbol(parameters[-1].name, Level.PARAMETER)
@@ -188,7 +148,7 @@ class Model:
 
     def _noises(self, setting: Any) -> list[Parameter]:
         parameters = []
-        for index, (output, given) in enumerate(_by_name("noise", setting, self.outputs).items()):
+        for index, (output, given) in enumerate(by_name("noise", setting, self.outputs).items()):
             is_fixed = isinstance(read_quantity(f"noise.{output}", given), float)
             if self.summary.noisy_count[index] or is_fixed:
                 # One shared name, as in noise="noise.P", ties every other output to it.
@@ -197,38 +157,6 @@ class Model:
             elif self.summary.count[index]:
                 parameters.append(self.scales.noise(output, 0.0))
         return parameters
-
-    def _check_measurable(
-        self, setting: str, names: Sequence[str], measurable: Sequence[str]
-    ) -> None:
-        _check_keys(setting, names, self.outputs)
-        for name in names:
-            if name not in measurable:
-                raise ValueError(
-                    f"{setting} applies to {name!r}, but y holds only {listed(measurable)}. Name "
-                    "a measured output"
-                    + (
-                        "."
-                        if setting == "given"
-                        else f", as in {setting}={{{measurable[0]!r}: RBF()}}."
-                    )
-                )
-
-
-def _by_name(setting: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        return dict.fromkeys(names, value)
-    _check_keys(setting, list(value), names)
-    return {name: value.get(name) for name in names}
-
-
-def _check_keys(setting: str, keys: Sequence[str], names: Sequence[str]) -> None:
-    for key in keys:
-        if key not in names:
-            raise ValueError(
-                f"{setting} names {key!r}, which is not among {listed(names)}."
-                + suggestion(key, names)
-            )
 
 
 def _typical_values(physical: list[Parameter], settled: Settled) -> dict[str, Any]:

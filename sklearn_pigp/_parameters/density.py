@@ -1,11 +1,12 @@
 """Likelihood times prior, as a function of unconstrained coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.types import Array
+from ..priors._distributions import Mapped
 from .space import ParameterSpace
 
 
@@ -31,3 +32,46 @@ class Density:
             failed = ~np.isfinite(values + gradients.sum(axis=1))
         values[failed], gradients[failed] = -np.inf, 0.0
         return values, gradients
+
+
+@dataclass(frozen=True)
+class CurvedDensity:
+    """`Density` with derivatives up to an order, of which the second is Fisher's information.
+
+    `evaluate(theta, order)` gives those of the likelihood, by name.
+    """
+
+    space: ParameterSpace
+    evaluate: Callable[[Array, int], Sequence[Array]]
+    prior_weight: float = 1.0
+
+    def __call__(self, u: Array, order: int) -> tuple[Array, Array, Array]:
+        space = self.space
+        with np.errstate(all="ignore"):
+            mapped = space.joint.map(u)
+            values, by_theta, information = self.evaluate(space.theta(mapped.value), order)
+            gradients = by_theta @ space.copies.T * mapped.value_slope
+            checks = gradients.sum(axis=1)
+            if order > 1:
+                chain = space.copies * mapped.value_slope[:, :, None]
+                information = chain @ information @ chain.mT
+                diagonal = np.einsum("bii->bi", information)
+                noises = [space.by_name[name].role == "noise" for name in space.learned]
+                diagonal *= np.where(noises, noise_correction(mapped, gradients, diagonal), 1)
+                diagonal += self.prior_weight * space.joint.curvature(u)
+                checks = checks + diagonal.sum(axis=1)
+            if self.prior_weight:
+                values = values + mapped.log_density.sum(axis=1)
+                gradients += mapped.log_density_slope
+            failed = ~np.isfinite(values + checks)
+        values[failed], gradients[failed] = -np.inf, 0.0
+        if order > 1:
+            information[failed] = 0.0
+        return values, gradients, information
+
+
+def noise_correction(mapped: Mapped, gradients: Array, information: Array) -> Array:
+    """The factor on a noise level's information with which one step lands on its best value."""
+    excess = 2 * gradients / information * mapped.value_slope / mapped.value
+    excess = np.clip(np.nan_to_num(excess), -1 + 1e-6, 1e30)
+    return np.where(np.abs(excess) > 1e-6, excess / np.log1p(excess), 1.0)

@@ -14,7 +14,8 @@ from ..priors._rule import Started, read_quantity
 from .settled import Settled
 
 # Roles whose likelihood can have many narrow peaks.
-_RUGGED = ("physical", "period")
+_PHYSICAL = ("physical", "initial")
+_RUGGED = (*_PHYSICAL, "period")
 # A search about a magnitude goes this many times lower and higher.
 _REACH = 300.0
 
@@ -37,7 +38,7 @@ class Parameter:
 
     @property
     def positive(self) -> bool:
-        return self.role not in ("physical", "mean")
+        return self.role not in (*_PHYSICAL, "mean")
 
 
 class ParameterSpace:
@@ -110,7 +111,7 @@ class ParameterSpace:
         values = np.empty(probabilities.shape)
         for index, (name, prior) in enumerate(self.priors.items()):
             parameter, quantity = self.by_name[name], self._quantities[name]
-            as_given = parameter.role in _RUGGED and quantity is not None
+            as_given = parameter.role in ("physical", "period") and quantity is not None
             guide = prior if as_given or parameter.guide is None else parameter.guide
             own = probabilities[:, index]
             column = guide._quantile(own)
@@ -139,7 +140,7 @@ class ParameterSpace:
 
     @property
     def physical(self) -> list[int]:
-        return [i for i, name in enumerate(self.learned) if self.by_name[name].role == "physical"]
+        return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _PHYSICAL]
 
     @property
     def rugged(self) -> list[int]:

@@ -148,7 +148,7 @@ class GPProblem(Problem):
         return self.model.scales.size
 
     def parts(self, output: str) -> list[str]:
-        return [p for p in ("discrepancy", "bias") if f"{p}.{output}" in self.model.formulas]
+        return self.model.parts(output)
 
     @property
     def given(self) -> tuple[str, ...]:

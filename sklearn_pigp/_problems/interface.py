@@ -120,6 +120,14 @@ class Problem(ABC):
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[Conditional]:
         """One for each batch of `theta`, small enough for a joint query of `n_joint` values."""
 
+    def at_estimate(self) -> Problem:
+        """The problem from which a point estimate predicts, as opposed to one of many draws."""
+        return self
+
+    def for_inputs(self, X: Any, *, scored: bool = False) -> Problem:
+        """The problem with whatever X says besides where to predict, such as new signals."""
+        return self
+
     @abstractmethod
     def with_readings(self, readings: Readings) -> Problem:
         """The problem with further readings to condition on."""
@@ -170,6 +178,11 @@ class Problem(ABC):
     def given(self) -> tuple[str, ...]:
         """Outputs whose readings are conditioned on, not scored."""
         return ()
+
+    @property
+    def robust_outputs(self) -> list[str]:
+        """Those whose likelihood already discounts outliers."""
+        return []
 
     @property
     def inducing_points(self) -> Mapping[str, Array]:

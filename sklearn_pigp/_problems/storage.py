@@ -11,11 +11,12 @@ from ..priors import LogNormal
 from .emulated import EmulatedProblem
 from .gp import GPProblem
 from .interface import Problem
+from .ode import ODEProblem
 from .sparse import SparseProblem
 
 FORMAT = 2
 
-_KINDS = {method.kind: method for method in (GPProblem, SparseProblem, EmulatedProblem)}
+_KINDS = {method.kind: method for method in (GPProblem, SparseProblem, EmulatedProblem, ODEProblem)}
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -44,7 +45,8 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     anchors = facts["assumptions"].pop("anchors")
     facts["settled"] = {"priors": {name: LogNormal(at, 0.25) for name, at in anchors.items()}}
     # It kept no row numbers.
-    facts["readings"] = {**facts["readings"], "rows": np.arange(len(facts["readings"]["values"]))}
+    rows = np.arange(len(facts["readings"]["values"]))
+    facts["readings"] = {**facts["readings"], "rows": rows, "runs": 0 * rows}
     if state["runs"] is not None:
         return facts | {"kind": "emulated", "runs": state["runs"]}
     if state["inducing"] is None:

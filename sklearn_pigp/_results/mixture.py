@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Mixture:
     def with_readings(self, readings: Readings) -> Mixture:
         self.problem.check_points(readings.points)
         return Mixture(self.problem.with_readings(readings), self.theta)
+
+    def for_inputs(self, X: Any, *, scored: bool = False) -> Mixture:
+        problem = self.problem.for_inputs(X, scored=scored)
+        return self if problem is self.problem else Mixture(problem, self.theta)
 
     def thinned(self, count: int) -> Mixture:
         """At most `count` of the parameter vectors, chosen to stand for all."""

@@ -27,7 +27,12 @@ def find_outliers(
     with problem.threads(), np.errstate(all="ignore"):
         remaining = left_out or problem.leave_one_out(theta)
         for _ in range(_MAX_ROUNDS):
-            worst = [part for out in remaining if len((part := out[_worst(out)]).readings)]
+            worst = [
+                part
+                for out in remaining
+                if out.output not in problem.robust_outputs
+                and len((part := out[_worst(out)]).readings)
+            ]
             if not worst:
                 break
             for part in worst:

@@ -117,13 +117,14 @@ class PredictionMethods(ABC):
         mixture = self._mixture_for(X)
         layout = mixture.problem.layout
         points, outputs = layout.query(X, output)
-        mixture.problem.check_points(points)
         if condition_on is not None:
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
+            mixture = mixture.for_inputs(condition_on[0])
             if len(readings := layout.read(*condition_on)):
                 mixture = conditioned(mixture, readings)
-        width = outputs.shape[1]
+        mixture, width = mixture.for_inputs(X), outputs.shape[1]
+        mixture.problem.check_points(points)
         query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
         return mixture, query, outputs.shape if width > 1 else outputs.shape[:1]
 

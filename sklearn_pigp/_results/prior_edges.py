@@ -44,7 +44,7 @@ def _at_bound(
         share = prior._share_below(values[axis])
         side, edge = "upper" if share > 0.5 else "lower", prior._edges()[share > 0.5]
         if edge is None:
-            found = parameter.role == "physical" and min(share, 1 - share) < _TAIL_SHARE
+            found = axis in space.physical and min(share, 1 - share) < _TAIL_SHARE
             seen = f"lies far in the {side} tail"
         else:
             is_floor = side == "lower" and (

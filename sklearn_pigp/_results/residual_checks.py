@@ -38,6 +38,15 @@ def misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     return [Finding("misfit", (f"noise.{output}",), message)]
 
 
+def is_patterned(problem: Problem, left_out: LeftOut) -> bool:
+    """Whether residuals are alike at neighbouring readings, or nearly as large as the signal."""
+    scores, values = left_out.scores[0], left_out.readings.values
+    if len(scores) < _FEWEST_READINGS or not np.isfinite(scores).all():
+        return True
+    correlation, error = _likeness(problem, left_out, scores)
+    return correlation > 2 * error or np.mean(left_out.residuals**2) > 0.5 * values.var()
+
+
 def unexplained(problem: Problem, left_out: LeftOut) -> list[Finding]:
     """An output with a plain pattern, all of which the fit has put down to noise."""
     values, residuals = left_out.readings.values, left_out.residuals[0]

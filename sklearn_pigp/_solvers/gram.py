@@ -15,7 +15,7 @@ from .._base.batches import pieces
 from .._base.resources import keep_freed_memory
 from .._base.types import Array
 from .._gp.blocks import TILE_ENTRIES, Block, spans
-from .._gp.model import Model
+from .._gp.processes import Processes
 from .._gp.rows import Rows, distinct
 from .._gp.symbols import pair_columns
 from .interface import diagonals
@@ -33,7 +33,7 @@ MAX_INDEXED_ORDER = 1200
 class Gram:
     """Stacked groups of rows. With `reuse`, work that no parameter enters is done once."""
 
-    def __init__(self, model: Model, groups: Sequence[Rows], *, reuse: bool = True) -> None:
+    def __init__(self, model: Processes, groups: Sequence[Rows], *, reuse: bool = True) -> None:
         keep_freed_memory()
         self.groups, self.spans = groups, spans(groups)
         self.size = sum(map(len, groups))
@@ -99,7 +99,7 @@ class _Distinct:
 class _Indexed:
     """Evaluates each distinct lag once; gridded data have few."""
 
-    def __init__(self, model: Model, groups: Sequence[Rows]) -> None:
+    def __init__(self, model: Processes, groups: Sequence[Rows]) -> None:
         size = self._size = sum(map(len, groups))
         # Value 0 stays zero, for the lower triangle and for independent rows.
         self._source, self._n_values = np.zeros(size * size, dtype=np.intp), 1
@@ -164,7 +164,7 @@ def _distinct_entries(columns: dict[str, Array], length: int) -> tuple[Array, Ar
 class _Tiled:
     """Evaluates a few rows at a time, and again for the gradient, so that nothing is stored."""
 
-    def __init__(self, model: Model, groups: Sequence[Rows]) -> None:
+    def __init__(self, model: Processes, groups: Sequence[Rows]) -> None:
         self._model, self._groups = model, groups
 
     def __call__(self, theta: Array) -> tuple[Array, Pullback]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.blocks import Cross, PriorMoments, spans
 from .._gp.model import Model
+from .._gp.processes import Processes
 from .._gp.rows import Rows
 
 # Below this order, waking BLAS's threads costs more than they save.
 _THREADED_ORDER = 800
+
+AnyModel = TypeVar("AnyModel", bound=Processes)
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,14 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Conditioned:
+class Conditioned(Generic[AnyModel]):
     """The process given the data, through basis rows with covariance L Lᵀ.
 
     With v = L⁻¹ cov(basis, query), the mean moves by vᵀ `shift` and the covariance falls by vᵀv.
     A sparse solver is unsure of its last basis rows, and adds back |`spread` v|² over those.
     """
 
-    model: Model
+    model: AnyModel
     theta: Array
     basis: Sequence[Rows]
     inverse_factor: Array
@@ -101,7 +104,7 @@ class Solver(Protocol):
     def leave_one_out(self, theta: Array) -> list[LeftOut]: ...
 
 
-def threads_for(solver: Solver, other_size: int = 0) -> AbstractContextManager[None]:
+def threads_for(solver: Any, other_size: int = 0) -> AbstractContextManager[None]:
     """Limit BLAS to one thread, for as long as the context lasts, if the matrices are small."""
     return single_threaded_blas(max(solver.size, other_size) < _THREADED_ORDER)
 

@@ -43,6 +43,11 @@ class JointPrior:
             parts[1::2] *= self.units[:, None]
         return Mapped(*parts.transpose(0, 2, 1))
 
+    def curvature(self, u: Array) -> Array:
+        """Minus each log-density's second derivative, kept positive even in a flat tail."""
+        above, below = np.split(self.map(np.vstack([u + 1e-3, u - 1e-3])).log_density_slope, 2)
+        return np.maximum((below - above) / 2e-3, 0.02 * self.units**2)
+
     def coordinates(self, values: Array) -> Array:
         u = np.empty(values.shape)
         for axis in range(len(self.priors)):

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from benchmarks.cases import DATA
 from sklearn_pigp import datasets
-from sklearn_pigp.datasets import _published
+from sklearn_pigp.datasets import _published, _sources
 
 CONTENT = b"Time,T1,T2,Q1,Q2\n0,1,2,3,4\n"
 
@@ -72,7 +72,7 @@ def test_published_files_load_in_place_with_their_credit(reference):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """Serves a stand-in for the heater's file on loopback, at the path of the real one."""
-    source = replace(_published._TCLAB, sha256=hashlib.sha256(CONTENT).hexdigest())
+    source = replace(_sources.TCLAB, sha256=hashlib.sha256(CONTENT).hexdigest())
     served = tmp_path / "served" / source.repository / source.commit / source.path
     served.parent.mkdir(parents=True)
     served.write_bytes(CONTENT)
@@ -80,8 +80,8 @@ def server(tmp_path, monkeypatch):
         ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
     )
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setattr(_published, "_TCLAB", source)
-    monkeypatch.setattr(_published, "_HOST", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(_published, "TCLAB", source)
+    monkeypatch.setattr(_sources, "_HOST", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     server.file = served

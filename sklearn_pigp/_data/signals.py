@@ -1,0 +1,144 @@
+"""Known functions of time, as the columns of X give them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.messages import warn
+from .._base.types import Array
+
+# So many equal impulses on consecutive rows of one time, or of a whole table, look like a column
+# that was filled down.
+_REPEATS = 5
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Entries sorted by run, signal and time, with one for each time. `signals` holds positions."""
+
+    runs: Array
+    signals: Array
+    times: Array
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, index: Array) -> Signals:
+        return Signals(*(column[index] for column in vars(self).values()))
+
+    @classmethod
+    def none(cls) -> Signals:
+        return cls(*np.zeros((2, 0), dtype=np.intp), *np.zeros((2, 0)))
+
+    @classmethod
+    def read(
+        cls, kinds: Mapping[str, str], columns: Mapping[str, Array], times: Array, runs: Array
+    ) -> Signals:
+        """`columns` has a value or NaN for each row, and may leave signals out."""
+        parts = [cls.none()]
+        for position, (name, kind) in enumerate(kinds.items()):
+            if name in columns and len(rows := np.flatnonzero(~np.isnan(columns[name]))):
+                _check(name, columns[name][rows], times[rows], rows)
+                rows = rows[np.lexsort((times[rows], runs[rows]))]
+                places = runs[rows], np.full(len(rows), position), times[rows]
+                parts.append(cls(*places, columns[name][rows])._merged(name, kind, len(times)))
+        return cls.join(parts)
+
+    @classmethod
+    def join(cls, parts: list[Signals]) -> Signals:
+        whole = cls(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
+        return whole[np.lexsort((whole.times, whole.signals, whole.runs))]
+
+    def bounds(self, n_runs: int, n_signals: int) -> Array:
+        """Where the entries of each run and signal begin and end: shape (runs, signals, 2)."""
+        edges = np.searchsorted(
+            self.runs * n_signals + self.signals, np.arange(n_runs * n_signals + 1)
+        )
+        return np.column_stack([edges[:-1], edges[1:]]).reshape(n_runs, n_signals, 2)
+
+    def replaced_by(self, newer: Signals) -> Signals:
+        """Each newer signal takes over from its first to its last time."""
+        width = 1 + max(self.signals.max(initial=0), newer.signals.max(initial=0))
+        n_runs = 1 + max(self.runs.max(initial=0), newer.runs.max(initial=0))
+        begin, end = newer.bounds(n_runs, width)[self.runs, self.signals].T
+        padded = np.append(newer.times, np.nan)
+        covered = (begin < end) & (padded[begin] <= self.times) & (self.times <= padded[end - 1])
+        return Signals.join([self[~covered], newer])
+
+    def warn_of_early_impulses(self, kinds: Mapping[str, str], starts: Array) -> None:
+        for name, own in self._of_kind(kinds, "impulse"):
+            for time in own.times[(own.times < starts[own.runs]) & (own.values != 0)][:1]:
+                warn(
+                    f"The impulse {name!r} at time {time:g} precedes the start, so it counts only "
+                    "if a delay carries it past that. Move the conditions to an earlier time."
+                )
+
+    def warn_of_new_impulses(self, kinds: Mapping[str, str], newer: Signals, ends: Array) -> None:
+        for (name, own), (_, new) in zip(
+            *(s._of_kind(kinds, "impulse") for s in (self, newer)), strict=True
+        ):
+            seen = np.isin(new.runs + 1j * new.times, own.runs + 1j * own.times)
+            for time in new.times[~seen & (new.values != 0) & (new.times < ends[new.runs])][:1]:
+                warn(
+                    f"These rows hold an impulse of {name!r} at time {time:g}, within the span "
+                    "that was fitted without it, so the fit and this score are both wrong. A "
+                    "shuffled split does that; use TimeSeriesSplit or GroupKFold."
+                )
+
+    def warn_if_outlasted(
+        self,
+        kinds: Mapping[str, str],
+        newer: Signals,
+        times: Array,
+        runs: Array,
+        starts: Array,
+        ends: Array,
+    ) -> None:
+        """Of rows well past the end of a varying signal, for which `newer` has no values."""
+        late = runs[times - ends[runs] > 0.1 * (ends - starts)[runs]]
+        pairs = zip(*(s._of_kind(kinds, "hold", "linear") for s in (self, newer)), strict=True)
+        for (name, own), (_, new) in pairs:
+            varying = own.runs[1:][(np.diff(own.values) != 0) & (np.diff(own.runs) == 0)]
+            for run in np.setdiff1d(np.intersect1d(late, varying), new.runs)[:1]:
+                warn(
+                    f"The signal {name!r} is known only up to time {ends[run]:g}, and is taken to "
+                    "stay at its last value. Give its later values in a column of X."
+                )
+
+    def _of_kind(self, kinds: Mapping[str, str], *wanted: str) -> list[tuple[str, Signals]]:
+        chosen = ((i, name) for i, name in enumerate(kinds) if kinds[name] in wanted)
+        return [(name, self[self.signals == position]) for position, name in chosen]
+
+    def _merged(self, name: str, kind: str, n_rows: int) -> Signals:
+        is_first = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.runs) != 0))
+        firsts, place = self[is_first], np.cumsum(is_first) - 1
+        differs = self.values != firsts.values[place]
+        if kind != "impulse":
+            for index in np.flatnonzero(differs)[:1]:
+                raise ValueError(
+                    f"The signal {name!r} is both {firsts.values[place[index]]:g} and "
+                    f"{self.values[index]:g} at time {self.times[index]:g}. Rows at one time must "
+                    "agree on it; if they are different runs, set group_column."
+                )
+            return firsts
+        doubled = (~is_first & ~differs & (self.values != 0)).any()
+        runs_vary = ((np.diff(self.values) != 0) & (np.diff(self.runs) == 0)).any()
+        if doubled or (_REPEATS <= len(self) == n_rows and self.values.all() and not runs_vary):
+            warn(
+                f"The impulse {name!r} has one value repeated on several rows, and each counts as "
+                "a spike of its own. If it is one dose copied down the table, keep it on one row "
+                "and leave the others empty."
+            )
+        return Signals(firsts.runs, firsts.signals, firsts.times, np.bincount(place, self.values))
+
+
+def _check(name: str, values: Array, times: Array, rows: Array) -> None:
+    for index in np.flatnonzero(~np.isfinite(values + times))[:1]:
+        fault = "is infinite" if np.isfinite(times[index]) else "has no finite time"
+        raise ValueError(f"The signal {name!r} {fault} in row {rows[index]}. Correct that row.")

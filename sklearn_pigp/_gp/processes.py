@@ -1,0 +1,115 @@
+"""Independent Gaussian processes, and the programs for the moments of linear forms of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._autodiff import Expression, Program
+from .._base.messages import listed, suggestion
+from .._operators import LinearForm, System
+from .._parameters.space import ParameterSpace
+from .covariance import covariance_program, mean_program
+from .kernel_formula import KernelFormula
+from .scales import Scales
+
+ADDED = ("discrepancy", "bias")
+
+# What each component of an output adds up.
+PARTS = {
+    "process": ("physics", "discrepancy"),
+    "physics": ("physics",),
+    "discrepancy": ("discrepancy",),
+    "bias": ("bias",),
+    "reading": ("physics", *ADDED),
+}
+
+
+class Processes:
+    """`formulas` holds each process's kernel. One that is not in `means` has the mean zero."""
+
+    def __init__(
+        self,
+        n_inputs: int,
+        formulas: dict[str, KernelFormula],
+        space: ParameterSpace,
+        means: dict[str, Expression] | None = None,
+    ) -> None:
+        self.n_inputs, self.formulas, self.space, self.means = (
+            n_inputs,
+            formulas,
+            space,
+            means or {},
+        )
+        self.kernels = {(name, name): formula.expression for name, formula in formulas.items()}
+        self._programs: dict[Any, Program] = {}
+
+    def parts(self, output: str) -> list[str]:
+        """Which of "discrepancy" and "bias" are added to an output."""
+        return [part for part in ADDED if f"{part}.{output}" in self.formulas]
+
+    def added_form(self, output: str, component: str = "reading") -> LinearForm:
+        parts = (part for part in self.parts(output) if part in PARTS[component])
+        return LinearForm.sum(self.process_form(f"{part}.{output}") for part in parts)
+
+    def process_form(self, process: str) -> LinearForm:
+        return LinearForm.of(process, self.n_inputs)
+
+    def covariance(self, left: LinearForm, right: LinearForm, *, slopes: bool = False) -> Program:
+        """With `slopes`, the program also differentiates in each lag, then in each left input."""
+        key = left, right, slopes
+        if key not in self._programs:
+            space, n_slopes = self.space, self.n_inputs if slopes else 0
+            self._programs[key] = covariance_program(
+                left, right, tuple(self.kernels.items()), space.names, space.varying, n_slopes
+            )
+        return self._programs[key]
+
+    def mean(self, form: LinearForm) -> Program:
+        if form not in self._programs:
+            means, space = tuple(self.means.items()), self.space
+            self._programs[form] = mean_program(form, means, space.names, space.varying)
+        return self._programs[form]
+
+
+def added_formulas(
+    settings: Any, system: System, scales: Scales, measurable: Sequence[str]
+) -> dict[str, KernelFormula]:
+    """From the settings `discrepancy` and `bias`. A lone kernel goes to the first field."""
+    formulas = {}
+    for part in ADDED:
+        setting = getattr(settings, part)
+        by_output = setting if isinstance(setting, Mapping) else {system.fields[0]: setting}
+        kernels = {output: k for output, k in by_output.items() if k is not None}
+        check_measurable(part, list(kernels), tuple(system.outputs), measurable)
+        for output, kernel in kernels.items():
+            name = f"{part}.{output}"
+            formulas[name] = KernelFormula(kernel, name, name, system.inputs, scales)
+    return formulas
+
+
+def check_measurable(
+    setting: str, names: Sequence[str], outputs: Sequence[str], measurable: Sequence[str]
+) -> None:
+    check_keys(setting, names, outputs)
+    for name in names:
+        if name not in measurable:
+            example = f", as in {setting}={{{measurable[0]!r}: RBF()}}" * (setting in ADDED)
+            raise ValueError(
+                f"{setting} applies to {name!r}, but y holds only {listed(measurable)}. Name a "
+                f"measured output{example}."
+            )
+
+
+def by_name(setting: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(names, value)
+    check_keys(setting, list(value), names)
+    return {name: value.get(name) for name in names}
+
+
+def check_keys(setting: str, keys: Sequence[str], names: Sequence[str]) -> None:
+    for key in keys:
+        if key not in names:
+            raise ValueError(
+                f"{setting} names {key!r}, which is not among {listed(names)}."
+                + suggestion(key, names)
+            )

@@ -1,0 +1,51 @@
+"""Levenberg–Marquardt steps on Fisher's information, for many starts at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.types import Array
+from .optimize import Mode
+
+# Values, gradients and, for an order of 2, positive matrices that stand for minus the Hessians.
+Curved = Callable[[Array, int], tuple[Array, Array, Array]]
+
+# Priors have widths near 1 in these coordinates.
+_LONGEST_STEP = 1.5
+
+
+def ascend(density: Curved, starts: Array, *, tolerance: float, max_steps: int) -> list[Mode]:
+    """Each start climbs until a full Gauss–Newton step would gain less than `tolerance`."""
+    u = starts.copy()
+    values, gradients, curvatures = density(u, 2)
+    damping = 1 + 1e-4 * np.einsum("bii->bi", curvatures).max(axis=1, initial=0)
+    active, converged = values > -np.inf, np.zeros(len(u), dtype=bool)
+    for _ in range(max_steps):
+        if not len(rows := np.flatnonzero(active)):
+            break
+        sizes, axes = np.linalg.eigh(curvatures[rows])
+        sizes, slopes = np.maximum(sizes, 0), (gradients[rows, None] @ axes)[:, 0]
+        converged[rows] = (slopes**2 / (sizes + 1e-2)).sum(axis=1) < 2 * tolerance
+        along = slopes / (sizes + damping[rows, None])
+        steps = (axes @ along[:, :, None])[:, :, 0]
+        shrink = np.minimum(1, _LONGEST_STEP / (np.abs(steps).max(axis=1, initial=0) + 1e-300))[
+            :, None
+        ]
+        expected = (shrink * along * (slopes - shrink * along * sizes / 2)).sum(axis=1)
+        active[rows] = going = ~converged[rows] & (expected > 1e-4 * tolerance)
+        if not going.any():
+            break
+        rows, trial = rows[going], (u[rows] + shrink * steps)[going]
+        found = density(trial, 2)
+        ratio = (found[0] - values[rows]) / expected[going]
+        damping[rows] *= np.select([ratio > 0.6, ratio > 0.2, ratio > 0], [0.15, 0.7, 2.0], 8.0)
+        damping[rows] = np.maximum(damping[rows], np.where(ratio > 0, 1e-3, 1.0))
+        for kept, new in zip((u, values, gradients, curvatures), (trial, *found), strict=True):
+            kept[rows[ratio > 0]] = new[ratio > 0]
+    return [Mode(*mode) for mode in zip(u, values.tolist(), converged.tolist(), strict=True)]
+
+
+def covariance_root(density: Curved, point: Array, floor: float = 0.1) -> Array:
+    """A root of the inverse curvature, with no direction wider than 1 / √floor."""
+    sizes, axes = np.linalg.eigh(density(point[None], 2)[2][0])
+    return axes / np.sqrt(np.maximum(sizes, floor))

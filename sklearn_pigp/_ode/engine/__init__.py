@@ -1,0 +1,1 @@
+"""The compiled integrator. Only `records` can be imported without loading Numba."""

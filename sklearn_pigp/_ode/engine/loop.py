@@ -1,0 +1,198 @@
+"""The one integration loop. Steppers, switches and signals plug into it."""
+
+import math
+
+from ..._base.compiling import compiled, entry_point
+from ..._base.types import Array
+from .machine import copy, count_results, entries, evaluate, execute, partial
+from .machine import run as run_function
+from .records import (
+    BLEW_UP,
+    CODE,
+    CODE_END,
+    DOMINANT,
+    FIRST_OUTPUT,
+    GUARDS,
+    INITIAL,
+    LAGS,
+    PEAKS,
+    PROLOGUE,
+    SOLVED,
+    TOO_MANY_STEPS,
+    Method,
+    Schedule,
+    Tape,
+    Work,
+)
+from .signals import apply_changes, next_change, rewind
+from .steppers import fastest_rate, interpolate, step, step_error
+from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
+
+# The explicit method is stable while step × fastest rate stays below this.
+_STABLE = 3.2
+# Steps between looks at that rate, and looks in a row that call for the other method.
+_LOOK_EVERY, _PATIENCE = 6, 3
+# An implicit step costs about this many explicit ones.
+_IMPLICIT_COST = 6
+# As shares of the whole span: the longest step, so that a pulse is not stepped over, and a step
+# so short that whatever begins within it cannot matter yet.
+_LONGEST, _TINY = 1 / 16, 1e-6
+
+
+@entry_point
+def integrate_all(
+    tape: Tape,
+    explicit: Method,
+    implicit: Method,
+    schedule: Schedule,
+    work: Work,
+    parameters: Array,
+    first_run: int,
+    end_run: int,
+    rtol: float,
+    max_steps: int,
+    into: Array,
+    outcomes: Array,
+) -> None:
+    """`parameters` has shape (batch, runs, parameters), and `into` (batch, queries, columns)."""
+    for member in range(len(parameters)):
+        for run in range(first_run, end_run):
+            outcomes[member, run] = SOLVED
+            if schedule.queries[run] == schedule.queries[run + 1]:
+                continue
+            _begin(tape, schedule, run, work, parameters[member, run])
+            outcomes[member, run] = _integrate(
+                tape, explicit, implicit, schedule, run, work, rtol, max_steps, into[member]
+            )
+
+
+@compiled
+def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Array) -> None:
+    registers, size, start = work.registers, len(work.state), schedule.starts[run]
+    for index in range(len(registers)):
+        registers[index] = tape.registers[index]
+    for index in range(len(parameters)):
+        registers[size + 1 + index] = parameters[index]
+    execute(tape.code, tape.sections[PROLOGUE, CODE], tape.sections[PROLOGUE, CODE_END], registers)
+    evaluate(tape, LAGS, registers, start, work.trial, work.lags)
+    rewind(tape, schedule, run, work)
+    evaluate(tape, INITIAL, registers, start, work.trial, work.state)
+    for row in range(size):
+        work.vectors[PEAKS, row], work.vectors[DOMINANT, row] = 0.0, 1 / (1 + 0.7 * row)
+    for switch in range(count_results(tape, GUARDS)):
+        work.guards[-1, switch] = 0.0
+    refresh(tape, work, start)
+
+
+@compiled
+def _integrate(
+    tape: Tape,
+    explicit: Method,
+    implicit: Method,
+    schedule: Schedule,
+    run: int,
+    work: Work,
+    rtol: float,
+    max_steps: int,
+    into: Array,
+) -> int:
+    """Time counts from the start, which keeps the digits of short steps."""
+    start, times, state = schedule.starts[run], schedule.times, work.state
+    query, end = schedule.queries[run], schedule.queries[run + 1]
+    for channel in range(len(schedule.kinds)):
+        if math.isnan(work.lags[channel, 0]):
+            return BLEW_UP
+    span = times[end - 1] - start
+    now, h, rate, is_stiff, votes, n_steps = 0.0, span / 200, 0.0, False, 0, 0
+    while True:
+        if next_change(schedule, run, work) <= now:
+            apply_changes(tape, schedule, run, work, now, False)
+        while query < end and times[query] - start <= now:
+            _report(tape, schedule, work, query, state, into)
+            if schedule.gain:
+                _nudge(tape, schedule, work, query, into)
+            query += 1
+        if query == end:
+            return SOLVED
+        if next_change(schedule, run, work) <= now:
+            apply_changes(tape, schedule, run, work, now, True)
+        for row in range(len(state)):
+            work.vectors[PEAKS, row] = max(work.vectors[PEAKS, row], abs(state[row, 0]))
+        stop = min(next_change(schedule, run, work), span)
+
+        sliding = is_sliding(tape, work.registers)
+        if n_steps % _LOOK_EVERY == 0:
+            rate = fastest_rate(tape, work, start + now)
+            reach = min(h, stop - now) * rate / _STABLE
+            is_held_back = reach > 0.5 and (span - now) * rate > 30 * _STABLE * _IMPLICIT_COST
+            votes = votes + 1 if (reach < 0.25 if is_stiff else is_held_back) else 0
+            if votes == _PATIENCE:
+                is_stiff, votes = not is_stiff, 0
+        method = implicit if is_stiff or sliding else explicit
+        # Between the ends of an implicit step, the fast states are known less well.
+        if is_stiff or sliding or schedule.gain:
+            stop = min(stop, times[query] - start)
+        h = min(h, _LONGEST * span, math.inf if is_stiff or sliding else _STABLE / rate)
+
+        while True:
+            n_steps += 1
+            if n_steps > max_steps:
+                return TOO_MANY_STEPS
+            taken = stop - now if now + 1.05 * h > stop else h
+            tiny = min(_TINY * span, 0.01 / rate)
+            is_tiny = taken <= max(tiny, 1e-13 * now)
+            error, switch, share = math.inf, NO_CROSSING, 1.0
+            if step(tape, method, work, start + now, taken, rtol):
+                damped = is_stiff and not count_results(tape, GUARDS)
+                error = step_error(method, work, taken, rtol, is_tiny, damped)
+            if error <= 1 and count_results(tape, GUARDS):
+                switch, share = first_crossing(tape, method, work, start + now, taken, is_tiny)
+            if error <= 1 and switch != UNRESOLVED:
+                break
+            h = taken * min(
+                max(0.9 * error ** (-1 / method.order), 0.1), 0.5 if error <= 1 else 0.9
+            )
+            if not h > 4e-16 * now or not h > 1e-40 * span:
+                return BLEW_UP
+        # A step that was cut short to land on a stop says nothing against a longer one.
+        grown = taken * min(0.9 * error ** (-1 / method.order), 6.0)
+        h = max(h, grown) if taken < h else grown
+
+        then = stop if taken == stop - now and share == 1 else min(now + share * taken, stop)
+        while query < end and times[query] - start < then:
+            interpolate(method, work, taken, (times[query] - start - now) / taken, state.shape[1])
+            _report(tape, schedule, work, query, work.base, into)
+            query += 1
+        if switch == NO_CROSSING:
+            copy(work.trial, state)
+            copy(work.stages[len(method.c) - 1], work.stages[0])
+            if sliding:
+                refresh(tape, work, start + then)
+        else:
+            interpolate(method, work, taken, share, state.shape[1])
+            copy(work.base, state)
+            cross(tape, work, switch, start + then, rtol)
+        now = then
+
+
+@compiled
+def _report(
+    tape: Tape, schedule: Schedule, work: Work, query: int, state: Array, into: Array
+) -> None:
+    output = FIRST_OUTPUT + schedule.outputs[query]
+    evaluate(tape, output, work.registers, schedule.times[query], state, into[query:])
+
+
+@compiled
+def _nudge(tape: Tape, schedule: Schedule, work: Work, query: int, into: Array) -> None:
+    """Pull a state towards its reading, so that a wrong frequency cannot drift out of phase."""
+    state, time = work.state, schedule.times[query]
+    output, row = FIRST_OUTPUT + schedule.outputs[query], schedule.nudged[schedule.outputs[query]]
+    run_function(tape, output, work.registers, time, state, True)
+    for entry in entries(tape, output):
+        _, variable, slope = partial(tape, entry, work.registers)
+        if variable == row and slope:
+            state[row, 0] += schedule.gain * schedule.targets[query] / slope
+            for column in range(state.shape[1]):
+                state[row, column] -= schedule.gain * into[query, column] / slope
+            refresh(tape, work, time)

@@ -1,0 +1,156 @@
+"""Run a tape's functions, and carry sensitivities through them."""
+
+import math
+
+from ..._base.compiling import compiled
+from ..._base.types import Array
+from .records import (
+    CODE,
+    CODE_END,
+    PARTIALS,
+    PARTIALS_END,
+    RESULTS,
+    RESULTS_END,
+    SLOPE_CODE,
+    Op,
+    Tape,
+)
+
+# The base of a power may dip below zero by this share of its peak, through the integrator's error.
+_UNDERSHOOT = 1e-4
+
+
+@compiled
+def execute(code: Array, begin: int, end: int, registers: Array) -> None:
+    for line in range(begin, end):
+        op, a, b = code[line, 0], registers[code[line, 2]], registers[code[line, 3]]
+        if op == Op.MULTIPLY.value:
+            value = a * b
+        elif op == Op.ADD.value:
+            value = a + b
+        elif op == Op.SUBTRACT.value:
+            value = a - b
+        elif op == Op.DIVIDE.value:
+            value = a / b
+        elif op == Op.FLOORED.value:
+            registers[code[line, 3]] = max(b, min(a, 2 * b) if b else a)
+            value = 0.0 if -_UNDERSHOOT * b < a < 0 else a
+        elif op == Op.RAMP.value:
+            value = min(max(b + a * registers[code[line, 3] + 1], 0.0), 1.0)
+        elif op == Op.RAMP_SLOPE.value:
+            value = registers[code[line, 3] + 1] if 0 < a < 1 else 0.0
+        else:
+            value = _function(op, a, b)
+        registers[code[line, 1]] = value
+
+
+@compiled
+def _function(op: int, a: float, b: float) -> float:
+    if op == Op.POWER.value:
+        return a**b
+    if op == Op.EXP.value:
+        return math.exp(a)
+    if op == Op.LOG.value:
+        return math.log(a)
+    if op == Op.LOG_OR_ZERO.value:
+        return math.log(a) if a else 0.0
+    if op == Op.SIN.value:
+        return math.sin(a)
+    if op == Op.COS.value:
+        return math.cos(a)
+    if op == Op.TAN.value:
+        return math.tan(a)
+    if op == Op.SINH.value:
+        return math.sinh(a)
+    if op == Op.COSH.value:
+        return math.cosh(a)
+    if op == Op.TANH.value:
+        return math.tanh(a)
+    if op == Op.ARCTAN.value:
+        return math.atan(a)
+    if op == Op.ERF.value:
+        return math.erf(a)
+    if op == Op.MAGNITUDE.value:
+        return abs(a)
+    if math.isnan(a) or math.isnan(b):
+        return math.nan
+    if op == Op.LARGER.value:
+        return max(a, b)
+    if op == Op.STEP.value:
+        return 1.0 if a >= 0 else 0.0
+    return 1.0 if a > 0 else -1.0 if a < 0 else 0.0
+
+
+@compiled
+def run(
+    tape: Tape, function: int, registers: Array, time: float, state: Array, slopes: bool
+) -> None:
+    """Leave a function's results in the registers; with `slopes`, its partials too."""
+    for row in range(len(state)):
+        registers[row] = state[row, 0]
+    registers[len(state)] = time
+    end = tape.sections[function, CODE_END if slopes else SLOPE_CODE]
+    execute(tape.code, tape.sections[function, CODE], end, registers)
+
+
+@compiled
+def result(tape: Tape, function: int, row: int, registers: Array) -> float:
+    return registers[tape.results[tape.sections[function, RESULTS] + row]]
+
+
+@compiled
+def count_results(tape: Tape, function: int) -> int:
+    return tape.sections[function, RESULTS_END] - tape.sections[function, RESULTS]
+
+
+@compiled
+def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
+    """A result, a variable, and the slope. An infinite one, as of √x at 0, moves nothing."""
+    slope = registers[tape.partials[entry, 2]]
+    row, variable = int(tape.partials[entry, 0]), int(tape.partials[entry, 1])
+    return row, variable, slope if math.isfinite(slope) else 0.0
+
+
+@compiled
+def entries(tape: Tape, function: int) -> range:
+    return range(tape.sections[function, PARTIALS], tape.sections[function, PARTIALS_END])
+
+
+@compiled
+def evaluate(
+    tape: Tape, function: int, registers: Array, time: float, state: Array, into: Array
+) -> None:
+    """A function's results, with their slopes in the parameters by the chain rule."""
+    size, width = state.shape
+    run(tape, function, registers, time, state, width > 1)
+    for row in range(count_results(tape, function)):
+        into[row, 0] = result(tape, function, row, registers)
+        for column in range(1, width):
+            into[row, column] = 0.0
+    if width == 1:
+        return
+    for entry in entries(tape, function):
+        row, variable, slope = partial(tape, entry, registers)
+        if variable > size:
+            into[row, variable - size] += slope
+        elif variable < size:
+            for column in range(1, width):
+                into[row, column] += slope * state[variable, column]
+
+
+@compiled
+def drift(tape: Tape, function: int, wanted: int, registers: Array, rates: Array) -> float:
+    """How fast one result changes in time as the states move, from partials at hand."""
+    total = 0.0
+    for entry in entries(tape, function):
+        row, variable, slope = partial(tape, entry, registers)
+        if row == wanted and variable <= len(rates):
+            total += slope * (rates[variable, 0] if variable < len(rates) else 1.0)
+    return total
+
+
+@compiled
+def copy(source: Array, into: Array) -> None:
+    for row in range(source.shape[0]):
+        for column in range(source.shape[1]):
+            into[row, column] = source[row, column]

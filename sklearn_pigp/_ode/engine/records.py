@@ -1,0 +1,96 @@
+"""The plain arrays that the compiled integrator works on.
+
+A state array has a row for each state. Its first column is the value, and the others are the
+slopes of that value in the learned parameters.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from ..._base.types import Array
+
+Op = IntEnum(
+    "Op",
+    "MULTIPLY ADD SUBTRACT DIVIDE POWER FLOORED LOG_OR_ZERO EXP LOG SIN COS TAN SINH COSH TANH "
+    "ARCTAN ERF MAGNITUDE LARGER SIGN STEP RAMP RAMP_SLOPE",
+)
+
+# The functions on a tape. One for each output follows them.
+PROLOGUE, LAGS, INITIAL, RATES, GUARDS, KICKS, FIRST_OUTPUT = range(7)
+# The columns of `Tape.sections`.
+CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
+
+
+class Tape(NamedTuple):
+    """The registers start with the states, the time and the parameters.
+
+    Each channel then has three (level, slope, origin) from `channels`, and each switch two (side,
+    gain) from `switches`. A row of `partials` gives a result, a variable, and the register with the
+    slope of one in the other. The variables are the states, the time and the learned parameters.
+    """
+
+    code: Array
+    sections: Array
+    results: Array
+    partials: Array
+    registers: Array
+    channels: int
+    switches: int
+
+
+HOLD, LINEAR, IMPULSE = range(3)
+SOLVED, BLEW_UP, TOO_MANY_STEPS = range(3)
+
+
+class Schedule(NamedTuple):
+    """What to integrate: runs, each with a start, signals, and outputs wanted at sorted times.
+
+    `queries` holds where each run's entries of `times` begin, and `signals` where each of its
+    channels' entries of `signal_times` begin and end. With a positive `gain`, each output that has
+    a state in `nudged` is moved by that share of the way to its entry of `targets`.
+    """
+
+    starts: Array
+    queries: Array
+    times: Array
+    outputs: Array
+    kinds: Array
+    signals: Array
+    signal_times: Array
+    signal_values: Array
+    nudged: Array
+    targets: Array
+    gain: float
+
+
+class Method(NamedTuple):
+    """A Runge–Kutta table whose last stage is the step's end. `dense` interpolates within it."""
+
+    a: Array
+    c: Array
+    error: Array
+    dense: Array
+    order: float
+
+
+class Work(NamedTuple):
+    """Scratch space for one thread."""
+
+    registers: Array
+    state: Array
+    trial: Array
+    base: Array
+    stages: Array
+    found: Array
+    lags: Array
+    cursors: Array
+    guards: Array
+    vectors: Array
+    matrix: Array
+    pivots: Array
+
+
+# The rows of `Work.vectors`.
+PEAKS, DOMINANT, IMAGE = range(3)
+# `Work.guards` has a row for each of so many samples along a step, and one for the guards' peaks.
+GUARD_SAMPLES = 9

@@ -1,0 +1,93 @@
+"""Signals as the integrator meets them. Each channel has a cursor on its next entry."""
+
+import math
+
+from ..._base.compiling import compiled
+from .machine import copy, drift, evaluate
+from .records import IMPULSE, KICKS, LINEAR, Schedule, Tape, Work
+from .switches import refresh
+
+
+@compiled
+def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
+    """Set each channel as it is at the start. An impulse at that very time is still to come."""
+    for channel in range(len(schedule.kinds)):
+        work.cursors[channel] = schedule.signals[run, channel, 0]
+        last = -1e-300 if schedule.kinds[channel] == IMPULSE else 0.0
+        while _due(schedule, run, work, channel) <= last:
+            work.cursors[channel] += 1
+        if schedule.kinds[channel] != IMPULSE:
+            _load(tape, schedule, run, work, channel)
+
+
+@compiled
+def next_change(schedule: Schedule, run: int, work: Work) -> float:
+    earliest = math.inf
+    for channel in range(len(schedule.kinds)):
+        earliest = min(earliest, _due(schedule, run, work, channel))
+    return earliest
+
+
+@compiled
+def apply_changes(
+    tape: Tape, schedule: Schedule, run: int, work: Work, elapsed: float, impulses: bool
+) -> None:
+    """Those of the impulses, or of the other signals, that are due."""
+    time, state, size = schedule.starts[run] + elapsed, work.state, len(work.state)
+    before, after, untouched, kicks = work.stages[1], work.stages[0], work.trial, work.found
+    copy(state, untouched)
+    for channel in range(len(schedule.kinds)):
+        if (schedule.kinds[channel] == IMPULSE) != impulses:
+            continue
+        while _due(schedule, run, work, channel) <= elapsed:
+            copy(after, before)
+            area = schedule.signal_values[work.cursors[channel]]
+            work.cursors[channel] += 1
+            if impulses:
+                evaluate(tape, KICKS, work.registers, time, untouched, kicks)
+                for row in range(size):
+                    kick = channel * size + row
+                    growth = drift(tape, KICKS, kick, work.registers, before)
+                    state[row, 0] += area * kicks[kick, 0]
+                    for column in range(1, state.shape[1]):
+                        moved = growth * work.lags[channel, column]
+                        state[row, column] += area * (kicks[kick, column] + moved)
+            else:
+                _load(tape, schedule, run, work, channel)
+            refresh(tape, work, time)
+            # A longer lag leaves the old rates in force for longer.
+            is_moved = False
+            for column in range(1, state.shape[1]):
+                is_moved |= work.lags[channel, column] != 0
+                for row in range(size):
+                    state[row, column] += (before[row, 0] - after[row, 0]) * work.lags[
+                        channel, column
+                    ]
+            if is_moved:
+                refresh(tape, work, time)
+
+
+@compiled
+def _due(schedule: Schedule, run: int, work: Work, channel: int) -> float:
+    """How long after the start a channel's next entry takes effect."""
+    if work.cursors[channel] == schedule.signals[run, channel, 1]:
+        return math.inf
+    return (
+        schedule.signal_times[work.cursors[channel]] - schedule.starts[run] + work.lags[channel, 0]
+    )
+
+
+@compiled
+def _load(tape: Tape, schedule: Schedule, run: int, work: Work, channel: int) -> None:
+    times, values, level = (
+        schedule.signal_times,
+        schedule.signal_values,
+        tape.channels + 3 * channel,
+    )
+    first, end = schedule.signals[run, channel, 0], schedule.signals[run, channel, 1]
+    ahead = work.cursors[channel]
+    behind, slope = max(ahead - 1, first), 0.0
+    if schedule.kinds[channel] == LINEAR and first < ahead < end:
+        slope = (values[ahead] - values[behind]) / (times[ahead] - times[behind])
+    work.registers[level], work.registers[level + 1] = values[behind], slope
+    work.registers[level + 2] = times[behind]

@@ -1,0 +1,191 @@
+"""One Runge–Kutta step, explicit or implicit, for the states and their sensitivities."""
+
+import math
+
+from ..._base.compiling import compiled
+from ..._base.types import Array
+from .machine import copy, entries, evaluate, partial, result, run
+from .records import DOMINANT, IMAGE, PEAKS, RATES, Method, Tape, Work
+
+# A state's error is judged against its value, or against this share of its peak so far.
+_FLOOR = 1e-3
+_NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
+_POWER_STEPS = 6
+
+
+@compiled
+def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: float) -> bool:
+    """Fill the stages after the first, and leave the step's end in `work.trial`."""
+    state, base, stages = work.state, work.base, work.stages
+    size, width = state.shape
+    is_implicit = method.a[1, 1] != 0
+    if is_implicit:
+        run(tape, RATES, work.registers, time, state, True)
+        _factorise(tape, work, h * method.a[1, 1])
+    for stage in range(1, len(method.c)):
+        known = base if is_implicit else work.trial
+        copy(state, known)
+        for earlier in range(stage):
+            weight = h * method.a[stage, earlier]
+            for row in range(size):
+                for column in range(width):
+                    known[row, column] += weight * stages[earlier, row, column]
+        when = time + method.c[stage] * h
+        if not is_implicit:
+            evaluate(tape, RATES, work.registers, when, known, stages[stage])
+        elif not _solve_stage(tape, work, stage, when, h * method.a[stage, stage], rtol):
+            return False
+    return True
+
+
+@compiled
+def step_error(
+    method: Method, work: Work, h: float, rtol: float, spare_new: bool, damped: bool
+) -> float:
+    """1 is the tolerance. `spare_new` passes over states that only now begin to stir from zero.
+
+    `damped` discounts errors that an implicit step's own stability wipes out.
+    """
+    errors, total = work.found, 0.0
+    for row in range(len(work.state)):
+        errors[row, 0] = 0.0
+        for stage in range(len(method.c)):
+            errors[row, 0] += h * method.error[stage] * work.stages[stage, row, 0]
+    if damped:
+        _back_substitute(work.matrix, work.pivots, errors, 0, 1)
+    for row in range(len(work.state)):
+        error = errors[row, 0]
+        if not math.isfinite(error + work.trial[row, 0]):
+            return math.inf
+        if error and (work.vectors[PEAKS, row] or work.stages[0, row, 0] or not spare_new):
+            total += (error / (rtol * _scale(work, row))) ** 2
+    return math.sqrt(total / len(work.state))
+
+
+@compiled
+def interpolate(method: Method, work: Work, h: float, share: float, width: int) -> None:
+    """Put the first `width` columns of the state, that share of the way along, in `work.base`."""
+    base = work.base
+    for row in range(len(base)):
+        for column in range(width):
+            base[row, column] = work.state[row, column]
+    for stage in range(len(method.c)):
+        weight = 0.0
+        for power in range(method.dense.shape[1] - 1, -1, -1):
+            weight = (weight + h * method.dense[stage, power]) * share
+        for row in range(len(base)):
+            for column in range(width):
+                base[row, column] += weight * work.stages[stage, row, column]
+
+
+@compiled
+def fastest_rate(tape: Tape, work: Work, time: float) -> float:
+    """The Jacobian's spectral radius, by power iteration from where the last call left off."""
+    size, vectors = len(work.state), work.vectors
+    run(tape, RATES, work.registers, time, work.state, True)
+    rate = 1.0
+    for _ in range(_POWER_STEPS):
+        for row in range(size):
+            vectors[IMAGE, row] = 0.0
+        for entry in entries(tape, RATES):
+            row, variable, slope = partial(tape, entry, work.registers)
+            if variable < size:
+                # A trace of every direction lets a newly fast one take over.
+                vectors[IMAGE, row] += slope * (
+                    vectors[DOMINANT, variable] or 1e-12 / (1 + variable)
+                )
+        length = 0.0
+        for row in range(size):
+            length = max(length, abs(vectors[IMAGE, row]))
+        if not 0 < length < math.inf:
+            return 0.0
+        for row in range(size):
+            vectors[DOMINANT, row] = vectors[IMAGE, row] / length
+        rate *= length
+    return rate ** (1 / _POWER_STEPS)
+
+
+@compiled
+def _scale(work: Work, row: int) -> float:
+    return max(abs(work.state[row, 0]), abs(work.trial[row, 0]), _FLOOR * work.vectors[PEAKS, row])
+
+
+@compiled
+def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol: float) -> bool:
+    """Newton's method for trial = base + h × rates(trial). The sensitivities are then linear."""
+    trial, base, change, registers = work.trial, work.base, work.found, work.registers
+    size, width = trial.shape
+    if stage == 1:
+        copy(work.state, trial)
+    for iteration in range(_NEWTON_STEPS + 1):
+        if iteration == _NEWTON_STEPS:
+            return False
+        # An old Jacobian may give the first correction, but only a fresh one can show the last.
+        run(tape, RATES, registers, time, trial, iteration > 0)
+        if iteration > 0:
+            _factorise(tape, work, h)
+        for row in range(size):
+            change[row, 0] = base[row, 0] + h * result(tape, RATES, row, registers) - trial[row, 0]
+        _back_substitute(work.matrix, work.pivots, change, 0, 1)
+        worst = 0.0
+        for row in range(size):
+            trial[row, 0] += change[row, 0]
+            if not math.isfinite(trial[row, 0]):
+                return False
+            if change[row, 0]:
+                worst = max(worst, abs(change[row, 0]) / _scale(work, row))
+        if iteration > 0 and worst < max(_NEWTON_TOLERANCE * rtol, 1e-14):
+            break
+    if width > 1:
+        for row in range(size):
+            for column in range(1, width):
+                trial[row, column] = base[row, column]
+        for entry in entries(tape, RATES):
+            row, variable, slope = partial(tape, entry, registers)
+            if variable > size:
+                trial[row, variable - size] += h * slope
+        _back_substitute(work.matrix, work.pivots, trial, 1, width)
+    for row in range(size):
+        for column in range(width):
+            work.stages[stage, row, column] = (trial[row, column] - base[row, column]) / h
+    return True
+
+
+@compiled
+def _factorise(tape: Tape, work: Work, h: float) -> None:
+    """The LU factors of I − h × the Jacobian whose entries are in the registers."""
+    matrix, size = work.matrix, len(work.matrix)
+    for row in range(size):
+        for column in range(size):
+            matrix[row, column] = 1.0 if row == column else 0.0
+    for entry in entries(tape, RATES):
+        row, variable, slope = partial(tape, entry, work.registers)
+        if variable < size:
+            matrix[row, variable] -= h * slope
+    for k in range(size):
+        pivot = k
+        for row in range(k + 1, size):
+            if abs(matrix[row, k]) > abs(matrix[pivot, k]):
+                pivot = row
+        work.pivots[k] = pivot
+        for column in range(k, size):
+            matrix[k, column], matrix[pivot, column] = matrix[pivot, column], matrix[k, column]
+        for row in range(k + 1, size):
+            if matrix[row, k]:
+                matrix[row, k] /= matrix[k, k]
+                for column in range(k + 1, size):
+                    matrix[row, column] -= matrix[row, k] * matrix[k, column]
+
+
+@compiled
+def _back_substitute(matrix: Array, pivots: Array, sides: Array, begin: int, end: int) -> None:
+    size = len(matrix)
+    for column in range(begin, end):
+        for k in range(size):
+            sides[k, column], sides[pivots[k], column] = sides[pivots[k], column], sides[k, column]
+            for row in range(k + 1, size):
+                sides[row, column] -= matrix[row, k] * sides[k, column]
+        for k in range(size - 1, -1, -1):
+            for later in range(k + 1, size):
+                sides[k, column] -= matrix[k, later] * sides[later, column]
+            sides[k, column] /= matrix[k, k]

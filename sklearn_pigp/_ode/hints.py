@@ -1,0 +1,76 @@
+"""What a look at the readings suggests, from which default priors and starts are scaled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.types import Array
+from .._data.readings import Readings
+from .._data.signals import Signals
+from .._operators import Equations
+from .._parameters.magnitudes import CHANGES
+from .flow import Flow
+
+_SWING = 0.5
+
+
+@dataclass(frozen=True)
+class Hints:
+    """`rate` is how fast the readings change, as an angular frequency.
+
+    By output, `firsts` holds the earliest reading, `log_spreads` the spread of the logarithms of
+    positive readings, and `sizes` the size of an output that has none.
+    """
+
+    rate: float = 1.0
+    firsts: Mapping[str, float] = field(default_factory=dict)
+    log_spreads: Mapping[str, float] = field(default_factory=dict)
+    sizes: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, readings: Readings, outputs: tuple[str, ...], starts: Array) -> Hints:
+        readings = readings[np.lexsort((readings.points[:, 0], readings.runs))]
+        elapsed = readings.points[:, 0] - starts[readings.runs]
+        longest = np.zeros(len(starts))
+        np.maximum.at(longest, readings.runs, elapsed)
+        rate, firsts, log_spreads = (
+            CHANGES / (np.median(longest[longest > 0]) if longest.any() else 1),
+            {},
+            {},
+        )
+        for index in np.unique(readings.outputs):
+            own, name = readings[readings.outputs == index], outputs[index]
+            firsts[name] = float(np.median(own.values[np.diff(own.runs, prepend=-1) > 0]))
+            if (own.values > 0).all():
+                log_spreads[name] = float(np.log(own.values).std()) or 1.0
+            rate = max(rate, np.pi * _count_swings(own.values) / (longest.sum() or 1))
+        return cls(float(rate), firsts, log_spreads)
+
+
+def channel_sizes(
+    flow: Flow, equations: Equations, signals: Signals, rate: float
+) -> dict[str, float]:
+    """How large each channel is, with an impulse spread over the readings' own time scale."""
+    sizes = {f"channel {index}": 1.0 for index in range(len(equations.channels))}
+    for name, channel in flow.channels.items():
+        values = signals.values[signals.signals == list(equations.signals).index(channel.signal)]
+        is_rate = channel.is_slope or equations.signals[channel.signal] == "impulse"
+        if values.any():
+            sizes[name] = float(np.abs(values[values != 0]).mean()) * (rate if is_rate else 1)
+    return sizes
+
+
+def _count_swings(values: Array) -> int:
+    """How often the values pass from well below their mean to well above it, or back."""
+    # Where noise alone would do that, neighbours are averaged first.
+    while len(values) > 200 and np.diff(values).std() > _SWING * values.std() > 0:
+        halved = values[: len(values) // 2 * 2].reshape(-1, 2).mean(axis=1)
+        if np.diff(halved).std() > np.diff(values).std():
+            break
+        values = halved
+    offsets = values - values.mean()
+    sides = np.sign(offsets[np.abs(offsets) > _SWING * offsets.std()])
+    return int(np.count_nonzero(np.diff(sides)))

@@ -1,0 +1,346 @@
+"""An initial-value problem, integrated, with readings scattered about its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._base.batches import pieces
+from .._base.finding import Finding
+from .._base.messages import warn
+from .._base.types import Array
+from .._data.readings import Readings
+from .._data.signals import Signals
+from .._ode.engine.records import Schedule
+from .._ode.flow import Flow
+from .._ode.hints import Hints, channel_sizes
+from .._ode.integrator import FAILURES, MAX_STEPS, Solution
+from .._ode.model import ODEModel, ODESettings
+from .._ode.residuals import Evaluation, Residuals
+from .._operators import DifferentialOperator, Equations
+from .._parameters.density import CurvedDensity, Density
+from .._parameters.magnitudes import guess_magnitudes, vague_parameters
+from .._parameters.space import ParameterSpace
+from .._solvers.interface import column_squares, threads_for
+from .interface import LeftOut, Problem
+from .ode_conditional import ODEConditional
+from .queries import Query
+
+_BATCH_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Scouting:
+    """A cheaper, smoother likelihood to search on. `gain` nudges states towards their readings."""
+
+    gain: float = 0.0
+    slack: float = 1.0
+    max_steps: int = MAX_STEPS
+
+
+@dataclass(frozen=True, kw_only=True)
+class ODEProblem(Problem):
+    """Each run has an entry of `starts`, and `ends` holds the time of its last row.
+
+    Predictions use the `planned` signals if there are any. If `is_estimate`, they also carry the
+    uncertainty about the parameters at which they are made.
+    """
+
+    kind: ClassVar[str] = "ode"
+    records: ClassVar[Mapping[str, Any]] = {
+        **Problem.records,
+        "settings": ODESettings,
+        "signals": Signals,
+        "planned": Signals,
+        "hints": Hints,
+    }
+
+    operator: DifferentialOperator
+    settings: ODESettings
+    signals: Signals
+    starts: Array
+    ends: Array
+    hints: Hints = field(default_factory=Hints)
+    n_jobs: int | None = None
+    planned: Signals | None = None
+    is_estimate: bool = False
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.operator._equations()
+
+    @cached_property
+    def model(self) -> ODEModel:
+        facts = self.settings, self.summary, self.layout.measurable, self.hints, self.settled
+        return ODEModel(self.equations, Flow.of(self.equations), *facts)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        ordered = self.readings[np.lexsort((self.readings.points[:, 0], self.readings.runs))]
+        return Residuals(self.model, ordered, len(self.starts))
+
+    def on_sample(self, sample: Readings) -> Self:
+        return self._alike(readings=sample)
+
+    # The density
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.model.space
+
+    @property
+    def size(self) -> int:
+        return self.residuals.size
+
+    def curves(self, theta: Array, slopes: bool, scouting: Scouting | None = None) -> Solution:
+        """At the sorted readings, for `theta` of shape (batch, runs, names)."""
+        scouting = scouting or Scouting()
+        schedule = self._schedule._replace(gain=float(scouting.gain))
+        return self.model.integrator.solve(
+            schedule,
+            theta[:, :, : len(self.model.flow.parameters)],
+            min(self.settings.rtol * scouting.slack, max(self.settings.rtol, 1e-4)),
+            slopes=slopes,
+            max_steps=scouting.max_steps,
+            n_jobs=self.n_jobs,
+        )
+
+    def by_run(self, theta: Array, order: int, scouting: Scouting | None = None) -> Evaluation:
+        width = len(self.readings) * (theta.shape[2] + self.size)
+        parts = [
+            self.residuals.evaluate(
+                theta[part], self.curves(theta[part], order > 0, scouting), order
+            )
+            for part in pieces(len(theta), _BATCH_ENTRIES // width)
+        ]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        values, gradients, _ = self.by_run(theta[:, None], int(gradient))
+        return np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0]), gradients[:, 0]
+
+    def density(self, *, with_prior: bool = True) -> Density:
+        return Density(self.space, self.log_likelihood, float(with_prior))
+
+    def curved(self, *, with_prior: bool = True, scouting: Scouting | None = None) -> CurvedDensity:
+        def evaluate(theta: Array, order: int) -> Any:
+            return [
+                each[:, 0] if each.size else each
+                for each in self.by_run(theta[:, None], order, scouting)
+            ]
+
+        return CurvedDensity(self.space, evaluate, float(with_prior))
+
+    def magnitudes(self) -> dict[str, float]:
+        """Of the parameters with vague priors, and of the outputs that have no readings."""
+        channels = channel_sizes(self.model.flow, self.equations, self.signals, self.hints.rate)
+        rates = np.array([self.hints.rate])
+        return guess_magnitudes(self.equations, self.summary, rates, self.space, channels)
+
+    def guess_magnitudes(self) -> dict[str, float]:
+        vague = [name for name in vague_parameters(self.space) if name in self.equations.parameters]
+        guess = self.magnitudes() if vague else {}
+        guess = {name: guess[name] for name in vague}
+        for name in set(vague_parameters(self.space)) - set(vague):
+            guide = self.space.by_name[name].guide
+            guess |= {name: guide._magnitude()} if guide and self.space.by_name[name].given else {}
+        return guess
+
+    def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
+        return threads_for(self, other_size)
+
+    # Conditioning
+
+    def at_estimate(self) -> Self:
+        return self._alike(is_estimate=True)
+
+    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
+        if not self.layout.signals:
+            return self
+        given, times, runs = self.layout.read_signals(X)
+        return self.with_signals(given, times, runs, scored=scored)
+
+    def with_signals(self, given: Signals, times: Array, runs: Array, *, scored: bool) -> Self:
+        """`times` and `runs` are those of all the rows that gave the signals."""
+        current, kinds = self.planned or self.signals, self.layout.signals
+        current.warn_if_outlasted(kinds, given, times, runs, self.starts, self.ends)
+        if scored:
+            current.warn_of_new_impulses(kinds, given, self.ends)
+        ends = self.ends.copy()
+        np.maximum.at(ends, given.runs, given.times)
+        return self._alike(planned=current.replaced_by(given), ends=ends) if len(given) else self
+
+    def without_readings(self) -> Self:
+        """Enough to predict the physics, which no reading affects once the parameters are set."""
+        return self.on_sample(self.readings[:0])
+
+    def with_readings(self, readings: Readings) -> Self:
+        self.check_readings(readings)
+        joined = Readings.join([self.readings, readings])
+        return self._alike(readings=joined, signals=self.planned or self.signals)
+
+    def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[ODEConditional]:
+        root = self._root(theta) if self.is_estimate else np.zeros((len(self.model.moving), 0))
+        for part in pieces(len(theta), min(_BATCH_ENTRIES // max(self.size, n_joint) ** 2, 400)):
+            some, fitted = theta[part], {}
+            if self.residuals.correlated:
+                with np.errstate(all="ignore"):
+                    curves = self.curves(some[:, None], self.is_estimate)
+                    for each in self.residuals.correlated:
+                        white = self.residuals.whitened(each, some[:, None], curves)
+                        fitted[each.output] = each.rows, white
+            yield ODEConditional(self.model, some, partial(self._solve, some), fitted, root)
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        residuals, theta = self.residuals, theta if theta.ndim == 3 else theta[:, None]
+        curves, found = self.curves(theta, False), {}
+        misses = residuals.readings.values - curves.values
+        scores, densities = np.empty((2, *misses.shape))
+        for output, where in residuals.independent.items():
+            noise = residuals.noise_of(output, theta, where)
+            arguments = residuals.readings.values[where], curves.values[:, where], *noise
+            scores[:, where] = self.model.likelihood(output).scores(*arguments)
+            densities[:, where] = self.model.likelihood(output).log_density(*arguments)[0]
+        for part in residuals.correlated:
+            white, y = residuals.whitened(part, theta, curves), part.rows.values
+            precision = column_squares(white.inverse_factor)
+            miss = (white.residuals[:, None] @ white.inverse_factor)[:, 0] / precision
+            is_logged = self.model.is_logged(part.output)
+            scores[:, part.where] = score = miss * np.sqrt(precision)
+            misses[:, part.where] = -y * np.expm1(-miss) if is_logged else miss
+            density = 0.5 * (np.log(precision / (2 * np.pi)) - score**2)
+            densities[:, part.where] = density - np.log(y) if is_logged else density
+        whole = LeftOut("", residuals.readings, misses, scores, densities)
+        for index in np.unique(whole.readings.outputs):
+            own = np.flatnonzero(whole.readings.outputs == index)
+            found[self.model.outputs[index]] = whole[own[np.argsort(whole.readings.rows[own])]]
+        return [replace(each, output=output) for output, each in found.items()]
+
+    def check_points(self, points: Array) -> None:
+        if (earliest := points[:, 0].min()) < self.starts[0]:
+            raise ValueError(
+                f"The solution starts at {self.layout.inputs[0]} = {self.starts[0]:g}, so it has "
+                f"no value at {earliest:g}. Move the start with the operator's `domain` or its "
+                "conditions."
+            )
+
+    def check_readings(self, readings: Readings) -> None:
+        """Refuse readings that the likelihood cannot produce."""
+        for index in np.unique(readings.outputs):
+            own, output = readings[readings.outputs == index], self.model.outputs[index]
+            likelihood, family = self.model.likelihood(output), self.model.families[output]
+            for row in np.flatnonzero(~likelihood.accepts(own.values))[:1]:
+                raise ValueError(
+                    f"Row {own.rows[row]} reads {own.values[row]:g} for {output!r}, but under the "
+                    f"likelihood {family!r} each reading must be {likelihood.demand}. Set it to "
+                    'NaN, or choose another likelihood, such as "combined".'
+                )
+            if not likelihood.settings and (own.scales != 1).any():
+                raise ValueError(
+                    f'{output!r} is "poisson", which has no noise for noise_scale to scale.'
+                )
+        for row in readings.rows[readings.scales == 0][:1]:
+            raise ValueError(
+                f"noise_scale is 0 in row {row}, but an integrated curve cannot be made to pass "
+                "through a reading. Give a known start as a condition, or use a small scale."
+            )
+
+    # Description
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        return self.starts.min(keepdims=True), self.ends.max(keepdims=True)
+
+    @property
+    def span(self) -> Array:
+        return self.model.scales.span
+
+    @property
+    def sizes(self) -> Mapping[str, float]:
+        return self.model.sizes
+
+    def parts(self, output: str) -> list[str]:
+        return self.model.parts(output)
+
+    @property
+    def has_equation(self) -> bool:
+        return True
+
+    @property
+    def robust_outputs(self) -> list[str]:
+        return [output for output, family in self.model.families.items() if family == "student"]
+
+    def doubts_of_draws(self, theta: Array) -> list[Finding]:
+        """Draws never fall where the integration fails, so look a little beyond them."""
+        u = self.space.coordinates(theta[:: max(len(theta) // 200, 1)])
+        return self.cut_off(
+            self.space.theta_at(u.mean(axis=0) + 1.3 * (u - u.mean(axis=0)))[:, None]
+        )
+
+    def cut_off(self, theta: Array) -> list[Finding]:
+        """Whether the integration fails for many of these plausible parameters."""
+        outcomes = self.curves(theta, False).outcomes.max(axis=1)
+        if np.mean(outcomes > 0) < 0.02:
+            return []
+        message = (
+            f"The solution {FAILURES[outcomes.max()]} for about {np.mean(outcomes > 0):.0%} of the "
+            "parameters that are otherwise plausible. These count as impossible, which cuts off "
+            "part of the posterior. If they are unphysical, narrow the priors to say so."
+        )
+        return [Finding("convergence", (), message)]
+
+    def _alike(self, **changes: Any) -> Self:
+        """A copy that shares the model, which depends on none of the changes."""
+        copy = replace(self, **changes)
+        shared = ["equations", "model"] + ["residuals", "_schedule"] * ("readings" not in changes)
+        vars(copy).update({name: vars(self)[name] for name in shared if name in vars(self)})
+        return copy
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        own = self.residuals.readings
+        queries = own.runs, own.points[:, 0], own.outputs
+        schedule = self.model.integrator.schedule(self.starts, self.signals, *queries)
+        targets = own.values.copy()
+        for index in np.unique(own.outputs):
+            # Noise must not pull an amount below zero, where its equation may mean nothing.
+            values = targets[own.outputs == index]
+            if values.min() > -0.2 * values.max():
+                targets[own.outputs == index] = np.maximum(
+                    values, min(np.abs(values).min(), 1e-3 * values.max())
+                )
+        return schedule._replace(targets=targets)
+
+    def _root(self, theta: Array) -> Array:
+        """Of the moving parameters' covariance, from Fisher's information and the priors."""
+        u = self.space.coordinates(theta)
+        precisions, axes = np.linalg.eigh(self.curved()(u, 2)[2][0])
+        by_u = self.space.copies[:, self.model.moving].T * self.space.joint.map(u).value_slope
+        return by_u @ (axes / np.sqrt(np.maximum(precisions, 1e-12 * precisions.max(initial=1))))
+
+    def _solve(self, theta: Array, query: Query, slopes: bool) -> Solution:
+        order, integrator = np.argsort(query.points[:, 0], kind="stable"), self.model.integrator
+        queries = np.zeros(len(query), dtype=int), query.points[order, 0], query.outputs[order]
+        schedule = integrator.schedule(self.starts, self.planned or self.signals, *queries)
+        parameters = theta[:, None, : len(self.model.flow.parameters)]
+        found = integrator.solve(
+            schedule, parameters, self.settings.rtol, slopes=slopes, n_jobs=self.n_jobs
+        )
+        members, failed = np.arange(len(theta)), found.outcomes[:, 0] > 0
+        if failed.any():
+            fault = f"The solution {FAILURES[found.outcomes.max()]} before {query.points.max():g}"
+            if failed.all():
+                raise ValueError(f"{fault}. Ask for earlier times, or check the parameters.")
+            warn(f"{fault} for {failed.sum()} of {len(failed)} draws. Predictions leave those out.")
+            members[failed] = np.resize(members[~failed], failed.sum())
+        back = np.ix_(members, np.argsort(order))
+        return Solution(found.values[back], found.slopes[back], found.outcomes)

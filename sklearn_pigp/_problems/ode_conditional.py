@@ -1,0 +1,179 @@
+"""Answer queries from an integrated curve, and the processes that its residuals imply."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+from .._gp.processes import PARTS
+from .._gp.rows import Rows
+from .._ode.integrator import Solution
+from .._ode.likelihoods import LIKELIHOODS
+from .._ode.model import ODEModel
+from .._ode.residuals import Whitened
+from .._solvers.interface import Conditioned, diagonals
+from .ode_marginals import FAMILIES, ReadingMarginals
+from .queries import Query, gaussian_samples
+
+_CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class _Belief:
+    """One output's values: centre + root @ z, plus or times the deviations of an added process.
+
+    z is standard normal, and stands for the uncertainty of a point estimate.
+    """
+
+    output: str
+    where: Array
+    centre: Array
+    root: Array
+    process: Conditioned | None
+    rows: Rows
+    is_factor: bool
+
+    def added_variance(self) -> Array:
+        return 0 * self.centre if self.process is None else self.process.marginals(self.rows)[1]
+
+    def added_covariance(self) -> Array:
+        if self.process is None:
+            return np.zeros((*self.centre.shape, len(self.where)))
+        return self.process.joint([self.rows])[1]
+
+
+@dataclass(frozen=True)
+class ODEConditional:
+    """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance."""
+
+    model: ODEModel
+    theta: Array
+    solve: Callable[[Query, bool], Solution]
+    fitted: dict[str, tuple[Rows, Whitened]]
+    root: Array
+
+    @property
+    def chunk_length(self) -> int:
+        size = max((len(rows) for rows, _ in self.fitted.values()), default=1)
+        return max(_CHUNK_ENTRIES // (len(self.theta) * (size + len(self.root))), 256)
+
+    def mean(self, query: Query) -> Array:
+        if query.include_noise:
+            return self.marginals(query).mean
+        means = np.empty((len(self.theta), len(query)))
+        for belief in self._beliefs(query, uncertain=False):
+            means[:, belief.where] = belief.centre
+        return means
+
+    def marginals(self, query: Query) -> ReadingMarginals:
+        arrays = np.empty((7, len(self.theta), len(query)))
+        for belief in self._beliefs(query):
+            for array, values in zip(arrays, self._marginal(belief, query), strict=True):
+                array[:, belief.where] = values
+        mean, variance, centre, spread, family, noise, relative = arrays
+        return ReadingMarginals(mean, variance, centre, spread, family.astype(int), noise, relative)
+
+    def joint(self, query: Query) -> tuple[Array, Array]:
+        roots = np.empty((len(self.theta), len(query), self.root.shape[1]))
+        covariances = np.zeros((len(self.theta), len(query), len(query)))
+        marginals = self.marginals(query)
+        for belief in self._beliefs(query):
+            roots[:, belief.where], added = belief.root, belief.added_covariance()
+            if belief.is_factor:
+                added = belief.centre[:, :, None] * belief.centre[:, None] * np.expm1(added)
+            covariances[:, belief.where[:, None], belief.where] = added
+        covariances += roots @ roots.mT
+        diagonals(covariances)[:] = marginals.variance
+        return marginals.mean, covariances
+
+    def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
+        samples, shared = (
+            np.empty((len(query), count)),
+            rng.standard_normal((self.root.shape[1], count)),
+        )
+        for belief in self._beliefs(query):
+            values = belief.centre.T + belief.root[0] @ shared
+            if belief.process is not None:
+                zeros = np.zeros(len(belief.where))
+                added = gaussian_samples(zeros, belief.added_covariance()[0], zeros, count, rng)
+                values = values * np.exp(added) if belief.is_factor else values + added
+            if query.include_noise:
+                family, noise, relative = self._noise(belief.output, query)
+                values = LIKELIHOODS[family].sample(values, noise, relative, rng)
+            samples[belief.where] = values
+        return samples
+
+    def _beliefs(self, query: Query, uncertain: bool = True) -> Iterator[_Belief]:
+        root = self.root if uncertain else self.root[:, :0]
+        curves, has_physics = (
+            self.solve(query, bool(root.size)),
+            "physics" in PARTS[query.component],
+        )
+        for index in np.unique(query.outputs):
+            output, where = self.model.outputs[index], np.flatnonzero(query.outputs == index)
+            centre = curves.values[:, where] * has_physics
+            moves = (
+                curves.slopes[:, where] @ root * has_physics
+                if root.size
+                else np.zeros((*centre.shape, 0))
+            )
+            rows = Rows.at(
+                output, self.model.added_form(output, query.component), query.points[where]
+            )
+            process, is_factor = None, has_physics and self.model.is_logged(output)
+            if rows.form.terms:
+                process, shift, by_parameters = self._added(rows, root)
+                if is_factor:
+                    factor = np.exp(shift)
+                    moves = (moves + centre[:, :, None] * by_parameters) * factor[:, :, None]
+                    centre = centre * factor
+                else:
+                    centre, moves = centre + shift, moves + by_parameters
+            yield _Belief(output, where, centre, moves, process, rows, is_factor)
+
+    def _added(self, rows: Rows, root: Array) -> tuple[Conditioned, Array, Array]:
+        """The process, its mean, and how that mean makes up for a move of the parameters."""
+        batch = len(self.theta)
+        if rows.label not in self.fitted:
+            process = Conditioned(
+                self.model, self.theta, [], np.zeros((batch, 0, 0)), np.zeros((batch, 0))
+            )
+            return (
+                process,
+                np.zeros((batch, len(rows))),
+                np.zeros((batch, len(rows), root.shape[1])),
+            )
+        basis, white = self.fitted[rows.label]
+        process = Conditioned(
+            self.model, self.theta, [basis], white.inverse_factor, white.residuals
+        )
+        if not root.size:
+            return process, process.mean(rows), np.zeros((batch, len(rows), 0))
+        mean, explained, _ = process.project(rows)
+        return process, mean, -explained.mT @ (white.slopes @ root)
+
+    def _noise(self, output: str, query: Query) -> tuple[str, Any, Any]:
+        if not query.include_noise:
+            return "normal", 0.0, 0.0
+        settings = [self.theta[:, [column]] for column in self.model.noise_columns(output)]
+        noise, relative, *_ = *settings, 0.0, 0.0
+        # A discrepancy or bias by itself is on the scale on which the noise is Gaussian.
+        family = self.model.families[output] if "physics" in PARTS[query.component] else "normal"
+        return family, np.hypot(noise, self.model.floors[output]), relative
+
+    def _marginal(self, belief: _Belief, query: Query) -> tuple[Any, ...]:
+        family, noise, relative = self._noise(belief.output, query)
+        centre, mean, squares = belief.centre, belief.centre, (belief.root**2).sum(axis=2)
+        if belief.is_factor and (belief.process is not None or query.include_noise):
+            mean = centre * np.exp(noise**2 / 2)
+            family, noise = "lognormal", np.sqrt(noise**2 + belief.added_variance())
+            growth = np.exp(noise**2)
+        else:
+            squares, growth = squares + belief.added_variance(), 1.0
+        scatter = LIKELIHOODS[family].variance(np.sqrt(centre**2 + squares), noise, relative)
+        variance = squares * growth + scatter
+        return mean, variance, centre, np.sqrt(squares), FAMILIES.index(family), noise, relative
