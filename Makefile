@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
 PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-slow lint docs paper gallery calibration bench fuzz
+.PHONY: setup demo test test-slow lint docs paper gallery calibration search bench fuzz
 
 setup: $(VENV)/installed
 
@@ -40,6 +40,9 @@ gallery: setup
 calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
+
+search: setup
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5
 
 # A peer that cannot be installed is reported as such in the table.
 .venv-%/installed: benchmarks/peers/%.txt

@@ -1,7 +1,7 @@
 """Simulation-based calibration: if the posterior is right, the truth's rank among draws is uniform.
 
-Parameters are drawn from their priors, and readings from covariances written out here by hand.
-Usage: python -m benchmarks.calibration [N_DATA_SETS]
+Parameters are drawn from their priors, and readings from covariances or rates written by hand.
+Usage: python -m benchmarks.calibration [N_DATA_SETS [STUDY ...]]. Other studies keep their rows.
 """
 
 import sys
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
+from scipy.integrate import odeint
 
 from benchmarks import pages
-from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
+from benchmarks.ode_cases import CLASSICS
+from sklearn_pigp import DifferentialOperator, ODERegressor, PhysicsInformedGPRegressor
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import LogNormal, Normal, Uniform
 
@@ -88,7 +90,25 @@ def heat(rng):
     )
 
 
-STUDIES = {"Windkessel with a discrepancy": windkessel, "Heat equation": heat}
+def predators(rng):
+    physical = {"a": LogNormal(0.6, 0.3), "b": LogNormal(0.03, 0.3)}
+    physical |= {"g": LogNormal(0.8, 0.3), "d": LogNormal(0.025, 0.3)}
+    initial, noise = {"x": LogNormal(30, 0.3), "y": LogNormal(8, 0.3)}, LogNormal(0.25, 0.3)
+    *rates, x, y, first, second = draw([*physical.values(), *initial.values(), noise, noise], rng)
+    classic, t = CLASSICS["Lotka–Volterra, six cycles"], np.arange(20.0)
+    curves = odeint(classic.rates, [x, y], t, (rates, None), rtol=1e-10, atol=1e-12)
+    X = pd.DataFrame({"t": np.tile(t, 2), "output": np.repeat(["x", "y"], len(t))})
+    readings = (curves * np.exp(rng.normal(0, [first, second], curves.shape))).T.ravel()
+    operator = DifferentialOperator(classic.equations, ["t"], physical)
+    model = ODERegressor(operator, initial=initial, likelihood="lognormal", noise=noise)
+    return model, X, readings, dict(zip(physical, rates, strict=True))
+
+
+STUDIES = {
+    "Lotka–Volterra, integrated": predators,
+    "Windkessel with a discrepancy": windkessel,
+    "Heat equation": heat,
+}
 
 
 def ranks(simulate, seed):
@@ -108,7 +128,11 @@ def ranks(simulate, seed):
 
 if __name__ == "__main__":
     count, rows = int(sys.argv[1]) if sys.argv[1:] else 200, []
+    header, *earlier = pages.rows_of(pages.read("validation.md", "make calibration"))
     for title, simulate in STUDIES.items():
+        if sys.argv[2:] and simulate.__name__ not in sys.argv[2:]:
+            rows += [cells for cells in earlier if cells[0] == title]
+            continue
         results = pd.DataFrame(
             Parallel(n_jobs=-1)(delayed(ranks)(simulate, seed) for seed in range(count))
         )
@@ -126,9 +150,7 @@ if __name__ == "__main__":
                     "yes" if met else "**no**",
                 ]
             )
-    text = pages.table(
-        ["Model", "Parameter", "Data sets", "Uniformity (p)", "90% intervals cover", "Met"], rows
-    )
+    text = pages.table(header, rows)
     print(text)
     pages.fill("validation.md", "make calibration", text)
     sys.exit("**no**" in text)

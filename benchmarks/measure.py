@@ -16,14 +16,21 @@ import warnings  # noqa: E402
 
 import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
+from scipy.integrate import solve_ivp  # noqa: E402
 from scipy.linalg import lapack  # noqa: E402
 from sklearn.base import clone  # noqa: E402
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # noqa: E402
 
-from benchmarks import cases  # noqa: E402
-from sklearn_pigp import PhysicsInformedGPRegressor, SparsePIGPRegressor, datasets  # noqa: E402
+from benchmarks import cases, ode_cases  # noqa: E402
+from sklearn_pigp import (  # noqa: E402
+    DifferentialOperator,
+    ODERegressor,
+    PhysicsInformedGPRegressor,
+    SparsePIGPRegressor,
+    datasets,
+)
 from sklearn_pigp.kernels import RBF  # noqa: E402
-from sklearn_pigp.priors import LogNormal, Normal  # noqa: E402
+from sklearn_pigp.priors import LogNormal, LogUniform, Normal  # noqa: E402
 
 
 def timed(function, repeats=1):
@@ -172,6 +179,45 @@ def sgpr():
     return {"seconds": seconds, "bound": model.log_marginal_likelihood(values)}
 
 
+def ode_gradient():
+    model, X, y = ode_cases.lynx_hare()
+    call, found = gradient_call(model.fit(X, y)), model.params_
+    alpha, beta, gamma, delta = (found[name] for name in ("alpha", "beta", "gamma", "delta"))
+
+    def peer():
+        solve_ivp(
+            lambda t, u: [(alpha - beta * u[1]) * u[0], (delta * u[0] - gamma) * u[1]],
+            (0, 20),
+            [found["initial.hare"], found["initial.lynx"]],
+            t_eval=X.t.to_numpy(),
+            rtol=model.rtol_,
+            atol=1e-3 * model.rtol_,
+        )
+
+    ours, theirs = np.median([(timed(call, 21), timed(peer, 3)) for _ in range(15)], axis=0)
+    return {"ours": ours, "peer": theirs}
+
+
+def ode_scaling(n_rows):
+    """The record grows with the rows, at a hundred readings to a cycle."""
+    t = np.arange(int(n_rows)) / 100
+    y = np.exp(-t / t[-1]) * np.cos(2 * np.pi * t) + np.random.default_rng(0).normal(
+        0, 0.05, len(t)
+    )
+    priors = {"k": LogUniform(1, 100), "c": LogUniform(1e-5, 1)}
+    law = DifferentialOperator("diff(u, t, 2) + c * diff(u, t) + k * u = 0", ["t"], priors)
+    model = ODERegressor(law).fit(t[:500], y[:500])
+    fit, call = timed(lambda: model.fit(t, y)), gradient_call(model)
+    seconds = timed(call, 7)
+    tracemalloc.start()
+    call()
+    memory, error = (
+        tracemalloc.get_traced_memory()[1] / 2**20,
+        model.params_["k"] / (2 * np.pi) ** 2 - 1,
+    )
+    return {"fit": fit, "gradient": seconds, "memory": memory, "error": error}
+
+
 def _partition(seed, n_rows):
     X, y = windkessel_rows(n_rows, seed)
     return X.assign(y=y)
@@ -197,7 +243,7 @@ def on_a_cluster():
 
         big, problem = dd.from_map(_partition, range(20), args=[500_000]), model._fit.problem
         solver = problem.sparse_solver(problem.inducing)
-        solver._stores = [DaskStore(problem.system, "output", big, big.y, None)]
+        solver._stores = [DaskStore(problem.equations, "output", big, big.y, None)]
         n_rows = sum(solver._stores[0].apply(len))
         seconds = timed(lambda: solver.log_likelihood(problem.theta(remote)))
     difference = max(abs(remote[name] / local[name] - 1) for name in local)

@@ -252,8 +252,40 @@ def dask():
     yield [f"Dask value and gradient, {got['rows']:,} rows, 2 workers", measured, "", "", "", ""]
 
 
+def ode():
+    got = ours("ode_gradient")
+    ratio, cells = (
+        got["peer"] / got["ours"],
+        (f"{1e3 * got['ours']:.2f} ms", f"`solve_ivp`, value alone, {1e3 * got['peer']:.1f} ms"),
+    )
+    yield row("ODE value and gradient, lynx and hare", *cells, f"{ratio:.0f}", "≥ 20", ratio >= 20)
+    yield from growth(
+        "ODE gradient", "ode_scaling", "rows", (10**4, 10**5, 10**6), ("gradient", "memory")
+    )
+
+
+def growth(title, measurement, unit, sizes, judged):
+    """Rows for tenfold sizes, with the growth of each of the `judged` figures."""
+    previous = None
+    for size in sizes:
+        got = ours(measurement, size)
+        cells = (
+            f"{title}, {size:,} {unit}",
+            f"{got['gradient']:.3g} s, {got['memory']:.3g} MB (fit {got['fit']:.2g} s)",
+        )
+        if previous:
+            ratios = [got[name] / previous[name] for name in judged]
+            shown = ", ".join(f"{name} {r:.1f}" for name, r in zip(judged, ratios, strict=True))
+            yield row(*cells, f"a tenth of the {unit}", shown, "≤ 12", max(ratios) <= 12)
+        else:
+            yield [*cells, "", "", "", ""]
+        previous = got
+
+
 SECTIONS = {name: partial(sampling, name) for name in MODELS}
-SECTIONS |= {part.__name__: part for part in (chains, exact, imports, memory, sparse, sgpr, dask)}
+SECTIONS |= {
+    part.__name__: part for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

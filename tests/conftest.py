@@ -37,3 +37,8 @@ def reference():
 )
 def estimator(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def reference_ode(reference):
+    return json.loads((REFERENCE / "reference_ode.json").read_text())

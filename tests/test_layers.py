@@ -29,11 +29,12 @@ def test_results_and_displays_see_a_method_only_through_its_interface():
 
 def test_imports_run_one_way_and_one_module_loads_tensorflow():
     order, loaders = LAYERS.split(), set()
-    for file in ROOT.glob("*/*.py"):
+    for file in ROOT.glob("*/**/*.py"):
+        layer, *inner = file.relative_to(ROOT).parts
         for level, name in imports(file):
-            if level == 2:
-                assert order.index(name) < order.index(file.parent.name), file
-                assert file.parent.name != "_inference" or name == "_base", file
+            if level == 1 + len(inner):
+                assert order.index(name) < order.index(layer), file
+                assert layer != "_inference" or name == "_base", file
             elif level == 0 and name.startswith("tensorflow"):
                 loaders.add(file.name)
     assert loaders == {"tfp_nuts.py"}

@@ -83,7 +83,7 @@ class Signals:
         for (name, own), (_, new) in zip(
             *(s._of_kind(kinds, "impulse") for s in (self, newer)), strict=True
         ):
-            seen = np.isin(new.runs + 1j * new.times, own.runs + 1j * own.times)
+            seen = np.isin(new.runs + 1j * new.times, (own.runs + 1j * own.times)[own.values != 0])
             for time in new.times[~seen & (new.values != 0) & (new.times < ends[new.runs])][:1]:
                 warn(
                     f"These rows hold an impulse of {name!r} at time {time:g}, within the span "

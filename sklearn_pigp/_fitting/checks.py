@@ -16,7 +16,7 @@ from .._results.rivals import HOPELESS, find_rival
 
 # A step that should change the log-density by nothing, and the change that shows it is not to be
 # trusted.
-_NUDGE, _JUMP = 1e-7, 1.0
+_NUDGE, _JUMP = 1e-12, 1.0
 
 
 def check_fit(problem: Problem, modes: Sequence[Mode], *, with_prior: bool) -> list[Finding]:

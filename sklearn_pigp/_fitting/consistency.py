@@ -12,6 +12,7 @@ from .._gp.blocks import PriorMoments, spans
 from .._gp.symbols import input_name
 from .._operators import LinearForm
 from .._problems.gp import GPProblem
+from .._problems.signposts import integrator_advice
 from .._solvers.exact import ExactSolver
 from .._solvers.gram import EXACT_JITTER
 from .._solvers.interface import Conditioned, threads_for
@@ -68,12 +69,12 @@ def check_reproduced(problem: GPProblem, theta: Array) -> list[Finding]:
                 f"No smooth function satisfies {listed(stubborn)} together, so the system "
                 "contradicts itself. Correct or remove a condition. If the solution changes too "
                 "fast for the grid, raise n_collocation; if it has a sharp front, start the domain "
-                "after it."
+                "after it." + integrator_advice(problem.system)
             )
     message = (
         f"The fit cannot reproduce {listed(culprits)} exactly, and misses by {worst:.1%} of the "
         "typical size. They may contradict each other: allow noise in exact readings, check the "
-        "conditions, or use a rougher kernel."
+        "conditions, or use a rougher kernel." + integrator_advice(problem.system)
     )
     return [Finding("misfit", (), message)] if worst > _MISSED else []
 

@@ -44,7 +44,7 @@ class Flow:
             )
         laws = [relation for relation in equations.relations if not relation.place]
         conditions = [relation for relation in equations.relations if relation.place]
-        orders = _orders(equations, laws)
+        orders, start = _orders(equations, laws), _start(conditions)
         states = {
             ".".join([field, *equations.inputs * order]): f"field {index} {order}"
             for index, field in enumerate(equations.fields)
@@ -97,7 +97,7 @@ class Flow:
             open_states=tuple(name for name, s in states.items() if s in free),
             parameters=(*equations.parameters, *free.values()),
             channels=channels,
-            start=_start(conditions),
+            start=start,
         )
 
     def state_behind(self, output: int) -> int | None:

@@ -14,6 +14,7 @@ from .._gp.model import Model
 from .._gp.rows import Rows
 from .._solvers.exact import ExactSolver
 from .._solvers.interface import threads_for
+from .signposts import integrator_advice
 
 _POSTERIOR_TOLERANCE = 0.3
 
@@ -64,7 +65,7 @@ def too_coarse(
         f"{opening} laws and conditions hold at the collocation points, but between them they "
         f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
         f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
-        "equation is only roughly right, add a discrepancy."
+        "equation is only roughly right, add a discrepancy." + integrator_advice(model.system)
     )
     return [Finding("convergence", (), message)] if coarse else []
 

@@ -29,6 +29,7 @@ from .._solvers.stores import LocalStore, Store
 from .enforcement import loose_under_draws
 from .gp_conditional import CHUNK_ENTRIES, GPConditional
 from .interface import LeftOut, Problem
+from .signposts import moving_jumps, stepped_signals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +167,13 @@ class GPProblem(Problem):
         return bool(self.constraints) or any(calls)
 
     def doubts_of_setting(self) -> list[Finding]:
+        return [
+            *self._uninformed(),
+            *stepped_signals(self.readings, self.layout.outputs, self.given),
+            *moving_jumps(self.equations, self.space),
+        ]
+
+    def _uninformed(self) -> list[Finding]:
         """Parameters that no scored reading depends on, whose estimates repeat their priors."""
         model, space = self.model, self.space
         measured = [name for name, n in zip(model.outputs, self.summary.count, strict=True) if n]

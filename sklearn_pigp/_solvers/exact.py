@@ -142,7 +142,7 @@ class ExactSolver:
 
 
 def _check_size(size: int) -> None:
-    remedy = "Use SparsePIGPRegressor, which takes the same settings."
+    remedy = "Use SparsePIGPRegressor, which takes the same settings; or ODERegressor."
     if size > MAX_ROWS:
         raise ValueError(
             f"There are {size:,} distinct rows, and the exact estimator's limit is {MAX_ROWS:,}. "

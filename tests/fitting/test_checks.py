@@ -127,7 +127,7 @@ def test_a_numerical_failure_is_not_called_unidentified(monkeypatch, fault):
     def faulty(self, u, gradient=True):
         values, slopes = evaluate(self, u, gradient)
         if fault == "rough":
-            return values + 50 * np.sin(1e9 * u.sum(axis=1)), slopes
+            return values + 50 * np.sin(1e13 * u.sum(axis=1)), slopes
         return np.where(u[:, 0] < 1e-3, -np.inf, values), slopes
 
     monkeypatch.setattr(Density, "__call__", faulty)

@@ -19,6 +19,14 @@ def quartiles(model):
     return {name: prior.to_scipy().ppf([0.25, 0.75]) for name, prior in space.priors.items()}
 
 
+def later_estimators():
+    from benchmarks.ode_cases import CLASSICS
+
+    dosed, X, y = CLASSICS["Repeated doses, learned lag"].problem(0)
+    dosed.set_params(likelihood="combined", operator__conditions=None, initial={"conc": 0})
+    return {"ode": dosed.fit(X, y)}
+
+
 if __name__ == "__main__":
     X, y = sine_data(n=8)
     law, t, u = cases.oscillator()
@@ -34,6 +42,8 @@ if __name__ == "__main__":
         "law": law.set_params(**few).fit(t, u),
         "emulated": emulated.fit(X[["t"]][:8].to_numpy(), y[:8]).set_params(simulator=None),
     }
+    if sys.argv[1] != "1":
+        models |= later_estimators()
     points = np.array([[0.2], [0.7]])
     stored = {
         name: (model, points, model.predict(points, True, output=0), quartiles(model))
