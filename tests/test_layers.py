@@ -3,8 +3,8 @@ from pathlib import Path
 
 import sklearn_pigp
 
-LAYERS = """_base _autodiff priors kernels _operators _data _parameters _gp _solvers _ode _problems
-_inference _results _fitting _estimators plotting datasets"""
+LAYERS = """_base _autodiff _inference priors kernels _operators _data _parameters _gp _solvers
+_ode _problems _results _fitting _estimators plotting datasets"""
 ROOT = Path(sklearn_pigp.__file__).parent
 
 

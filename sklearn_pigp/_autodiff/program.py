@@ -123,6 +123,14 @@ class Bases(dict[tuple[Monomial, ...], Array]):
         self[basis] = matrix
         return matrix
 
+    def combined(self, coefficients: Array, basis: tuple[Monomial, ...]) -> Array:
+        """Each member's weighted sum of the monomials, row by row."""
+        return coefficients @ self[basis] if len(basis) > 1 else coefficients * self[basis]
+
+    def moments(self, weights: Array, basis: tuple[Monomial, ...]) -> Array:
+        """Each member's weighted sum over the rows, monomial by monomial."""
+        return weights @ self[basis].T
+
     def _monomial(self, monomial: Monomial) -> Any:
         product: Any = None
         for atom, power in monomial:
@@ -138,6 +146,30 @@ class Bases(dict[tuple[Monomial, ...], Array]):
                 self._power(atom, power - 1) * value if 1 < power < 32 else power_of(value, power)
             )
         return self._powers[atom, power]
+
+
+class StackedBases(Bases):
+    """Data for several sets of rows, end to end. Members of a batch take the sets in turn."""
+
+    def __init__(self, columns: Mapping[str, Array], n_sets: int) -> None:
+        super().__init__(columns)
+        self._n_sets = n_sets
+
+    def combined(self, coefficients: Array, basis: tuple[Monomial, ...]) -> Array:
+        by_set, stacked = (
+            coefficients.reshape(-1, self._n_sets, 1, len(basis)),
+            self._stacked(basis),
+        )
+        return (by_set @ stacked if len(basis) > 1 else by_set * stacked).reshape(
+            len(coefficients), -1
+        )
+
+    def moments(self, weights: Array, basis: tuple[Monomial, ...]) -> Array:
+        by_set = weights.reshape(-1, self._n_sets, weights.shape[1], 1)
+        return (self._stacked(basis) @ by_set).reshape(len(weights), -1)
+
+    def _stacked(self, basis: tuple[Monomial, ...]) -> Array:
+        return self[basis].reshape(len(basis), self._n_sets, -1).swapaxes(0, 1)
 
 
 class Run:
@@ -163,7 +195,7 @@ class Run:
         weighted: dict[Monomial, Array] = {(): weights}
         for mixed, basis in program._moments:
             if basis != ((),):
-                moments.append(self._weighted(mixed, weighted) @ self._bases[basis].T)
+                moments.append(self._bases.moments(self._weighted(mixed, weighted), basis))
             elif mixed:
                 split = 0 if mixed in self._mixed else len(mixed) - 1
                 parts = self._weighted(mixed[:split], weighted), self._monomial(mixed[split:])
@@ -187,7 +219,8 @@ class Run:
         moments = []
         for mixed, basis in self._program._moments:
             weighted = weights * self._monomial(mixed) if mixed else weights
-            rows: Any = [1.0] if basis == ((),) else self._bases[basis]
+            ones = np.ones((len(weights), 1))
+            rows = (self._bases.combined(ones, (each,)) if each else ones for each in basis)
             moments += [np.nansum(weighted * row, axis=1) for row in rows]
         return np.column_stack(moments)
 
@@ -202,10 +235,8 @@ class Run:
         total = None
         for product in products:
             term = self._coefficients[:, product.columns]
-            if len(product.basis) > 1:
-                term = term @ self._bases[product.basis]
-            elif product.basis[0]:
-                term = term * self._bases[product.basis]
+            if product.basis != ((),):
+                term = self._bases.combined(term, product.basis)
             if product.mixed:
                 # A term with data in it is a fresh array, which can take the result.
                 fresh = term if product.basis != ((),) else None

@@ -13,16 +13,17 @@ from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import Equations
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
+from .groups import run_numbers, with_labels_of
 from .lazy import in_memory
 from .names import (
     column_position,
-    has_column,
     labels_by_output,
     output_index,
     output_indices,
     warn_of_other_unit,
 )
 from .readings import Readings
+from .roles import Columns, by_name, by_position
 from .signals import Signals
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
@@ -35,6 +36,9 @@ class Layout:
     `origins` holds, as ISO text, the instant from which each datetime input counts its seconds,
     and `zones` the name of its time zone. The headers are those of `fit`, in its tables' order; in
     the long layout an output's header is its label. `signals` holds each signal's kind.
+
+    `groups` holds the groups' labels, and `offsets` how long after its origin each group's
+    datetimes begin to count.
     """
 
     inputs: tuple[str, ...]
@@ -48,12 +52,19 @@ class Layout:
     input_headers: dict[str, str] = field(default_factory=dict)
     output_headers: dict[str, str] = field(default_factory=dict)
     signals: dict[str, str] = field(default_factory=dict)
+    group_position: int | None = None
+    group_name: str | None = None
+    groups: tuple[Any, ...] = ()
+    offsets: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
-    def infer(cls, system: Equations | None, output_column: Any, X: Any, y: Any) -> Layout:
+    def infer(
+        cls, system: Equations | None, output_column: Any, X: Any, y: Any, group_column: Any = None
+    ) -> Layout:
         frame = as_frame(X, "X")
-        position = _label_position(frame, output_column)
-        names = [name for index, name in enumerate(frame.columns) if index != position]
+        position = _position(frame, output_column, "output_column")
+        group = _position(frame, group_column, "group_column")
+        names = [name for index, name in enumerate(frame.columns) if index not in (position, group)]
         if system is not None:
             layout = cls(system.inputs, tuple(system.outputs), signals=dict(system.signals))
         elif has_names(frame):
@@ -73,7 +84,10 @@ class Layout:
             layout = replace(
                 layout, label_position=position, label_name=name, output_headers=labels
             )
-        return layout._with_inputs_of(frame)
+        if group is not None:
+            name = str(frame.columns[group]) if has_names(frame) else None
+            layout = replace(layout, group_position=group, group_name=name)
+        return layout._with_inputs_of(frame).with_groups_of(frame)
 
     @property
     def is_long(self) -> bool:
@@ -83,6 +97,50 @@ class Layout:
     def measurable(self) -> tuple[str, ...]:
         """The outputs that y has a place for."""
         return self.outputs if self.is_long else self.columns
+
+    @property
+    def n_runs(self) -> int:
+        return max(len(self.groups), 1)
+
+    def with_groups_of(self, X: Any) -> Layout:
+        """With any groups that X adds. Each one's datetimes count from its own earliest row."""
+        if self.group_position is None:
+            return self
+        frame = as_frame(X, "X")
+        found = self._columns(frame)
+        layout = replace(self, groups=with_labels_of(self.groups, found.groups))
+        if len(layout.groups) == len(self.groups):
+            return self
+        runs, offsets = layout.runs(frame), {}
+        for name in self.origins:
+            seconds = pd.Series(self.seconds(name, found.inputs[self.inputs.index(name)]))
+            earliest = seconds.groupby(runs).min().loc[len(self.groups) :]
+            offsets[name] = (*self.offsets.get(name, ()), *earliest.tolist())
+        return replace(layout, offsets=offsets)
+
+    def of_one_run(self, run: int) -> Layout:
+        origins = {
+            name: starts[self.groups[run]] for name, starts in self.time_origins(run).items()
+        }
+        return replace(self, group_position=None, groups=(), offsets={}, origins=origins)
+
+    def time_origins(self, *runs: int) -> dict[str, Any]:
+        """By datetime input: its origin; or with groups, that of each one or of the given ones."""
+        found: dict[str, Any] = dict(self.origins)
+        for name, offsets in self.offsets.items():
+            chosen = list(runs or range(len(offsets)))
+            times = datetimes_after(pd.Timestamp(found[name]), np.array(offsets)[chosen])
+            found[name] = {
+                self.groups[run]: iso_text(t) for run, t in zip(chosen, times, strict=True)
+            }
+        return found
+
+    def runs(self, X: Any) -> Array:
+        """The number of each row's group."""
+        frame = as_frame(X, "X")
+        if self.group_position is None:
+            return np.zeros(len(frame), dtype=int)
+        return run_numbers(self.groups, self._columns(frame).groups)
 
     def read(self, X: Any, y: Any, noise_scale: Any = None) -> Readings:
         """Empty cells of y are skipped."""
@@ -114,9 +172,8 @@ class Layout:
         check_finite(scales, "noise_scale")
         if (scales < 0).any():
             raise ValueError("noise_scale must not be negative; 0 marks a value known exactly.")
-        return Readings(
-            self._points(inputs, rows), outputs, values, scales, rows, np.zeros_like(rows)
-        )
+        runs = self.runs(frame)[rows]
+        return Readings(self._points(inputs, rows, runs), outputs, values, scales, rows, runs)
 
     def query(self, X: Any, output: Any) -> tuple[Array, Array]:
         """The points of X, and the outputs to predict there, shaped (rows, answers per row)."""
@@ -124,31 +181,35 @@ class Layout:
         if not len(frame):
             raise ValueError("X has no rows.")
         inputs, labels = self._split_data(frame)
-        points = self._points(inputs, slice(None))
+        points = self._points(inputs, slice(None), self.runs(frame))
         if output is None and self.is_long:
             return points, self._labelled(labels, slice(None))[:, None]
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
         return points, np.broadcast_to(wanted, (len(points), len(wanted)))
 
-    def read_signals(self, X: Any, *, required: bool = False) -> tuple[Signals, Array, Array]:
+    def read_signals(
+        self, X: Any, *, required: bool = False, names: Any = None
+    ) -> tuple[Signals, Array, Array]:
         """With the time and the run of every row. Unless `required`, a column may be absent."""
         frame = as_frame(X, "X")
-        inputs, _, columns = self._columns(frame)
+        inputs, _, columns, _ = self._columns(frame)
+        columns = {name: each for name, each in columns.items() if names is None or name in names}
         if required and (absent := [name for name in self.signals if name not in columns]):
             if has_names(frame):
                 column_position([str(name) for name in frame.columns], absent[0])
             raise ValueError(
                 f"X lacks the signals {listed(absent)}. In an array they follow the inputs."
             )
-        times, runs = self.seconds(self.inputs[0], inputs[0]), np.zeros(len(frame), dtype=int)
+        runs = self.runs(frame)
+        times = self.seconds(self.inputs[0], inputs[0]) - self._offsets(self.inputs[0], runs)
         numbers = {name: as_numbers(each, f"Signal {name!r}") for name, each in columns.items()}
         return Signals.read(self.signals, numbers, times, runs), times, runs
 
     def has_signal(self, X: Any) -> Array:
         """Marks the rows that give a value of some signal."""
         frame = as_frame(X, "X")
-        columns = self._columns(frame)[2].items()
+        columns = self._columns(frame).signals.items()
         present = [~np.isnan(as_numbers(each, f"Signal {name!r}")) for name, each in columns]
         return np.any([np.zeros(len(frame), dtype=bool), *present], axis=0)
 
@@ -186,12 +247,15 @@ class Layout:
             raise ValueError(f"Input {name!r} must have a time zone in every call, or in none.")
         return seconds_since(origin, times)
 
-    def _points(self, inputs: list[pd.Series], rows: Any) -> Array:
+    def _points(self, inputs: list[pd.Series], rows: Any, runs: Array) -> Array:
         columns = []
         for name, column in zip(self.inputs, inputs, strict=True):
-            columns.append(self.seconds(name, column)[rows])
+            columns.append(self.seconds(name, column)[rows] - self._offsets(name, runs))
             check_finite(columns[-1], f"Input {name!r}")
         return np.column_stack(columns)
+
+    def _offsets(self, name: str, runs: Array) -> Array | float:
+        return np.array(self.offsets[name])[runs] if name in self.offsets else 0.0
 
     def _with_inputs_of(self, frame: pd.DataFrame) -> Layout:
         """With the origins, zones and headers that the training inputs have."""
@@ -221,34 +285,17 @@ class Layout:
         return inputs, labels
 
     def _split(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
-        return self._columns(frame)[:2]
+        found = self._columns(frame)
+        return found.inputs, found.labels
 
-    def _columns(
-        self, frame: pd.DataFrame
-    ) -> tuple[list[pd.Series], pd.Series | None, dict[str, pd.Series]]:
-        """The inputs, the labels if there are any, and the signals that are present."""
-        if has_names(frame) and not self.positional:
-            names = [str(name) for name in frame.columns]
-            places = [column_position(names, name) for name in self.inputs]
-            inputs = [frame.iloc[:, place] for place in places]
-            present = (name for name in self.signals if has_column(names, name))
-            signals = {name: frame.iloc[:, column_position(names, name)] for name in present}
-            if self.label_name in names:
-                return inputs, frame.iloc[:, column_position(names, str(self.label_name))], signals
-            others = [index for index in range(len(names)) if index not in places]
-            by_place = [i for i in others if self.label_name is None and i == self.label_position]
-            return inputs, frame.iloc[:, by_place[0]] if by_place else None, signals
-        columns, labels, count = [column for _, column in frame.items()], None, len(self.inputs)
-        widths = (count + len(self.signals), count)
-        if self.label_position is not None and len(columns) - 1 in widths:
-            labels = columns.pop(min(self.label_position, len(columns) - 1))
-        if len(columns) not in widths:
+    def _columns(self, frame: pd.DataFrame) -> Columns:
+        found = (by_name if has_names(frame) and not self.positional else by_position)(self, frame)
+        if self.group_position is not None and found.groups is None:
             raise ValueError(
-                f"X has {len(columns)} features, but the inputs are "
-                f"{listed([*self.inputs, *self.signals])}. Give them in that order, or by name in "
-                "a DataFrame; a column of labels needs output_column."
+                f"X lacks the group column {self.group_name or self.group_position!r}. Add it. A "
+                "label that fit never saw gives the prediction for a new group."
             )
-        return columns[:count], labels, dict(zip(self.signals, columns[count:], strict=False))
+        return found
 
     def _labelled(self, labels: pd.Series | None, rows: Any) -> Array:
         if labels is None:
@@ -273,15 +320,15 @@ def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
     return np.broadcast_to(np.column_stack([as_numbers(c, role) for _, c in table.items()]), shape)
 
 
-def _label_position(frame: pd.DataFrame, output_column: Any) -> int | None:
-    if output_column is None:
+def _position(frame: pd.DataFrame, column: Any, setting: str) -> int | None:
+    if column is None:
         return None
-    if isinstance(output_column, str) and has_names(frame):
-        return column_position([str(name) for name in frame.columns], output_column)
+    if isinstance(column, str) and has_names(frame):
+        return column_position([str(name) for name in frame.columns], column)
     width = frame.shape[1]
-    if isinstance(output_column, Integral) and -width <= int(output_column) < width:
-        return int(output_column) % width
+    if isinstance(column, Integral) and -width <= int(column) < width:
+        return int(column) % width
     raise ValueError(
-        f"output_column={output_column!r} is not a column of X. Give its name if X is a DataFrame, "
+        f"{setting}={column!r} is not a column of X. Give its name if X is a DataFrame, "
         f"or its position among the {width} columns."
     )

@@ -25,11 +25,12 @@ def read_training_data(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
     X, y, noise_scale = map(unmasked, in_memory(X, y, noise_scale))
-    if system is None and output_column is None:
+    group_column = getattr(estimator, "group_column", None)
+    if system is None and output_column is None and group_column is None:
         X = plain_features(X)
         if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
-    layout = Layout.infer(system, output_column, X, y)
+    layout = Layout.infer(system, output_column, X, y, group_column)
     readings = layout.read(X, y, noise_scale)
     n_rows = 0 if is_table(y) else len(as_frame(y, "y"))
     if n_rows and layout.signals:
@@ -52,7 +53,7 @@ def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:
 
 def warn_of_origins(system: Equations, layout: Layout) -> None:
     for name, origin in layout.origins.items():
-        if system.uses_value_of(name):
+        if system.uses_value_of(name) and not layout.groups:
             warn(
                 f"The equations use the value of the datetime input {name!r}, which needs an "
                 f"origin: it counts seconds from the earliest training row, {origin}. To choose "

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
@@ -21,6 +22,7 @@ from .._base.settings import nested_items
 from .._data.columns import as_frame
 from .._data.layout import per_cell
 from .._data.lazy import in_memory
+from .._data.passes import stacked_runs
 from .._fitting.checks import check_fit
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.strategy import AnyProblem, Outcome, Search
@@ -49,7 +51,8 @@ class Fit(Generic[AnyProblem]):
 
     @cached_property
     def mixture(self) -> Mixture:
-        return Mixture(self.problem.at_estimate(), self.problem.theta(self.params))
+        theta = self.problem.theta(self.params)
+        return Mixture(self.problem.at_estimate(theta), theta)
 
 
 class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyProblem]):
@@ -60,6 +63,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
     )
     _restarts_prefer: ClassVar = "processes"
 
+    # Estimators that were stored without this setting have no groups.
+    group_column: str | int | None = None
     inference: str
     n_draws: int
     n_warmup: int | str
@@ -79,11 +84,11 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         """Read the data and settings."""
 
     @abstractmethod
-    def _solve(self, problem: AnyProblem, search: Search) -> Outcome[AnyProblem]:
+    def _solve(self, problem: AnyProblem, search: Search) -> Outcome[Any]:
         """Optimise, settling whatever the problem left open."""
 
     @abstractmethod
-    def _attributes(self, fit: Fit[AnyProblem]) -> dict[str, Any]:
+    def _attributes(self, problem: AnyProblem, params: dict[str, float]) -> dict[str, Any]:
         """The fitted attributes that only this estimator has."""
 
     def fit(self, X: Any, y: Any, noise_scale: Any = None) -> Self:
@@ -111,14 +116,17 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         parallel = {"n_jobs": self.n_jobs, "prefer": self._restarts_prefer}
         search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, parallel)
         problem = self._pose(X, y, noise_scale, search)
-        features = feature_attributes(X)
+        features, stacked = feature_attributes(X), []
+        if not problem.layout.groups:
+            problem.space.refuse_grouped()
+            stacked = stacked_runs(problem.readings, problem.layout) if problem.has_equation else []
 
         shown = bool(self.verbose) or (problem.summary.n_rows >= 10_000 and is_watched())
         delay = 0 if self.verbose else _SLOW_SECONDS
         with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
             problem, modes, findings = self._solve(problem, replace(search, tick=tick))
         checked = check_fit(problem, modes, with_prior=search.with_prior)
-        findings = [*problem.doubts_of_setting(), *findings, *checked]
+        findings = [*stacked, *problem.doubts_of_setting(), *findings, *checked]
         for finding in findings:
             warn(
                 finding.message,
@@ -138,7 +146,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         problem.prepare(problem.theta(fit.params))
         fitted = {
             **features,
-            **self._attributes(fit),
+            **self._attributes(getattr(problem, "inner", problem), problem.typical(fit.params)),
+            **_group_attributes(fit),
             **sampled,
             "params_": dict(fit.params),
             "_fit": fit,
@@ -166,9 +175,10 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         problem = self._fit.problem
         modes = np.vstack([problem.theta(mode) for mode in self._fit.modes])
         with problem.threads():
-            rivals = find_rival(
-                problem.space, problem.density(), list(problem.space.coordinates(modes))
-            )
+            points = problem.space.coordinates(modes)
+            population = problem.population(points[0])
+            shared = list(points[:, : len(population.space.learned)])
+            rivals = find_rival(population.space, population.density(), shared)
         posterior = draw_posterior(problem, modes[0], "nuts", sampling, rng, self._fit.findings)
         # Chains seldom cross to a rival, so this bears repeating.
         for finding in rivals:
@@ -178,7 +188,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
     def log_marginal_likelihood(self, params: Mapping[str, float] | None = None) -> float:
         """Return log p(readings | known rows) at `params_`, or with the named values replaced.
 
-        For VFE this is the bound.
+        For VFE this is the bound. Pooled values are integrated out by Laplace's method.
         """
         check_is_fitted(self)
         problem = self._fit.problem
@@ -206,8 +216,10 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         for output in np.unique(readings.outputs[~given]):
             chosen = (readings.outputs == output) & (weights != 0)
             if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
-                mixture.problem.check_points(scored.points)
-                predicted = mixture.mean(Query(scored.points, scored.outputs, "reading"))
+                mixture.problem.check_points(scored.points, scored.runs)
+                predicted = mixture.mean(
+                    Query(scored.points, scored.outputs, "reading", runs=scored.runs)
+                )
                 scores.append(r2_score(scored.values, predicted, sample_weight=weights[chosen]))
         if not scores:
             warn(
@@ -274,11 +286,31 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
             X is not None
             and not self._fit.problem.has_equation
             and not self._fit.problem.layout.is_long
+            and not self._fit.problem.layout.groups
         ):
             check_features(self, X)
         if hasattr(self, "posterior_"):
             return self.posterior_._mixture_for(X)
         return self._fit.mixture
+
+
+def _group_attributes(fit: Fit[Any]) -> dict[str, Any]:
+    layout, space = fit.problem.layout, fit.problem.space
+    if not layout.groups:
+        return {}
+    values, index = (
+        space.own_values(fit.problem.theta(fit.params))[0],
+        pd.Index(layout.groups, name=layout.group_name),
+    )
+    return {"group_params_": pd.DataFrame(values, index=index, columns=list(space.own))}
+
+
+def refuse_groups(estimator: Any) -> None:
+    if estimator.group_column is not None:
+        raise ValueError(
+            f"{type(estimator).__name__} cannot fit groups. Use PhysicsInformedGPRegressor or "
+            "ODERegressor, or fit each group alone."
+        )
 
 
 def fitted_operator(operator: Any, params: Mapping[str, float]) -> Any:

@@ -10,15 +10,17 @@ from .._data.lazy import is_dask
 from .._data.readings import Summary
 from .._data.training import read_training_data, warn_of_origins
 from .._fitting.collocation import Fitter, fit_with_constraints
+from .._fitting.group_search import fit_groups
+from .._fitting.group_strategies import collocated
 from .._fitting.own_noise import with_given_noise, with_plug_in_noise
-from .._fitting.search import AnyGP, fit_exact
+from .._fitting.search import fit_exact
 from .._fitting.strategy import Outcome, Search
 from .._fitting.wide_priors import across_decades
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions
 from .._operators import DifferentialOperator, Equations, System
 from .._problems.gp import GPProblem
-from .base import BaseCalibrator, Fit, fitted_operator
+from .base import BaseCalibrator, fitted_operator
 
 
 class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
@@ -47,6 +49,9 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         Outputs that drive the system. Their readings are conditioned on, not scored.
     output_column : str or int, optional
         The column of X that says what each row measures. Setting it selects the long layout.
+    group_column : str or int, optional
+        The column of X that says which run, patient or device a row belongs to. Any quantity may
+        then be `Pooled` or `ByGroup`.
     n_collocation : "auto", int or dict by input
         The number of points at which each law is enforced, in all or along each input.
     inference : {"map", "mle", "laplace", "nuts"}
@@ -78,12 +83,15 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         The kernel with its fitted values.
     operator_ : DifferentialOperator or None
         The operator with its fitted values.
+    group_params_ : DataFrame
+        With `group_column`: a row for each group, and a column for each quantity that varies.
     posterior_ : Posterior
         Only after "laplace" or "nuts".
     n_collocation_ : dict of int
         Points along each input; empty without laws or conditions.
     time_origins_ : dict of str
-        The instant, in ISO format, from which each datetime input counts its seconds.
+        The instant, in ISO format, from which each datetime input counts its seconds. With
+        groups, a dict of these by group.
     """
 
     def __init__(
@@ -97,6 +105,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         bias: Any = None,
         given: Sequence[str] | None = None,
         output_column: str | int | None = None,
+        group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         inference: str = "map",
         n_draws: int = 400,
@@ -117,6 +126,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         self.bias = bias
         self.given = given
         self.output_column = output_column
+        self.group_column = group_column
         self.n_collocation = n_collocation
         self.inference = inference
         self.n_draws = n_draws
@@ -164,24 +174,28 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         summary = Summary.of(readings, len(layout.outputs)).rounded()
         return GPProblem(layout=layout, summary=summary, readings=readings)
 
-    def _solve(self, problem: GPProblem, search: Search) -> Outcome[GPProblem]:
+    def _solve(self, problem: GPProblem, search: Search) -> Outcome[Any]:
         return self._solve_with(fit_exact, problem, search)
 
-    def _solve_with(self, fit: Fitter[AnyGP], problem: AnyGP, search: Search) -> Outcome[AnyGP]:
+    def _solve_with(self, fit: Fitter[Any], problem: GPProblem, search: Search) -> Outcome[Any]:
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
         refinable = [name for name in inputs if name not in chosen]
         problem, outliers = with_given_noise(problem, search)
         solve = partial(fit_with_constraints, fit=fit, refinable=refinable)
-        problem, modes, findings = across_decades(problem, search, solve)
-        return problem, modes, [*outliers, *findings]
+        alone = partial(across_decades, solve=solve)
+        solved, modes, findings = (
+            fit_groups(problem, search, collocated(alone))
+            if problem.layout.groups
+            else alone(problem, search)
+        )
+        return solved, modes, [*outliers, *findings]
 
-    def _attributes(self, fit: Fit[GPProblem]) -> dict[str, Any]:
-        problem = fit.problem
+    def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
         counts = () if problem.grid is None else problem.grid.counts
         return {
-            "kernel_": problem.model.fitted_kernel(fit.params),
-            "operator_": fitted_operator(problem.operator, fit.params),
+            "kernel_": problem.model.fitted_kernel(params),
+            "operator_": fitted_operator(problem.operator, params),
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
-            "time_origins_": dict(problem.layout.origins),
+            "time_origins_": problem.layout.time_origins(),
         }

@@ -24,7 +24,7 @@ from .._parameters.space import Parameter, ParameterSpace
 from .._problems.emulated import EmulatedProblem
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
-from .base import BaseCalibrator, Fit
+from .base import BaseCalibrator, refuse_groups
 
 MAX_SIMULATED_VALUES = 5000
 
@@ -73,6 +73,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         mean: Any = None,
         noise: Any = None,
         discrepancy: Any = "auto",
+        group_column: str | int | None = None,
         inference: str = "map",
         n_draws: int = 400,
         n_warmup: int | str = "auto",
@@ -92,6 +93,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         self.mean = mean
         self.noise = noise
         self.discrepancy = discrepancy
+        self.group_column = group_column
         self.inference = inference
         self.n_draws = n_draws
         self.n_warmup = n_warmup
@@ -104,6 +106,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         self.random_state = random_state
 
     def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> EmulatedProblem:
+        refuse_groups(self)
         check_count("n_runs", self.n_runs, 2)
         if not callable(self.simulator):
             raise ValueError(
@@ -129,7 +132,7 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
             runs=runs,
         )
         # Building the model checks every setting before the simulator spends any time.
-        problem.model  # noqa: B018
+        problem.space.refuse_grouped()
         rows = points if layout.positional else layout.table(points)
         values = [
             self._run(rows, dict(zip(space.names, map(float, row), strict=True))) for row in theta
@@ -189,8 +192,8 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
     def _solve(self, problem: EmulatedProblem, search: Search) -> Outcome[EmulatedProblem]:
         return fit_exact(problem, (), search)
 
-    def _attributes(self, fit: Fit[EmulatedProblem]) -> dict[str, Any]:
-        runs = fit.problem.runs
+    def _attributes(self, problem: EmulatedProblem, params: dict[str, float]) -> dict[str, Any]:
+        runs = problem.runs
         columns = zip(runs.varied, runs.design.T, strict=True)
         design = {name: np.exp(c) if name in runs.logged else c.copy() for name, c in columns}
-        return {"kernel_": fit.problem.model.fitted_kernel(fit.params), "design_": design}
+        return {"kernel_": problem.model.fitted_kernel(params), "design_": design}

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.messages import listed, suggestion
 from .._data.columns import as_frame
 from .._data.layout import Layout
 from .._data.names import output_index
 from .._data.readings import Readings, Summary
 from .._data.training import read_training_data, warn_of_origins
+from .._fitting.group_search import fit_groups
+from .._fitting.group_strategies import INTEGRATED
 from .._fitting.ode_accuracy import fit_accurately
 from .._fitting.strategy import Outcome, Search
 from .._ode.flow import Flow
@@ -21,9 +22,8 @@ from .._ode.hints import Hints
 from .._ode.model import ODESettings
 from .._operators import DifferentialOperator
 from .._problems.ode import ODEProblem
-from .._problems.queries import Query
-from .._results.mixture import Mixture
-from .base import BaseCalibrator, Fit, fitted_operator
+from .._problems.simulation import simulate
+from .base import BaseCalibrator, fitted_operator
 
 
 class ODERegressor(BaseCalibrator[ODEProblem]):
@@ -52,6 +52,9 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         Sensor error: fitted like a discrepancy, but left out of predictions.
     output_column : str or int, optional
         The column of X that says what each row measures. Setting it selects the long layout.
+    group_column : str or int, optional
+        The column of X that says which run, patient or device a row belongs to. Any quantity may
+        then be `Pooled` or `ByGroup`.
     rtol : float
         The integrator's relative tolerance. Absolute ones follow each state's own size. `fit`
         tightens it if its errors would move the estimates.
@@ -69,10 +72,13 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         The operator with its fitted values.
     rtol_ : float
         The tolerance that the fit and its predictions use.
+    group_params_ : DataFrame
+        With `group_column`: a row for each group, and a column for each quantity that varies.
     posterior_ : Posterior
         Only after "laplace" or "nuts".
     time_origins_ : dict of str
-        The instant, in ISO format, from which a datetime input counts its seconds.
+        The instant, in ISO format, from which a datetime input counts its seconds. With
+        groups, a dict of these by group.
     """
 
     def __init__(
@@ -85,6 +91,7 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         discrepancy: Any = None,
         bias: Any = None,
         output_column: str | int | None = None,
+        group_column: str | int | None = None,
         rtol: float = 1e-6,
         inference: str = "map",
         n_draws: int = 400,
@@ -104,6 +111,7 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         self.discrepancy = discrepancy
         self.bias = bias
         self.output_column = output_column
+        self.group_column = group_column
         self.rtol = rtol
         self.inference = inference
         self.n_draws = n_draws
@@ -127,7 +135,8 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
             Times and signals, as in `predict`.
         params : dict, optional
             Values in place of those in `params_`. Before `fit`, it must hold each parameter and
-            each `initial.<state>` that is not fixed.
+            each `initial.<state>` that is not fixed. With groups, `ka[7]` sets one group's value;
+            any other has its fitted one, or else the typical one.
         output : str or int, optional
             Return only this output.
 
@@ -136,24 +145,17 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         DataFrame or ndarray
             A column for each output; 1-D with `output`.
         """
-        if hasattr(self, "_fit"):
-            problem = self._fit.problem.for_inputs(X)
-            values = {name: self._fit.params[name] for name in problem.space.learned}
-        else:
-            problem = self._unfitted(X)
-            values = self._passed(problem, params or {})
-        theta = problem.space.replace(problem.theta(values)[0], self._known(problem, params or {}))
-        outputs, points = problem.layout.outputs, problem.layout.query(X, 0)[0]
-        problem.check_points(points)
+        fitted = self._fit.params if hasattr(self, "_fit") else None
+        problem = self._unfitted(X) if fitted is None else self._fit.problem.for_inputs(X)
+        outputs = problem.layout.outputs
         wanted = range(len(outputs)) if output is None else [output_index(output, outputs)]
-        query = Query(
-            np.repeat(points, len(wanted), axis=0), np.tile(wanted, len(points)), "physics"
+        solution = simulate(
+            getattr(problem, "inner", problem), X, wanted, fitted or {}, params or {}
         )
-        solution = Mixture(problem.without_readings(), theta[None]).mean(query)
         if output is not None:
-            return solution
+            return solution[:, 0]
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
-        return pd.DataFrame(solution.reshape(len(points), -1), index=index, columns=list(outputs))
+        return pd.DataFrame(solution, index=index, columns=list(outputs))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -169,7 +171,7 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         settings = self.initial, self.likelihood, self.noise, self.discrepancy, self.bias, self.rtol
         problem = self._problem(X, layout, readings, ODESettings(*copy.deepcopy(settings)))
         problem.check_readings(readings)
-        problem.check_points(readings.points)
+        problem.check_points(readings.points, readings.runs)
         problem = replace(problem, hints=Hints.of(readings, layout.outputs, problem.starts))
         if problem.summary.count.all():
             return problem
@@ -178,14 +180,16 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         }
         return replace(problem, hints=replace(problem.hints, sizes=sizes))
 
-    def _solve(self, problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
+    def _solve(self, problem: ODEProblem, search: Search) -> Outcome[Any]:
+        if problem.layout.groups:
+            return fit_groups(problem, search, INTEGRATED)
         return fit_accurately(problem, search)
 
-    def _attributes(self, fit: Fit[ODEProblem]) -> dict[str, Any]:
+    def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
         return {
-            "operator_": fitted_operator(fit.problem.operator, fit.params),
-            "rtol_": fit.problem.settings.rtol,
-            "time_origins_": dict(fit.problem.layout.origins),
+            "operator_": fitted_operator(problem.operator, params),
+            "rtol_": problem.settings.rtol,
+            "time_origins_": problem.layout.time_origins(),
         }
 
     def _checked_operator(self) -> DifferentialOperator:
@@ -202,51 +206,28 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         self, X: Any, layout: Layout, readings: Readings, settings: ODESettings
     ) -> ODEProblem:
         # A copy, so that changing the setting later cannot change this fit.
-        operator = copy.deepcopy(self.operator)
-        equations = operator._equations()
-        signals, times, _ = layout.read_signals(X, required=True)
-        start, (time,) = Flow.of(equations).start, layout.inputs
-        if start is None and time in equations.domain:
-            start = layout.setting(time, list(equations.domain[time]))[0]
-        starts = np.array([np.nanmin(times) if start is None else start], dtype=float)
-        signals.warn_of_early_impulses(layout.signals, starts)
+        operator, none = copy.deepcopy(self.operator), np.zeros(0)
         summary = Summary.of(readings, len(layout.outputs))
-        return ODEProblem(
+        problem = ODEProblem(
             layout=layout,
             summary=summary.rounded()
             if len(readings)
-            else replace(summary, low=starts, high=starts),
+            else replace(summary, low=np.zeros(1), high=np.ones(1)),
             readings=readings,
             operator=operator,
             settings=settings,
-            signals=signals,
-            starts=starts,
-            ends=np.array([np.nanmax(times)]),
+            signals=layout.read_signals(X, required=True)[0],
+            starts=none,
+            ends=none,
             n_jobs=self.n_jobs,
-        )
+        ).with_layout(layout, X)
+        problem.signals.warn_of_early_impulses(layout.signals, problem.starts)
+        return problem
 
     def _unfitted(self, X: Any) -> ODEProblem:
         equations = self._checked_operator()._equations()
-        layout = Layout.infer(equations, None, X, np.zeros(len(as_frame(X, "X"))))
+        layout = Layout.infer(
+            equations, None, X, np.zeros(len(as_frame(X, "X"))), self.group_column
+        )
         settings = ODESettings(initial=self.initial, rtol=self.rtol)
         return self._problem(X, layout, Readings.none(1), settings)
-
-    @staticmethod
-    def _passed(problem: ODEProblem, params: Mapping[str, float]) -> dict[str, Any]:
-        if missing := [name for name in problem.space.learned if name not in params]:
-            unknown = (
-                suggestion(name, missing) for name in params if name not in problem.space.names
-            )
-            raise ValueError(
-                f"Before fit, simulate needs a value for {listed(missing)}. Pass them in params."
-                + next(unknown, "")
-            )
-        return {name: params[name] for name in problem.space.learned}
-
-    @staticmethod
-    def _known(problem: ODEProblem, params: Mapping[str, float]) -> dict[str, float]:
-        """Without the noise and kernel settings that another fit's `params_` would bring along."""
-        idle = ("noise.", "discrepancy.", "bias.")
-        return {
-            n: v for n, v in params.items() if n in problem.space.names or not n.startswith(idle)
-        }

@@ -19,7 +19,7 @@ from .._operators import DifferentialOperator, Equations
 from .._problems.sparse import SparseProblem
 from .._solvers.dask_store import DaskStore
 from .._solvers.sparse import exact_readings
-from .base import Fit
+from .base import refuse_groups
 from .exact import PhysicsInformedGPRegressor
 
 MAX_EXACT_ROWS = 2000
@@ -29,7 +29,8 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
 
     Time grows in proportion to the rows, and memory beyond the data does not grow with them. X and
-    y may be Dask collections. The settings not listed here are the exact estimator's.
+    y may be Dask collections. The settings not listed here are the exact estimator's, but it
+    takes no `group_column`.
 
     Parameters
     ----------
@@ -63,6 +64,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         bias: Any = None,
         given: Sequence[str] | None = None,
         output_column: str | int | None = None,
+        group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         inference: str = "map",
         n_draws: int = 400,
@@ -87,6 +89,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             bias=bias,
             given=given,
             output_column=output_column,
+            group_column=group_column,
             n_collocation=n_collocation,
             inference=inference,
             n_draws=n_draws,
@@ -104,6 +107,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         self.optimize_inducing = optimize_inducing
 
     def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
+        refuse_groups(self)
         check_choice("approximation", self.approximation, ("vfe", "fitc"))
         store = None
         if is_dask(X):
@@ -132,9 +136,9 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         fit = partial(fit_sparse, requests=requests, moving=self.optimize_inducing)
         return self._solve_with(fit, problem, search)
 
-    def _attributes(self, fit: Fit[Any]) -> dict[str, Any]:
-        points = {name: p[np.lexsort(p.T[::-1])] for name, p in fit.problem.inducing.items()}
-        return super()._attributes(fit) | {"inducing_points_": points}
+    def _attributes(self, problem: Any, params: dict[str, float]) -> dict[str, Any]:
+        points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
+        return super()._attributes(problem, params) | {"inducing_points_": points}
 
 
 def _count_exact(readings: Readings, model: Any) -> int:

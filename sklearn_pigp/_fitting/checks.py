@@ -1,6 +1,7 @@
 """The checks that every fit gets. They cost about two evaluations unless something looks wrong."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,14 +21,16 @@ _NUDGE, _JUMP = 1e-12, 1.0
 
 
 def check_fit(problem: Problem, modes: Sequence[Mode], *, with_prior: bool) -> list[Finding]:
-    best, density = modes[0], problem.density(with_prior=with_prior)
-    close = [mode.point for mode in modes[:5] if mode.value > best.value - HOPELESS]
+    best, count = modes[0], len(problem.space.shared.learned)
+    close = [mode.point[:count] for mode in modes[:5] if mode.value > best.value - HOPELESS]
     with problem.threads(), np.errstate(all="ignore"):
+        population = problem.population(best.point)
+        density = population.density(with_prior=with_prior)
         return [
-            *(_breakdown(density, best) or _unconverged(best)),
+            *(_breakdown(density, replace(best, point=close[0])) or _unconverged(best)),
             *problem.inspect(problem.space.theta_at(best.point[None]), _check_residuals),
-            *pressed_estimates(problem, best.point),
-            *find_rival(problem.space, density, close),
+            *pressed_estimates(population, close[0]),
+            *find_rival(population.space, density, close),
         ]
 
 

@@ -25,21 +25,52 @@ def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
     """Fit, and tighten the tolerance for as long as the integrator's errors move the estimates."""
     problem, modes, findings = across_decades(problem, search, fit_ode)
     with problem.threads(), np.errstate(all="ignore"):
-        while _is_inaccurate(problem, problem.space.theta_at(modes[0].point[None])[:, None]):
-            if problem.settings.rtol <= _FINEST:
-                findings = [*findings, Finding("convergence", (), _INACCURATE)]
+        while True:
+            finer, doubts = tightened(
+                problem, problem.space.theta_at(modes[0].point[None])[:, None]
+            )
+            if finer is problem:
                 break
-            finer = replace(
-                problem.settings, rtol=max(problem.settings.rtol * _FINER.slack, _FINEST)
-            )
-            problem, modes, _ = fit_ode(
-                replace(problem, settings=finer), modes, replace(search, local=True)
-            )
+            problem, modes, _ = fit_ode(finer, modes, replace(search, local=True))
         root = covariance_root(problem.curved(), modes[0].point, 1.0)
         count = int(np.clip(10**6 // len(problem.readings), 3, _PLAUSIBLE_DRAWS))
         normal = np.random.default_rng(0).standard_normal((count, len(root)))
         theta = problem.space.theta_at(modes[0].point + normal @ root.T)[:, None]
-        return problem, modes, [*findings, *_unmoved(problem, theta[:3]), *problem.cut_off(theta)]
+        return problem, modes, [*findings, *doubts, *problem.cut_off(theta)]
+
+
+def tightened(problem: ODEProblem, theta: Array) -> tuple[ODEProblem, list[Finding]]:
+    """The problem with a finer tolerance if it needs one; or else itself, with any doubts."""
+    is_inaccurate = _is_inaccurate(problem, theta)
+    if is_inaccurate and problem.settings.rtol > _FINEST:
+        rtol = max(problem.settings.rtol * _FINER.slack, _FINEST)
+        return replace(problem, settings=replace(problem.settings, rtol=rtol)), []
+    doubts = [*_unmoved(problem, np.vstack([theta, theta * 1.01])), *_collapsed(problem, theta)]
+    return problem, [*doubts, *[Finding("convergence", (), _INACCURATE)] * is_inaccurate]
+
+
+def _collapsed(problem: ODEProblem, theta: Array) -> list[Finding]:
+    """Where a curve and its readings are both exactly zero, no noise at all fits best."""
+    findings = []
+    for index, output in enumerate(problem.layout.outputs):
+        sizes, name = (
+            np.abs(problem.readings.values[problem.readings.outputs == index]),
+            f"noise.{output}",
+        )
+        if (
+            name in problem.space.varying
+            and problem.model.families[output] == "combined"
+            and not sizes.all()
+        ):
+            noise = theta[0, :, problem.space.names.index(name)].min()
+            message = (
+                f"{name!r} = {noise:.2g} has collapsed onto the {np.sum(sizes == 0)} readings that "
+                "are exactly zero, which then outweigh all the others. Fix it near the sensor's "
+                f"resolution with noise={{{output!r}: value}}, or drop those readings."
+            )
+            is_collapsed = noise < 0.02 * sizes[sizes > 0].min(initial=np.inf)
+            findings += [Finding("at_bound", (name,), message)] * bool(is_collapsed)
+    return findings
 
 
 def _unmoved(problem: ODEProblem, theta: Array) -> list[Finding]:

@@ -68,6 +68,15 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     return modes
 
 
+def smoothed_stages(problem: ODEProblem) -> list[Stage]:
+    """One route from a smooth likelihood on few readings to nearly the true one."""
+    pilot, *longer = (problem.on_sample(sample) for sample in _growing_samples(problem))
+    return [
+        *next(_routes(pilot, _ROUGH)),
+        *((each, Scouting(slack=_ROUGH.slack)) for each in longer[:-1]),
+    ]
+
+
 def _routes(pilot: ODEProblem, rough: Scouting) -> Iterator[list[Stage]]:
     readings, last = pilot.readings, (pilot, rough)
     if any(pilot.model.flow.state_behind(int(i)) is not None for i in np.unique(readings.outputs)):

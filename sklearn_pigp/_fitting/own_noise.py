@@ -45,7 +45,11 @@ def with_given_noise(problem: AnyGP, search: Search) -> tuple[AnyGP, list[Findin
     space, priors, findings = problem.space, {}, []
     for output in problem.given:
         name = f"noise.{output}"
-        if list(space.source.values()).count(name) == 1 and name in space.learned:
+        if (
+            list(space.source.values()).count(name) == 1
+            and name in space.learned
+            and name not in space.grouped
+        ):
             prior = None if space.by_name[name].given is None else space.priors[name]
             priors[name], outliers = problem.store.on_sample(
                 _DENSE_ROWS, _own_range, problem.layout, output, prior, search.quiet()
@@ -83,7 +87,9 @@ def _own_range(
 
 
 def _noisy(sample: Readings, index: Any) -> Readings:
-    return sample[(sample.outputs == index) & (sample.scales > 0)]
+    """An output's noisy readings in the group that has the most."""
+    own = sample[(sample.outputs == index) & (sample.scales > 0)]
+    return own[own.runs == np.bincount(own.runs).argmax()]
 
 
 def _stretches(own: Readings) -> Readings:
@@ -100,7 +106,7 @@ def _stretches(own: Readings) -> Readings:
 
 
 def _alone(own: Readings, layout: Layout, assumptions: Assumptions) -> GPProblem:
-    own = replace(own, outputs=np.zeros_like(own.outputs))
+    own = replace(own, outputs=0 * own.outputs, runs=0 * own.runs)
     plain = Layout(layout.inputs, ("y",), ("y",))
     return GPProblem(
         layout=plain, summary=Summary.of(own, 1), readings=own, assumptions=assumptions

@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._base.batches import pieces
 from .._base.finding import Finding
 from .._base.messages import check_count, listed, warn
 from .._base.progress import progress_bar
 from .._base.types import Array
-from .._inference.laplace import Gaussian, laplace
-from .._inference.optimize import polish
-from .._problems.interface import Problem
+from .._inference.hierarchy import GivenShared, Hierarchy
+from .._inference.laplace import Gaussian
+from .._inference.transport import Dense, Geometry
+from .._problems.interface import Parametric, Problem
+from .._results.approximation import approximate
 from .._results.posterior import Posterior
 
-_AUTOMATIC_WARMUP = 100
+_AUTOMATIC_WARMUP, _DRAWS_AT_ONCE = 100, 400
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,26 @@ def draw_posterior(
     findings: list[Finding],
 ) -> Posterior:
     """`mode` is the best parameter vector that the optimiser found."""
-    space, density = problem.space, problem.density()
+    space, statistics, new = problem.space, dict[str, Array](), list[Finding]()
     shape = sampling.n_chains, sampling.n_draws
-    statistics: dict[str, Array] = {}
     with problem.threads():
-        gaussian = laplace(density, polish(density, space.coordinates(mode)).point)
+        point = space.coordinates(mode)
+        population = problem.population(point)
+        gaussian = approximate(population, point[: len(space.shared.learned)])
+        geometry = _geometry(problem, population, gaussian)
         if method == "nuts" and space.learned:
-            u, statistics = _run_nuts(problem, gaussian, sampling, rng)
+            u, statistics = _run_nuts(problem, geometry, sampling, rng)
+            u = u.reshape(shape[0] * shape[1], -1)
         else:
-            u = gaussian.draw(shape, rng)
-        new = _check_gaussian(problem, gaussian, u) if method == "laplace" else []
-    theta = space.theta_at(u.reshape(shape[0] * shape[1], -1))
+            normal, push = (
+                rng.standard_normal((shape[0] * shape[1], geometry.size)),
+                geometry.transport().forward,
+            )
+            u = np.vstack([push(normal[part])[0] for part in pieces(len(normal), _DRAWS_AT_ONCE)])
+        if method == "laplace":
+            count = 200 if problem.summary.n_rows < 2000 and not space.each else 30
+            new += _check_gaussian(population, gaussian, u[:count, : len(gaussian.mean)])
+    theta = np.vstack([space.theta_at(u[part]) for part in pieces(len(u), _DRAWS_AT_ONCE)])
     new += problem.doubts_of_draws(theta)
     draws = {
         name: column.reshape(shape).copy()
@@ -71,8 +84,19 @@ def draw_posterior(
     return posterior
 
 
+def _geometry(problem: Any, population: Any, gaussian: Gaussian) -> Geometry:
+    space, phi = problem.space, gaussian.mean
+    if not space.each:
+        return Dense(gaussian)
+    z = population.log_likelihood.modes_at(phi)
+    _, follows, curvature = problem.terms.population_curvature(phi, z)
+    return Hierarchy(
+        gaussian, GivenShared.at_mode(space.links, phi, z, curvature, follows), space.common_axes
+    )
+
+
 def _run_nuts(
-    problem: Problem, start: Gaussian, sampling: Sampling, rng: np.random.Generator
+    problem: Problem, start: Geometry, sampling: Sampling, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
     # Imported here, since it loads TensorFlow.
     from .._inference.nuts import sample
@@ -96,12 +120,11 @@ def _run_nuts(
     return chains.draws, chains.statistics
 
 
-def _check_gaussian(problem: Problem, gaussian: Gaussian, u: Array) -> list[Finding]:
+def _check_gaussian(problem: Parametric, gaussian: Gaussian, some: Array) -> list[Finding]:
     """Reweight some draws to the true posterior; few will count if the Gaussian is a poor match."""
     space = problem.space
     if not space.learned:
         return []
-    some = u.reshape(-1, u.shape[-1])[: 200 if problem.summary.n_rows < 2000 else 30]
     normal = np.linalg.solve(gaussian.root, (some - gaussian.mean).T)
     log_ratios = problem.density()(some, False)[0] + 0.5 * (normal**2).sum(axis=0)
     # Quartiles, since a few wild draws are expected of any Gaussian approximation.

@@ -15,7 +15,7 @@ from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal, Normal
-from ..priors._rule import read_quantity
+from ..priors._rule import read_quantity, ungrouped
 from .kernel_formula import KernelFormula
 from .processes import PARTS, Processes, added_formulas, by_name, check_measurable
 from .rows import Rows
@@ -161,7 +161,7 @@ class Model(Processes):
 
 def _typical_values(physical: list[Parameter], settled: Settled) -> dict[str, Any]:
     """A number or prior for each physical parameter; 1 if it is tied outside of them."""
-    given = {parameter.name: parameter.given for parameter in physical}
+    given = {parameter.name: ungrouped(parameter.given) for parameter in physical}
     for name, size in settled.magnitudes.items():
         given[name] = LogNormal(size, 2.0) if size > 0 else Normal(size, -size)
     for _ in physical:

@@ -30,9 +30,12 @@ def curvature(density: LogDensity, point: Array, steps: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def laplace(density: LogDensity, mode: Array, *, passes: int = 2) -> Gaussian:
+def laplace(
+    density: LogDensity, mode: Array, *, passes: int = 2, steps: Array | None = None
+) -> Gaussian:
     """Each pass after the first steps by a tenth of the widths found so far, to outgrow noise."""
-    steps, root, proper = 1e-4 * np.eye(len(mode)), np.eye(len(mode)), True
+    root, proper = np.eye(len(mode)), True
+    steps = 1e-4 * root if steps is None else steps
     for _ in range(passes if len(mode) else 0):
         inverse = np.linalg.inv(steps)
         precisions, axes = np.linalg.eigh(inverse.T @ curvature(density, mode, steps) @ inverse)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,13 +10,11 @@ import numpy as np
 from .._base.types import Array
 from .density import LogDensity
 from .laplace import Gaussian
-from .layers import Linear
 from .tfp_nuts import Sampler, State, Statistics
-from .transport import Transport
+from .transport import Dense, Geometry, Transport
 
 # The transport is fitted again at these fractions of the warm-up.
 _REFITS = (0.12, 0.35, 0.75)
-_DRAWS_PER_DIMENSION = 12
 # A whitened trajectory turns after a time of about π, which 7 steps of this size just pass. Longer
 # steps come nearly full circle, hide the turn, and make the whole batch wait for deeper trees.
 _LONGEST_STEP = 0.56
@@ -38,7 +36,7 @@ class Chains:
 
 def sample(
     density: LogDensity,
-    start: Gaussian,
+    start: Gaussian | Geometry,
     *,
     n_draws: int,
     n_warmup: int,
@@ -49,9 +47,9 @@ def sample(
 ) -> Chains:
     with Sampler() as sampler:
         batch = _Batch(sampler, density, rng, tick)
-        points = _starting_points(density, start, n_chains, rng)
-        batch.use(Transport((Linear(start.mean, start.root),)), points)
-        step_size = _warm_up(batch, n_warmup, target_accept)
+        geometry = Dense(start) if isinstance(start, Gaussian) else start
+        batch.use(geometry.transport(), _starting_points(density, geometry, n_chains, rng))
+        step_size = _warm_up(batch, partial(geometry.refitted, density), n_warmup, target_accept)
         states, sizes, statistics = zip(
             *(batch.step(step_size) for _ in range(n_draws)), strict=True
         )
@@ -85,7 +83,9 @@ class _Batch:
         return self._state, sizes, statistics
 
 
-def _warm_up(batch: _Batch, length: int, target_accept: float) -> float:
+def _warm_up(
+    batch: _Batch, refit: Callable[..., Transport | None], length: int, target_accept: float
+) -> float:
     """Tune the transport and the step size. Pooling the chains makes a few transitions enough."""
     step_size, draws, gradients = _LONGEST_STEP / 2, [], []
     ends = sorted({0, *(round(fraction * length) for fraction in _REFITS), length})
@@ -102,25 +102,28 @@ def _warm_up(batch: _Batch, length: int, target_accept: float) -> float:
         step_size = float(np.exp(np.log(sizes[len(sizes) // 2 :]).mean()))
         w, values, gradient = (np.concatenate(part) for part in zip(*states, strict=True))
         draws.append(batch.transport.push(w, values)[0])
-        gradients.append(batch.transport.push_gradients(w, gradient))
+        gradients.append(cache(partial(batch.transport.push_gradients, w, gradient)))
         # The earliest draws still remember where they started.
-        u, gradient = (
-            np.concatenate(part)[-(4 * sum(map(len, part)) // 5) :] for part in (draws, gradients)
-        )
-        if end < length and len(np.unique(u[:, 0])) >= _DRAWS_PER_DIMENSION * (u.shape[1] + 2):
-            batch.use(Transport.fit(u, gradient), u[-len(state.value) :])
+        recent = slice(-(4 * sum(map(len, draws)) // 5), None)
+        u = np.concatenate(draws)[recent]
+
+        def slopes(recent: slice = recent) -> Array:
+            return np.concatenate([each() for each in gradients])[recent]
+
+        if end < length and (transport := refit(u, slopes)):
+            batch.use(transport, u[-len(state.value) :])
     low, high = _WASTEFUL_STEPS
     return low if low < step_size < high else step_size
 
 
 def _starting_points(
-    density: LogDensity, start: Gaussian, count: int, rng: np.random.Generator
+    density: LogDensity, geometry: Geometry, count: int, rng: np.random.Generator
 ) -> Array:
-    """Draws from the Gaussian, pulled in where the density is far lower than it would suggest."""
-    floor = density(start.mean[None], False)[0][0] - 2 * len(start.mean) - 10
-    points = start.draw((count,), rng)
+    """Draws from the first guess, pulled in where the density is far lower than it suggests."""
+    push, w = geometry.transport().forward, rng.standard_normal((count, geometry.size))
+    floor = density(push(0 * w[:1])[0], False)[0][0] - 2 * geometry.size - 10
     for _ in range(30):
-        if not (low := density(points, False)[0] < floor).any():
-            return points
-        points[low] = (points[low] + start.mean) / 2
-    return np.where(low[:, None], start.mean, points)
+        if not (low := density(push(w)[0], False)[0] < floor).any():
+            break
+        w[low] /= 2
+    return push(w * ~low[:, None])[0]

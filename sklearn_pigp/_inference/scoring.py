@@ -15,9 +15,26 @@ _LONGEST_STEP = 1.5
 
 
 def ascend(density: Curved, starts: Array, *, tolerance: float, max_steps: int) -> list[Mode]:
-    """Each start climbs until a full Gauss–Newton step would gain less than `tolerance`."""
+    found = ascend_rows(
+        lambda u, rows: density(u, 2), starts, tolerance=tolerance, max_steps=max_steps
+    )
+    return [Mode(u, float(value), bool(done)) for u, value, done in zip(*found, strict=True)]
+
+
+def ascend_rows(
+    density: Callable[[Array, Array], tuple[Array, Array, Array]],
+    starts: Array,
+    *,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[Array, Array, Array]:
+    """Each start climbs until a full Gauss–Newton step would gain less than `tolerance`.
+
+    The density is told which starts its points belong to. Returns the points, their values, and
+    whether each got there.
+    """
     u = starts.copy()
-    values, gradients, curvatures = density(u, 2)
+    values, gradients, curvatures = density(u, np.arange(len(u)))
     damping = 1 + 1e-4 * np.einsum("bii->bi", curvatures).max(axis=1, initial=0)
     active, converged = values > -np.inf, np.zeros(len(u), dtype=bool)
     for _ in range(max_steps):
@@ -36,13 +53,13 @@ def ascend(density: Curved, starts: Array, *, tolerance: float, max_steps: int) 
         if not going.any():
             break
         rows, trial = rows[going], (u[rows] + shrink * steps)[going]
-        found = density(trial, 2)
+        found = density(trial, rows)
         ratio = (found[0] - values[rows]) / expected[going]
         damping[rows] *= np.select([ratio > 0.6, ratio > 0.2, ratio > 0], [0.15, 0.7, 2.0], 8.0)
         damping[rows] = np.maximum(damping[rows], np.where(ratio > 0, 1e-3, 1.0))
         for kept, new in zip((u, values, gradients, curvatures), (trial, *found), strict=True):
             kept[rows[ratio > 0]] = new[ratio > 0]
-    return [Mode(*mode) for mode in zip(u, values.tolist(), converged.tolist(), strict=True)]
+    return u, values, converged
 
 
 def covariance_root(density: Curved, point: Array, floor: float = 0.1) -> Array:

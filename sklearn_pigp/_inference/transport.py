@@ -5,12 +5,15 @@ Any invertible map from w to u leaves the posterior as it is; a better one makes
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .._base.types import Array
 from .density import LogDensity
+from .laplace import Gaussian
 from .layers import Bend, Layer, Linear, Pullback, ShortBend, Warp, misfit
 
 Recipe = tuple[type[Bend | Linear | Warp], ...]
@@ -24,6 +27,7 @@ _WARPED: list[tuple[Recipe, float]] = [
 _WARP_DRAWS_PER_DIMENSION = 25
 # A warp has dimension³ numbers.
 _MAX_WARPED_DIMENSION = 32
+_DRAWS_PER_DIMENSION = 12
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,43 @@ class Transport(Layer):
         offset = pullback(zeros)
         transposed = np.stack([pullback(zeros + axis) - offset for axis in np.eye(w.shape[1])], 2)
         return np.linalg.solve(transposed, (gradients - offset)[:, :, None])[:, :, 0]
+
+
+class Geometry(Protocol):
+    """What NUTS knows of a posterior's shape before it starts, and how it learns more."""
+
+    @property
+    def size(self) -> int: ...
+
+    def transport(self) -> Transport: ...
+
+    def refitted(
+        self, density: LogDensity, u: Array, gradients: Callable[[], Array]
+    ) -> Transport | None:
+        """From draws and, on request, the gradients there. None if the draws are too few."""
+
+
+@dataclass(frozen=True)
+class Dense:
+    """The geometry in which any coordinate may depend on any other."""
+
+    start: Gaussian
+
+    @property
+    def size(self) -> int:
+        return len(self.start.mean)
+
+    def transport(self) -> Transport:
+        return Transport((Linear(self.start.mean, self.start.root),))
+
+    def refitted(
+        self, density: LogDensity, u: Array, gradients: Callable[[], Array]
+    ) -> Transport | None:
+        return Transport.fit(u, gradients()) if are_enough(u, self.size) else None
+
+
+def are_enough(draws: Array, dimension: int) -> bool:
+    return len(np.unique(draws[:, 0])) >= _DRAWS_PER_DIMENSION * (dimension + 2)
 
 
 def _fit_layers(kinds: Recipe, points: Array, gradients: Array) -> tuple[tuple[Layer, ...], float]:

@@ -1,7 +1,7 @@
 """The parameters, likelihoods and added processes of an initial-value problem."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._base.messages import check_choice, listed, suggestion
+from .._data.layout import Layout
 from .._data.readings import Summary
 from .._gp.processes import Processes, added_formulas, by_name, check_keys
 from .._gp.scales import Scales
 from .._operators import Equations, LinearForm, System
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
-from ..priors import LogNormal, Normal
+from ..priors import ByGroup, LogNormal, Normal
 from .flow import Flow
 from .hints import Hints
 from .integrator import Integrator
@@ -50,7 +51,7 @@ class ODEModel(Processes):
         flow: Flow,
         settings: ODESettings,
         summary: Summary,
-        measurable: Sequence[str],
+        layout: Layout,
         hints: Hints,
         settled: Settled,
     ) -> None:
@@ -65,7 +66,7 @@ class ODEModel(Processes):
         forms = {name: LinearForm.of(name, 1) for name in self.outputs}
         plain = System(equations.inputs, self.outputs, forms)
         self.scales = Scales(plain, self._on_noise_scale(), (summary.low, summary.high), {})
-        formulas = added_formulas(settings, plain, self.scales, measurable)
+        formulas = added_formulas(settings, plain, self.scales, layout.measurable)
         for output in {name.partition(".")[2] for name in formulas}:
             if self.families[output] not in ("normal", "lognormal"):
                 raise ValueError(
@@ -74,7 +75,10 @@ class ODEModel(Processes):
                 )
         parameters = [
             *(Parameter(name, "physical", q) for name, q in equations.parameters.items()),
-            *(self._initial(*item) for item in read_initial(flow, settings.initial).items()),
+            *(
+                self._initial(state, ByGroup() if given is None and layout.groups else given)
+                for state, given in read_initial(flow, settings.initial).items()
+            ),
             *(parameter for formula in formulas.values() for parameter in formula.parameters),
             *self._noises(settings.noise),
         ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,32 +13,26 @@ from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.rows import Rows
+from .._parameters.density import Evaluation
 from .._solvers.factors import invert_factors
 from .._solvers.gram import Gram, Pullback
 from .._solvers.interface import diagonals
+from .._solvers.stacked import StackedGram, invert_stack, stacks_of
 from .integrator import Solution
 from .model import ODEModel
 
 MAX_CORRELATED_ROWS = 10_000
 
 
-class Evaluation(NamedTuple):
-    """Shapes (batch, runs), (batch, runs, names) and (batch, runs, names, names)."""
-
-    values: Array
-    gradients: Array
-    information: Array
-
-
 @dataclass(frozen=True)
 class Correlated:
-    """One run's readings of an output that has a discrepancy or a bias."""
+    """Some runs' readings of an output that has a discrepancy or a bias, padded to one length."""
 
     output: str
-    run: int
+    runs: Array
     where: Array
-    rows: Rows
-    gram: Gram
+    is_real: Array
+    gram: Gram | StackedGram
 
 
 @dataclass(frozen=True)
@@ -63,13 +57,13 @@ class Residuals:
         for index in np.unique(readings.outputs):
             output, where = model.outputs[index], np.flatnonzero(readings.outputs == index)
             if model.parts(output):
-                self.correlated += self._by_run(output, where)
+                self.correlated += self._stacks(output, where)
             else:
                 self.independent[output] = slice(None) if len(where) == len(readings) else where
         self._columns = {name: model.noise_columns(name) for name in self.independent}
         settings = [column for columns in self._columns.values() for column in columns]
         self._to_names = np.eye(len(model.space.names))[[*model.moving, *settings]]
-        self.size = max((len(part.where) for part in self.correlated), default=1)
+        self.size = max((part.gram.size for part in self.correlated), default=1)
 
     def noise_of(self, output: str, theta: Array, where: Any) -> tuple[Any, Any]:
         """The two settings of the likelihood at some readings, for arguments of `Likelihood`."""
@@ -121,52 +115,73 @@ class Residuals:
         return found
 
     def whitened(self, part: Correlated, theta: Array, curves: Solution) -> Whitened:
-        mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
-        residuals = part.rows.values - mu
-        if self.model.is_logged(part.output):
-            residuals, slopes = np.log(part.rows.values / mu), slopes / mu[:, :, None]
-        matrices, pullback = part.gram.covariance(theta[:, part.run])
-        diagonals(matrices)[:] += self.noise_of(part.output, theta, part.where)[0] ** 2
-        inverse = invert_factors(matrices)
-        return Whitened(
-            inverse, (inverse @ residuals[:, :, None])[:, :, 0], inverse @ slopes, pullback
+        """With a row for each member of the batch and each of the part's runs."""
+        shape, y = (
+            (len(theta) * len(part.runs), part.where.shape[1]),
+            self.readings.values[part.where],
         )
+        mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
+        residuals = y - mu
+        if self.model.is_logged(part.output):
+            residuals, slopes = np.log(y / mu), slopes / mu[..., None]
+        matrices, pullback = part.gram.covariance(theta[:, part.runs].reshape(shape[0], -1))
+        noise = self.noise_of(part.output, theta, part.where.ravel())[0]
+        diagonals(matrices)[:] += (noise**2 * part.is_real.ravel()).reshape(shape)
+        inverse = invert_stack(matrices) if len(part.runs) > 1 else invert_factors(matrices)
+        residuals = inverse @ (residuals * part.is_real).reshape(*shape, 1)
+        slopes = inverse @ (slopes * part.is_real[..., None]).reshape(*shape, slopes.shape[-1])
+        return Whitened(inverse, residuals[:, :, 0], slopes, pullback)
 
-    def _by_run(self, output: str, where: Array) -> Iterator[Correlated]:
-        for own in np.split(where, np.flatnonzero(np.diff(self.readings.runs[where])) + 1):
-            remedy = "Thin or average them, or leave out the discrepancy and bias."
-            if len(own) > MAX_CORRELATED_ROWS:
-                raise ValueError(
-                    f"{output!r} has {len(own):,} readings, and a discrepancy or bias serves at "
-                    f"most {MAX_CORRELATED_ROWS:,}. {remedy}"
-                )
-            check_memory(4.0 * len(own) ** 2, f"A discrepancy on {len(own):,} readings", remedy)
-            some = self.readings[own]
-            rows = Rows(
-                output, self.model.added_form(output), some.points, some.values, some.scales**2
+    def _stacks(self, output: str, where: Array) -> Iterator[Correlated]:
+        by_run = np.split(where, np.flatnonzero(np.diff(self.readings.runs[where])) + 1)
+        remedy, longest = (
+            "Thin or average them, or leave out the discrepancy and bias.",
+            max(map(len, by_run)),
+        )
+        if longest > MAX_CORRELATED_ROWS:
+            raise ValueError(
+                f"{output!r} has {longest:,} readings, and a discrepancy or bias serves at most "
+                f"{MAX_CORRELATED_ROWS:,}. {remedy}"
             )
-            yield Correlated(output, int(some.runs[0]), own, rows, Gram(self.model, [rows]))
+        check_memory(4.0 * longest**2, f"A discrepancy on {longest:,} readings", remedy)
+        for members in stacks_of([len(own) for own in by_run]):
+            chosen, form = [by_run[index] for index in members], self.model.added_form(output)
+            sets = [[Rows.at(output, form, self.readings.points[own])] for own in chosen]
+            gram = StackedGram(self.model, sets) if len(sets) > 1 else Gram(self.model, sets[0])
+            padded = np.array([np.pad(own, (0, gram.size - len(own)), "edge") for own in chosen])
+            is_real = np.arange(gram.size) < np.array([[len(own)] for own in chosen])
+            yield Correlated(output, self.readings.runs[padded[:, 0]], padded, is_real, gram)
 
     def _add_correlated(
         self, part: Correlated, theta: Array, curves: Solution, order: int, into: Evaluation
     ) -> None:
         white, moving = self.whitened(part, theta, curves), self.model.moving
-        volume = np.log(diagonals(white.inverse_factor)).sum(axis=1)
-        volume -= np.log(part.rows.values).sum() if self.model.is_logged(part.output) else 0
-        misfit = (white.residuals**2).sum(axis=1) + len(part.where) * math.log(2 * math.pi)
-        into.values[:, part.run] += volume - misfit / 2
+        shape, constants = (
+            (len(theta), len(part.runs)),
+            np.full(part.where.shape, math.log(2 * math.pi) / 2),
+        )
+        if self.model.is_logged(part.output):
+            constants += np.log(self.readings.values[part.where])
+        values = (np.log(diagonals(white.inverse_factor)) - white.residuals**2 / 2).sum(axis=1)
+        into.values[:, part.runs] += values.reshape(shape) - (constants * part.is_real).sum(axis=1)
         if not order:
             return
         alpha = white.residuals[:, None] @ white.inverse_factor
         doubled = np.ascontiguousarray(
             alpha.mT * alpha - white.inverse_factor.mT @ white.inverse_factor
         )
-        gradients, (noise,) = into.gradients[:, part.run], self.model.noise_columns(part.output)
-        gradients[:, noise] += theta[:, part.run, noise] * (diagonals(doubled) @ part.rows.weights)
+        weights, (noise,) = (
+            self.readings.scales[part.where] ** 2 * part.is_real,
+            self.model.noise_columns(part.output),
+        )
+        by_variance = (diagonals(doubled).reshape(*shape, -1) * weights).sum(axis=2)
+        gradients = white.pullback(doubled)
+        gradients[:, noise] += (theta[:, part.runs, noise] * by_variance).ravel()
         gradients[:, moving] += (white.residuals[:, None] @ white.slopes)[:, 0]
-        gradients += white.pullback(doubled)
+        into.gradients[:, part.runs] += gradients.reshape(*shape, -1)
         if order > 1:
-            into.information[:, part.run, moving[:, None], moving] += white.slopes.mT @ white.slopes
+            information = (white.slopes.mT @ white.slopes).reshape(*shape, len(moving), len(moving))
+            into.information[:, part.runs[:, None, None], moving[:, None], moving] += information
 
     def _by_runs(self, table: Array, n_runs: int) -> Array:
         if n_runs == 1:

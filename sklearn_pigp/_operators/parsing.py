@@ -11,7 +11,7 @@ import numpy as np
 
 from .._autodiff import Expression, Level, constant, evaluate, linear_in, symbol
 from .._base.messages import check_choice, listed, suggestion
-from ..priors._rule import Quantity, read_quantity
+from ..priors._rule import Quantity, read_quantity, ungrouped
 from .graph import (
     SIGNAL_KINDS,
     Channel,
@@ -56,7 +56,7 @@ def read_parameters(parameters: Any) -> dict[str, Quantity]:
         )
     quantities = {name: read_quantity(name, value) for name, value in (parameters or {}).items()}
     for name, quantity in quantities.items():
-        if quantity is None:
+        if ungrouped(quantity) is None:
             raise ValueError(
                 f"The physical parameter {name!r} has no default prior. Give it a number or a "
                 "prior such as LogUniform(low, high)."

@@ -2,12 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
 from ..priors._distributions import Mapped
 from .space import ParameterSpace
+
+
+class Evaluation(NamedTuple):
+    """A likelihood by run, with its gradient and Fisher's information if they were asked for.
+
+    The shapes are (batch, runs), (batch, runs, names) and (batch, runs, names, names).
+    """
+
+    values: Array
+    gradients: Array
+    information: Array
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.messages import listed, suggestion
 from .._base.types import Array
-from ..priors import Prior
+from ..priors import ByGroup, Pooled, Prior
 from ..priors._joint import JointPrior
-from ..priors._rule import Started, read_quantity
+from ..priors._rule import Started, read_quantity, ungrouped
 from .settled import Settled
 
 # Roles whose likelihood can have many narrow peaks.
@@ -42,13 +42,20 @@ class Parameter:
 
 
 class ParameterSpace:
-    """Maps the learned coordinates u to `theta`, a vector with a value for every name."""
+    """Maps the learned coordinates u to `theta`, a vector with a value for every name.
+
+    It is the space of one group. `grouped` holds the quantities that would differ between several.
+    """
+
+    each: tuple[str, ...] = ()
 
     def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
-        self._settled = settled or Settled()
+        self.settled = settled or Settled()
         self.by_name = {parameter.name: parameter for parameter in parameters}
         self.names = tuple(self.by_name)
-        self._quantities = {p.name: read_quantity(p.name, p.given) for p in parameters}
+        given = {p.name: read_quantity(p.name, p.given) for p in parameters}
+        self._quantities = {name: ungrouped(quantity) for name, quantity in given.items()}
+        self.grouped = {n: q for n, q in given.items() if isinstance(q, ByGroup | Pooled)}
         self.source = {name: self._follow(name) for name in self.names}
         self.priors: dict[str, Prior] = {}
         self._fixed = np.zeros(len(self.names))
@@ -62,7 +69,7 @@ class ParameterSpace:
         self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
         self.joint = JointPrior(
             list(self.priors.values()),
-            {self.learned.index(name): size for name, size in self._settled.magnitudes.items()},
+            {self.learned.index(name): size for name, size in self.settled.magnitudes.items()},
         )
         # Row i marks the names that take the value of learned parameter i.
         self.copies = np.array(
@@ -71,10 +78,22 @@ class ParameterSpace:
         ).reshape(len(self.learned), len(self.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ParameterSpace, (list(self.by_name.values()), self._settled)
+        return ParameterSpace, (list(self.by_name.values()), self.settled)
+
+    @property
+    def shared(self) -> "ParameterSpace":
+        return self
+
+    def refuse_grouped(self) -> None:
+        if self.grouped:
+            raise ValueError(
+                f"{listed(self.grouped)} would differ by group, but there are no groups. Set "
+                "group_column, which ODERegressor and PhysicsInformedGPRegressor take, or give a "
+                "plain prior."
+            )
 
     def with_prior(self, name: str, prior: Prior) -> "ParameterSpace":
-        others = {n: size for n, size in self._settled.magnitudes.items() if n != name}
+        others = {n: size for n, size in self.settled.magnitudes.items() if n != name}
         settled = Settled({**self.priors, name: prior}, others)
         return ParameterSpace(list(self.by_name.values()), settled)
 
@@ -115,10 +134,10 @@ class ParameterSpace:
             guide = prior if as_given or parameter.guide is None else parameter.guide
             own = probabilities[:, index]
             column = guide._quantile(own)
-            if name in self._settled.magnitudes:
+            if name in self.settled.magnitudes:
                 # The magnitude may be a poor guess, so some starts go by the prior all the same.
                 turn = np.arange(len(own)) % 4
-                near = self._settled.magnitudes[name] * _REACH ** (2 * own - 1)
+                near = self.settled.magnitudes[name] * _REACH ** (2 * own - 1)
                 near = np.where((turn == 2) & prior._is_signed(), -near, near)
                 column = np.where(turn == 3, column, near)
             low, high = prior._quantile(np.array([0.002, 0.998]))
@@ -132,9 +151,9 @@ class ParameterSpace:
         """Sorted values over a prior's range, and four times as many about its magnitude."""
         prior = self.priors[name]
         values = prior._quantile(np.linspace(0.002, 0.998, count))
-        if name not in self._settled.magnitudes:
+        if name not in self.settled.magnitudes:
             return values
-        near = self._settled.magnitudes[name] * _REACH ** np.linspace(-1, 1, 4 * count)
+        near = self.settled.magnitudes[name] * _REACH ** np.linspace(-1, 1, 4 * count)
         near = np.concatenate([near, -near[::4]]) if prior._is_signed() else near
         return np.sort([*values[::4], *near[_plausible(prior, near)]])
 
@@ -163,7 +182,7 @@ class ParameterSpace:
     def _prior(self, name: str) -> Prior:
         quantity = self._quantities[name]
         prior = quantity.prior if isinstance(quantity, Started) else quantity
-        prior = self._settled.priors.get(name) or prior or self.by_name[name].default
+        prior = self.settled.priors.get(name) or prior or self.by_name[name].default
         assert isinstance(prior, Prior)
         if not any(self.by_name[n].positive for n in self.names if self.source[n] == name):
             return prior

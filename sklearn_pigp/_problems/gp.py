@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,20 +21,22 @@ from .._gp.collocation import Grid
 from .._gp.model import Assumptions, Model
 from .._gp.rows import Rows
 from .._operators import DifferentialOperator, Equations, System
-from .._parameters.density import Density
+from .._parameters.density import Density, Evaluation
 from .._parameters.magnitudes import CHANGES, guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
-from .._solvers.interface import Solver, threads_for
+from .._solvers.interface import Conditioned, Solver, threads_for
+from .._solvers.stacked import StackedSolver
 from .._solvers.stores import LocalStore, Store
 from .enforcement import loose_under_draws
 from .gp_conditional import CHUNK_ENTRIES, GPConditional
 from .interface import LeftOut, Problem
+from .runs import RunsProblem
 from .signposts import moving_jumps, stepped_signals
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPProblem(Problem):
+class GPProblem(RunsProblem):
     """Without an operator it is ordinary regression. Laws and conditions hold on `grid`."""
 
     kind: ClassVar[str] = "gp"
@@ -82,7 +85,7 @@ class GPProblem(Problem):
 
     @property
     def size(self) -> int:
-        return self.solver.size
+        return self.solver.size if self._has_rows else 1
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         return self.solver.log_likelihood(theta, gradient)
@@ -98,12 +101,12 @@ class GPProblem(Problem):
         return {name: guess[name] for name in vague}
 
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
-        return threads_for(self.solver, other_size)
+        return threads_for(self, other_size)
 
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[GPConditional]:
         for part in pieces(len(theta), CHUNK_ENTRIES // 8 // max(self.size, n_joint) ** 2):
             with np.errstate(all="ignore"):
-                process = self.solver.condition(theta[part])
+                process = self._conditioned(theta[part])
             yield GPConditional(process)
 
     def with_readings(self, readings: Readings) -> Self:
@@ -118,7 +121,37 @@ class GPProblem(Problem):
             if out.rows.source is not None
         ]
 
-    def check_points(self, points: Array) -> None:
+    def by_run(self, theta: Array, order: int) -> Evaluation:
+        return Evaluation(*self._stacked.log_likelihood(theta, order > 0), np.zeros(0))
+
+    def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
+        found: dict[str, list[LeftOut]] = {}
+        for run in np.unique(self.readings.runs):
+            for each in self.one_run(run).leave_one_out(theta[:, run]):
+                readings = replace(each.readings, runs=each.readings.runs + run)
+                found.setdefault(each.output, []).append(replace(each, readings=readings))
+        return [LeftOut.join(parts) for parts in found.values()]
+
+    def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
+        return self.doubts_of_draws(theta.reshape(-1, theta.shape[2]))
+
+    @cached_property
+    def _stacked(self) -> StackedSolver:
+        ordered = self.readings[np.argsort(self.readings.runs, kind="stable")]
+        edges = np.searchsorted(ordered.runs, np.arange(self.layout.n_runs + 1))
+        by_run = (self.model.rows(ordered[begin:end]) for begin, end in pairwise(edges))
+        return StackedSolver(self.model, [[*self.constraints, *rows] for rows in by_run])
+
+    @property
+    def _has_rows(self) -> bool:
+        return bool(self.constraints or len(self.readings))
+
+    def _conditioned(self, theta: Array) -> Conditioned[Model]:
+        if self._has_rows:
+            return self.solver.condition(theta)
+        return Conditioned.on_nothing(self.model, theta)
+
+    def check_points(self, points: Array, runs: Array) -> None:
         grid, system = self.grid, self.system
         if grid is None or all(constraint.place for constraint in system.constraints):
             return

@@ -26,7 +26,7 @@ class GPConditional:
 
     @property
     def chunk_length(self) -> int:
-        return max(CHUNK_ENTRIES // self.process.shift.size, 256)
+        return max(CHUNK_ENTRIES // max(self.process.shift.size, len(self.process.theta)), 256)
 
     def mean(self, query: Query) -> Array:
         means = np.empty((len(self.process.theta), len(query)))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._base.finding import Finding
 from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Readings, Summary
+from .._inference.density import LogDensity
 from .._parameters.density import Density
 from .._parameters.settled import Settled
 from .._parameters.space import ParameterSpace
@@ -33,6 +34,12 @@ class LeftOut:
     residuals: Array
     scores: Array
     log_density: Array
+
+    @classmethod
+    def join(cls, parts: Sequence[LeftOut]) -> LeftOut:
+        arrays = ((part.residuals, part.scores, part.log_density) for part in parts)
+        readings = Readings.join([part.readings for part in parts])
+        return cls(parts[0].output, readings, *map(np.hstack, zip(*arrays, strict=True)))
 
     def __getitem__(self, index: Any) -> LeftOut:
         arrays = (each[:, index] for each in (self.residuals, self.scores, self.log_density))
@@ -55,6 +62,21 @@ class Conditional(Protocol):
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         """Joint draws of shape (n, count), for a batch of one."""
+
+
+class Parametric(Protocol):
+    """A posterior over few enough parameters to be checked as a whole."""
+
+    @property
+    def space(self) -> ParameterSpace: ...
+
+    @property
+    def log_likelihood(self) -> Callable[[Array, bool], tuple[Array, Array]]: ...
+
+    def density(self, *, with_prior: bool = True) -> Density: ...
+
+    def rough_root(self, point: Array) -> Array | None:
+        """A guess at a root of the covariance, if the gradient is too rough for tiny steps."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +107,8 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def space(self) -> ParameterSpace: ...
+    def space(self) -> Any:
+        """A `ParameterSpace`, or a `GroupedSpace`."""
 
     @property
     @abstractmethod
@@ -97,15 +120,22 @@ class Problem(ABC):
         """Values and gradients in theta; −inf where the value cannot be computed."""
 
     @abstractmethod
-    def density(self, *, with_prior: bool = True) -> Density: ...
+    def density(self, *, with_prior: bool = True) -> LogDensity: ...
 
     @abstractmethod
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         """A context in which BLAS has as many threads as suit this problem's matrices."""
 
-    @abstractmethod
     def guess_magnitudes(self) -> dict[str, float]:
         """Where the physical parameters with vague priors may lie, judging without a fit."""
+        return {}
+
+    def population(self, point: Array) -> Parametric:
+        """The part over the shared parameters, whose coordinates come first. `point` is a start."""
+        return cast(Parametric, self)
+
+    def rough_root(self, point: Array) -> Array | None:
+        return None
 
     def theta(self, values: Mapping[str, Any]) -> Array:
         """Values by name, numbers or arrays of draws, as rows of parameter vectors."""
@@ -120,11 +150,11 @@ class Problem(ABC):
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[Conditional]:
         """One for each batch of `theta`, small enough for a joint query of `n_joint` values."""
 
-    def at_estimate(self) -> Problem:
+    def at_estimate(self, theta: Array) -> Problem:
         """The problem from which a point estimate predicts, as opposed to one of many draws."""
         return self
 
-    def for_inputs(self, X: Any, *, scored: bool = False) -> Problem:
+    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
         """The problem with whatever X says besides where to predict, such as new signals."""
         return self
 
@@ -135,6 +165,18 @@ class Problem(ABC):
     @abstractmethod
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         """One record for each scored output. A large problem may cover only a sample."""
+
+    def completed(self, theta: Array) -> Array:
+        """Parameter vectors of the problem that this one came from, with what this one adds."""
+        return theta
+
+    def one_group(self, theta: Array, group: int) -> tuple[Problem, Array]:
+        """A group's own problem and parameter vectors."""
+        return self, theta
+
+    def typical(self, params: Mapping[str, float]) -> dict[str, float]:
+        """Values by name for a group like the rest."""
+        return dict(params)
 
     def on_sample(self, sample: Readings) -> Self:
         """The same model, priors included, with other readings."""
@@ -147,7 +189,7 @@ class Problem(ABC):
         return check(self, theta)
 
     @abstractmethod
-    def check_points(self, points: Array) -> None:
+    def check_points(self, points: Array, runs: Array) -> None:
         """Warn of, or refuse, points at which predictions cannot be trusted."""
 
     def prepare(self, theta: Array) -> None:  # noqa: B027

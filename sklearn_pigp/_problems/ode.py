@@ -14,22 +14,25 @@ from .._base.batches import pieces
 from .._base.finding import Finding
 from .._base.messages import warn
 from .._base.types import Array
+from .._data.layout import Layout
 from .._data.readings import Readings
 from .._data.signals import Signals
+from .._inference.scoring import covariance_root
 from .._ode.engine.records import Schedule
 from .._ode.flow import Flow
 from .._ode.hints import Hints, channel_sizes
 from .._ode.integrator import FAILURES, MAX_STEPS, Solution
 from .._ode.model import ODEModel, ODESettings
-from .._ode.residuals import Evaluation, Residuals
+from .._ode.residuals import Residuals
 from .._operators import DifferentialOperator, Equations
-from .._parameters.density import CurvedDensity, Density
+from .._parameters.density import CurvedDensity, Density, Evaluation
 from .._parameters.magnitudes import guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.interface import column_squares, threads_for
 from .interface import LeftOut, Problem
 from .ode_conditional import ODEConditional
 from .queries import Query
+from .runs import RunsProblem, of_runs
 
 _BATCH_ENTRIES = 2**20
 
@@ -44,14 +47,15 @@ class Scouting:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ODEProblem(Problem):
+class ODEProblem(RunsProblem):
     """Each run has an entry of `starts`, and `ends` holds the time of its last row.
 
-    Predictions use the `planned` signals if there are any. If `is_estimate`, they also carry the
-    uncertainty about the parameters at which they are made.
+    Predictions use the `planned` signals if there are any. `uncertainty` is a root of the
+    covariance of a point estimate's moving parameters, which they then carry.
     """
 
     kind: ClassVar[str] = "ode"
+    linearises: ClassVar[bool] = True
     records: ClassVar[Mapping[str, Any]] = {
         **Problem.records,
         "settings": ODESettings,
@@ -68,7 +72,7 @@ class ODEProblem(Problem):
     hints: Hints = field(default_factory=Hints)
     n_jobs: int | None = None
     planned: Signals | None = None
-    is_estimate: bool = False
+    uncertainty: Array | None = None
 
     @cached_property
     def equations(self) -> Equations:
@@ -76,16 +80,13 @@ class ODEProblem(Problem):
 
     @cached_property
     def model(self) -> ODEModel:
-        facts = self.settings, self.summary, self.layout.measurable, self.hints, self.settled
+        facts = self.settings, self.summary, self.layout, self.hints, self.settled
         return ODEModel(self.equations, Flow.of(self.equations), *facts)
 
     @cached_property
     def residuals(self) -> Residuals:
         ordered = self.readings[np.lexsort((self.readings.points[:, 0], self.readings.runs))]
         return Residuals(self.model, ordered, len(self.starts))
-
-    def on_sample(self, sample: Readings) -> Self:
-        return self._alike(readings=sample)
 
     # The density
 
@@ -124,6 +125,10 @@ class ODEProblem(Problem):
             else Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
         )
 
+    @property
+    def is_curved(self) -> bool:
+        return not self.model.formulas
+
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients, _ = self.by_run(theta[:, None], int(gradient))
         return np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0]), gradients[:, 0]
@@ -160,8 +165,41 @@ class ODEProblem(Problem):
 
     # Conditioning
 
-    def at_estimate(self) -> Self:
-        return self._alike(is_estimate=True)
+    def at_estimate(self, theta: Array) -> Self:
+        """The covariance comes from Fisher's information and the priors."""
+        u = self.space.coordinates(theta)
+        root = covariance_root(self.curved(), u[0], 1e-6)
+        return self.with_uncertainty(
+            self.space.copies.T * self.space.joint.map(u).value_slope @ root
+        )
+
+    def with_uncertainty(self, root: Array) -> Self:
+        return self._alike(uncertainty=root[self.model.moving])
+
+    def with_layout(self, layout: Layout, X: Any) -> Self:
+        if layout.n_runs == len(self.starts):
+            return self
+        _, times, runs = layout.read_signals(X, names=())
+        first, last = np.full(layout.n_runs, np.inf), np.full(layout.n_runs, -np.inf)
+        np.fmin.at(first, runs, times)
+        np.fmax.at(last, runs, times)
+        start, (time,), known = Flow.of(self.equations).start, layout.inputs, len(self.starts)
+        if start is None and time in self.equations.domain:
+            start = layout.setting(time, list(self.equations.domain[time]))[0]
+        starts = np.append(
+            self.starts, (first if start is None else np.full(len(first), start))[known:]
+        )
+        ends = np.append(self.ends, last[known:])
+        return self._alike(layout=layout, readings=self.readings, starts=starts, ends=ends)
+
+    def some_runs(self, runs: Array, **changes: Any) -> Self:
+        planned = self.planned and of_runs(self.planned, runs)
+        own = {
+            "signals": of_runs(self.signals, runs),
+            "starts": self.starts[runs],
+            "ends": self.ends[runs],
+        }
+        return super().some_runs(runs, **own, planned=planned, **changes)
 
     def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
         if not self.layout.signals:
@@ -179,9 +217,8 @@ class ODEProblem(Problem):
         np.maximum.at(ends, given.runs, given.times)
         return self._alike(planned=current.replaced_by(given), ends=ends) if len(given) else self
 
-    def without_readings(self) -> Self:
-        """Enough to predict the physics, which no reading affects once the parameters are set."""
-        return self.on_sample(self.readings[:0])
+    def extended(self, readings: Readings) -> Self:
+        return self.with_readings(readings)
 
     def with_readings(self, readings: Readings) -> Self:
         self.check_readings(readings)
@@ -189,19 +226,24 @@ class ODEProblem(Problem):
         return self._alike(readings=joined, signals=self.planned or self.signals)
 
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[ODEConditional]:
-        root = self._root(theta) if self.is_estimate else np.zeros((len(self.model.moving), 0))
+        root = (
+            np.zeros((len(self.model.moving), 0)) if self.uncertainty is None else self.uncertainty
+        )
         for part in pieces(len(theta), min(_BATCH_ENTRIES // max(self.size, n_joint) ** 2, 400)):
             some, fitted = theta[part], {}
             if self.residuals.correlated:
                 with np.errstate(all="ignore"):
-                    curves = self.curves(some[:, None], self.is_estimate)
+                    curves = self.curves(some[:, None], bool(root.size))
                     for each in self.residuals.correlated:
                         white = self.residuals.whitened(each, some[:, None], curves)
-                        fitted[each.output] = each.rows, white
+                        fitted[each.output] = each.gram.groups[0], white
             yield ODEConditional(self.model, some, partial(self._solve, some), fitted, root)
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
-        residuals, theta = self.residuals, theta if theta.ndim == 3 else theta[:, None]
+        return self.leave_one_out_by_run(theta[:, None])
+
+    def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
+        residuals = self.residuals
         curves, found = self.curves(theta, False), {}
         misses = residuals.readings.values - curves.values
         scores, densities = np.empty((2, *misses.shape))
@@ -211,26 +253,27 @@ class ODEProblem(Problem):
             scores[:, where] = self.model.likelihood(output).scores(*arguments)
             densities[:, where] = self.model.likelihood(output).log_density(*arguments)[0]
         for part in residuals.correlated:
-            white, y = residuals.whitened(part, theta, curves), part.rows.values
+            white, real = residuals.whitened(part, theta, curves), part.is_real.ravel()
             precision = column_squares(white.inverse_factor)
             miss = (white.residuals[:, None] @ white.inverse_factor)[:, 0] / precision
-            is_logged = self.model.is_logged(part.output)
-            scores[:, part.where] = score = miss * np.sqrt(precision)
-            misses[:, part.where] = -y * np.expm1(-miss) if is_logged else miss
-            density = 0.5 * (np.log(precision / (2 * np.pi)) - score**2)
-            densities[:, part.where] = density - np.log(y) if is_logged else density
+            precision, miss = (each.reshape(len(theta), -1)[:, real] for each in (precision, miss))
+            where, is_logged = part.where.ravel()[real], self.model.is_logged(part.output)
+            scores[:, where], y = miss * np.sqrt(precision), residuals.readings.values[where]
+            misses[:, where] = -y * np.expm1(-miss) if is_logged else miss
+            density = 0.5 * (np.log(precision / (2 * np.pi)) - scores[:, where] ** 2)
+            densities[:, where] = density - np.log(y) if is_logged else density
         whole = LeftOut("", residuals.readings, misses, scores, densities)
         for index in np.unique(whole.readings.outputs):
             own = np.flatnonzero(whole.readings.outputs == index)
             found[self.model.outputs[index]] = whole[own[np.argsort(whole.readings.rows[own])]]
         return [replace(each, output=output) for output, each in found.items()]
 
-    def check_points(self, points: Array) -> None:
-        if (earliest := points[:, 0].min()) < self.starts[0]:
+    def check_points(self, points: Array, runs: Array) -> None:
+        for row in np.flatnonzero(points[:, 0] < self.starts[runs])[:1]:
             raise ValueError(
-                f"The solution starts at {self.layout.inputs[0]} = {self.starts[0]:g}, so it has "
-                f"no value at {earliest:g}. Move the start with the operator's `domain` or its "
-                "conditions."
+                f"The solution starts at {self.layout.inputs[0]} = {self.starts[runs[row]]:g}, so "
+                f"it has no value at {points[row, 0]:g}. Move the start with the operator's "
+                "`domain` or its conditions."
             )
 
     def check_readings(self, readings: Readings) -> None:
@@ -286,6 +329,9 @@ class ODEProblem(Problem):
             self.space.theta_at(u.mean(axis=0) + 1.3 * (u - u.mean(axis=0)))[:, None]
         )
 
+    def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
+        return self.cut_off(theta)
+
     def cut_off(self, theta: Array) -> list[Finding]:
         """Whether the integration fails for many of these plausible parameters."""
         outcomes = self.curves(theta, False).outcomes.max(axis=1)
@@ -299,10 +345,9 @@ class ODEProblem(Problem):
         return [Finding("convergence", (), message)]
 
     def _alike(self, **changes: Any) -> Self:
-        """A copy that shares the model, which depends on none of the changes."""
-        copy = replace(self, **changes)
-        shared = ["equations", "model"] + ["residuals", "_schedule"] * ("readings" not in changes)
-        vars(copy).update({name: vars(self)[name] for name in shared if name in vars(self)})
+        copy = super()._alike(**changes)
+        kept = () if "readings" in changes else {"residuals", "_schedule"} & vars(self).keys()
+        vars(copy).update({name: vars(self)[name] for name in kept})
         return copy
 
     @cached_property
@@ -319,13 +364,6 @@ class ODEProblem(Problem):
                     values, min(np.abs(values).min(), 1e-3 * values.max())
                 )
         return schedule._replace(targets=targets)
-
-    def _root(self, theta: Array) -> Array:
-        """Of the moving parameters' covariance, from Fisher's information and the priors."""
-        u = self.space.coordinates(theta)
-        precisions, axes = np.linalg.eigh(self.curved()(u, 2)[2][0])
-        by_u = self.space.copies[:, self.model.moving].T * self.space.joint.map(u).value_slope
-        return by_u @ (axes / np.sqrt(np.maximum(precisions, 1e-12 * precisions.max(initial=1))))
 
     def _solve(self, theta: Array, query: Query, slopes: bool) -> Solution:
         order, integrator = np.argsort(query.points[:, 0], kind="stable"), self.model.integrator

@@ -139,9 +139,7 @@ class ODEConditional:
         """The process, its mean, and how that mean makes up for a move of the parameters."""
         batch = len(self.theta)
         if rows.label not in self.fitted:
-            process = Conditioned(
-                self.model, self.theta, [], np.zeros((batch, 0, 0)), np.zeros((batch, 0))
-            )
+            process = Conditioned.on_nothing(self.model, self.theta)
             return (
                 process,
                 np.zeros((batch, len(rows))),

@@ -14,18 +14,20 @@ from .._base.types import Array
 
 @dataclass(frozen=True)
 class Query:
-    """A flat list of wanted values: output `outputs[i]` at `points[i]`."""
+    """A flat list of wanted values: output `outputs[i]` at `points[i]`, in group `runs[i]`."""
 
     points: Array
     outputs: Array
     component: str = "process"
     include_noise: bool = False
+    runs: Array | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, index: Any) -> Query:
-        return replace(self, points=self.points[index], outputs=self.outputs[index])
+        runs = None if self.runs is None else self.runs[index]
+        return replace(self, points=self.points[index], outputs=self.outputs[index], runs=runs)
 
 
 @dataclass(frozen=True)

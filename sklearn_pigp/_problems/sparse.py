@@ -75,6 +75,10 @@ class SparseProblem(GPProblem):
     def on_sample(self, sample: Readings) -> Self:
         return replace(self, readings=sample, remote=None)
 
+    @property
+    def _has_rows(self) -> bool:
+        return True
+
     def exact_on(self, sample: Readings) -> GPProblem:
         """The model that this one approximates, on few enough readings to solve it."""
         facts = {field.name: getattr(self, field.name) for field in fields(GPProblem)}

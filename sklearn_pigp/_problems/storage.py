@@ -10,13 +10,17 @@ import numpy as np
 from ..priors import LogNormal
 from .emulated import EmulatedProblem
 from .gp import GPProblem
+from .grouped import GroupedProblem
 from .interface import Problem
 from .ode import ODEProblem
 from .sparse import SparseProblem
 
 FORMAT = 2
 
-_KINDS = {method.kind: method for method in (GPProblem, SparseProblem, EmulatedProblem, ODEProblem)}
+_KINDS = {
+    method.kind: method
+    for method in (GPProblem, SparseProblem, EmulatedProblem, ODEProblem, GroupedProblem)
+}
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -28,11 +32,14 @@ def check_format(state: dict[str, Any]) -> None:
 
 
 def store_problem(problem: Problem) -> dict[str, Any]:
-    return {"kind": problem.kind, **problem.to_state()}
+    state = {"kind": problem.kind, **problem.to_state()}
+    return state | ({"inner": store_problem(state["inner"])} if "inner" in state else {})
 
 
 def load_problem(state: dict[str, Any], stored_format: int) -> Problem:
     facts = _from_format_1(state) if stored_format == 1 else dict(state)
+    if "inner" in facts:
+        facts["inner"] = load_problem(facts["inner"], stored_format)
     return _KINDS[facts.pop("kind")].from_state(facts)
 
 

@@ -45,8 +45,10 @@ def convergence(draws: Array) -> dict[str, float]:
         }
 
 
-def from_groups(groups: dict[str, dict[str, Array]], dims: dict[str, list[str]]) -> Any:
+def from_groups(
+    groups: dict[str, dict[str, Array]], dims: dict[str, list[str]], coords: dict[str, list[Any]]
+) -> Any:
     az = arviz()
     if az.__version__.startswith("0."):
-        return az.from_dict(**groups, dims=dims)
-    return az.from_dict(groups, dims=dims)
+        return az.from_dict(**groups, dims=dims, coords=coords)
+    return az.from_dict(groups, dims=dims, coords=coords)

@@ -5,10 +5,10 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
-from .._inference.laplace import laplace
-from .._inference.optimize import polish
 from .._problems.interface import Problem
+from .approximation import approximate, top_of
 from .findings import Report
+from .group_checks import misfit_groups
 from .identifiability import unidentified
 from .outliers import find_outliers
 from .prior_edges import leaning_estimates
@@ -17,34 +17,37 @@ from .residual_checks import FAILED, misfit
 
 def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
     """`theta` holds one estimate or many draws, and `known` what fitting itself found."""
-    space, density = problem.space, problem.density()
+    space = problem.space.shared
 
     def named(findings: list[Finding], *kinds: str) -> set[str]:
         return {name for f in findings if f.kind in kinds for name in f.parameters}
 
     with problem.threads(), np.errstate(all="ignore"):
-        u = space.coordinates(theta)
+        middle = theta.mean(axis=0, keepdims=True)
+        population = problem.population(problem.space.coordinates(middle)[0])
+        u = space.coordinates(theta[:, : len(space.names)])
         centre = np.median(u, axis=0)
-        mode = polish(density, centre).point
         if len(u) > 1:
+            mode = top_of(population, population.density(), centre)
             covariance = np.atleast_2d(np.cov(u.T))
         else:
-            root = laplace(density, mode).root
-            centre, covariance = mode, root @ root.T
+            gaussian = approximate(population, centre)
+            mode, centre, covariance = gaussian.mean, gaussian.mean, gaussian.root @ gaussian.root.T
         # A given signal's noise is confined on purpose; what presses on it shows as a misfit.
         passed = named(known, "at_bound") | {f"noise.{output}" for output in problem.given}
         axes = [axis for axis, name in enumerate(space.learned) if name not in passed]
         widths = np.sqrt(covariance.diagonal())
-        findings = [*known, *leaning_estimates(problem, axes, centre, widths)]
+        findings = [*known, *leaning_estimates(population, axes, centre, widths)]
         # Where a fit has failed, a flat likelihood says nothing about the data.
         if not any(finding.message.startswith(FAILED) for finding in known):
             skipped = named(findings, "at_bound", "unidentified")
-            findings += unidentified(problem, mode, covariance, skipped)
-        at_peak = theta if len(u) == 1 else space.theta_at(mode[None])
+            findings += unidentified(population, mode, covariance, skipped)
+        at_peak = middle if len(u) == 1 or problem.space.each else space.theta_at(mode[None])
         left_out = problem.leave_one_out(at_peak)
         if not named(known, "outlier"):
             findings += problem.inspect(at_peak, find_outliers)
-        findings += [finding for part in left_out for finding in misfit(problem, part)]
+        for check in (misfit_groups, misfit):
+            findings += [finding for part in left_out for finding in check(problem, part)]
     return Report([*findings, *_confounded(problem)])
 
 
@@ -53,7 +56,7 @@ def _confounded(problem: Problem) -> list[Finding]:
     for output in problem.layout.outputs:
         if len(pair := [f"{part}.{output}" for part in problem.parts(output)]) == 2:
             names = tuple(
-                n for part in pair for n in problem.space.names if n.startswith(f"{part}.")
+                n for part in pair for n in problem.space.shared.names if n.startswith(f"{part}.")
             )
             message = (
                 f"{listed(pair)} add to the same readings, so only their priors decide how much "

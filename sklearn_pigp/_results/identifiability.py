@@ -9,9 +9,9 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
-from .._inference.optimize import polish
 from .._parameters.density import Density
-from .._problems.interface import Problem
+from .._problems.interface import Parametric
+from .approximation import steps_at, top_of
 
 _QUARTILES = np.array([0.25, 0.75])
 # The data's precision in a direction, as a multiple of the prior's.
@@ -19,7 +19,7 @@ _WEAK, _NONE = 1.0, 0.05
 
 
 def unidentified(
-    problem: Problem, mode: Array, covariance: Array, skipped: set[str]
+    problem: Parametric, mode: Array, covariance: Array, skipped: set[str]
 ) -> list[Finding]:
     """`covariance` is the posterior's, in the coordinates of `mode`."""
     space = problem.space
@@ -65,7 +65,7 @@ def unidentified(
     return findings
 
 
-def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
+def _information(problem: Parametric, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
     """The likelihood's curvature in the chosen coordinates, with the others free to adjust.
 
     It is taken at the likelihood's own peak: only there is a curved ridge flat to second order.
@@ -78,16 +78,16 @@ def _information(problem: Problem, mode: Array, chosen: list[int]) -> tuple[Arra
         return replace(posterior, prior_weights=weights)
 
     # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
-    peak = polish(weakened(0.01), mode).point
-    step = 1e-4
-    hessian = curvature(weakened(0.0), peak, step * np.eye(len(mode))) / step**2
+    peak = top_of(problem, weakened(0.01), mode)
+    steps = steps_at(problem, peak)
+    hessian = np.linalg.inv(steps).T @ curvature(weakened(0.0), peak, steps) @ np.linalg.inv(steps)
     others = [index for index in range(len(mode)) if index not in chosen]
     coupling = hessian[np.ix_(chosen, others)]
     adjusted = coupling @ np.linalg.pinv(hessian[np.ix_(others, others)]) @ coupling.T
     return peak, hessian[np.ix_(chosen, chosen)] - adjusted
 
 
-def _name_combination(problem: Problem, peak: Array, members: list[int], firm: Array) -> str:
+def _name_combination(problem: Parametric, peak: Array, members: list[int], firm: Array) -> str:
     """Write the determined direction as a product or a sum, whichever holds further out."""
     space = problem.space
     mapped = space.joint.map(peak[None])

@@ -26,12 +26,20 @@ class Mixture:
         self._only: list[Conditional] = []
 
     def with_readings(self, readings: Readings) -> Mixture:
-        self.problem.check_points(readings.points)
-        return Mixture(self.problem.with_readings(readings), self.theta)
+        self.problem.check_points(readings.points, readings.runs)
+        problem = self.problem.with_readings(readings)
+        return Mixture(problem, problem.completed(self.theta))
 
     def for_inputs(self, X: Any, *, scored: bool = False) -> Mixture:
         problem = self.problem.for_inputs(X, scored=scored)
-        return self if problem is self.problem else Mixture(problem, self.theta)
+        return self if problem is self.problem else Mixture(problem, problem.completed(self.theta))
+
+    def one_group(self, group: int) -> Mixture:
+        return (
+            Mixture(*self.problem.one_group(self.theta, group))
+            if self.problem.layout.groups
+            else self
+        )
 
     def thinned(self, count: int) -> Mixture:
         """At most `count` of the parameter vectors, chosen to stand for all."""

@@ -15,6 +15,7 @@ from .._problems.interface import LeftOut, Problem
 _FEWEST_READINGS, _MAX_ROUNDS, _MAX_NAMED = 7, 10, 5
 # In standard deviations of the other residuals; more where few readings leave those uncertain.
 _SUSPECT, _GROSS = 4.0, 6.0
+_BREAK = 1.7
 # A miss below this share of the readings' own spread is not gross, however precise they are.
 _NEGLIGIBLE = 0.02
 
@@ -41,10 +42,8 @@ def find_outliers(
             remaining = problem.leave_one_out(theta)
     findings = []
     for rest in (out for out in remaining if out.output in suspects):
-        gross = [
-            part.readings[_is_gross(part, rest, problem.span)] for part in suspects[rest.output]
-        ]
-        if len(outliers := Readings.join(gross)):
+        suspect = LeftOut.join(suspects[rest.output])
+        if len(outliers := suspect.readings[_is_gross(suspect, rest, problem.span)]):
             findings.append(_finding(name or rest.output, outliers, problem.layout.inputs))
     return findings
 
@@ -71,12 +70,15 @@ def _is_gross(suspects: LeftOut, rest: LeftOut, span: Array) -> Array:
     count, others = len(rest.readings), rest.readings
     bar = max(_GROSS, -special.stdtrit(max(count - 3, 2), 0.0005 / count))
     scores, misses = np.abs(suspects.scores[0]), np.abs(suspects.residuals[0])
-    gross = (scores > max(bar * rest.scores.std(), 1.5)) & (
-        misses > _NEGLIGIBLE * others.values.std()
-    )
+    # The tail of heavy-tailed scatter runs on without a break. Gross outliers lie beyond one.
+    ranked = np.sort(np.append(scores, np.abs(rest.scores[0]).max()))[::-1]
+    breaks = (ranked[:-1] > _BREAK * ranked[1:]) & (ranked[:-1] > max(bar * rest.scores.std(), 1.5))
+    least = ranked[:-1][breaks].min(initial=np.inf)
+    gross = (scores >= least) & (misses > _NEGLIGIBLE * others.values.std())
     # A reading that agrees with one beside it marks a sudden change, which is a misfit.
     for index in np.flatnonzero(gross)[: 10 * _MAX_NAMED]:
         distances = (((others.points - suspects.readings.points[index]) / span) ** 2).sum(axis=1)
+        distances += 100 * (others.runs != suspects.readings.runs[index])
         beside = others.values[np.argsort(distances)[: 2 * len(span) + 2]]
         gross[index] = np.abs(beside - suspects.readings.values[index]).min() > misses[index] / 5
     return gross

@@ -1,8 +1,7 @@
 """Draws from a posterior, and what can be asked of them."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,8 @@ from .mixture import Mixture
 from .prediction_methods import PredictionMethods
 
 _COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
+# Convergence is checked on about this many of the groups' own values.
+_CHECKED_OWN = 100
 
 
 class Posterior(PredictionMethods):
@@ -48,7 +49,7 @@ class Posterior(PredictionMethods):
         n_prediction_draws: int | None,
     ) -> None:
         self._problem, self._draws, self._statistics = problem, draws, statistics
-        self._findings = findings
+        self._findings, self._rows = findings, dict[str, list[float]]()
         self.method, self.n_prediction_draws = method, n_prediction_draws
 
     def __getitem__(self, name: str) -> Array:
@@ -64,7 +65,7 @@ class Posterior(PredictionMethods):
 
     def __repr__(self) -> str:
         chains, draws = self._shape
-        names = ", ".join(self._learned)
+        names = ", ".join(self._problem.space.shared.learned)
         if self.method == "laplace":
             count = chains * draws
             return f"<Posterior by laplace: {count} draws of {names} from a Gaussian approximation>"
@@ -75,13 +76,14 @@ class Posterior(PredictionMethods):
         """The number of transitions, after warm-up, whose trajectory diverged."""
         return int(np.sum(self._statistics.get("diverging", 0)))
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, groups: bool = False) -> pd.DataFrame:
         """Return moments, quantiles and ArviZ's convergence statistics, by learned parameter.
 
         A Laplace approximation has no chains to converge. Its table is headed "Laplace
-        approximation", and `ess_bulk`, `ess_tail` and `r_hat` are NaN.
+        approximation", and `ess_bulk`, `ess_tail` and `r_hat` are NaN. With groups it lists the
+        shared quantities, and `groups=True` adds each group's own.
         """
-        return self._summary.copy()
+        return self._summarised(self._learned if groups else self._problem.space.shared.learned)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a column for each learned parameter, and a row for each chain and draw."""
@@ -95,19 +97,26 @@ class Posterior(PredictionMethods):
 
         A reading's log-likelihood is its density given all the other readings. Readings are
         grouped by output; a sparse model covers at most 5,000 of each. Pass
-        `log_likelihood=False` to save one factorisation per draw.
+        `log_likelihood=False` to save one factorisation per draw. The groups' values of `ka` are
+        in `ka.by_group`, along the dimension `group`.
         """
         theta = self._problem.theta(self._draws)
         with self._problem.threads():
             scored = [part.readings for part in self._problem.leave_one_out(theta[:1])]
-        groups = {"posterior": {name: self[name] for name in self._learned}}
+        space, labels = self._problem.space, self._problem.layout.groups
+        groups = {"posterior": {name: self[name] for name in space.shared.learned}}
+        dims = {"y": ["reading"]}
+        for axis, name in enumerate(space.own if labels else ()):
+            own = space.own_values(theta)[:, :, axis]
+            groups["posterior"][f"{name}.by_group"] = own.reshape(*self._shape, -1)
+            dims[f"{name}.by_group"] = ["group"]
         if self._statistics:
             groups["sample_stats"] = dict(self._statistics)
         if scored:
             groups["observed_data"] = {"y": np.concatenate([rows.values for rows in scored])}
         if scored and log_likelihood:
             groups["log_likelihood"] = {"y": self._pointwise(theta, sum(map(len, scored)))}
-        return arviz_bridge.from_groups(groups, {"y": ["reading"]})
+        return arviz_bridge.from_groups(groups, dims, {"group": list(labels)} if labels else {})
 
     def diagnose(self) -> Report:
         """Check whether this posterior can be trusted, and say what to do if not."""
@@ -145,22 +154,29 @@ class Posterior(PredictionMethods):
     def _shape(self) -> tuple[int, ...]:
         return next(iter(self._draws.values())).shape
 
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        rows, laplace = [], self.method == "laplace"
-        for draws in map(self._draws.__getitem__, self._learned):
+    def _summarised(self, names: Sequence[str]) -> pd.DataFrame:
+        rows, laplace = self._rows, self.method == "laplace"
+        for name in set(names) - set(rows):
+            draws = self._draws[name]
             quantiles = np.quantile(draws, [0.05, 0.5, 0.95])
             convergence = (
                 arviz_bridge.UNDEFINED if laplace else arviz_bridge.convergence(draws)
             ).values()
-            rows.append(
-                [draws.mean(), draws.std(ddof=min(1, draws.size - 1)), *quantiles, *convergence]
-            )
+            rows[name] = [
+                draws.mean(),
+                draws.std(ddof=min(1, draws.size - 1)),
+                *quantiles,
+                *convergence,
+            ]
         columns = pd.Index(_COLUMNS, name="Laplace approximation" if laplace else None)
-        return pd.DataFrame(rows, index=list(self._learned), columns=columns)
+        return pd.DataFrame([rows[name] for name in names], index=list(names), columns=columns)
 
     def _sampler_findings(self) -> list[Finding]:
-        return sampler_findings(self._summary, self._statistics) if self._statistics else []
+        if not self._statistics:
+            return []
+        space = self._problem.space
+        names = space.shared.learned + space.each[:: len(space.each) // _CHECKED_OWN | 1]
+        return sampler_findings(self._summarised(names), self._statistics)
 
     def _mixture_for(self, X: Any) -> Mixture:
         theta = self._problem.theta(self._draws)

@@ -49,7 +49,8 @@ class PredictionMethods(ABC):
         include_noise : bool
             Add the noise variance of a reading whose `noise_scale` is 1.
         condition_on : (X, y) or (X, y, noise_scale), optional
-            More readings to condition on. The parameters are not fitted again.
+            More readings to condition on. The parameters are not fitted again, but a group that
+            `fit` never saw learns its own values from them.
 
         Returns
         -------
@@ -115,17 +116,26 @@ class PredictionMethods(ABC):
     ) -> tuple[Mixture, Query, tuple[int, ...]]:
         check_choice("component", component, COMPONENTS)
         mixture = self._mixture_for(X)
-        layout = mixture.problem.layout
-        points, outputs = layout.query(X, output)
         if condition_on is not None:
             if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
                 raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
             mixture = mixture.for_inputs(condition_on[0])
-            if len(readings := layout.read(*condition_on)):
+            if len(readings := mixture.problem.layout.read(*condition_on)):
                 mixture = conditioned(mixture, readings)
-        mixture, width = mixture.for_inputs(X), outputs.shape[1]
-        mixture.problem.check_points(points)
-        query = Query(np.repeat(points, width, axis=0), outputs.ravel(), component, include_noise)
+        mixture = mixture.for_inputs(X)
+        (points, outputs), runs = (
+            mixture.problem.layout.query(X, output),
+            mixture.problem.layout.runs(X),
+        )
+        mixture.problem.check_points(points, runs)
+        width = outputs.shape[1]
+        query = Query(
+            np.repeat(points, width, axis=0),
+            outputs.ravel(),
+            component,
+            include_noise,
+            np.repeat(runs, width),
+        )
         return mixture, query, outputs.shape if width > 1 else outputs.shape[:1]
 
 
@@ -153,10 +163,12 @@ def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
 def _warn_of_conflict(mixture: Mixture, readings: Readings) -> None:
     summary = mixture.problem.summary
     overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
+    if mixture.problem.layout.groups:
+        overlapping &= np.isin(readings.runs, mixture.problem.readings.runs)
     if not overlapping.any():
         return
     some = readings[overlapping].sample(200)
-    problem, query = mixture.problem, Query(some.points, some.outputs, "reading")
+    problem, query = mixture.problem, Query(some.points, some.outputs, "reading", runs=some.runs)
     mean, variance = mixture.moments(query)
     if (noisy := some.scales > 0).any():
         with_noise = mixture.moments(replace(query[noisy], include_noise=True))[1]

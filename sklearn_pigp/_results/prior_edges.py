@@ -8,7 +8,7 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.types import Array
 from .._inference.optimize import climb
-from .._problems.interface import Problem
+from .._problems.interface import Parametric
 from ..priors import Normal
 
 _EDGE_SHARE, _TAIL_SHARE = 0.05, 1e-3
@@ -20,13 +20,13 @@ _CLEAR = 0.02
 _GAIN_BEYOND = 3.0
 
 
-def pressed_estimates(problem: Problem, point: Array) -> list[Finding]:
+def pressed_estimates(problem: Parametric, point: Array) -> list[Finding]:
     """Physical parameters that the data clearly want elsewhere. Cheap if none is near an edge."""
     return _at_bound(problem, problem.space.physical, point, lambda i: _escapes(problem, i, point))
 
 
 def leaning_estimates(
-    problem: Problem, axes: Iterable[int], centre: Array, widths: Array
+    problem: Parametric, axes: Iterable[int], centre: Array, widths: Array
 ) -> list[Finding]:
     """Near an edge, a narrow posterior is merely close to it; a leaning one piles up on it."""
     shares = widths * problem.space.joint.units
@@ -34,7 +34,7 @@ def leaning_estimates(
 
 
 def _at_bound(
-    problem: Problem, axes: Iterable[int], centre: Array, is_pressed: Callable[[int], bool]
+    problem: Parametric, axes: Iterable[int], centre: Array, is_pressed: Callable[[int], bool]
 ) -> list[Finding]:
     space, findings = problem.space, []
     values = space.joint.map(centre[None]).value[0]
@@ -61,7 +61,7 @@ def _at_bound(
     return findings
 
 
-def _escapes(problem: Problem, axis: int, point: Array) -> bool:
+def _escapes(problem: Parametric, axis: int, point: Array) -> bool:
     """Whether a parameter, freed from its prior, crosses the edge and fits far better."""
     space, density = problem.space, problem.density()
     step = np.eye(len(point))[axis] * _CLEAR / space.joint.units[axis]

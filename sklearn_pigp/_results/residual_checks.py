@@ -67,6 +67,9 @@ def _likeness(problem: Problem, left_out: LeftOut, values: Array) -> tuple[float
     """The correlation between each value and its two nearest, with its standard error."""
     points = left_out.readings.points
     points = (points - points.min(axis=0)) / problem.span
+    if problem.layout.groups:
+        # Readings of different groups are never neighbours.
+        points = np.column_stack([points, 10.0 * left_out.readings.runs])
     nearest = KDTree(points).query(points, k=3)[1]
     pairs = np.sort(
         np.column_stack([np.repeat(np.arange(len(points)), 3), nearest.ravel()]), axis=1

@@ -53,6 +53,10 @@ class Conditioned(Generic[AnyModel]):
     shift: Array
     spread: Array | None = None
 
+    @classmethod
+    def on_nothing(cls, model: AnyModel, theta: Array) -> "Conditioned[AnyModel]":
+        return cls(model, theta, [], np.zeros((len(theta), 0, 0)), np.zeros((len(theta), 0)))
+
     def mean(self, rows: Rows) -> Array:
         weights = self.shift[:, None] @ self.inverse_factor
         return self._prior_mean(rows) + (weights @ self._cross(rows))[:, 0]

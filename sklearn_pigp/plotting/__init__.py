@@ -6,6 +6,7 @@ Each `from_estimator` takes a fitted estimator or a `Posterior`, draws, and retu
 from .._base.settings import publish
 from ._curves import ComponentsDisplay, FitDisplay, InducingPointsDisplay
 from ._field import FieldDisplay
+from ._groups import GroupsDisplay
 from ._posterior import PosteriorDisplay
 from ._residuals import ResidualsDisplay
 
@@ -13,6 +14,7 @@ __all__ = [
     "ComponentsDisplay",
     "FieldDisplay",
     "FitDisplay",
+    "GroupsDisplay",
     "InducingPointsDisplay",
     "PosteriorDisplay",
     "ResidualsDisplay",

@@ -80,6 +80,24 @@ def chosen_outputs(problem: Problem, outputs: Any) -> list[int]:
     return [output_index(name, problem.layout.outputs) for name in as_list(outputs)]
 
 
+def chosen_groups(problem: Problem, groups: Any, count: int) -> list[int]:
+    """Positions of the labelled groups; by default, of at most `count` spread over them all."""
+    labels = [str(label) for label in problem.layout.groups]
+    if groups is None:
+        return (
+            np.unique(np.linspace(0, max(len(labels) - 1, 0), count).round()).astype(int).tolist()
+        )
+    if not set(wanted := [str(label) for label in as_list(groups)]) <= set(labels):
+        raise ValueError(f"Choose among the fit's groups: {listed(problem.layout.groups[:20])}.")
+    return [labels.index(label) for label in wanted]
+
+
+def one_group(estimator: Any, group: Any) -> Mixture:
+    """The labelled group, or the first, or the whole of a fit that has none."""
+    mixture = mixture_of(estimator)
+    return mixture.one_group(chosen_groups(mixture.problem, group, 1)[0])
+
+
 def input_index(problem: Problem, name: str | None, default: int = 0) -> int:
     inputs = problem.layout.inputs
     if name is not None and name not in inputs:

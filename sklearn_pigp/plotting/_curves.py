@@ -18,13 +18,17 @@ from ._common import (
     ORANGE,
     Display,
     affordable,
+    chosen_groups,
     chosen_outputs,
     input_index,
     input_label,
     mixture_of,
+    one_group,
     slice_through,
     slice_title,
 )
+
+_MAX_PANELS = 12
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,27 @@ class Band:
         ax.plot(self.x, self.mean, style, color=colour, label=label)
 
 
+@dataclass(frozen=True)
+class _Panel:
+    band: Band
+    readings: tuple[Array, Array]
+    xlabel: str
+    ylabel: str
+    title: str
+
+
 class _Line:
     """A line through the inputs, and what lies on it."""
 
     def __init__(
-        self, mixture: Mixture, along: str | None, at: Mapping[str, float] | None, level: float
+        self,
+        mixture: Mixture,
+        along: str | None,
+        at: Mapping[str, float] | None,
+        level: float,
+        n_lines: int = 1,
     ) -> None:
+        self._n_lines = n_lines
         self._mixture, self._ends, problem = mixture, interval_ends(level), mixture.problem
         self.index = input_index(problem, along)
         (self._x,), self._points = slice_through(problem, [self.index], at, 300)
@@ -59,7 +78,9 @@ class _Line:
         ]
         return [
             Band(self._x, each.mean.mean(axis=0), *map(each.mixture_quantile, self._ends))
-            for each in affordable(self._mixture, count * len(queries)).marginals_of_each(queries)
+            for each in affordable(
+                self._mixture, count * len(queries) * self._n_lines
+            ).marginals_of_each(queries)
         ]
 
     def readings(self, output: int) -> tuple[Array, Array]:
@@ -73,23 +94,18 @@ class _Line:
 
 
 class FitDisplay(Display):
-    """A panel per output: readings, the predicted mean and its band.
+    """A panel per output and group: readings, the predicted mean and its band.
 
     Attributes
     ----------
     bands : dict
-        By output, a record with arrays `x`, `mean`, `lower` and `upper`.
+        By output, a record with arrays `x`, `mean`, `lower` and `upper`. With groups, the keys are
+        pairs of a label and an output.
     """
 
-    def __init__(
-        self,
-        line: _Line,
-        bands: dict[str, Band],
-        readings: dict[str, tuple[Array, Array]],
-        level: float,
-    ) -> None:
-        self.bands, self._readings, self._level = bands, readings, level
-        self._xlabel, self._title = line.label, line.title
+    def __init__(self, panels: dict[Any, _Panel], level: float) -> None:
+        self.bands = {key: panel.band for key, panel in panels.items()}
+        self._panels, self._level = list(panels.values()), level
 
     @classmethod
     def from_estimator(
@@ -101,6 +117,7 @@ class FitDisplay(Display):
         at: Mapping[str, float] | None = None,
         level: float = 0.9,
         include_noise: bool = False,
+        groups: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw the fit of an estimator or `Posterior` over its training readings.
@@ -120,23 +137,40 @@ class FitDisplay(Display):
             The probability inside the band.
         include_noise : bool
             Widen the band to hold new readings.
+        groups : label or list of labels, optional
+            The groups to draw. By default as many as fill twelve panels, spread over them all.
         ax : Axes or array of Axes, optional
             One for each panel, or one to divide among them.
         """
-        mixture = mixture_of(estimator)
-        line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
-        chosen = chosen_outputs(mixture.problem, outputs)
-        found = line.bands([(index, "process") for index in chosen], include_noise)
-        bands = {names[index]: band for index, band in zip(chosen, found, strict=True)}
-        return cls(line, bands, {names[i]: line.readings(i) for i in chosen}, level).plot(ax)
+        mixture, panels = mixture_of(estimator), {}
+        layout, chosen = mixture.problem.layout, chosen_outputs(mixture.problem, outputs)
+        shown = chosen_groups(mixture.problem, groups, max(_MAX_PANELS // len(chosen), 1))
+        for group in shown:
+            line = _Line(mixture.one_group(group), along, at, level, len(shown))
+            found = line.bands([(index, "process") for index in chosen], include_noise)
+            for index, band in zip(chosen, found, strict=True):
+                output, title = layout.outputs[index], line.title
+                key = (layout.groups[group], output) if layout.groups else output
+                if layout.groups:
+                    title = f"{layout.group_name or 'group'} {key[0]}\n{title}".strip()
+                panels[key] = _Panel(band, line.readings(index), line.label, output, title)
+        return cls(panels, level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw again, on new axes or on `ax`."""
-        axes = self._prepare(ax, 1, len(self.bands))
-        for panel, (output, band) in zip(axes, self.bands.items(), strict=True):
-            _draw_readings(panel, *self._readings[output])
-            band.draw(panel, BLUE, f"mean, {self._level:.0%} band")
-            panel.set(xlabel=self._xlabel, ylabel=output, title=self._title)
+        count, is_grouped = len(self._panels), isinstance(next(iter(self.bands)), tuple)
+        width = count
+        if is_grouped and (ax is None or np.size(ax) != count):
+            n_outputs = len({output for _, output in self.bands})
+            width = min(count, max(4 // n_outputs, 1) * n_outputs)
+        size = (3.4, 2.5) if is_grouped else (4.8, 3.4)
+        axes = self._prepare(ax, -(-count // width), width, size).ravel()
+        for each, panel in zip(axes, self._panels, strict=False):
+            _draw_readings(each, *panel.readings)
+            panel.band.draw(each, BLUE, f"mean, {self._level:.0%} band")
+            each.set(xlabel=panel.xlabel, ylabel=panel.ylabel, title=panel.title)
+        for spare in axes[count:]:
+            spare.set_axis_off()
         _add_legend(axes[0])
         return self
 
@@ -167,10 +201,14 @@ class ComponentsDisplay(Display):
         along: str | None = None,
         at: Mapping[str, float] | None = None,
         level: float = 0.9,
+        group: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Draw the parts of an estimator or `Posterior`; the arguments are as in `FitDisplay`."""
-        mixture = mixture_of(estimator)
+        """Draw the parts of an estimator or `Posterior`, for one `group` if it has any.
+
+        The other arguments are as in `FitDisplay`.
+        """
+        mixture = one_group(estimator, group)
         line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
         added = {i: parts for i, name in enumerate(names) if (parts := mixture.problem.parts(name))}
         if not added:

@@ -16,7 +16,7 @@ from ._common import (
     chosen_outputs,
     input_index,
     input_label,
-    mixture_of,
+    one_group,
     slice_through,
     slice_title,
 )
@@ -48,6 +48,7 @@ class FieldDisplay(Display):
         at: Mapping[str, float] | None = None,
         component: str = "process",
         resolution: int = 50,
+        group: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw one output of an estimator or `Posterior`, with dots where it was read.
@@ -66,11 +67,13 @@ class FieldDisplay(Display):
             As in `predict`.
         resolution : int
             Points along each axis.
+        group : label, optional
+            The group to draw; the first by default.
         ax : Axes or two Axes, optional
             Where to draw.
         """
         check_choice("component", component, COMPONENTS)
-        mixture = mixture_of(estimator)
+        mixture = one_group(estimator, group)
         problem = mixture.problem
         if len(problem.layout.inputs) < 2:
             raise ValueError("FieldDisplay needs two inputs. For one, use FitDisplay.")

@@ -60,7 +60,7 @@ class PosteriorDisplay(Display):
                 "There is no posterior to draw. Pass model.sample_posterior(), or fit with "
                 "inference='laplace' or 'nuts'."
             )
-        space = posterior._problem.space
+        space = posterior._problem.space.shared
         physical = [name for name in space.learned if space.by_name[name].role == "physical"]
         names = as_list(parameters) or physical or list(space.learned)
         if not names or not set(names) <= set(space.learned):

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from ._distributions import Gamma, HalfNormal, LogNormal, LogUniform, Normal, Prior, Uniform
+from ._groups import ByGroup, Pooled
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,21 @@ class Started:
     start: float
 
 
-Quantity = float | Prior | Started | str | None
+Quantity = float | Prior | Started | ByGroup | Pooled | str | None
 
 
 def read_quantity(name: str, value: Any) -> Quantity:
     """Check a value against the rule, converting SciPy's distributions."""
     if value is None or isinstance(value, str | Prior | Started):
         return value
+    if isinstance(value, ByGroup | Pooled):
+        prior = read_quantity(name, value.prior)
+        if prior is not None and not isinstance(prior, Prior):
+            raise ValueError(
+                f"{type(value).__name__} needs a prior for {name!r}, such as LogNormal(1, 1), not "
+                f"{value.prior!r}. A known value that differs by group is a held signal."
+            )
+        return replace(value, prior=prior)
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -36,6 +45,11 @@ def read_quantity(name: str, value: Any) -> Quantity:
         f"{name!r} must be a number, a prior such as Uniform(low, high), or the name of another "
         f"parameter, not {value!r}."
     )
+
+
+def ungrouped(quantity: Any) -> Any:
+    """What the rule says of any one group."""
+    return quantity.prior if isinstance(quantity, ByGroup | Pooled) else quantity
 
 
 def _from_scipy(name: str, frozen: Any) -> Prior:

@@ -188,7 +188,7 @@ def test_solution_equals_the_independent_one(name):
 @pytest.mark.parametrize("name", CASES)
 def test_sensitivities_equal_finite_differences(name):
     model, X, values, expected = posed(name, 1e-10)
-    problem = model._unfitted(X).without_readings()
+    problem = model._unfitted(X)
     query = Query(T[:, None], np.zeros(len(T), dtype=int))
     slopes = problem._solve(problem.theta(values), query, True).slopes[0]
     for column, key in enumerate(problem.space.learned):

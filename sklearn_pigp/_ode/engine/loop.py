@@ -60,10 +60,21 @@ def integrate_all(
             outcomes[member, run] = SOLVED
             if schedule.queries[run] == schedule.queries[run + 1]:
                 continue
+            if _has_nan(parameters[member, run]):
+                outcomes[member, run] = BLEW_UP
+                continue
             _begin(tape, schedule, run, work, parameters[member, run])
             outcomes[member, run] = _integrate(
                 tape, explicit, implicit, schedule, run, work, rtol, max_steps, into[member]
             )
+
+
+@compiled
+def _has_nan(values: Array) -> bool:
+    for value in values:  # noqa: SIM110
+        if math.isnan(value):
+            return True
+    return False
 
 
 @compiled

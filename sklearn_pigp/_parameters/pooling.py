@@ -1,0 +1,210 @@
+"""The parameters of many groups: those that all share, and those that each has for itself.
+
+Coordinates are φ, for the shared quantities, and then z, a row for each group. A pooled value has
+the z of its definition; one that is merely by group has its prior's own coordinate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from ..priors import HalfNormal, Pooled, Prior
+from ..priors._joint import JointPrior
+from .settled import Settled
+from .space import Parameter, ParameterSpace
+
+
+class Spread(NamedTuple):
+    """Each group's learned values, shape (batch, groups, learned), with their slopes in (φ, z).
+
+    The rest is the log-prior of each z, with its slope.
+    """
+
+    values: Array
+    slopes: Array
+    log_prior: Array
+    log_prior_slope: Array
+
+
+class GroupedSpace:
+    """`theta` holds the shared quantities, and then the values of one group after another.
+
+    `inner` is the space of a single group, and `shared` an ordinary space over φ.
+    """
+
+    def __init__(self, inner: ParameterSpace, labels: Sequence[object], settled: Settled) -> None:
+        self.inner, self.labels, self.own = inner, tuple(labels), tuple(inner.grouped)
+        self.is_pooled = np.array([isinstance(inner.grouped[n], Pooled) for n in self.own], bool)
+        self.is_logged = self.is_pooled & [not inner.priors[n]._is_signed() for n in self.own]
+        self.shared = _shared_space(inner, settled)
+        self.n_shared, self.n_own = len(self.shared.learned), len(self.own)
+        unpooled = [name for name in self.own if name not in self.shared.by_name]
+        magnitudes = inner.settled.magnitudes
+        self.unpooled = JointPrior(
+            [inner.priors[name] for name in unpooled],
+            {index: magnitudes[name] for index, name in enumerate(unpooled) if name in magnitudes},
+        )
+        pooled = [name for name in self.own if name in self.shared.by_name]
+        self._typical = [self.shared.names.index(name) for name in pooled]
+        self._spreads = [self.shared.names.index(f"{name}.spread") for name in pooled]
+        self._own_at = np.array([inner.learned.index(name) for name in self.own], dtype=int)
+        common = [name for name in inner.learned if name not in self.own]
+        self._common_at = [inner.learned.index(name) for name in common]
+        self._common = [self.shared.names.index(name) for name in common]
+
+    # What `Posterior`, storage and the displays ask of any space
+
+    @cached_property
+    def each(self) -> tuple[str, ...]:
+        return tuple(f"{name}[{label}]" for label in self.labels for name in self.own)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.shared.names + self.each
+
+    @property
+    def learned(self) -> tuple[str, ...]:
+        return self.shared.learned + self.each
+
+    @property
+    def varying(self) -> tuple[str, ...]:
+        return self.shared.varying + self.each
+
+    def theta(self, values: Array) -> Array:
+        return np.hstack(
+            [self.shared.theta(values[:, : self.n_shared]), values[:, self.n_shared :]]
+        )
+
+    def theta_at(self, u: Array) -> Array:
+        phi, z = self.split(u)
+        with np.errstate(all="ignore"):
+            own = self.spread(phi, z).values[:, :, self._own_at]
+        return np.hstack([self.shared.theta_at(phi), own.reshape(len(u), -1)])
+
+    def coordinates(self, theta: Array) -> Array:
+        rows = np.atleast_2d(theta)
+        shared, z = rows[:, : len(self.shared.names)], self.own_values(rows).copy()
+        typical, spreads = shared[:, None, self._typical], shared[:, None, self._spreads]
+        with np.errstate(all="ignore"):
+            pooled = z[:, :, self.is_pooled]
+            shift = np.where(
+                self.is_logged[self.is_pooled], np.log(pooled / typical), pooled - typical
+            )
+            z[:, :, self.is_pooled] = np.nan_to_num(shift / spreads, posinf=0, neginf=0)
+        z[:, :, ~self.is_pooled] = self.unpooled.coordinates(z[:, :, ~self.is_pooled])
+        u = np.hstack([self.shared.coordinates(shared), z.reshape(len(rows), -1)])
+        return u.reshape(*theta.shape[:-1], -1)
+
+    def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
+        count, places = len(self.shared.names), {name: i for i, name in enumerate(self.each)}
+        shared = self.shared.replace(
+            theta[:count], {n: v for n, v in changes.items() if n not in places}
+        )
+        own = theta[count:].copy()
+        for name in places.keys() & changes.keys():
+            own[places[name]] = changes[name]
+        return np.concatenate([shared, own])
+
+    # The structure
+
+    def split(self, u: Array) -> tuple[Array, Array]:
+        own = u[:, self.n_shared :]
+        return u[:, : self.n_shared], own.reshape(len(u), len(self.labels), self.n_own)
+
+    def own_values(self, theta: Array) -> Array:
+        """Shape (batch, groups, own)."""
+        return theta[:, len(self.shared.names) :].reshape(len(theta), len(self.labels), self.n_own)
+
+    def by_group(self, theta: Array, groups: slice | list[int] = slice(None)) -> Array:
+        """The inner space's `theta` for each group: shape (batch, groups, names)."""
+        own = self.own_values(theta)[:, groups]
+        values = np.empty((*own.shape[:2], len(self.inner.learned)))
+        values[:, :, self._common_at], values[:, :, self._own_at] = (
+            theta[:, None, self._common],
+            own,
+        )
+        return self.inner.theta(values)
+
+    def spread(self, phi: Array, z: Array) -> Spread:
+        shared, by_phi = self._shared_at(phi)
+        values = np.empty((*z.shape[:2], len(self.inner.learned)))
+        slopes = np.zeros((*values.shape, self.n_shared + self.n_own))
+        values[:, :, self._common_at] = shared[:, None, self._common]
+        slopes[:, :, self._common_at, : self.n_shared] = by_phi[:, None, self._common]
+        own, by_z, log_prior, prior_slope = np.empty(z.shape), np.empty(z.shape), -(z**2) / 2, -z
+        if self.is_pooled.any():
+            pooled, logged = z[:, :, self.is_pooled], self.is_logged[self.is_pooled]
+            typical, spread = shared[:, None, self._typical], shared[:, None, self._spreads]
+            by_typical = np.where(logged, np.exp(spread * pooled), 1.0)
+            own[:, :, self.is_pooled] = value = typical * by_typical + ~logged * spread * pooled
+            unit = np.where(logged, value, 1.0)
+            by_z[:, :, self.is_pooled] = unit * spread
+            slopes[:, :, self._own_at[self.is_pooled], : self.n_shared] = (
+                by_typical[..., None] * by_phi[:, None, self._typical]
+                + (unit * pooled)[..., None] * by_phi[:, None, self._spreads]
+            )
+        if not self.is_pooled.all():
+            flat = z[:, :, ~self.is_pooled].reshape(-1, len(self.unpooled.priors))
+            for into, part in zip(
+                (own, by_z, log_prior, prior_slope), self.unpooled.map(flat), strict=True
+            ):
+                into[:, :, ~self.is_pooled] = part.reshape(*z.shape[:2], -1)
+        values[:, :, self._own_at] = own
+        slopes[:, :, self._own_at, self.n_shared + np.arange(self.n_own)] = by_z
+        return Spread(values, slopes, log_prior, prior_slope)
+
+    def links(self, phi: Array) -> tuple[Array, Array, Array, Array]:
+        """The centre and scale that turn z into what the readings see, with their slopes in φ.
+
+        That is a pooled value or its logarithm, and otherwise z itself.
+        """
+        shared, by_phi = self._shared_at(phi)
+        centre, scale = np.zeros((len(phi), self.n_own)), np.ones((len(phi), self.n_own))
+        by_centre, by_scale = np.zeros((2, len(phi), self.n_own, self.n_shared))
+        typical, logged = shared[:, self._typical], self.is_logged[self.is_pooled]
+        divisor = np.where(logged, typical, 1.0)
+        centre[:, self.is_pooled] = np.where(logged, np.log(divisor), typical)
+        by_centre[:, self.is_pooled] = by_phi[:, self._typical] / divisor[:, :, None]
+        scale[:, self.is_pooled], by_scale[:, self.is_pooled] = (
+            shared[:, self._spreads],
+            by_phi[:, self._spreads],
+        )
+        return centre, scale, by_centre, by_scale
+
+    @property
+    def common_axes(self) -> Array:
+        """The axes of φ that the readings see directly, and not through a group's own value."""
+        return np.flatnonzero(self.shared.copies[:, self._common].any(axis=1))
+
+    def _shared_at(self, phi: Array) -> tuple[Array, Array]:
+        mapped = self.shared.joint.map(phi)
+        return self.shared.theta(mapped.value), self.shared.copies.T * mapped.value_slope[:, None]
+
+
+def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
+    parameters = []
+    for name, parameter in inner.by_name.items():
+        source = inner.source[name]
+        if source in inner.grouped and not isinstance(inner.grouped[source], Pooled):
+            continue
+        prior = inner.priors.get(name)
+        parameters.append(replace(parameter, given=prior) if prior else parameter)
+        if isinstance(pooled := inner.grouped.get(name), Pooled):
+            default = _default_spread(inner.priors[name])
+            parameters.append(Parameter(f"{name}.spread", "spread", pooled.spread, default))
+    names = {parameter.name for parameter in parameters}
+    magnitudes = {name: size for name, size in inner.settled.magnitudes.items() if name in names}
+    space = ParameterSpace(parameters, Settled(settled.priors, magnitudes))
+    for name in space.grouped:
+        raise ValueError(f"{name!r} is the spread between groups, so it cannot differ by group.")
+    return space
+
+
+def _default_spread(prior: Prior) -> HalfNormal:
+    return HalfNormal(float(prior.to_scipy().std()) if prior._is_signed() else 0.5)

@@ -1,0 +1,86 @@
+"""What a method must offer for `GroupedProblem` to wrap it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._base.finding import Finding
+from .._base.types import Array
+from .._data.layout import Layout
+from .._data.readings import Readings
+from .._parameters.density import Density, Evaluation
+from .._parameters.space import ParameterSpace
+from .interface import LeftOut, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunsProblem(Problem):
+    """Holds the readings of several runs. Here `theta` has shape (batch, runs, names).
+
+    If it `linearises`, a point estimate's predictions carry the uncertainty of the parameters.
+    """
+
+    linearises: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def space(self) -> ParameterSpace: ...
+
+    @abstractmethod
+    def density(self, *, with_prior: bool = True) -> Density: ...
+
+    @abstractmethod
+    def by_run(self, theta: Array, order: int) -> Evaluation:
+        """Each run's log-likelihood, with derivatives up to `order`, all in one batch."""
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether `by_run` takes an order of 2."""
+        return False
+
+    @abstractmethod
+    def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]: ...
+
+    @abstractmethod
+    def doubts_of_run_draws(self, theta: Array) -> list[Finding]: ...
+
+    def some_runs(self, runs: Array, **changes: Any) -> Self:
+        """The same model on some of the runs, given in order and numbered afresh."""
+        layout = replace(self.layout, groups=tuple(self.layout.groups[run] for run in runs))
+        return self._alike(**{"layout": layout, "readings": of_runs(self.readings, runs)} | changes)
+
+    def one_run(self, run: int) -> Self:
+        return self.some_runs(np.array([run]), layout=self.layout.of_one_run(run))
+
+    def with_layout(self, layout: Layout, X: Any) -> Self:
+        """With room for the further groups of a layout, whose rows are in X."""
+        return self if layout is self.layout else self._alike(layout=layout, readings=self.readings)
+
+    def extended(self, readings: Readings) -> Self:
+        """As `with_readings`, for any of the runs."""
+        return self.on_sample(Readings.join([self.readings, readings]))
+
+    def with_uncertainty(self, root: Array) -> Self:
+        """`root` is a root of the covariance of `theta`."""
+        return self
+
+    def on_sample(self, sample: Readings) -> Self:
+        return self._alike(readings=sample)
+
+    def _alike(self, **changes: Any) -> Self:
+        """A copy that shares the model, which must depend on none of the changes."""
+        copy = replace(self, **changes)
+        vars(copy).update(
+            {n: vars(self)[n] for n in {"equations", "system", "model"} & vars(self).keys()}
+        )
+        return copy
+
+
+def of_runs(entries: Any, runs: Array) -> Any:
+    """The readings or signals of some runs, given in order, with those numbered afresh."""
+    chosen = entries[np.isin(entries.runs, runs)]
+    return replace(chosen, runs=np.searchsorted(runs, chosen.runs))

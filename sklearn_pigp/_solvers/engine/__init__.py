@@ -1,0 +1,1 @@
+"""Compiled linear algebra. Importing any of its modules loads Numba."""
