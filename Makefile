@@ -40,6 +40,7 @@ gallery: setup
 calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.new_groups
 
 search: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5

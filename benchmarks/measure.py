@@ -21,7 +21,7 @@ from scipy.linalg import lapack  # noqa: E402
 from sklearn.base import clone  # noqa: E402
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # noqa: E402
 
-from benchmarks import cases, ode_cases  # noqa: E402
+from benchmarks import cases, group_cases, ode_cases  # noqa: E402
 from sklearn_pigp import (  # noqa: E402
     DifferentialOperator,
     ODERegressor,
@@ -216,6 +216,16 @@ def ode_scaling(n_rows):
         model.params_["k"] / (2 * np.pi) ** 2 - 1,
     )
     return {"fit": fit, "gradient": seconds, "memory": memory, "error": error}
+
+
+def group_scaling(n_subjects):
+    model, X, y, _ = group_cases.cohort(int(n_subjects), 0)
+    clone(model).fit(X[X.id < 3], y[X.id < 3])
+    fit, call = timed(lambda: model.fit(X, y)), gradient_call(model)
+    seconds = timed(call, 15)
+    tracemalloc.start()
+    call()
+    return {"fit": fit, "gradient": seconds, "memory": tracemalloc.get_traced_memory()[1] / 2**20}
 
 
 def _partition(seed, n_rows):

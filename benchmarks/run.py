@@ -264,6 +264,12 @@ def ode():
     )
 
 
+def groups():
+    yield from growth(
+        "Pooled gradient", "group_scaling", "subjects", (10, 100, 1000), ("gradient", "fit")
+    )
+
+
 def growth(title, measurement, unit, sizes, judged):
     """Rows for tenfold sizes, with the growth of each of the `judged` figures."""
     previous = None
@@ -284,7 +290,8 @@ def growth(title, measurement, unit, sizes, judged):
 
 SECTIONS = {name: partial(sampling, name) for name in MODELS}
 SECTIONS |= {
-    part.__name__: part for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode)
+    part.__name__: part
+    for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode, groups)
 }
 
 if __name__ == "__main__":

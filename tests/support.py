@@ -105,7 +105,7 @@ def prior_covariance(operator, kernel, X):
 
 def assert_gradient_matches_differences(model, shift=0.03):
     density = model._fit.problem.density()
-    u = density.space.coordinates(model._fit.problem.theta(model.params_)) + shift
+    u = model._fit.problem.space.coordinates(model._fit.problem.theta(model.params_)) + shift
     steps = 1e-4 * np.eye(u.shape[1])
     differences = (density(u + steps)[0] - density(u - steps)[0]) / 2e-4
     np.testing.assert_allclose(density(u)[1][0], differences, atol=1e-3 * np.abs(differences).max())

@@ -257,7 +257,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         return super().set_params(**changed)
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = dict(vars(self))
+        # A table is rebuilt on loading, since pandas does not promise to read its old pickles.
+        attributes = {name: value for name, value in vars(self).items() if name != "group_params_"}
         state = {"format": storage.FORMAT, "attributes": attributes, "fit": None}
         if (fit := attributes.pop("_fit", None)) is not None:
             state["fit"] = {
@@ -275,6 +276,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
             findings = [Finding(**finding) for finding in fit["findings"]]
             problem: Any = storage.load_problem(fit["problem"], state["format"])
             self._fit = Fit(problem, fit["params"], fit["modes"], findings)
+            self.__dict__.update(_group_attributes(self._fit))
 
     def _sampling(self, **changes: Any) -> Sampling:
         settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +24,7 @@ Links = Callable[[Array], tuple[Array, Array, Array, Array]]
 
 @dataclass(frozen=True)
 class GivenShared(Layer):
-    """From (φ, w) to (φ, z), with z = mean(φ) + shrink(φ) × (root @ w) in each group.
+    """From (φ, w) to (φ, z), with z = mean(φ) + L(φ)⁻ᵀ root w in each group.
 
     The stand-in's slope is `pull` − `information` @ (seen − `seen`) − `coupling` @ (φ − `phi`).
     """
@@ -41,33 +40,38 @@ class GivenShared(Layer):
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
         phi, w = self._split(x)
         links = _, scale, by_centre, by_scale = self.links(phi)
-        mean, inverse, slope, shrink, firmness = self._moments(phi, links)
-        moved, scale = _apply(self.root, w), scale[:, None]
-        # The slope of log(shrink) in the scale.
-        narrowing = -scale * firmness * shrink**2
+        (mean, inverse, slope), moved, scale = (
+            self._moments(phi, links),
+            _apply(self.root, w),
+            scale[:, None],
+        )
+        size = scale.shape[2]
 
         def pullback(gradients: Array) -> Array:
             by_phi, by_z = self._split(gradients)
-            adjoint = _apply(inverse, by_z)
+            half = _apply(inverse, by_z)
+            adjoint = _apply(inverse.mT, half)
             felt = _apply(self.information, scale * adjoint)
             in_scale = adjoint * (slope - _apply(self.information, scale * mean)) - mean * felt
-            in_scale += (by_z * shrink * moved + 1) * narrowing
+            # Through Cholesky's factor, and its determinant.
+            lower = moved[..., :, None] * half[..., None, :] * (np.tri(size) - np.eye(size) / 2)
+            by_precision = inverse.mT @ (lower + lower.mT + np.eye(size)) @ inverse
+            in_scale -= _apply(by_precision * self.information, scale)
             by_phi = (
                 by_phi
                 + _apply(by_scale.mT, in_scale.sum(axis=1))
                 - _apply(by_centre.mT, felt.sum(axis=1))
             )
-            by_phi -= (scale * adjoint).reshape(len(x), -1) @ self.coupling.reshape(
-                -1, len(self.phi)
-            )
-            return _join(by_phi, _apply(self.root.mT, shrink * by_z))
+            by_phi -= (scale * adjoint).reshape(len(x), -1) @ self.coupling.reshape(w[0].size, -1)
+            return _join(by_phi, _apply(self.root.mT, half))
 
-        return _join(phi, mean + shrink * moved), np.log(shrink).sum(axis=(1, 2)), pullback
+        log_volume = np.log(np.einsum("bgii->bgi", inverse)).sum(axis=(1, 2))
+        return _join(phi, mean + _apply(inverse.mT, moved)), log_volume, pullback
 
     def inverse(self, y: Array) -> Array:
         phi, z = self._split(y)
-        mean, _, _, shrink, _ = self._moments(phi, self.links(phi))
-        return _join(phi, _apply(np.linalg.inv(self.root), (z - mean) / shrink))
+        mean, inverse, _ = self._moments(phi, self.links(phi))
+        return _join(phi, _apply(np.linalg.inv(inverse.mT @ self.root), z - mean))
 
     @classmethod
     def at_mode(
@@ -79,11 +83,8 @@ class GivenShared(Layer):
         # Of the mode's motion, what the centre and scale do not explain is the likelihood's own.
         moved = by_centre + z[:, :, None] * by_scale
         coupling = -(curvature @ follows) / scale[:, None] - information @ moved
-        root = np.linalg.inv(np.linalg.cholesky(curvature)).mT
-        layer = cls(links, phi, centre + scale * z, z / scale, information, coupling, root)
-        return replace(
-            layer, root=root / layer._moments(phi[None], links(phi[None]))[3][0, :, :, None]
-        )
+        identity = np.broadcast_to(np.eye(z.shape[1]), curvature.shape)
+        return cls(links, phi, centre + scale * z, z / scale, information, coupling, identity)
 
     def refitted(self, u: Array, gradients: Array, direct: Array) -> GivenShared:
         """From draws and the density's gradients. The readings see the `direct` axes of φ."""
@@ -122,31 +123,16 @@ class GivenShared(Layer):
         return replace(layer, root=_matched_root(w.mT @ w / len(u), by_w.mT @ by_w / len(u)))
 
     def _moments(self, phi: Array, links: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, scale = links[0][:, None], links[1][:, None]
+        """The mean of z, L⁻¹ for its precision L Lᵀ, and the stand-in's slope where z is zero."""
+        centre, scale = links[0][:, None], np.clip(np.nan_to_num(links[1][:, None]), 0, 1e50)
         slope = self.pull - _apply(self.information, centre - self.seen)
         slope -= np.moveaxis(self.coupling @ (phi - self.phi).T, 2, 0)
-        precision = scale[..., None] * self.information * scale[..., None, :] + np.eye(
-            scale.shape[2]
+        identity = np.eye(scale.shape[2])
+        precision = (
+            scale[..., None] * self.information * scale[..., None, :] * (1 + 1e-12 * identity)
         )
-        inverse = np.linalg.inv(
-            np.nan_to_num(precision, nan=0, posinf=0, neginf=0) + 1e-9 * np.eye(scale.shape[2])
-        )
-        return (
-            _apply(inverse, scale * slope),
-            inverse,
-            slope,
-            (1 + scale**2 * self._firmness) ** -0.5,
-            self._firmness,
-        )
-
-    @cached_property
-    def _firmness(self) -> Array:
-        """The information on each value, with the group's others free within the usual scale."""
-        scale = self.links(self.phi[None])[1][0]
-        variances = np.einsum(
-            "gii->gi", np.linalg.inv(self.information * np.outer(scale, scale) + np.eye(len(scale)))
-        )
-        return np.maximum(1 / variances - 1, 0) / scale**2
+        inverse = np.linalg.inv(np.linalg.cholesky(precision + identity))
+        return _apply(inverse.mT, _apply(inverse, scale * slope)), inverse, slope
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         return x[:, : len(self.phi)], x[:, len(self.phi) :].reshape(len(x), *self.seen.shape)

@@ -41,7 +41,9 @@ class GroupedSpace:
     def __init__(self, inner: ParameterSpace, labels: Sequence[object], settled: Settled) -> None:
         self.inner, self.labels, self.own = inner, tuple(labels), tuple(inner.grouped)
         self.is_pooled = np.array([isinstance(inner.grouped[n], Pooled) for n in self.own], bool)
-        self.is_logged = self.is_pooled & [not inner.priors[n]._is_signed() for n in self.own]
+        self.is_logged = self.is_pooled & ~np.array(
+            [inner.priors[n]._is_signed() for n in self.own], bool
+        )
         self.shared = _shared_space(inner, settled)
         self.n_shared, self.n_own = len(self.shared.learned), len(self.own)
         unpooled = [name for name in self.own if name not in self.shared.by_name]

@@ -76,11 +76,12 @@ def test_every_estimator_keeps_its_priors_and_predictions(number):
     with (Path(__file__).parent / f"samples_{number}.pkl").open("rb") as file:
         stored = PublicOnly(file).load()
     assert {"exact", "sparse", "emulated", "law", "given"} <= set(stored)
+    assert number == 1 or {"ode", "grouped"} <= set(stored)
     for model, X, expected, priors in stored.values():
         for each in (model, pickle.loads(pickle.dumps(model))):
             got = each.predict(X, True, output=0)
             np.testing.assert_allclose(got, expected, rtol=1e-5, atol=1e-7)
-            for name, prior in each._fit.problem.space.priors.items():
+            for name, prior in each._fit.problem.space.shared.priors.items():
                 quartiles = prior.to_scipy().ppf([0.25, 0.75])
                 np.testing.assert_allclose(quartiles, priors[name], rtol=1e-9)
 

@@ -15,16 +15,18 @@ from tests.support import sine_data, sine_model, sine_operator
 
 def quartiles(model):
     problem = model._fit.problem
-    space = problem.space if hasattr(problem, "space") else problem.model.space
+    space = problem.space.shared if hasattr(problem, "space") else problem.model.space
     return {name: prior.to_scipy().ppf([0.25, 0.75]) for name, prior in space.priors.items()}
 
 
 def later_estimators():
+    from benchmarks.group_cases import cohort
     from benchmarks.ode_cases import CLASSICS
 
     dosed, X, y = CLASSICS["Repeated doses, learned lag"].problem(0)
     dosed.set_params(likelihood="combined", operator__conditions=None, initial={"conc": 0})
-    return {"ode": dosed.fit(X, y)}
+    pooled, X_pooled, y_pooled, _ = cohort(3, 0)
+    return {"ode": dosed.fit(X, y), "grouped": pooled.fit(X_pooled, y_pooled)}
 
 
 if __name__ == "__main__":
@@ -44,10 +46,9 @@ if __name__ == "__main__":
     }
     if sys.argv[1] != "1":
         models |= later_estimators()
-    points = np.array([[0.2], [0.7]])
-    stored = {
-        name: (model, points, model.predict(points, True, output=0), quartiles(model))
-        for name, model in models.items()
-    }
+    stored = {}
+    for name, model in models.items():
+        points = np.array([[0.2, 1], [0.7, 9]] if name == "grouped" else [[0.2], [0.7]])
+        stored[name] = model, points, model.predict(points, True, output=0), quartiles(model)
     with (Path(__file__).parent / f"samples_{sys.argv[1]}.pkl").open("xb") as file:
         pickle.dump(stored, file, protocol=4)

@@ -1,0 +1,25 @@
+import numpy as np
+
+from sklearn_pigp._inference.hierarchy import GivenShared
+
+
+def links(phi):
+    """Two values in each group, about φ₀ and 0, with the spreads exp(φ₁) and exp(φ₂)."""
+    by_centre, by_scale = np.zeros((2, len(phi), 2, 3))
+    by_centre[:, 0, 0], by_scale[:, [0, 1], [1, 2]] = 1, np.exp(phi[:, 1:])
+    return phi[:, :1] * [1, 0], np.exp(phi[:, 1:]), by_centre, by_scale
+
+
+def test_the_layer_inverts_and_its_volume_and_pullback_equal_finite_differences():
+    rng = np.random.default_rng(0)
+    roots, x, slope = rng.normal(size=(4, 2, 2)), rng.normal(size=(1, 11)), rng.normal(size=11)
+    arrays = *rng.normal(size=(2, 4, 2)), 9 * roots @ roots.mT, rng.normal(size=(4, 2, 3))
+    layer = GivenShared(links, np.zeros(3), *arrays, rng.normal(size=(4, 2, 2)))
+    y, volume, pullback = layer.forward(x)
+    np.testing.assert_allclose(layer.inverse(y), x)
+    (up, above, _), (down, below, _) = (layer.forward(x + h * np.eye(11)) for h in (1e-6, -1e-6))
+    jacobian = (up - down) / 2e-6
+    expected = jacobian @ slope + (above - below) / 2e-6
+    np.testing.assert_allclose(pullback(slope[None])[0], expected, rtol=1e-5, atol=1e-7)
+    constant = np.linalg.slogdet(layer.root)[1].sum()
+    np.testing.assert_allclose(volume + constant, np.linalg.slogdet(jacobian)[1], atol=1e-6)
