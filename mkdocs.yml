@@ -40,6 +40,10 @@ nav:
   - How to:
       - Write equations: how-to/equations.md
       - Choose priors and kernels: how-to/priors.md
+      - Fit an ODE: how-to/odes.md
+      - Use signals and doses: how-to/signals.md
+      - Choose a likelihood: how-to/likelihoods.md
+      - Fit many runs or subjects: how-to/groups.md
       - Use laws and conditions: how-to/laws.md
       - Fit systems: how-to/systems.md
       - Use driving inputs: how-to/driving-inputs.md

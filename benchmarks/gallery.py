@@ -34,6 +34,7 @@ GALLERY = [
     "compartments",
     "three_elements",
     "inducing_points",
+    "cohort",
 ]
 
 

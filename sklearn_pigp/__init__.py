@@ -1,4 +1,4 @@
-"""Bayesian calibration of differential equations with physics-informed Gaussian processes."""
+"""Bayesian calibration of differential equations, as scikit-learn estimators."""
 
 from . import datasets, kernels, plotting, priors
 from ._base.finding import Finding

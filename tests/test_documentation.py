@@ -26,7 +26,18 @@ SCRIPTS = sorted(
     for file in ROOT.glob("examples/*.py")
     if "parse(" in file.read_text() and file.stem != "common"
 )
-PUBLISHED = {"heater": ["published"], "angstrom_bar": ["published"]}
+PUBLISHED = {
+    name: ["published"]
+    for name in (
+        "heater",
+        "angstrom_bar",
+        "lynx_hare",
+        "influenza",
+        "pendulum",
+        "theophylline",
+        "warfarin",
+    )
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -1,4 +1,4 @@
-"""Calibration through a simulator, for models that are not linear equations."""
+"""Calibration through a simulator, for models that exist only as code."""
 
 import copy
 from collections.abc import Callable, Mapping

@@ -130,3 +130,22 @@ def test_a_download_has_the_permissions_of_any_new_file(server, tmp_path):
     datasets.fetch_tclab(tmp_path / "home")
     (file,) = (tmp_path / "home").iterdir()
     assert file.stat().st_mode == server.file.stat().st_mode
+
+
+@pytest.mark.parametrize(
+    ("name", "n_rows", "column", "n_distinct"),
+    [
+        ("lynx_hare", 21, "year", 21),
+        ("influenza", 14, "date", 14),
+        ("pendulum", 4 * 9167, "piece", 4),
+        ("theoph", 132, "Subject", 12),
+        ("warfarin", None, "id", 32),
+    ],
+)
+def test_published_records_have_the_size_that_their_sources_state(
+    reference, name, n_rows, column, n_distinct
+):
+    table = getattr(datasets, f"fetch_{name}")(DATA / "published", download_if_missing=False)
+    assert table[column].nunique() == n_distinct and n_rows in (None, len(table))
+    assert all(dtype.kind in "ifM" for dtype in table.dtypes)
+    assert table.attrs["credit"] and "github.com" in table.attrs["source"]
