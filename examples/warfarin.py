@@ -27,7 +27,8 @@ drug = DifferentialOperator(
 model = ODERegressor(
     drug, group_column="id", likelihood="combined", noise={"conc": 0.25}, **options.settings
 )
-model.fit(data, data.dv.rename("conc"))
+# Bands from draws, since a linearisation is poor just after an uncertain lag.
+model.set_params(inference="laplace").fit(data, data.dv.rename("conc"))
 print({name: round(value, 3) for name, value in model.params_.items() if "[" not in name})
 show("The first subjects", model.group_params_.head())
 print("Data:", data.attrs["credit"])
