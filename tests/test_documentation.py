@@ -36,6 +36,7 @@ PUBLISHED = {
         "pendulum",
         "theophylline",
         "warfarin",
+        "scratch_assay",
     )
 }
 

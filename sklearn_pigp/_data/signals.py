@@ -62,6 +62,9 @@ class Signals:
         )
         return np.column_stack([edges[:-1], edges[1:]]).reshape(n_runs, n_signals, 2)
 
+    def equals(self, other: Signals) -> bool:
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
     def replaced_by(self, newer: Signals) -> Signals:
         """Each newer signal takes over from its first to its last time."""
         width = 1 + max(self.signals.max(initial=0), newer.signals.max(initial=0))
@@ -128,8 +131,9 @@ class Signals:
                 )
             return firsts
         doubled = (~is_first & ~differs & (self.values != 0)).any()
-        runs_vary = ((np.diff(self.values) != 0) & (np.diff(self.runs) == 0)).any()
-        if doubled or (_REPEATS <= len(self) == n_rows and self.values.all() and not runs_vary):
+        changes = np.diff(self.values)[np.diff(self.runs) == 0]
+        is_filled = len(changes) + 1 >= _REPEATS and len(self) == n_rows and self.values.all()
+        if doubled or (is_filled and not changes.any()):
             warn(
                 f"The impulse {name!r} has one value repeated on several rows, and each counts as "
                 "a spike of its own. If it is one dose copied down the table, keep it on one row "

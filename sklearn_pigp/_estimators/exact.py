@@ -9,17 +9,19 @@ from typing import Any
 from .._data.lazy import is_dask
 from .._data.readings import Summary
 from .._data.training import read_training_data, warn_of_origins
-from .._fitting.collocation import Fitter, fit_with_constraints
+from .._fitting.collocation import fit_with_constraints
 from .._fitting.group_search import fit_groups
 from .._fitting.group_strategies import collocated
 from .._fitting.own_noise import with_given_noise, with_plug_in_noise
-from .._fitting.search import fit_exact
+from .._fitting.search import Fitter, fit_exact
 from .._fitting.strategy import Outcome, Search
+from .._fitting.warps import promising_warp, read_warp
 from .._fitting.wide_priors import across_decades
 from .._gp.collocation import Grid
 from .._gp.model import Assumptions
-from .._operators import DifferentialOperator, Equations, System
+from .._operators import DifferentialOperator, Equations, System, Warp
 from .._problems.gp import GPProblem
+from .._problems.known_functions import typical_signals
 from .base import BaseCalibrator, fitted_operator
 
 
@@ -54,6 +56,10 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         then be `Pooled` or `ByGroup`.
     n_collocation : "auto", int or dict by input
         The number of points at which each law is enforced, in all or along each input.
+        "auto" adds points for as long as that moves the results.
+    warp : "auto", None or dict by input
+        `{"t": "log"}` lets the fields vary on the log scale of `t`, in which their length scales
+        are then measured. "auto" does so under a law, where even spacing would not serve.
     inference : {"map", "mle", "laplace", "nuts"}
         A point estimate with or without the priors, a Gaussian approximation, or full sampling.
     n_draws : int
@@ -89,10 +95,15 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         Only after "laplace" or "nuts".
     n_collocation_ : dict of int
         Points along each input; empty without laws or conditions.
+    warp_ : dict of str
+        "log" for each input that is on a log scale.
     time_origins_ : dict of str
         The instant, in ISO format, from which each datetime input counts its seconds. With
         groups, a dict of these by group.
     """
+
+    # Estimators that were stored without these settings.
+    warp: str | Mapping[str, str] | None = "auto"
 
     def __init__(
         self,
@@ -107,6 +118,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         output_column: str | int | None = None,
         group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
+        warp: str | Mapping[str, str] | None = "auto",
         inference: str = "map",
         n_draws: int = 400,
         n_warmup: int | str = "auto",
@@ -128,6 +140,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         self.output_column = output_column
         self.group_column = group_column
         self.n_collocation = n_collocation
+        self.warp = warp
         self.inference = inference
         self.n_draws = n_draws
         self.n_warmup = n_warmup
@@ -162,10 +175,14 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             self._read(system, X, y, noise_scale), operator=operator, assumptions=assumptions
         )
         warn_of_origins(problem.equations, problem.layout)
+        if problem.layout.signals:
+            signals = problem.layout.read_signals(X, required=True)[0]
+            deciles = typical_signals(problem.system, signals)
+            problem = replace(problem, signals=signals, deciles=deciles)
         if problem.system.constraints:
             grid = Grid.initial(problem.system, problem.layout, problem.summary, self.n_collocation)
             problem = replace(problem, grid=grid)
-        return with_plug_in_noise(problem, search)
+        return with_plug_in_noise(replace(problem, warp=read_warp(problem, self.warp)), search)
 
     def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
         if is_dask(X):
@@ -182,7 +199,8 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
         refinable = [name for name in inputs if name not in chosen]
         problem, outliers = with_given_noise(problem, search)
-        solve = partial(fit_with_constraints, fit=fit, refinable=refinable)
+        warp = promising_warp(problem) if self.warp == "auto" else Warp()
+        solve = partial(fit_with_constraints, fit=fit, refinable=refinable, warp=warp)
         alone = partial(across_decades, solve=solve)
         solved, modes, findings = (
             fit_groups(problem, search, collocated(alone))
@@ -197,5 +215,6 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             "kernel_": problem.model.fitted_kernel(params),
             "operator_": fitted_operator(problem.operator, params),
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
+            "warp_": {problem.system.inputs[index]: "log" for index in sorted(problem.warp.axes)},
             "time_origins_": problem.layout.time_origins(),
         }

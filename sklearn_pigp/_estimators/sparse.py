@@ -15,7 +15,7 @@ from .._data.training import warn_of_reading
 from .._fitting.inducing import read_inducing
 from .._fitting.sparse_search import fit_sparse
 from .._fitting.strategy import Outcome, Search
-from .._operators import DifferentialOperator, Equations
+from .._operators import DifferentialOperator, Equations, System
 from .._problems.sparse import SparseProblem
 from .._solvers.dask_store import DaskStore
 from .._solvers.sparse import exact_readings
@@ -66,6 +66,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         output_column: str | int | None = None,
         group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
+        warp: str | Mapping[str, str] | None = "auto",
         inference: str = "map",
         n_draws: int = 400,
         n_warmup: int | str = "auto",
@@ -91,6 +92,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             output_column=output_column,
             group_column=group_column,
             n_collocation=n_collocation,
+            warp=warp,
             inference=inference,
             n_draws=n_draws,
             n_warmup=n_warmup,
@@ -111,6 +113,11 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         check_choice("approximation", self.approximation, ("vfe", "fitc"))
         store = None
         if is_dask(X):
+            if system is not None and (system.signals or System.of(system).expanded):
+                raise ValueError(
+                    "A Dask table serves only linear equations without signals. Call .compute(), "
+                    "or make each signal an output and list it in `given`."
+                )
             store = DaskStore(system, self.output_column, X, y, noise_scale)
             layout, readings = store.layout, Readings.none(len(store.layout.inputs))
             summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()

@@ -1,31 +1,37 @@
 """Fit on a collocation grid, and see that it enforces the laws and conditions finely enough."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._base.finding import Finding
-from .._base.types import Array
-from .._gp.rows import Rows
-from .._inference.optimize import Mode
-from .._operators import LinearForm
-from .._problems.enforcement import residuals_between, too_coarse
+from .._inference.optimize import Mode, with_root
+from .._operators import Warp
+from .._problems.enforcement import (
+    MISLEADING,
+    NEGLIGIBLE,
+    estimates_shift,
+    finer_grid,
+    predictions_shift,
+    too_coarse,
+)
 from .._problems.gp import GPProblem
-from ..priors import LogNormal
 from .consistency import check_consistent, check_reproduced
-from .search import AnyGP
-from .strategy import Outcome, Search, carried_over
+from .kernel_limits import STRAIN, anchors, restarted, rests_on_floor, under_laws, walls
+from .linearisation import fit_linearised
+from .ordinary import Ordinary
+from .search import AnyGP, Fitter
+from .strategy import Outcome, Search
 
-MAX_AUTOMATIC_ROWS = 1000
-# A law may fail between its points by this share of its residual's prior spread.
-_RESIDUAL_TOLERANCE = 0.01
-# The worst single spot may be three times as bad as the typical one.
-_SLIP_WEIGHT = 1 / 3
-# The mode lies near the longest length scale that can follow the data, so centre a little below it.
-_ANCHOR_SHARE, _ANCHOR_WIDTH = 0.9, 0.25
-
-Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
+MAX_AUTOMATIC_ROWS = 700
+# A shift of so many standard deviations shows that the coarse fit is no guide to the fine one. The
+# search then starts afresh, on grids small enough for that to be quick.
+_LOST, _MAX_SEARCHED_ROWS = 3.0, 450
+# The gain in log-density for which fields move to a log scale.
+_DECISIVE = 2.0
+_POINTS_PER_SCALE = 2.0
 
 
 def fit_with_constraints(
@@ -35,96 +41,115 @@ def fit_with_constraints(
     *,
     fit: Fitter[AnyGP],
     refinable: Sequence[str],
+    warp: Warp,
 ) -> Outcome[AnyGP]:
-    """Fit on a fine enough grid, then narrow the default length scales of fields under a law.
-
-    A law fixes a field's shape, so the data say little about its length scale. Left free, the
-    posterior would drift to where the law slips between its points, or bends only by jitter.
-    """
+    """Fit on a fine enough grid, under `warp` if that explains the readings better."""
     check_consistent(problem)
-    problem, modes, findings = _fit_with_enough_points(
-        problem, list(earlier), search, fit, refinable
-    )
-    model, space = problem.model, problem.space
-    found = dict(zip(space.names, space.theta_at(modes[0].point[None])[0].tolist(), strict=True))
-    anchors = {
-        parameter.name: LogNormal(_ANCHOR_SHARE * found[parameter.name], _ANCHOR_WIDTH)
-        for law in problem.system.constraints
-        for field in ([] if law.place else law.form.processes)
-        for parameter in model.formulas[field].parameters
-        if parameter.role == "length_scale" and parameter.given is None
-    }
-    if not anchors:
-        return problem, modes, findings
-    anchored = replace(problem, settled=problem.settled.with_priors(anchors))
-    return _fit_with_enough_points(
-        anchored, carried_over(modes, problem, anchored), search, fit, refinable
-    )
+    problem = replace(problem, strain=STRAIN) if under_laws(problem) else problem
+    outcome, ordinary = _first_fit(problem, earlier, search, fit, refinable)
+    if warp.axes and not search.local:
+        warped = _first_fit(replace(problem, warp=warp, expansions=()), (), search, fit, refinable)
+        if warped[0][1][0].value > outcome[1][0].value + _DECISIVE:
+            outcome, ordinary = warped
+    fit, coarse = partial(fit_linearised, fit=fit), list[Finding]()
+    if problem.grid is not None:
+        outcome, coarse = _refined(outcome, ordinary, search, fit, refinable)
+        if priors := anchors(outcome[0], outcome[1][0]):
+            final = replace(outcome[0], strain=0.0)
+            outcome = fit(*restarted(outcome, final, priors, search), replace(search, local=True))
+    problem, modes, findings = outcome
+    missed = check_reproduced(problem, problem.space.theta_at(modes[0].point[None]))
+    return problem, modes, [*findings, *missed, *coarse, *_check_domain(problem)]
 
 
-def _fit_with_enough_points(
-    problem: AnyGP, modes: list[Mode], search: Search, fit: Fitter[AnyGP], refinable: Sequence[str]
+def _first_fit(
+    problem: AnyGP,
+    earlier: Sequence[Mode],
+    search: Search,
+    fit: Fitter[AnyGP],
+    refinable: Sequence[str],
+) -> tuple[Outcome[AnyGP], Ordinary]:
+    ordinary, fit = Ordinary(problem, search, fit), partial(fit_linearised, fit=fit)
+    if problem.system.expanded and not problem.expansions:
+        # Rounds are dear, and do not settle while a law slips, so walls apply from the start.
+        problem = _resolving(ordinary.expanded(problem), ordinary, refinable)
+        problem = replace(problem, settled=problem.settled.with_priors(walls(problem, ordinary)))
+        return fit(problem, (), search), ordinary
+    return _within_walls(fit(problem, earlier, search), ordinary, search, fit), ordinary
+
+
+def _resolving(problem: AnyGP, ordinary: Ordinary, refinable: Sequence[str]) -> AnyGP:
+    """With a grid that is at least as fine as the detail in the readings."""
+    grid, scales, growths = problem.grid, under_laws(problem), []
+    if grid is None:
+        return problem
+    for name, span, count in zip(
+        problem.system.inputs, problem.model.scales.span, grid.counts, strict=True
+    ):
+        is_open = name in refinable and any(p.input == name for p in scales)
+        wanted = _POINTS_PER_SCALE * span / ordinary.length_scale(scales, name) if is_open else 0
+        growths.append(max(wanted / count, 1.0))
+    room = np.log(max(MAX_AUTOMATIC_ROWS / 2 / grid.size(problem.system), 1.0))
+    share = min(1.0, room / (np.log(growths).sum() or 1.0))
+    return problem.on_grid(grid.refined(np.array(growths) ** share))
+
+
+def _within_walls(
+    outcome: Outcome[AnyGP], ordinary: Ordinary, search: Search, fit: Fitter[AnyGP]
 ) -> Outcome[AnyGP]:
-    """Fit, and refine the grid along the `refinable` inputs while laws fail between points."""
-    inputs = problem.system.inputs
+    """Fit again if a kernel setting has passed a wall that it did not have yet."""
+    problem, (best, *_), _ = outcome
+    priors = walls(problem, ordinary, best)
+    if all(prior == problem.space.priors[name] for name, prior in priors.items()):
+        return outcome
+    return fit(*restarted(outcome, problem, priors, search), search)
+
+
+def _refined(
+    outcome: Outcome[AnyGP],
+    ordinary: Ordinary,
+    search: Search,
+    fit: Fitter[AnyGP],
+    refinable: Sequence[str],
+) -> tuple[Outcome[AnyGP], list[Finding]]:
+    """Add points along the `refinable` inputs for as long as that shifts the results."""
     while True:
-        earlier = modes
-        problem, modes, findings = fit(problem, earlier, search)
-        theta = problem.space.theta_at(modes[0].point[None])
-        findings = [*findings, *check_reproduced(problem, theta)]
-        if problem.grid is None:
-            break
-        residuals = np.maximum(
-            residuals_between(problem.model, problem.grid, theta),
-            _SLIP_WEIGHT * _slips(problem, theta),
-        )
-        coarse = [
-            name for name, r in zip(inputs, residuals, strict=True) if r > _RESIDUAL_TOLERANCE
-        ]
-        if not coarse or (earlier and _settled(earlier[0], modes[0]) and max(residuals) < 0.5):
-            break
-        finer = problem.grid.refined([inputs.index(name) for name in coarse if name in refinable])
-        if finer.counts == problem.grid.counts or finer.size(problem.system) > MAX_AUTOMATIC_ROWS:
-            findings += too_coarse(
-                problem.model, problem.grid, residuals, _RESIDUAL_TOLERANCE, "The"
+        problem, (best, *others), findings = outcome
+        theta, system = problem.space.theta_at(best.point[None]), problem.system
+        with problem.threads(), np.errstate(all="ignore"):
+            best = with_root(density := search.density(problem), best)
+            outcome, before = (problem, [best, *others], findings), problem.conditioned(theta)
+            finer = problem.on_grid(grid := finer_grid(problem, before, refinable or system.inputs))
+            assert best.root is not None
+            # One Newton step tells whether the finer grid is worth a fit.
+            slope = (search.density(finer)(best.point[None])[1] - density(best.point[None])[1])[0]
+            shift = max(
+                estimates_shift(problem, best.root @ (slope @ best.root), best.root),
+                predictions_shift(problem, before, finer.conditioned(theta)),
             )
-            break
-        problem = replace(problem, grid=finer)
-    return problem, modes, [*findings, *_check_domain(problem)]
-
-
-def _settled(before: Mode, after: Mode) -> bool:
-    """A rough kernel's residual never vanishes, but refining it soon stops mattering."""
-    moved = np.abs(after.point - before.point).max(initial=0)
-    return abs(after.value - before.value) < 0.05 and moved < 0.05
-
-
-def _slips(problem: GPProblem, theta: Array) -> Array:
-    """By input, the fitted mean's worst breach of a law between points, relative to its terms.
-
-    A fit can lean on one loose spot, such as the domain's edge, that an average would hide.
-    """
-    system, grid, scales = problem.system, problem.grid, problem.model.scales
-    assert grid is not None
-    worst = np.zeros(len(system.inputs))
-    with problem.threads():
-        conditional = problem.solver.condition(theta)
-        for law in (constraint for constraint in system.constraints if not constraint.place):
-            for index in range(len(worst)):
-                points = grid.points(system, law, index)
-                forms = [law.form, *(LinearForm((term,)) for term in law.form.terms)]
-                breach, *terms = (
-                    np.abs(conditional.mean(Rows.at(law.text, form, points))).max()
-                    for form in forms
-                )
-                worst[index] = max(worst[index], breach / (sum(terms) + scales.of(law.form) / 100))
-    return worst
+        if shift.size < NEGLIGIBLE and not rests_on_floor(problem, best):
+            return outcome, []
+        check_reproduced(problem, theta)
+        is_lost = shift.size > _LOST and finer.size <= _MAX_SEARCHED_ROWS and not search.local
+        again = replace(search, local=not is_lost)
+        refit = fit(*restarted(outcome, finer, walls(finer, ordinary, best), search), again)
+        refit = _within_walls(refit, ordinary, again, fit)
+        finer, (found, *_), _ = refit
+        with finer.threads(), np.errstate(all="ignore"):
+            after = finer.conditioned(finer.space.theta_at(found.point[None]))
+            shift = max(
+                estimates_shift(problem, found.point - best.point, best.root),
+                predictions_shift(problem, before, after),
+            )
+        outcome = refit if refinable else outcome
+        if shift.size < MISLEADING or not refinable or grid.size(system) > MAX_AUTOMATIC_ROWS:
+            return outcome, too_coarse(problem, grid, shift)
 
 
 def _check_domain(problem: GPProblem) -> list[Finding]:
     """Find readings that the laws do not reach, or that fall between a few of their points."""
     grid, summary, findings = problem.grid, problem.summary, []
-    if grid is None or all(constraint.place for constraint in problem.system.constraints):
+    if grid is None or not problem.system.laws:
         return []
     for index, name in enumerate(problem.system.inputs):
         low, high, width = (

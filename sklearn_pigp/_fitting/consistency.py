@@ -1,16 +1,16 @@
 """Check that what a model is told exactly does not contradict itself."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._autodiff import evaluate
+from .._autodiff import constant
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._gp.blocks import PriorMoments, spans
+from .._gp.corners import as_matrix, meet_at_corner, misses
 from .._gp.symbols import input_name
-from .._operators import LinearForm
+from .._operators import LinearForm, Warp
+from .._problems.enforcement import GROWTH
 from .._problems.gp import GPProblem
 from .._problems.signposts import integrator_advice
 from .._solvers.exact import ExactSolver
@@ -23,25 +23,33 @@ _MISSED, _CONTRADICTED = 0.01, 0.1
 
 
 def check_consistent(problem: GPProblem) -> None:
-    """Refuse exact statements that no values of the derivatives at one place can satisfy."""
+    """Refuse exact statements that no values of the derivatives at one place can satisfy.
+
+    Conditions that meet only at a corner are not compared, and nor is anything linearised.
+    """
     model, system, space = problem.model, problem.system, problem.space
-    exact = model.rows(exact_readings(problem.readings, model))
-    constraints = [] if problem.grid is None else problem.constraints
-    places = [rows.points[:: max(len(rows) // 20, 1)] for rows in (*constraints, *exact)]
+    exact, grid = exact_readings(problem.readings, model), problem.grid
+    groups = [grid.points(system, c, Warp()) for c in system.constraints if grid] + [exact.points]
+    if sum(len(group) > 0 for group in groups) + len(np.unique(exact.outputs)) < 2:
+        return
+    places = np.vstack([group[:: max(len(group) // 20, 1)] for group in groups])
     # Parameters with no special values, so that a contradiction is no accident of them.
     u = space.starts(np.linspace(0.37, 0.62, len(space.learned))[None])
     values = dict(zip(space.names, space.theta_at(u)[0], strict=True))
-    for point in np.vstack(places) if len(places) > 1 else []:
-        at = dict(zip(system.inputs, point, strict=True))
-        statements = [
-            (c.text, c.form, 0.0)
-            for c in system.constraints
-            if all(at[n] == v for n, v in c.place.items())
-        ]
-        for rows in exact:
-            here = rows.values[(rows.points == point).all(axis=1)][:1]
-            statements += [(f"the exact reading {rows.label} = {v:g}", rows.form, v) for v in here]
-        known = {**values, **{input_name(index): x for index, x in enumerate(point)}}
+    for place, point in zip(places, model.locate(places), strict=True):
+        at = dict(zip(system.inputs, place, strict=True))
+        here = [c for c in system.constraints if all(at[n] == v for n, v in c.place.items())]
+        statements = {c.text: c.form for c in here if not any(meet_at_corner(c, o) for o in here)}
+        read = exact[(exact.points == place).all(axis=1)]
+        for index, value in dict(zip(read.outputs, read.values, strict=True)).items():
+            name = model.outputs[index]
+            form = LinearForm.sum(
+                [system.outputs[name], model.added_form(name), LinearForm(known=constant(-value))]
+            )
+            statements[f"the exact reading {name} = {value:g}"] = form
+        statements = {text: f for text, f in statements.items() if not system.is_linearised(f)}
+        columns = enumerate([*place, *point[len(place) :]])
+        known = values | {input_name(column): x for column, x in columns}
         if culprits := _contradiction(statements, known):
             where = ", ".join(f"{name} = {value:g}" for name, value in at.items())
             raise ValueError(
@@ -52,18 +60,16 @@ def check_consistent(problem: GPProblem) -> None:
 def check_reproduced(problem: GPProblem, theta: Array) -> list[Finding]:
     """Find exact rows that the fit could satisfy only by leaning on its jitter."""
     worst, culprits = _misses(problem, theta, with_readings=True)
-    if worst > _CONTRADICTED and problem.grid is not None:
+    if worst > _CONTRADICTED and problem.grid is not None and not problem.system.expanded:
         # If a far more flexible prior on a finer grid fails too, the equations are at fault.
         space, inputs = problem.space, problem.system.inputs
-        grid = problem.grid.refined(list(range(len(inputs))))
-        spacing = dict(zip(inputs, (grid.high - grid.low) / np.array(grid.counts), strict=True))
+        grid = problem.grid.refined([GROWTH] * len(inputs))
+        spacing = dict(zip(inputs, problem.model.scales.span / np.array(grid.counts), strict=True))
         flexible = [
             4 * spacing[str(p.input)] or value if p.role == "length_scale" else value
             for p, value in zip(space.by_name.values(), theta[0], strict=True)
         ]
-        still, stubborn = _misses(
-            replace(problem, grid=grid), np.array([flexible]), with_readings=False
-        )
+        still, stubborn = _misses(problem.on_grid(grid), np.array([flexible]), with_readings=False)
         if still > _CONTRADICTED:
             raise ValueError(
                 f"No smooth function satisfies {listed(stubborn)} together, so the system "
@@ -100,38 +106,28 @@ def _misses(problem: GPProblem, theta: Array, *, with_readings: bool) -> tuple[f
         return 0.0, []
     alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[0, 0]
     # Both are in prior standard deviations. Demands far below one are met for any purpose.
-    misses, demand = {}, 0.1
+    missed, demand = {}, 0.1
     for rows, span in zip(conditional.basis, spans(conditional.basis), strict=True):
         prior = PriorMoments(problem.model, theta, rows)
         spread = np.sqrt(prior.variance(rows.points).value()[0])
         asked = np.abs(rows.values - prior.mean(rows.points).value()[0])
         demand = max(demand, np.max(asked[spread > 0] / spread[spread > 0], initial=0))
-        misses[rows.label] = float(np.max(EXACT_JITTER * spread * np.abs(alpha[span])))
-    worst = max(misses.values())
-    return worst / demand, [label for label, miss in misses.items() if miss > worst / 20]
+        missed[rows.label] = float(np.max(EXACT_JITTER * spread * np.abs(alpha[span])))
+    worst = max(missed.values())
+    return worst / demand, [label for label, miss in missed.items() if miss > worst / 20]
 
 
-def _contradiction(
-    statements: list[tuple[str, LinearForm, float]], known: dict[str, float]
-) -> list[str]:
+def _contradiction(statements: dict[str, LinearForm], known: dict[str, float]) -> list[str]:
     if len(statements) < 2:
         return []
-    keys = list({key: None for _, form, _ in statements for key, _ in form.terms})
-    matrix, target = np.zeros((len(statements), len(keys))), np.zeros(len(statements))
-    with np.errstate(all="ignore"):
-        for row, (_, form, value) in enumerate(statements):
-            target[row] = value - evaluate(form.known, dict(known))
-            for key, coefficient in form.terms:
-                matrix[row, keys.index(key)] = evaluate(coefficient, dict(known))
-    if not np.isfinite(matrix).all() or not np.isfinite(target).all():
-        return []
+    matrix, target = as_matrix(list(statements.values()), known)
     # Balance rows and columns, so that units do not decide the rank.
-    for _ in range(5):
+    for _ in range(5 * np.isfinite(matrix).all()):
         largest = np.abs(matrix).max(axis=0)
         matrix /= np.where(largest > 0, largest, 1)
         largest = np.abs(matrix).max(axis=1)
         largest[largest == 0] = 1
         matrix, target = matrix / largest[:, None], target / largest
-    misses = np.abs(matrix @ np.linalg.lstsq(matrix, target, rcond=1e-12)[0] - target)
-    floor = max(1e-6 * np.abs(target).max(), 1e-9 * misses.max())
-    return [text for (text, _, _), miss in zip(statements, misses, strict=True) if miss > floor]
+    missed = misses(matrix, target)
+    floor = max(1e-6 * np.abs(target).max(), 1e-9 * missed.max())
+    return [text for text, miss in zip(statements, missed, strict=True) if miss > floor]

@@ -36,19 +36,21 @@ class Strategy(Generic[AnyRuns]):
 
     `alone` fits one run. `adopt` gives the problem of all runs whatever those fits settled.
     `stages` lists easier likelihoods, to be climbed in order. `finish` checks a fit at the inner
-    `theta`, and returns a finer problem if it needs one.
+    `theta`, and returns a finer problem if it needs one. `heeded` picks from the findings of the
+    runs that were fitted alone those that hold for all.
     """
 
     alone: Callable[[AnyRuns, Search], Outcome[AnyRuns]]
     adopt: Callable[[AnyRuns, Sequence[AnyRuns]], AnyRuns]
     stages: Callable[[AnyRuns], list[Likelihood]]
     finish: Callable[[AnyRuns, Array], tuple[AnyRuns, list[Finding]]]
+    heeded: Callable[[list[list[Finding]]], list[Finding]] = lambda doubts: []
 
 
 def fit_groups(
     inner: AnyRuns, search: Search, strategy: Strategy[AnyRuns]
 ) -> Outcome[GroupedProblem]:
-    scouts = _scout(inner, search, strategy)
+    scouts, doubts = _scout(inner, search, strategy)
     inner = strategy.adopt(inner, [problem for problem, _ in scouts])
     problem = GroupedProblem.around(inner)
     with problem.threads(), np.errstate(all="ignore"):
@@ -78,7 +80,7 @@ def fit_groups(
             theta = problem.space.by_group(problem.space.theta_at(modes[0].point[None]))
             finer, findings = strategy.finish(inner, theta)
             if finer is inner:
-                return problem, modes, findings
+                return problem, modes, [*findings, *strategy.heeded(doubts)]
             inner, problem = finer, GroupedProblem.around(finer)
             modes = ranked([_climb(problem, search, mode) for mode in modes])
     raise ValueError(_IMPOSSIBLE)
@@ -92,14 +94,14 @@ _IMPOSSIBLE = (
 
 def _scout(
     inner: AnyRuns, search: Search, strategy: Strategy[AnyRuns]
-) -> list[tuple[AnyRuns, Array]]:
-    """Fits of the best-measured groups, each with the values of its modes."""
+) -> tuple[list[tuple[AnyRuns, Array]], list[list[Finding]]]:
+    """Fits of the best-measured groups, each with the values of its modes; and their findings."""
     counts = np.bincount(inner.readings.runs, minlength=inner.layout.n_runs)
     rich = np.flatnonzero(counts >= max(np.median(counts[counts > 0]), 1))
-    found, errors = [], []
+    found, errors, doubts = [], [], []
     for run in rich[np.unique(np.linspace(0, len(rich) - 1, _SCOUTS).astype(int))]:
         try:
-            problem, modes, _ = strategy.alone(
+            problem, modes, findings = strategy.alone(
                 inner.one_run(int(run)), replace(search, with_prior=True)
             )
         except ValueError as error:
@@ -107,9 +109,10 @@ def _scout(
             continue
         close = [mode.point for mode in modes[:2] if mode.value > modes[0].value - HOPELESS]
         found.append((problem, problem.space.theta_at(np.array(close))))
+        doubts.append(findings)
     if not found:
         raise errors[0]
-    return found
+    return found, doubts
 
 
 def _shared_starts(problem: GroupedProblem, scouted: list[Array]) -> list[tuple[Array, Array]]:

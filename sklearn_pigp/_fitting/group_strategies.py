@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from .._base.finding import Finding
 from .._base.types import Array
 from .._parameters.settled import Settled
 from .._problems.gp import GPProblem
+from .._problems.linearisation import Rounds, first_expansion
 from .._problems.ode import ODEProblem
 from .group_search import AnyRuns, Likelihood, Strategy
 from .ode_accuracy import tightened
@@ -43,16 +42,32 @@ INTEGRATED = Strategy(partial(across_decades, solve=fit_ode), _with_settled, _od
 
 
 def collocated(alone: Callable[[GPProblem, Search], Outcome[GPProblem]]) -> Strategy[GPProblem]:
-    return Strategy(alone, _with_finest_grid, lambda problem: [], _checked_grid)
+    finish = partial(_linearised_again, Rounds())
+    return Strategy(alone, _like_scouts, lambda problem: [], finish, _if_unanimous)
 
 
-def _with_finest_grid(problem: GPProblem, scouts: Sequence[GPProblem]) -> GPProblem:
-    problem = _with_settled(problem, scouts)
-    if problem.grid is None:
+def _if_unanimous(doubts: list[list[Finding]]) -> list[Finding]:
+    """All groups get the finest of the scouts' grids, which is in doubt if it served none."""
+    return doubts[0] if all(doubts) else []
+
+
+def _like_scouts(problem: GPProblem, scouts: Sequence[GPProblem]) -> GPProblem:
+    """The warp of most of them, the finest of their grids, and a first ū under their kernel."""
+    warp = max((scout.warp for scout in scouts), key=[scout.warp for scout in scouts].count)
+    scouts = [scout for scout in scouts if scout.warp == warp]
+    finest = max(scouts, key=lambda scout: sum(map(len, scout.constraints)))
+    problem = replace(_with_settled(problem, scouts), warp=warp, grid=finest.grid)
+    if not finest.expansions:
         return problem
-    counts = np.max([scout.grid.counts for scout in scouts if scout.grid], axis=0)
-    return replace(problem, grid=replace(problem.grid, counts=tuple(map(int, counts))))
+    theta = finest.expansions[0][-1]["theta"]
+    return problem.about(first_expansion(run, theta) for run in problem.each_run())
 
 
-def _checked_grid(problem: GPProblem, theta: Array) -> tuple[GPProblem, list[Finding]]:
-    return problem, problem.doubts_of_run_draws(theta)
+def _linearised_again(
+    rounds: Rounds, problem: GPProblem, theta: Array
+) -> tuple[GPProblem, list[Finding]]:
+    if not problem.system.expanded:
+        return problem, []
+    if rounds.is_over:
+        return problem, rounds.findings(problem)
+    return rounds.advanced(problem, theta[0]), []

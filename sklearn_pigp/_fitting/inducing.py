@@ -67,14 +67,14 @@ def covering(sample: Readings, problem: SparseProblem, name: str, count: int) ->
     if points.shape[1] > 1:
         return _farthest_first(problem, points, count)
     # Evenly spaced, except that long gaps between readings get few.
-    along = np.unique([*points[:, 0], *problem.summary.low, *problem.summary.high])
+    warp, summary = problem.model.warp, problem.model.summary
+    along = np.unique([*warp.forward(points)[:, 0], *summary.low, *summary.high])
     if len(along) == 1:
-        return along[:, None] + problem.span * np.linspace(-0.5, 0.5, count)[:, None]
+        return warp.backward(along[:, None] + problem.span * np.linspace(-0.5, 0.5, count)[:, None])
     gaps = np.diff(along)
     covered = np.concatenate([[0], np.cumsum(np.minimum(gaps, 20 * np.quantile(gaps, 0.75)))])
-    return coarse_to_fine(
-        problem, np.interp(np.linspace(0, covered[-1], count), covered, along)[:, None]
-    )
+    even = np.interp(np.linspace(0, covered[-1], count), covered, along)
+    return coarse_to_fine(problem, warp.backward(even[:, None]))
 
 
 def coarse_to_fine(problem: SparseProblem, points: Array) -> Array:
@@ -88,12 +88,13 @@ def _points_of(sample: Readings, problem: SparseProblem, name: str) -> Array:
 
 
 def _farthest_first(problem: SparseProblem, points: Array, count: int) -> Array:
-    span = problem.span
+    model = problem.model
+    span, warped = model.scales.span, model.warp.forward(points)
     if count > len(points):
         # Derivatives need points around the readings, not only at them.
         filler = qmc.Halton(len(span), scramble=False).random(count - len(points))
-        return np.vstack([points, problem.summary.low + span * filler])
-    scaled = (points - points.mean(axis=0)) / span
+        return np.vstack([points, model.warp.backward(model.summary.low + span * filler)])
+    scaled = (warped - warped.mean(axis=0)) / span
     chosen, nearest = [int(np.argmin((scaled**2).sum(axis=1)))], np.full(len(points), np.inf)
     while len(chosen) < count:
         nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))

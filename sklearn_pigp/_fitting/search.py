@@ -14,12 +14,14 @@ from .._inference.optimize import (
     climb,
     climb_all,
     climb_off_edges,
+    follow,
     peaks_along,
     polish,
     promising,
     ranked,
 )
 from .._problems.gp import GPProblem
+from .._results.rivals import HOPELESS
 from .strategy import Outcome, Search
 
 # An exact problem with more rows than this is explored on a sample of about half as many.
@@ -27,12 +29,13 @@ _MAX_EXPLORED_ROWS = 800
 _CANDIDATES_PER_RESTART = 8
 
 AnyGP = TypeVar("AnyGP", bound=GPProblem)
+Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
 
 
 def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcome[AnyGP]:
     """`earlier` modes come from the same problem on a coarser collocation grid."""
     n_readings = problem.size - sum(map(len, problem.constraints))
-    if n_readings <= _MAX_EXPLORED_ROWS or not problem.space.learned:
+    if n_readings <= _MAX_EXPLORED_ROWS or search.local or not problem.space.learned:
         return problem, explore(problem, search, earlier), []
     per_output = _MAX_EXPLORED_ROWS // 2 // int(np.count_nonzero(problem.summary.count))
     pilot = problem.on_sample(problem.readings.sample(per_output))
@@ -44,7 +47,7 @@ def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcom
     density, shrink = search.density(problem), (pilot.size / problem.size) ** 0.4
     with problem.threads():
         modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
-        if search.n_restarts == "auto" and not search.local:
+        if search.n_restarts == "auto":
             # Detail too fine for the sample shows only now.
             modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
     return problem, finish(problem, ranked(modes)), []
@@ -64,7 +67,7 @@ def explore(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) ->
         if not size:
             return finish(problem, ranked([climb(density, np.zeros(0))]))
         if search.local:
-            return finish(problem, ranked([polish(density, mode.point) for mode in earlier[:3]]))
+            return finish(problem, ranked([follow(density, mode) for mode in earlier[:3]]))
         count = _CANDIDATES_PER_RESTART * n_restarts
         probabilities = qmc.LatinHypercube(size, seed=search.seed).random(count)
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))
@@ -81,6 +84,11 @@ def explore(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) ->
         return finish(
             problem, ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]])
         )
+
+
+def contenders(modes: Sequence[Mode]) -> list[Mode]:
+    """The modes that a small change in the problem could make the highest."""
+    return [mode for mode in modes[:3] if not mode.value < modes[0].value - HOPELESS]
 
 
 def finish(problem: GPProblem, modes: list[Mode]) -> list[Mode]:

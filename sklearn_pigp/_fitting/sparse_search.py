@@ -176,15 +176,16 @@ def _move_points(
     problem: SparseProblem, inducing: Inducing, search: Search, start: Array
 ) -> tuple[Inducing, Mode]:
     """The paper's first stage: optimise the parameters and the points together."""
-    origin, size = np.vstack(list(inducing.values())), len(start)
+    warp, size = problem.model.warp, len(start)
+    origin = warp.forward(np.vstack(list(inducing.values())))
     places = dict(zip(inducing, spans(problem.inducing_rows(inducing)), strict=True))
     # A unit step moves a point by about the distance between points.
-    unit = problem.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
+    unit = problem.model.scales.span / max(map(len, inducing.values())) ** (1 / origin.shape[1])
 
     held = problem.density(with_prior=search.with_prior)
 
     def points_at(vector: Array) -> Inducing:
-        moved = origin + unit * vector[size:].reshape(origin.shape)
+        moved = warp.backward(origin + unit * vector[size:].reshape(origin.shape))
         return {name: moved[span] for name, span in places.items()}
 
     def density(u: Array, gradient: bool = True) -> tuple[Array, Array]:

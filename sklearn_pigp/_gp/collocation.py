@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,20 +14,24 @@ from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Summary
-from .._operators import Constraint, System
+from .._operators import Constraint, System, Warp
 from .._operators.parsing import check_places
-from .rows import Rows
 
 MAX_COLLOCATION_ROWS = 20_000
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Evenly spaced points over the domain, `counts` along each input."""
+    """Points over the domain, `counts` along each input.
+
+    They are evenly spaced in the fields' own coordinates, unless `shares` says at what share of
+    each input's range they lie.
+    """
 
     low: Array
     high: Array
     counts: tuple[int, ...]
+    shares: tuple[Array, ...] | None = None
 
     @classmethod
     def initial(cls, system: System, layout: Layout, summary: Summary, n_collocation: Any) -> Grid:
@@ -51,27 +55,45 @@ class Grid:
             for c in system.constraints
         )
 
-    def refined(self, indices: list[int]) -> Grid:
-        counts = [math.ceil(1.5 * n) if i in indices else n for i, n in enumerate(self.counts)]
-        return replace(self, counts=tuple(counts))
+    def refined(self, growths: Sequence[float], needs: Sequence[Array] | None = None) -> Grid:
+        """With so many times the points along each input. Gaps get new ones by their `needs`."""
+        counts, shares = [], []
+        for index, (count, growth) in enumerate(zip(self.counts, growths, strict=True)):
+            need = np.ones(count - 1) if needs is None else needs[index]
+            counts.append(math.ceil(growth * count))
+            gaps = np.cumsum([0, *(1 + (counts[-1] - count) * need / need.sum())])
+            shares.append(
+                np.interp(np.linspace(0, gaps[-1], counts[-1]), gaps, self._shares(index))
+            )
+        return replace(self, counts=tuple(counts), shares=tuple(shares))
 
-    def rows(self, system: System) -> list[Rows]:
-        return [
-            Rows.at(c.text, c.form, self.points(system, c), known=True) for c in system.constraints
-        ]
+    def knots(self, index: int, warp: Warp) -> Array:
+        """Where laws are enforced along one input."""
+        return self._along(index, warp, np.linspace(0, 1, self.counts[index]))
 
-    def points(self, system: System, constraint: Constraint, between: int | None = None) -> Array:
+    def points(
+        self, system: System, constraint: Constraint, warp: Warp, between: int | None = None
+    ) -> Array:
         """With `between`, the points halfway between the usual ones along that input."""
-        axes = []
+        axes, place = [], constraint.place
         for index, name in enumerate(system.inputs):
             # Conditions keep off the corners, where two of them often disagree.
-            axis = np.linspace(
-                self.low[index], self.high[index], self.counts[index] + bool(constraint.place)
+            steps = np.linspace(0, 1, self.counts[index] + bool(place))
+            for _ in range(bool(place) + (index == between)):
+                steps = (steps[1:] + steps[:-1]) / 2
+            axes.append(
+                np.array([place[name]]) if name in place else self._along(index, warp, steps)
             )
-            for _ in range(bool(constraint.place) + (index == between)):
-                axis = (axis[1:] + axis[:-1]) / 2
-            axes.append(np.array([constraint.place[name]]) if name in constraint.place else axis)
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+    def _shares(self, index: int) -> Array:
+        return np.linspace(0, 1, self.counts[index]) if self.shares is None else self.shares[index]
+
+    def _along(self, index: int, warp: Warp, steps: Array) -> Array:
+        shares = np.interp(steps, np.linspace(0, 1, self.counts[index]), self._shares(index))
+        low, high = warp.forward(np.array([self.low, self.high]))
+        inside = warp.backward(low + shares[:, None] * (high - low))[:, index]
+        return np.select([steps == 0, steps == 1], [self.low[index], self.high[index]], inside)
 
 
 def _counts(

@@ -23,8 +23,8 @@ def covariance_program(
     by_pair = dict(kernels)
     total = constant(0.0)
     for (second, right_orders), coefficient in right.terms:
-        renamed = {input_name(index): other(index) for index in range(len(right_orders))}
-        if coefficient.symbols & set(renamed):
+        columns = (name for name in coefficient.symbols if name.startswith("input "))
+        if renamed := {name: other(int(name.split()[1])) for name in columns}:
             coefficient = substitute(coefficient, renamed)
         # A derivative in x′ is minus one in the lag x − x′.
         right_factor = coefficient.whole() * constant((-1) ** sum(right_orders))

@@ -1,25 +1,28 @@
 """The joint Gaussian process that equations, kernels and settings describe."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from .._autodiff import Level, constant, symbol
 from .._base.types import Array
 from .._data.readings import Readings, Summary
-from .._operators import LinearForm, System, input_symbol
+from .._data.signals import Signals
+from .._operators import LinearForm, System, Warp, input_symbol
 from .._operators.parsing import as_list
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 from ..kernels import RBF
 from ..priors import LogNormal, Normal
 from ..priors._rule import read_quantity, ungrouped
+from .expansion import Expansion, Mean, expansion_values
 from .kernel_formula import KernelFormula
 from .processes import PARTS, Processes, added_formulas, by_name, check_measurable
 from .rows import Rows
 from .scales import Scales
+from .signal_values import signal_values
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,24 @@ class Assumptions:
     given: Any = None
 
 
+@dataclass(frozen=True)
+class Backdrop:
+    """The known functions in the forms: signals, any `planned` in their place, and each run's ū."""
+
+    signals: Signals | None = None
+    planned: Signals | None = None
+    expansions: tuple[Expansion, ...] = ()
+
+    def signals_for(self, *, planned: bool) -> Signals:
+        return (planned and self.planned) or self.signals or Signals.none()
+
+
 class Model(Processes):
     """Independent processes (fields, discrepancies, biases) and the outputs that they make.
 
     `measurable` lists the outputs that y has a place for; `box` spans the data and the domain.
+    `known` has typical values of the signals' columns, and sizes for unmeasured fields. The forms,
+    `summary` and `scales` are in the coordinates of `warp`; `locate` takes points there.
     """
 
     def __init__(
@@ -48,14 +65,20 @@ class Model(Processes):
         measurable: Sequence[str],
         box: tuple[Array, Array],
         settled: Settled,
+        warp: Warp | None = None,
+        known: Mapping[str, Any] | None = None,
     ) -> None:
-        self._arguments = system, assumptions, summary, measurable, box, settled
-        self.system, self.summary = system, summary
+        self._arguments = system, assumptions, summary, measurable, box, settled, warp, known
+        self.warp, self.backdrop = warp or Warp(), Backdrop()
+        system, (low, high) = self.warp.of_system(system), self.warp.forward(np.array(box))
+        ranges = {n: self.warp.forward(getattr(summary, n)) for n in ("low", "high", "centroid")}
+        self.system, self.summary = system, replace(summary, **ranges)
         self.outputs = tuple(system.outputs)
         self.given = tuple(as_list(assumptions.given))
         check_measurable("given", self.given, self.outputs, measurable)
         physical = [Parameter(name, "physical", q) for name, q in system.parameters.items()]
-        self.scales = Scales(system, summary, box, _typical_values(physical, settled), self.given)
+        typical = typical_values(system.parameters, settled)
+        self.scales = Scales(system, self.summary, (low, high), typical, self.given, known)
         formulas, self.means = self._formulas(assumptions, measurable), {}
         kernel_parameters = [p for formula in formulas.values() for p in formula.parameters]
         means, noises = self._declare_means(assumptions.mean), self._noises(assumptions.noise)
@@ -64,7 +87,47 @@ class Model(Processes):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Workers rebuild the model, since recorded programs do not pickle.
-        return type(self), self._arguments
+        return type(self), self._arguments, {"backdrop": self.backdrop}
+
+    def against(self, backdrop: Backdrop) -> Self:
+        """The same model, with its programs, on other known functions."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), backdrop=backdrop)
+        return copy
+
+    def locate(self, places: Array, runs: Array | None = None, *, planned: bool = False) -> Array:
+        """From the user's inputs to points, with the columns that `System` describes."""
+        system, points = self.system, self.warp.forward(places)
+        if not system.channels and not system.expanded:
+            return points
+        runs = np.zeros(len(places), dtype=int) if runs is None else runs
+        signals = self.backdrop.signals_for(planned=planned)
+        about = np.empty((len(places), len(system.expanded)))
+        for run in np.unique(runs) if system.expanded else []:
+            where = np.flatnonzero(runs == run)
+            about[where] = self.values_of(self.expansion(run), points[where])
+        return np.hstack([points, signal_values(system, signals, places[:, 0], runs), about])
+
+    def values_of(self, expansion: Expansion, points: Array) -> Array:
+        """The columns that a ū would give these points."""
+        with np.errstate(all="ignore"):
+            forms = self.system.expanded
+            return np.column_stack([expansion_values(self, expansion, f, points) for f in forms])
+
+    def expansion(self, run: int) -> Expansion:
+        """A run that has none is expanded about constants."""
+        if run < len(self.backdrop.expansions) and self.backdrop.expansions[run]:
+            return self.backdrop.expansions[run]
+        space = self.space
+        theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))[0]
+        return (Mean(share=1.0, theta=self.levelled(theta, self.system.fields), terms=[]),)
+
+    def levelled(self, theta: Array, fields: Iterable[str]) -> Array:
+        """With the means of some fields at levels that it is safe to expand about."""
+        theta = theta.copy()
+        for field in fields:
+            theta[self.space.names.index(f"mean.{field}")] = self.scales.first_level(field)
+        return theta
 
     def guarded(self) -> Array:
         """Marks learned parameters whose default priors hold even under "mle" (see `Scales`)."""
@@ -107,13 +170,18 @@ class Model(Processes):
     def rows(self, readings: Readings) -> list[Rows]:
         """Readings grouped by output, the exact ones apart from the noisy."""
         groups, exact = [], self.is_exact(readings)
+        points = self.locate(readings.points, readings.runs)
         for index, output in enumerate(self.outputs):
             for noisy in (False, True):
                 chosen = (readings.outputs == index) & (exact != noisy)
                 if len(part := readings if chosen.all() else readings[chosen]):
                     noise = self.noise_of(output) if noisy else None
                     known = output in self.given or not noisy
-                    data = part.points, part.values, part.scales**2
+                    data = (
+                        points if part is readings else points[chosen],
+                        part.values,
+                        part.scales**2,
+                    )
                     groups.append(Rows(output, self.form(output), *data, noise, known, part))
         return groups
 
@@ -159,9 +227,9 @@ class Model(Processes):
         return parameters
 
 
-def _typical_values(physical: list[Parameter], settled: Settled) -> dict[str, Any]:
+def typical_values(physical: Mapping[str, Any], settled: Settled) -> dict[str, Any]:
     """A number or prior for each physical parameter; 1 if it is tied outside of them."""
-    given = {parameter.name: ungrouped(parameter.given) for parameter in physical}
+    given = {name: ungrouped(quantity) for name, quantity in physical.items()}
     for name, size in settled.magnitudes.items():
         given[name] = LogNormal(size, 2.0) if size > 0 else Normal(size, -size)
     for _ in physical:

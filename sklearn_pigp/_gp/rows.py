@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._autodiff import Expression
 from .._base.types import Array
 from .._data.readings import Readings
 from .._operators import LinearForm
@@ -16,7 +17,8 @@ class Rows:
     """`form` at `points`, with noise variance `weights` × the square of parameter `noise`.
 
     `label` is an output's name or a constraint's text. `known` rows are conditioned on, not scored.
-    `source` holds the readings that a whole group was made from.
+    `source` holds the readings that a whole group was made from, and `slack` is a variance by
+    which a constraint may be missed.
     """
 
     label: str
@@ -27,6 +29,7 @@ class Rows:
     noise: str | None = None
     known: bool = False
     source: Readings | None = None
+    slack: Expression | None = None
 
     @classmethod
     def at(cls, label: str, form: LinearForm, points: Array, *, known: bool = False) -> Rows:

@@ -1,7 +1,7 @@
 """Typical sizes of inputs, fields and outputs, and the default priors that follow from them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,10 @@ from ..priors import LogNormal, LogUniform, Normal, Prior
 from .symbols import input_name
 
 _PROBES = np.array([0.3, 0.7, 0.5, 0.6, 0.4])
+_SWINGS = np.array([0.6, -0.9, 0.3, 1.2, -0.45])
+_NEWTON_STEPS = 30
+
+Levels = dict[str, float]
 
 
 class Scales:
@@ -24,6 +28,8 @@ class Scales:
     nothing in the likelihood objects to a prior under which they are absurd: a far-off mean with a
     tiny amplitude then acts as a free fitting parameter, and biases the physical ones. Driven
     fields therefore get firmer default priors for both.
+
+    `known` holds the values of each signal's column, and a guess at each unmeasured field's size.
     """
 
     def __init__(
@@ -33,6 +39,7 @@ class Scales:
         box: tuple[Array, Array],
         priors: Mapping[str, Any],
         given: Sequence[str] = (),
+        known: Mapping[str, Any] | None = None,
     ) -> None:
         self._system, self._summary = system, summary
         low, high = box
@@ -50,12 +57,23 @@ class Scales:
             spread, level = math.sqrt(summary.squares[i] / summary.count[i]), abs(summary.mean[i])
             if size := (spread if spread > 1e-12 * level else level):
                 self.size[name] = float(size)
+        known = known or {}
+        self._typical |= {n: np.quantile(known[n], _PROBES**2 * 2) for n in known if " " in n}
+        self._guessed = {f: known[f] for f in system.fields if f in known}
+        levels = {f: self._levels.get(f, self._guessed.get(f, 0.0)) for f in system.fields}
+        self._expand_about(levels, self._guessed | self.size)
         self._carry_sizes()
         self._laws = [c.form for c in system.constraints if not c.place]
         drivers = [*self._laws, *(system.outputs[name] for name in given)]
         self.driven = {field for form in drivers for field in form.processes}
-        self._seen = {f: self._levels.get(f, self._implied_level(f)) for f in system.fields}
-        self._resting = self._resting_levels()
+        self._seen = self._solved(levels, self._seen_levels)
+        self._resting = self._solved(self._seen, self._resting_levels)
+        self._expand_about(self._seen, self.size)
+
+    def first_level(self, field: str) -> float:
+        """A constant to expand about. Zero would hide a field that is squared or divided by."""
+        level, size = self._seen[field], self.size[field]
+        return level if field in self._levels or abs(level) > size / 10 else size / 2
 
     def amplitude(self, process: str) -> LogNormal:
         """The default prior for the amplitude of a field, discrepancy or bias."""
@@ -109,6 +127,29 @@ class Scales:
         """The typical size of a form's terms."""
         return math.hypot(*(gain * self.size[field] for field, gain in self._gains(form).items()))
 
+    def _expand_about(self, levels: Mapping[str, float], sizes: Mapping[str, float]) -> None:
+        """Take ū to vary about these levels by these sizes."""
+        system = self._system
+        for column, form in zip(system.expanded_columns, system.expanded, strict=True):
+            (field,), is_value = form.processes, not any(form.terms[0][0][1])
+            spread = self._gains(form)[field] * sizes.get(field, 0.0)
+            self._typical[input_name(column)] = is_value * levels[field] + spread * _SWINGS
+
+    def _solved(self, levels: Levels, step: Callable[[], Levels]) -> Levels:
+        """Newton's method, since a step solves the forms as expanded about the last levels."""
+        if not self._system.expanded:
+            return step()
+        start = levels
+        for _ in range(_NEWTON_STEPS):
+            self._expand_about(levels, {})
+            last, levels = levels, step()
+            if all(abs(levels[f] - last[f]) < 1e-3 * self.size[f] for f in levels):
+                return levels
+        return start
+
+    def _seen_levels(self) -> Levels:
+        return {f: self._levels.get(f, self._implied_level(f)) for f in self._system.fields}
+
     def _along(self, index: int) -> tuple[str, float]:
         return self._system.inputs[index], float(self.span[index])
 
@@ -140,7 +181,10 @@ class Scales:
                 size.update({f: total / g for f, g in gains.items() if f not in size and total * g})
         for name, form in system.outputs.items():
             if name not in size:
-                parts = [gain * size.get(field, 1.0) for field, gain in self._gains(form).items()]
+                parts = [
+                    gain * size.get(field, self._guessed.get(field, 1.0))
+                    for field, gain in self._gains(form).items()
+                ]
                 size[name] = math.hypot(*parts) or 1.0
 
     def _implied_level(self, field: str) -> float:

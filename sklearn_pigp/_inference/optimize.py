@@ -10,20 +10,26 @@ from scipy.optimize import minimize
 
 from .._base.types import Array
 from .density import LogDensity
+from .laplace import laplace
 
 ROUGH, FINE = 1e-3, 1e-8
 _ROUNDING = 1e-9
 _SATURATED = 7.0
+_FOLLOWED, _CURVATURE_STEP, _WIDEST_STEP = 1e-3, 3e-3, 0.5
 
 
 @dataclass(frozen=True)
 class Mode:
-    """Where a climb ended. `steepness` is the length of the gradient there, if it is known."""
+    """Where a climb ended. `steepness` is the length of the gradient there, if it is known.
+
+    `root` @ `root`.T is about the covariance there, if that has been needed.
+    """
 
     point: Array
     value: float
     converged: bool = True
     steepness: float = 0.0
+    root: Array | None = None
 
 
 class _Level(Exception):
@@ -95,6 +101,41 @@ def polish(density: LogDensity, start: Array, root: Array | None = None) -> Mode
         again = climb(density, mode.point, tolerance=FINE, root=root)
         mode = replace(again, converged=again.converged or again.value < mode.value + 0.01)
     return mode
+
+
+def with_root(density: LogDensity, mode: Mode) -> Mode:
+    if mode.root is not None:
+        return mode
+    steps = _CURVATURE_STEP * np.eye(len(mode.point))
+    return replace(mode, root=laplace(density, mode.point, passes=1, steps=steps).root)
+
+
+def follow(density: LogDensity, mode: Mode) -> Mode:
+    """Climb from the mode of a density much like this one, with its curvature."""
+    found = mode = with_root(density, mode)
+    for _ in range(4):
+        found = climb(
+            density, found.point, tolerance=_FOLLOWED, root=_capped(mode.root), max_steps=12
+        )
+        if found.converged or found.value == -np.inf:
+            break
+        mode = with_root(density, found)
+        if _is_top(density, mode):
+            return replace(mode, converged=True)
+    return replace(found, root=mode.root)
+
+
+def _capped(root: Array | None) -> Array | None:
+    """No first step should be so long that it leaves the mode's basin."""
+    if root is None or not len(root):
+        return root
+    axes, widths, _ = np.linalg.svd(root)
+    return axes * np.minimum(widths, _WIDEST_STEP)
+
+
+def _is_top(density: LogDensity, mode: Mode) -> bool:
+    """Whether Newton's step is a small part of a standard deviation."""
+    return bool(np.abs(density(mode.point[None])[1] @ mode.root).max() < 0.1)
 
 
 def settle(density: LogDensity, mode: Mode, root: Array) -> Mode:

@@ -4,6 +4,7 @@ from .graph import Equations, input_symbol
 from .operator import DifferentialOperator
 from .system import Constraint, System
 from .terms import LinearForm
+from .warp import Warp
 
 __all__ = [
     "Constraint",
@@ -11,5 +12,6 @@ __all__ = [
     "Equations",
     "LinearForm",
     "System",
+    "Warp",
     "input_symbol",
 ]

@@ -1,15 +1,20 @@
-"""The linear view of a set of equations, which a Gaussian process can be put through."""
+"""The linear view of a set of equations, which a Gaussian process can be put through.
+
+A nonlinear term is expanded about ū: g(u) ≈ g(ū) + J(ū)(u − ū). Signals and ū are known functions,
+so forms treat them as further inputs: the columns of a point that follow the true ones.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._autodiff import Expression, linear_in
+import numpy as np
+
+from .._autodiff import Expression, constant, derivative, evaluate, linear_in, substitute
 from .._base.messages import listed
 from ..priors._rule import Quantity
-from .graph import Equations, derivatives_in
-from .syntax import quoted
-from .terms import LinearForm
+from .graph import Channel, Equations, channels_in, derivatives_in, input_symbol
+from .terms import Derivative, LinearForm
 
 
 @dataclass(frozen=True)
@@ -23,12 +28,20 @@ class Constraint:
 
 @dataclass(frozen=True)
 class System:
+    """After the inputs, a point has a column for each of `channels`, then for each of `expanded`.
+
+    The latter are the derivatives of ū that the forms depend on.
+    """
+
     inputs: tuple[str, ...]
     fields: tuple[str, ...]
     outputs: Mapping[str, LinearForm]
     parameters: Mapping[str, Quantity] = field(default_factory=dict)
     constraints: tuple[Constraint, ...] = ()
     domain: Mapping[str, Any] = field(default_factory=dict)
+    signals: Mapping[str, str] = field(default_factory=dict)
+    channels: tuple[Channel, ...] = ()
+    expanded: tuple[LinearForm, ...] = ()
 
     @classmethod
     def plain(cls, inputs: tuple[str, ...]) -> "System":
@@ -36,34 +49,71 @@ class System:
 
     @classmethod
     def of(cls, equations: Equations) -> "System":
-        """Refuses what is not linear in the fields."""
-        if equations.signals:
-            raise ValueError(
-                f"The operator has the signals {listed(equations.signals)}, which ODERegressor "
-                "reads. For a GP estimator, make each an output, and list it in `given`."
-            )
-        outputs = {
-            name: _form(equations.definitions.get(name, name), expression, equations.fields)
-            for name, expression in equations.outputs.items()
-        }
+        channels, expanded = _fixed_channels(equations), list[Derivative]()
+        outputs = {name: _form(e, equations, expanded) for name, e in equations.outputs.items()}
         constraints = tuple(
-            Constraint(r.text, _form(r.text, r.residual, equations.fields), r.place)
+            Constraint(r.text, _form(r.residual, equations, expanded), r.place)
             for r in equations.relations
         )
-        settings = equations.parameters, constraints, equations.domain
-        return cls(equations.inputs, equations.fields, outputs, *settings)
+        about = tuple(LinearForm(((key, constant(1.0)),)) for key in expanded)
+        settings = equations.parameters, constraints, equations.domain, equations.signals
+        return cls(equations.inputs, equations.fields, outputs, *settings, channels, about)
+
+    @property
+    def laws(self) -> list[Constraint]:
+        return [constraint for constraint in self.constraints if not constraint.place]
+
+    @property
+    def channel_columns(self) -> range:
+        return range(len(self.inputs), len(self.inputs) + len(self.channels))
+
+    @property
+    def expanded_columns(self) -> range:
+        return range(self.channel_columns.stop, self.channel_columns.stop + len(self.expanded))
+
+    def is_linearised(self, form: LinearForm) -> bool:
+        return any(input_symbol(column).symbols & form.symbols for column in self.expanded_columns)
 
 
-def _form(text: str, expression: Expression, fields: tuple[str, ...]) -> LinearForm:
-    derivatives = {
-        name: (fields[i], orders) for name, (i, orders) in derivatives_in(expression).items()
-    }
-    if (split := linear_in(expression, derivatives)) is None:
-        involved = dict.fromkeys(field for field, _ in derivatives.values())
+def _fixed_channels(equations: Equations) -> tuple[Channel, ...]:
+    if impulses := [name for name, kind in equations.signals.items() if kind == "impulse"]:
         raise ValueError(
-            f"{quoted(text)} is nonlinear in {listed(involved)}, and a GP estimator needs it to be "
-            "linear. Use ODERegressor for an initial-value problem. Otherwise linearise the term "
-            "and add a discrepancy, or use KennedyOHaganRegressor."
+            f"The impulse {listed(impulses)} makes a field jump, which a Gaussian process cannot. "
+            "Use ODERegressor."
         )
-    terms = {derivatives[name]: coefficient for name, coefficient in split[0].items()}
+    fixed = {n: np.float64(q) for n, q in equations.parameters.items() if isinstance(q, float)}
+    for channel in equations.channels:
+        if not channel.lag.symbols <= set(fixed):
+            raise ValueError(
+                f"A GP estimator can delay {channel.signal!r} only by a fixed lag. Fix "
+                f"{listed(sorted(channel.lag.symbols - set(fixed)))}, or use ODERegressor."
+            )
+    return tuple(replace(c, lag=constant(evaluate(c.lag, dict(fixed)))) for c in equations.channels)
+
+
+def _form(expression: Expression, equations: Equations, expanded: list[Derivative]) -> LinearForm:
+    """Adds what it needs of ū to `expanded`."""
+    n_inputs = len(equations.inputs)
+    if channels := channels_in(expression):
+        columns = {name: input_symbol(n_inputs + index) for name, index in channels.items()}
+        expression = substitute(expression, columns)
+    keys = {n: (equations.fields[i], o) for n, (i, o) in derivatives_in(expression).items()}
+    if (split := linear_in(expression, keys)) is None:
+        slopes = {name: derivative(expression, name) for name in keys}
+        inner = [name for name in keys if any(name in slope.symbols for slope in slopes.values())]
+        # Inside a step a field has no slope, and yet it matters.
+        inner += [name for name in keys if not slopes[name] and name not in inner]
+        expanded += [keys[name] for name in inner if keys[name] not in expanded]
+        first = n_inputs + len(equations.channels)
+        about = {name: input_symbol(first + expanded.index(keys[name])) for name in inner}
+        slopes = {name: _at(slope, about) for name, slope in slopes.items() if slope}
+        known = _at(expression, dict.fromkeys(keys, constant(0.0)) | about)
+        for name in set(inner) & set(slopes):
+            known -= slopes[name].whole() * about[name]
+        split = slopes, known
+    terms = {keys[name]: coefficient for name, coefficient in split[0].items()}
     return LinearForm(tuple(sorted(terms.items())), split[1])
+
+
+def _at(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    return substitute(expression, values) if expression.symbols & set(values) else expression

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from .._autodiff import Expression, constant
+from .._autodiff import Expression, constant, derivative
 
 Derivative = tuple[str, tuple[int, ...]]
 
@@ -30,6 +30,21 @@ class LinearForm:
             for key, coefficient in form.terms:
                 terms[key] = terms.get(key, constant(0.0)) + coefficient
         return cls(tuple((key, c) for key, c in sorted(terms.items()) if c), known)
+
+    def times(self, factor: Expression) -> LinearForm:
+        return LinearForm(tuple((key, c * factor) for key, c in self.terms), self.known * factor)
+
+    def differentiated(self, index: int) -> LinearForm:
+        """In the input at that position."""
+        name = f"input {index}"
+        raised = (
+            ((process, tuple(n + (i == index) for i, n in enumerate(orders))), coefficient)
+            for (process, orders), coefficient in self.terms
+        )
+        slopes = tuple((key, derivative(coefficient, name)) for key, coefficient in self.terms)
+        return LinearForm.sum(
+            [LinearForm(tuple(raised)), LinearForm(slopes, derivative(self.known, name))]
+        )
 
     @property
     def expressions(self) -> list[Expression]:

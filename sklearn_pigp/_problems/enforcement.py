@@ -1,77 +1,116 @@
-"""How well a collocation grid enforces the laws and conditions between its points."""
+"""The one rule for a collocation grid: it serves if refining it does not move the results."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._base.finding import Finding
-from .._base.messages import listed
 from .._base.types import Array
-from .._data.readings import Readings
 from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
-from .._gp.model import Model
+from .._gp.constraint_rows import enforced
 from .._gp.rows import Rows
-from .._solvers.exact import ExactSolver
-from .._solvers.interface import threads_for
+from .._solvers.interface import Conditioned
 from .signposts import integrator_advice
 
-_POSTERIOR_TOLERANCE = 0.3
+if TYPE_CHECKING:
+    from .gp import GPProblem
+
+# In standard deviations: a shift that is worth a finer grid, and one that is worth a warning.
+NEGLIGIBLE, MISLEADING = 0.2, 0.5
+GROWTH = 1.5
+_CHECKED_DRAWS, _CHECKED_POINTS = 12, 100
 
 
-def residuals_between(model: Model, grid: Grid, theta: Array) -> list[float]:
-    """By input, the worst constraint's typical residual halfway between its points."""
-    system = model.system
-    solver = ExactSolver(model, Readings.none(len(system.inputs)), grid.rows(system), reuse=False)
-    with threads_for(solver):
-        process = solver.condition(theta)
-    worst = [0.0] * len(system.inputs)
-    for constraint in system.constraints:
-        inflation = max(_inflation(model, theta, field) for field in constraint.form.processes)
-        for index, name in enumerate(system.inputs):
-            if name not in constraint.place:
-                rows = Rows.at(
-                    constraint.text, constraint.form, grid.points(system, constraint, index)
-                )
-                mean, variance = process.marginals(rows)
-                prior = PriorMoments(model, theta, rows)
-                size = prior.variance(rows.points).value() + prior.mean(rows.points).value() ** 2
-                residual = np.sqrt(np.mean(mean**2 + variance) / (np.mean(size) or 1))
-                worst[index] = max(worst[index], inflation * float(residual))
-    return worst
+class Shift(NamedTuple):
+    """How far a result moves, in its own standard deviations."""
+
+    size: float = 0.0
+    of: str = ""
 
 
-def loose_under_draws(model: Model, grid: Grid, theta: Array) -> list[Finding]:
-    """The grid was chosen at the mode; see that it also serves the roughest of these draws."""
-    space = model.space
-    lengths = [i for i, n in enumerate(space.names) if space.by_name[n].role == "length_scale"]
-    if not lengths:
-        return []
-    roughest = np.argsort(theta[:, lengths], axis=0)[len(theta) // 10]
-    worst = np.max([residuals_between(model, grid, theta[[draw]]) for draw in roughest], axis=0)
-    return too_coarse(model, grid, worst, _POSTERIOR_TOLERANCE, "For a tenth of the posterior, the")
-
-
-def too_coarse(
-    model: Model, grid: Grid, residuals: Any, tolerance: float, opening: str
-) -> list[Finding]:
-    inputs = model.system.inputs
-    coarse = [
-        name for name, residual in zip(inputs, residuals, strict=True) if residual > tolerance
-    ]
-    counts = zip(inputs, grid.counts, strict=True)
-    wanted = {name: count * (1 + (name in coarse)) for name, count in counts}
-    message = (
-        f"{opening} laws and conditions hold at the collocation points, but between them they "
-        f"fail by {max(residuals):.0%} of their typical size along {listed(coarse)}. Set "
-        f"n_collocation={wanted}, shorten the domain, or use a smoother kernel. If the "
-        "equation is only roughly right, add a discrepancy." + integrator_advice(model.system)
+def finer_grid(problem: GPProblem, process: Conditioned, inputs: Sequence[str]) -> Grid:
+    """More points along some inputs, most of them where the constraints fail between points."""
+    grid, names = problem.grid, problem.system.inputs
+    assert grid is not None
+    squares = [_squared_residuals(problem, process, index) for index in range(len(names))]
+    worst = np.array(
+        [each.mean() * (name in inputs) for name, each in zip(names, squares, strict=True)]
     )
-    return [Finding("convergence", (), message)] if coarse else []
+    # A residual falls as a high power of the spacing, so points follow a low power of it.
+    growths = 1 + (GROWTH - 1) * (worst / worst.max()) ** (1 / 4)
+    return grid.refined(growths, [uniform_filter1d(each ** (1 / 8), 3) for each in squares])
 
 
-def _inflation(model: Model, theta: Array, field: str) -> float:
-    """How far a field's prior dwarfs its actual size, which would flatter any relative residual."""
-    rows = Rows.at(field, model.process_form(field), model.summary.centroid[None])
-    spread = float(np.sqrt(PriorMoments(model, theta, rows).variance(rows.points).value()[0, 0]))
-    return max(1.0, spread / (2 * model.scales.amplitude(field).median))
+def estimates_shift(problem: GPProblem, step: Array, root: Array) -> Shift:
+    """Of a step in the coordinates, for the covariance `root` @ `root`.T."""
+    sizes, space = np.abs(step) / np.linalg.norm(root, axis=1), problem.space
+    return max((Shift(sizes[i], repr(space.learned[i])) for i in space.physical), default=Shift())
+
+
+def predictions_shift(problem: GPProblem, coarse: Conditioned, fine: Conditioned) -> Shift:
+    """Of each measured output's mean and spread, at its readings and halfway between some."""
+    model, shifts = problem.model, [Shift()]
+    sample = problem.store.sample(_CHECKED_POINTS)
+    for index in np.unique(sample.outputs):
+        output, places = model.outputs[index], sample.points[sample.outputs == index]
+        places = places[:: len(places) // _CHECKED_POINTS + 1]
+        places = np.vstack([places, (places + np.roll(places, len(places) // 3, axis=0)) / 2])
+        rows = Rows.at(output, model.form(output, "process"), model.locate(places))
+        (before, variance_before), (after, variance) = coarse.marginals(rows), fine.marginals(rows)
+        noise = fine.theta[0, model.space.names.index(model.noise_of(output))]
+        # Each learned parameter adds about this much, though the process does not show it.
+        floor = noise**2 * max(len(model.space.physical), 1) / problem.summary.count[index]
+        floor += (1e-3 * problem.sizes[output]) ** 2
+        spreads = np.sqrt(variance + floor), np.sqrt(variance_before + floor)
+        squares = ((after - before) ** 2 + np.subtract(*spreads) ** 2) / np.maximum(*spreads) ** 2
+        shifts.append(Shift(float(np.sqrt(np.nanmean(squares))), f"the predictions of {output!r}"))
+    return max(shifts)
+
+
+def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
+    """The grid was chosen at the mode; see that it also serves the whole posterior."""
+    space = problem.space
+    if problem.grid is None or not space.physical or len(theta) <= len(space.learned):
+        return []
+    u = space.coordinates(theta)
+    some, root = u[:: max(len(u) // _CHECKED_DRAWS, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
+    grid = problem.grid.refined([GROWTH ** (1 / len(problem.span))] * len(problem.span))
+    slopes = problem.on_grid(grid).density()(some)[1] - problem.density()(some)[1]
+    # Tilting a Gaussian by a slope moves its mean by the covariance times that slope.
+    shift = estimates_shift(problem, root @ (np.median(slopes, axis=0) @ root), root)
+    return too_coarse(problem, grid, shift)
+
+
+def too_coarse(problem: GPProblem, finer: Grid, shift: Shift) -> list[Finding]:
+    counts = zip(problem.system.inputs, finer.counts, strict=True)
+    wanted = {name: round(count * GROWTH ** (1 / len(finer.counts))) for name, count in counts}
+    message = (
+        "The laws and conditions hold at the collocation points, but not closely enough between "
+        f"them: a finer grid moves {shift.of} by {shift.size:.2g} standard deviations. If the "
+        "equation or a prior is wrong, the fit bends the field between the points: correct it, or "
+        f"add a discrepancy. Otherwise set n_collocation={wanted}, or fit a shorter stretch."
+        + integrator_advice(problem.system)
+    )
+    return [Finding("convergence", (), message)] if shift.size > MISLEADING else []
+
+
+def _squared_residuals(problem: GPProblem, process: Conditioned, index: int) -> Array:
+    """In each gap along one input, relative to the residuals' prior spread."""
+    model, grid = problem.model, problem.grid
+    assert grid is not None
+    inputs = problem.system.inputs
+    total = np.full(grid.counts[index] - 1, 1e-30)
+    for constraint in model.system.constraints:
+        if inputs[index] not in constraint.place:
+            rows = enforced(model, grid, constraint, between=index)
+            mean, variance = process.marginals(rows)
+            prior = PriorMoments(model, process.theta, rows).variance(rows.points).value()
+            squares = np.nan_to_num((mean**2 + variance) / prior, posinf=0.0)
+            gaps = np.unique(rows.points[:, index], return_inverse=True)[1]
+            total += np.bincount(gaps, squares[0], len(total)) / np.bincount(gaps, None, len(total))
+    return total

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,11 +16,14 @@ from .._base.finding import Finding
 from .._base.messages import listed, warn
 from .._base.types import Array
 from .._data.readings import Readings
+from .._data.signals import Signals
 from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
-from .._gp.model import Assumptions, Model
+from .._gp.constraint_rows import constraint_rows
+from .._gp.expansion import Expansion, Mean
+from .._gp.model import Assumptions, Backdrop, Model
 from .._gp.rows import Rows
-from .._operators import DifferentialOperator, Equations, System
+from .._operators import DifferentialOperator, Equations, System, Warp
 from .._parameters.density import Density, Evaluation
 from .._parameters.magnitudes import CHANGES, guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
@@ -28,27 +31,43 @@ from .._solvers.exact import ExactSolver
 from .._solvers.interface import Conditioned, Solver, threads_for
 from .._solvers.stacked import StackedSolver
 from .._solvers.stores import LocalStore, Store
-from .enforcement import loose_under_draws
+from .enforcement import coarse_for_draws
 from .gp_conditional import CHUNK_ENTRIES, GPConditional
 from .interface import LeftOut, Problem
-from .runs import RunsProblem
+from .known_functions import hidden_sizes, warn_of_new_signals
+from .linearisation import distorted_draws, settled_at
+from .runs import RunsProblem, of_runs
 from .signposts import moving_jumps, stepped_signals
 
 
 @dataclass(frozen=True, kw_only=True)
 class GPProblem(RunsProblem):
-    """Without an operator it is ordinary regression. Laws and conditions hold on `grid`."""
+    """Without an operator it is ordinary regression. Laws and conditions hold on `grid`.
+
+    Nonlinear terms are expanded about each run's entry of `expansions`. Laws and predictions use
+    the `planned` signals if there are any; `deciles` says how large those of the fit were.
+    A `strain` is that of `ExactSolver`, and is zero outside a search.
+    """
 
     kind: ClassVar[str] = "gp"
     records: ClassVar[Mapping[str, Any]] = {
         **Problem.records,
         "assumptions": Assumptions,
         "grid": Grid,
+        "warp": Warp,
+        "signals": Signals,
+        "planned": Signals,
     }
 
     operator: DifferentialOperator | None = None
     assumptions: Assumptions = field(default_factory=Assumptions)
     grid: Grid | None = None
+    warp: Warp = field(default_factory=Warp)
+    signals: Signals | None = None
+    planned: Signals | None = None
+    deciles: Mapping[str, list[float]] = field(default_factory=dict)
+    expansions: tuple[Expansion, ...] = ()
+    strain: float = 0.0
 
     @cached_property
     def equations(self) -> Equations:
@@ -61,15 +80,26 @@ class GPProblem(RunsProblem):
 
     @cached_property
     def model(self) -> Model:
-        low, high = self.box
-        box = np.minimum(low, self.summary.low), np.maximum(high, self.summary.high)
-        return Model(
-            self.system, self.assumptions, self.summary, self.layout.measurable, box, self.settled
-        )
+        return self._prior.against(Backdrop(self.signals, self.planned, self.expansions))
+
+    @cached_property
+    def _prior(self) -> Model:
+        facts = self.system, self.assumptions, self.summary, self.layout.measurable
+        known: dict[str, Any] = dict(self.deciles)
+        if self.system.expanded:
+            known |= hidden_sizes(
+                self.equations, self.summary, self.span, self.settled, self._channel_sizes
+            )
+        return Model(*facts, self.reach, self.settled, self.warp, known)
+
+    @property
+    def _channel_sizes(self) -> dict[str, float]:
+        sizes = (float(np.abs(each).mean()) or 1.0 for each in self.deciles.values())
+        return {f"channel {index}": size for index, size in enumerate(sizes)}
 
     @cached_property
     def constraints(self) -> list[Rows]:
-        return [] if self.grid is None else self.grid.rows(self.system)
+        return self._constraints_of(0)
 
     @cached_property
     def store(self) -> Store:
@@ -77,7 +107,7 @@ class GPProblem(RunsProblem):
 
     @cached_property
     def solver(self) -> Solver:
-        return ExactSolver(self.model, self.readings, self.constraints)
+        return ExactSolver(self.model, self.readings, self.constraints, strain=self.strain)
 
     @property
     def space(self) -> ParameterSpace:
@@ -97,22 +127,87 @@ class GPProblem(RunsProblem):
     def guess_magnitudes(self) -> dict[str, float]:
         if not (vague := vague_parameters(self.space)):
             return {}
-        guess = guess_magnitudes(self.equations, self.summary, CHANGES / self.span, self.space)
+        guess = guess_magnitudes(
+            self.equations, self.summary, CHANGES / self.span, self.space, self._channel_sizes
+        )
         return {name: guess[name] for name in vague}
 
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         return threads_for(self, other_size)
 
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[GPConditional]:
+        if self.system.expanded and not any(self.expansions):
+            # A group that the fit never saw has a ū of its own under each parameter vector.
+            problem = self
+            for own in theta:
+                problem = settled_at(problem, own)
+                yield from problem.conditionals(own[None])
+            return
         for part in pieces(len(theta), CHUNK_ENTRIES // 8 // max(self.size, n_joint) ** 2):
             with np.errstate(all="ignore"):
-                process = self._conditioned(theta[part])
+                process = self.conditioned(theta[part])
             yield GPConditional(process)
 
     def with_readings(self, readings: Readings) -> Self:
-        extended = replace(self)
-        vars(extended).update(model=self.model, solver=self.solver.with_readings(readings))
+        if self.system.expanded or self.system.channels:
+            return self.extended(readings)
+        extended = self._alike()
+        vars(extended).update(solver=self.solver.with_readings(readings))
         return extended
+
+    def extended(self, readings: Readings) -> Self:
+        joined = Readings.join([self.readings, readings])
+        extended = self._alike(readings=joined, signals=self.planned or self.signals)
+        return extended._linearised_again(readings.runs)
+
+    def _linearised_again(self, runs: Array) -> Self:
+        """After a change to what some runs are conditioned on."""
+        expansions = list(self.expansions)
+        for run in np.unique(runs[runs < len(expansions)]):
+            own = self.one_run(run) if self.layout.groups else self
+            (expansions[run],) = settled_at(own, expansions[run][-1]["theta"]).expansions
+        return self.about(expansions) if expansions else self
+
+    def each_run(self) -> list[Self]:
+        return [self.one_run(run) for run in range(len(self.layout.groups))] or [self]
+
+    def is_finite(self, theta: Array) -> bool:
+        return self._first_undefined(theta[None]) is None
+
+    def about(self, expansions: Iterable[Expansion]) -> Self:
+        return self._alike(expansions=tuple(expansions))
+
+    def on_grid(self, grid: Grid | None) -> Self:
+        """With the same priors, which a fresh problem has only if the domain is the same."""
+        self._prior  # noqa: B018
+        return self._alike(grid=grid)
+
+    def some_runs(self, runs: Array, **changes: Any) -> Self:
+        signals = {n: (s := getattr(self, n)) and of_runs(s, runs) for n in ("signals", "planned")}
+        known = self.expansions
+        expansions = tuple(known[run] if run < len(known) else () for run in runs if known)
+        return super().some_runs(runs, **signals, expansions=expansions, **changes)
+
+    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
+        if self.signals is None:
+            return self
+        given, times, runs = self.layout.read_signals(X)
+        current = self.planned or self.signals
+        planned = current.replaced_by(given)
+        warn_of_new_signals(self.system, self.readings, current, given, times, runs)
+        return (
+            self
+            if planned.equals(current)
+            else self._alike(planned=planned)._linearised_again(given.runs)
+        )
+
+    def posterior_mean(self, theta: Array) -> Mean:
+        """Of the fields, under one parameter vector."""
+        with self.threads(), np.errstate(all="ignore"):
+            return self.conditioned(theta[None]).fields_mean()
+
+    def at_own_values(self, theta: Array) -> Self:
+        return settled_at(self, np.median(theta, axis=0)) if self.system.expanded else self
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         return [
@@ -133,27 +228,49 @@ class GPProblem(RunsProblem):
         return [LeftOut.join(parts) for parts in found.values()]
 
     def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
-        return self.doubts_of_draws(theta.reshape(-1, theta.shape[2]))
+        if self.grid is None and not self.system.expanded:
+            return []
+        richest = int(np.bincount(self.readings.runs).argmax())
+        return self.one_run(richest).doubts_of_draws(theta[:, richest])
 
     @cached_property
     def _stacked(self) -> StackedSolver:
         ordered = self.readings[np.argsort(self.readings.runs, kind="stable")]
         edges = np.searchsorted(ordered.runs, np.arange(self.layout.n_runs + 1))
         by_run = (self.model.rows(ordered[begin:end]) for begin, end in pairwise(edges))
-        return StackedSolver(self.model, [[*self.constraints, *rows] for rows in by_run])
+        is_alike = not self.system.channels and not self.system.expanded
+        sets = [
+            [*(self.constraints if is_alike else self._constraints_of(run)), *rows]
+            for run, rows in enumerate(by_run)
+        ]
+        return StackedSolver(self.model, sets)
+
+    def _constraints_of(self, run: int) -> list[Rows]:
+        return [] if self.grid is None else constraint_rows(self.model, self.grid, run)
+
+    def _alike(self, **changes: Any) -> Self:
+        copy = super()._alike(**changes)
+        vars(copy).pop("model", None)
+        vars(copy).update({name: vars(self)[name] for name in {"_prior"} & vars(self).keys()})
+        return copy
+
+    @property
+    def reach(self) -> tuple[Array, Array]:
+        low, high = self.box
+        return np.minimum(low, self.summary.low), np.maximum(high, self.summary.high)
 
     @property
     def _has_rows(self) -> bool:
         return bool(self.constraints or len(self.readings))
 
-    def _conditioned(self, theta: Array) -> Conditioned[Model]:
+    def conditioned(self, theta: Array) -> Conditioned[Model]:
         if self._has_rows:
             return self.solver.condition(theta)
         return Conditioned.on_nothing(self.model, theta)
 
     def check_points(self, points: Array, runs: Array) -> None:
         grid, system = self.grid, self.system
-        if grid is None or all(constraint.place for constraint in system.constraints):
+        if grid is None or not system.laws:
             return
         low, high = np.minimum(points.min(0), grid.low), np.maximum(points.max(0), grid.high)
         outside = (high - low) > (grid.high - grid.low) * (1 + 1e-9)
@@ -175,7 +292,8 @@ class GPProblem(RunsProblem):
 
     @property
     def span(self) -> Array:
-        return self.model.scales.span
+        low, high = self.reach
+        return np.where(high > low, high - low, 1.0)
 
     @property
     def sizes(self) -> Mapping[str, float]:
@@ -237,26 +355,33 @@ class GPProblem(RunsProblem):
         return [Finding("unidentified", tuple(idle), message)] if idle else []
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
-        return [] if self.grid is None else loose_under_draws(self.model, self.grid, theta)
+        with self.threads(), np.errstate(all="ignore"):
+            return [*coarse_for_draws(self, theta), *distorted_draws(self, theta)]
 
     def why_undefined(self) -> str:
         """The likeliest reason that no starting point has a likelihood."""
-        model, space = self.model, self.space
+        space = self.space
         theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
-        for rows in [*self.constraints, *model.rows(self.readings)]:
-            prior = PriorMoments(model, theta, rows)
-            with np.errstate(all="ignore"):
-                moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
-            for point in rows.points[~np.isfinite(moments[0])][:1]:
-                where = ", ".join(
-                    f"{n} = {x:g}" for n, x in zip(self.system.inputs, point, strict=False)
-                )
-                return (
-                    f"The equation for {rows.label!r} is not finite at {where}. Multiply it "
-                    "through by what it divides by, or keep the readings, the domain and the "
-                    "priors to where its coefficients are finite."
-                )
+        if found := self._first_undefined(theta):
+            where = ", ".join(
+                f"{n} = {x:g}" for n, x in zip(self.system.inputs, found[1], strict=False)
+            )
+            return (
+                f"The equation for {found[0]!r} is not finite at {where}. Multiply it through by "
+                "what it divides by, or keep the readings, the domain and the priors to where its "
+                "coefficients are finite."
+            )
         return (
             "The likelihood could not be computed at any starting point. Check that no output has "
             "both zero noise and zero amplitude, and that your own kernel is positive definite."
         )
+
+    def _first_undefined(self, theta: Array) -> tuple[str, Array] | None:
+        """The label and the place of a row whose prior is not finite."""
+        for rows in [*self.constraints, *self.model.rows(self.readings)]:
+            with np.errstate(all="ignore"):
+                prior = PriorMoments(self.model, theta, rows)
+                moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
+            for point in rows.points[~np.isfinite(moments[0])][:1]:
+                return rows.label, self.warp.backward(point)
+        return None

@@ -60,7 +60,7 @@ class GPConditional:
         for index, output in enumerate(model.outputs):
             if len(where := np.flatnonzero(query.outputs == index)):
                 form = model.form(output, query.component)
-                yield where, Rows.at(output, form, query.points[where])
+                yield where, Rows.at(output, form, model.locate(query.points[where], planned=True))
 
     def _noise(self, output: str, query: Query) -> Array | float:
         if not query.include_noise:

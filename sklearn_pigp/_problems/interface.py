@@ -259,7 +259,7 @@ class Problem(ABC):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        records = {name: state[name] and of(**state[name]) for name, of in cls.records.items()}
+        records = {n: state[n] and of(**state[n]) for n, of in cls.records.items() if n in state}
         return cls(**{**state, **records})
 
     def _facts(self) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from .runs import RunsProblem
 
 # A point estimate is repeated this often, to hold the scatter between groups.
 _FEWEST_DRAWS = 256
+# A method that linearises does so again at the values that it finds.
+_ROUNDS = 3
 _STARTS, _PROPOSALS, _WIDER = 12, 12, 1.3
 
 
@@ -26,8 +28,15 @@ def with_new_groups(
     for group in range(n_fitted, len(space.labels)):
         rng, one = np.random.default_rng(group), inner.one_run(group)
         z = _from_prior(alone, qmc.LatinHypercube(space.n_own, seed=rng).random(len(phi)))
-        if len(one.readings):
-            z = _given_readings(GroupTerms(alone, one.by_run, one.is_curved), phi, z, rng)
+        from_prior, ready = z, None
+        for _ in range(_ROUNDS if len(one.readings) else 0):
+            theta = alone.by_group(alone.theta_at(np.hstack([phi, z])))[:, 0]
+            if (again := one.at_own_values(theta)) is ready:
+                break
+            ready = again
+            z = _given_readings(
+                GroupTerms(alone, ready.by_run, ready.is_curved), phi, from_prior, rng
+            )
         columns.append(alone.own_values(alone.theta_at(np.hstack([phi, z])))[:, 0])
     return np.hstack(columns)
 

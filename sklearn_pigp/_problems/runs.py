@@ -64,6 +64,10 @@ class RunsProblem(Problem):
         """As `with_readings`, for any of the runs."""
         return self.on_sample(Readings.join([self.readings, readings]))
 
+    def at_own_values(self, theta: Array) -> Self:
+        """One run's problem, ready for readings that the fit never saw. `theta` has its values."""
+        return self
+
     def with_uncertainty(self, root: Array) -> Self:
         """`root` is a root of the covariance of `theta`."""
         return self

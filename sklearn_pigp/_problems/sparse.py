@@ -69,7 +69,7 @@ class SparseProblem(GPProblem):
                 apart = {f"discrepancy.{name}", f"bias.{name}"} & set(inducing)
                 terms = self.model.form(name).terms
                 form = LinearForm(tuple(term for term in terms if term[0][0] not in apart))
-            groups.append(Rows.at(name, form, points))
+            groups.append(Rows.at(name, form, self.model.locate(points)))
         return groups
 
     def on_sample(self, sample: Readings) -> Self:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,19 @@ _CACHED_ENTRIES = 2**18
 
 
 class ExactSolver:
-    """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs."""
+    """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs.
+
+    Known rows are not scored, but a `strain` scores the constraints' squared misfit by that share.
+    """
 
     def __init__(
-        self, model: Model, readings: Readings, constraints: Sequence[Rows], *, reuse: bool = True
+        self,
+        model: Model,
+        readings: Readings,
+        constraints: Sequence[Rows],
+        *,
+        reuse: bool = True,
+        strain: float = 0.0,
     ) -> None:
         self.model, self._readings, self._constraints = model, readings, constraints
         self._raw = model.rows(readings)
@@ -37,6 +47,8 @@ class ExactSolver:
         self.size = sum(map(len, groups))
         _check_size(self.size)
         self._n_known = sum(len(rows) for rows in groups if rows.known)
+        self._strain = strain
+        self._n_strained = sum(len(rows) for rows in constraints if rows.known) * bool(strain)
         self._gram = Gram(model, groups, reuse=reuse)
 
         # noise variance of each row = theta² @ self._noise_weights
@@ -62,7 +74,11 @@ class ExactSolver:
         self._constant -= n_scored * math.log(2 * math.pi) / 2
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ExactSolver, (self.model, self._readings, self._constraints)
+        return partial(ExactSolver, strain=self._strain), (
+            self.model,
+            self._readings,
+            self._constraints,
+        )
 
     def with_readings(self, readings: Readings) -> "ExactSolver":
         joined = Readings.join([self._readings, readings])
@@ -122,7 +138,7 @@ class ExactSolver:
     def _log_density(self, theta: Array, gradient: bool) -> tuple[Array, Array | float]:
         matrices, through_covariance = self._covariance(theta)
         residuals, through_mean = self._gram.residuals(theta)
-        known = self._n_known
+        known, strained = self._n_known, self._n_strained
         whitened, pivots, alpha = np.full((3, *residuals.shape), np.nan)
         diagonal = diagonals(matrices)
         # Arguments go by position: keywords double the cost of these calls on small matrices.
@@ -131,10 +147,17 @@ class ExactSolver:
                 continue
             whitened[index] = z = blas.dtrsv(matrix, residuals[index], 1, 0, 1)
             pivots[index] = diagonal[index]
+            if gradient and strained:
+                pull = blas.dtrsv(matrix, z * (np.arange(len(z)) < strained), 1, 0, 1, 1)
             if gradient:
                 alpha[index] = precision_minus_outer(matrix, z, known)
+            if gradient and strained:
+                blas.dsyr(-self._strain, pull, 1, 1, 0, len(z), matrix, 1)
+                alpha[index] += self._strain * pull
         scored = whitened[:, known:]
         values = -0.5 * (scored * scored).sum(axis=1) - np.log(pivots[:, known:]).sum(axis=1)
+        if strained:
+            values -= self._strain / 2 * (whitened[:, :strained] ** 2).sum(axis=1)
         if not gradient:
             return values, 0.0
         gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)

@@ -18,6 +18,7 @@ from .._gp.blocks import TILE_ENTRIES, Block, spans
 from .._gp.processes import Processes
 from .._gp.rows import Rows, distinct
 from .._gp.symbols import pair_columns
+from .._operators import LinearForm
 from .interface import diagonals
 
 Pullback = Callable[[Array], Array]
@@ -46,6 +47,11 @@ class Gram:
             program = model.mean(rows.form)
             columns = pair_columns(program.symbols, rows.points, rows.points)
             self._means.append((program, program.bind(columns)))
+        self._slacks = [
+            (span, slack_program(model, rows), rows.points)
+            for rows, span in zip(groups, self.spans, strict=True)
+            if rows.slack
+        ]
         indexed = reuse and self.size <= MAX_INDEXED_ORDER
         self._entries = (_Indexed if indexed else _Tiled)(model, groups)
 
@@ -67,12 +73,22 @@ class Gram:
         matrices, through_entries = self._entries(theta)
         diagonal = diagonals(matrices)
         diagonal *= 1 + self.jitter
+        slacks = [(span, Block(p, p.coefficients(theta), at, at)) for span, p, at in self._slacks]
+        for span, block in slacks:
+            diagonal[:, span] += block.value()
 
         def pullback(doubled: Array) -> Array:
-            diagonals(doubled)[:] *= (1 + self.jitter) / 2
-            return through_entries(doubled)
+            diagonal = diagonals(doubled)
+            by_slack = [block.gradient(diagonal[:, span] / 2) for span, block in slacks]
+            diagonal *= (1 + self.jitter) / 2
+            return sum(by_slack, start=through_entries(doubled))
 
         return matrices, pullback
+
+
+def slack_program(model: Processes, rows: Rows) -> Program:
+    assert rows.slack is not None
+    return model.mean(LinearForm(known=rows.slack))
 
 
 def ignore_empty_rows(diagonal: Array) -> None:

@@ -11,6 +11,7 @@ from .._base.resources import single_threaded_blas
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.blocks import Cross, PriorMoments, spans
+from .._gp.expansion import Mean, posterior_mean
 from .._gp.model import Model
 from .._gp.processes import Processes
 from .._gp.rows import Rows
@@ -60,6 +61,11 @@ class Conditioned(Generic[AnyModel]):
     def mean(self, rows: Rows) -> Array:
         weights = self.shift[:, None] @ self.inverse_factor
         return self._prior_mean(rows) + (weights @ self._cross(rows))[:, 0]
+
+    def fields_mean(self) -> Mean:
+        """For a batch of one."""
+        alpha = (self.shift[:, None] @ self.inverse_factor)[0, 0]
+        return posterior_mean(self.model, self.theta[0], self.basis, alpha)
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
         mean, explained, unsure = self.project(rows)

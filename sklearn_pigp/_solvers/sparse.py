@@ -143,7 +143,9 @@ class SparseSolver:
         inverse, known = invert_factors(matrices), self._n_known
         residuals, through_mean = self._gram.residuals(theta)
         shift = (inverse[:, :known, :known] @ residuals[:, :known, None])[:, :, 0]
-        basis = Basis(theta, self._gram.groups, inverse, shift, self.fitc, moving)
+        basis = Basis(
+            theta, self._gram.groups, inverse, shift, self.fitc, moving * self.model.n_inputs
+        )
         return basis, through_covariance, through_mean
 
     def _through_factor(
@@ -159,7 +161,7 @@ class SparseSolver:
         return by_mean, np.ascontiguousarray(-inverse.mT @ symmetric @ inverse)
 
     def _moving_basis(self, basis: Basis, doubled: Array) -> Array:
-        gradients = np.zeros((*doubled.shape[:2], len(self.model.system.inputs)))
+        gradients = np.zeros((*doubled.shape[:2], self.model.n_inputs))
         # A point's lag to itself stays zero as it moves.
         apart = doubled * (1 - np.eye(self.size))
         for rows, span in zip(basis.groups, self._gram.spans, strict=True):

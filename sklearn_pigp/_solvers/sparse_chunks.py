@@ -28,7 +28,7 @@ _KEPT_ENTRIES, _KEPT_CHUNKS = 2**17, 4
 
 @dataclass(frozen=True)
 class Basis:
-    """What every chunk needs to know. With `moving`, locations get gradients too.
+    """What every chunk needs to know. Locations get gradients in their first `moving` columns.
 
     `kept` holds small chunks from the first pass for the second, by the identity of their rows.
     """
@@ -38,7 +38,7 @@ class Basis:
     inverse_factor: Array
     known_shift: Array
     fitc: bool
-    moving: bool = False
+    moving: int = 0
     kept: dict[int, Chunk] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,7 +95,7 @@ class Chunk:
         self.rows, theta = rows, basis.theta
         marginals = PriorMoments(model, theta, rows)
         self.mean, self.variance = marginals.mean(rows.points), marginals.variance(rows.points)
-        cross = Cross(model, theta, basis.groups, rows, slopes=basis.moving)
+        cross = Cross(model, theta, basis.groups, rows, slopes=bool(basis.moving))
         self.blocks = cross.blocks(rows.points)
         values = [block.value() for block in self.blocks]
         self.cross = values[0] if len(values) == 1 else np.hstack(values)
@@ -175,7 +175,7 @@ def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> G
 
 def point_gradients(blocks: Sequence[Block], basis: Basis, weights: Array) -> Array:
     """Of Σ weights × cov(basis, ·) in the basis points: through the lags, and the coefficients."""
-    n_inputs = basis.groups[0].points.shape[1] if basis.moving else 0
+    n_inputs = basis.moving
     gradients = np.zeros((2, *weights.shape[:2], n_inputs))
     for block, rows, span in zip(blocks, basis.groups, spans(basis.groups), strict=True):
         for index in range(0 if rows.known else 2 * n_inputs):

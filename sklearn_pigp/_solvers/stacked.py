@@ -15,7 +15,7 @@ from .._gp.processes import Processes
 from .._gp.rows import Rows
 from .._gp.symbols import pair_columns
 from .factors import invert_factors
-from .gram import EXACT_JITTER, JITTER, Pullback, ignore_empty_rows
+from .gram import EXACT_JITTER, JITTER, Pullback, ignore_empty_rows, slack_program
 from .interface import diagonals
 
 # Sets whose sizes differ by less than this factor share a stack, and the smaller are padded.
@@ -80,8 +80,8 @@ class StackedGram:
                     ),
                 ]
             )
-        self.is_real, _, self.values, self.weights = (
-            np.concatenate(a, axis=1) for a in zip(*padded, strict=True)
+        self.is_real, self.values, self.weights = (
+            np.concatenate([each[part] for each in padded], axis=1) for part in (0, 2, 3)
         )
         self.weights = self.weights * self.is_real
         self.size, ends = self.is_real.shape[1], np.cumsum([p[0].shape[1] for p in padded])
@@ -98,6 +98,11 @@ class StackedGram:
             self._means.append(
                 (program, StackedBases(pair_columns(program.symbols, points, points), len(sets)))
             )
+        self._slacks = [
+            (span, program, StackedBases(pair_columns(program.symbols, points, points), len(sets)))
+            for rows, span, points in placed
+            for program in ([slack_program(model, rows)] if rows.slack else [])
+        ]
         for (left, down, here), (right, across, there) in combinations_with_replacement(placed, 2):
             program, shape = (
                 model.covariance(left.form, right.form),
@@ -137,12 +142,16 @@ class StackedGram:
         diagonal = diagonals(matrices)
         diagonal *= 1 + self._jitter
         diagonal += self.tiled(~self.is_real, len(theta))
+        slacks = [(span, p.run(p.coefficients(theta), bases)) for span, p, bases in self._slacks]
+        for span, run in slacks:
+            diagonal[:, span] += run.value()
 
         def pullback(doubled: Array) -> Array:
+            by_slack = [run.gradient(diagonals(doubled)[:, span] / 2) for span, run in slacks]
             diagonals(doubled)[:] *= (1 + self._jitter) / 2 * self.tiled(self.is_real, len(theta))
             weights, parts = doubled.reshape(len(theta), -1), zip(runs, self._blocks, strict=True)
             return np.add.reduce(
-                [run.gradient(weights.take(block[2], axis=1)) for run, block in parts]
+                [*(run.gradient(weights.take(block[2], axis=1)) for run, block in parts), *by_slack]
             )
 
         return matrices, pullback

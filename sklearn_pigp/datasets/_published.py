@@ -13,6 +13,7 @@ from ._sources import (
     LYNX_HARE,
     PATIENT,
     PENDULUM,
+    SCRATCH_ASSAY,
     TCLAB,
     THEOPH,
     WARFARIN,
@@ -181,6 +182,25 @@ def fetch_warfarin(data_home: Folder = None, *, download_if_missing: bool = True
     """
     file = WARFARIN.fetch(data_home, download_if_missing)
     return WARFARIN.credited(pd.read_csv(file, na_values="."))
+
+
+def fetch_scratch_assay(
+    data_home: Folder = None, *, download_if_missing: bool = True
+) -> pd.DataFrame:
+    """Load the density of cells that close a scratch in a dish, from the study of Jin and others.
+
+    The arguments are those of `fetch_patient`.
+
+    Returns
+    -------
+    DataFrame
+        Time `t` (h), position `x` (µm), and cells per µm² in three replicates, `density1` to
+        `density3`, with their mean, `density`. `attrs` holds the `credit` and `source`.
+    """
+    table = pd.read_csv(SCRATCH_ASSAY.fetch(data_home, download_if_missing), encoding="utf-8-sig")
+    names = {"Time": "t", "Position": "x", "AvgDens": "density"}
+    names |= {f"Dens{replicate}": f"density{replicate}" for replicate in (1, 2, 3)}
+    return SCRATCH_ASSAY.credited(table[list(names)].rename(columns=names))
 
 
 @contextmanager

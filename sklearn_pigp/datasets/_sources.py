@@ -127,3 +127,11 @@ WARFARIN = _Source(
     "789928b5a52f9450aabf60231c1ef1aed7d75161658c0ddc7311b12e53092833",
     "O'Reilly's study, in the R package Rsmlx (BSD 2-Clause licence)",
 )
+SCRATCH_ASSAY = _Source(
+    "CellDensity_20.csv",
+    "DanielVandH/EquationLearning.jl",
+    "0a9cf0d6d82096eba6232dfcce5b762352f8c2b7",
+    "VandenHeuvel2022_PaperCode/data/CellDensity_20.csv",
+    "ea2704f55e50d5b0b73875f42a612649595f2e4d5fff49b1b95805cae87cd54c",
+    "Jin and others (2016), in EquationLearning.jl (MIT licence)",
+)

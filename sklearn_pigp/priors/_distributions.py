@@ -19,6 +19,8 @@ from .._base.types import Array
 
 _SCORES = np.linspace(-6, 6, 121)
 _SHARES = special.ndtr(_SCORES)
+# The width, in the logarithm, over which a wall takes effect.
+_WALL = 0.02
 
 
 class Mapped(NamedTuple):
@@ -281,6 +283,31 @@ class LogNormal(Prior):
         median, sigma = settings
         value = median * np.exp(sigma * u)
         return Mapped(value, sigma * value, -0.5 * u * u, -u)
+
+
+@dataclass(frozen=True)
+class WalledLogNormal(LogNormal):
+    """For a search: it falls steeply outside `low` to `high`, and keeps its coordinate."""
+
+    low: float
+    high: float
+
+    def _quantile(self, probability: Array) -> Array:
+        below, above = special.ndtr(
+            np.clip(self._coordinate(np.array([self.low, self.high])), -7, 7)
+        )
+        return super()._quantile(below + (above - below) * probability)
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        median, sigma, low, high = settings
+        value, slope, log_density, log_density_slope = LogNormal._map(u, median, sigma)
+        depth = (
+            sigma * u - np.clip(sigma * u, np.log(low / median), np.log(high / median))
+        ) / _WALL
+        return Mapped(
+            value, slope, log_density - depth**2 / 2, log_density_slope - depth * sigma / _WALL
+        )
 
 
 @dataclass(frozen=True)
