@@ -125,7 +125,7 @@ def fast_and_slow(seed=0):
 def soil_temperature(t, x, D=0.002):
     """Under a surface that swings daily, and half as much twice a day; hours and metres."""
     waves = ((8, 2 * np.pi / 24), (3, 4 * np.pi / 24))
-    return 15 + sum((a * np.exp(1j * w * t - np.sqrt(1j * w / D) * x)).imag for a, w in waves)
+    return 15 + sum(np.imag(a * np.exp(1j * w * t - np.sqrt(1j * w / D) * x)) for a, w in waves)
 
 
 def soil(seed=0):

@@ -58,7 +58,8 @@ def fit_with_constraints(
             final = replace(outcome[0], strain=0.0)
             outcome = fit(*restarted(outcome, final, priors, search), replace(search, local=True))
     problem, modes, findings = outcome
-    missed = check_reproduced(problem, problem.space.theta_at(modes[0].point[None]))
+    theta = problem.space.theta_at(modes[0].point[None])
+    missed = check_reproduced(problem, theta, unsettled=bool(coarse))
     return problem, modes, [*findings, *missed, *coarse, *_check_domain(problem)]
 
 
@@ -143,7 +144,7 @@ def _refined(
             )
         outcome = refit if refinable else outcome
         if shift.size < MISLEADING or not refinable or grid.size(system) > MAX_AUTOMATIC_ROWS:
-            return outcome, too_coarse(problem, grid, shift)
+            return outcome, too_coarse(problem, grid, shift, is_fixed=not refinable)
 
 
 def _check_domain(problem: GPProblem) -> list[Finding]:

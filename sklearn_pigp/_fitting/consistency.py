@@ -1,5 +1,7 @@
 """Check that what a model is told exactly does not contradict itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._autodiff import constant
@@ -57,20 +59,16 @@ def check_consistent(problem: GPProblem) -> None:
             )
 
 
-def check_reproduced(problem: GPProblem, theta: Array) -> list[Finding]:
-    """Find exact rows that the fit could satisfy only by leaning on its jitter."""
+def check_reproduced(problem: GPProblem, theta: Array, *, unsettled: bool = False) -> list[Finding]:
+    """Find exact rows that the fit could satisfy only by leaning on its jitter.
+
+    A fit whose grid is `unsettled` may instead have hidden a contradiction between the points.
+    """
     worst, culprits = _misses(problem, theta, with_readings=True)
-    if worst > _CONTRADICTED and problem.grid is not None and not problem.system.expanded:
-        # If a far more flexible prior on a finer grid fails too, the equations are at fault.
-        space, inputs = problem.space, problem.system.inputs
-        grid = problem.grid.refined([GROWTH] * len(inputs))
-        spacing = dict(zip(inputs, problem.model.scales.span / np.array(grid.counts), strict=True))
-        flexible = [
-            4 * spacing[str(p.input)] or value if p.role == "length_scale" else value
-            for p, value in zip(space.by_name.values(), theta[0], strict=True)
-        ]
-        still, stubborn = _misses(problem.on_grid(grid), np.array([flexible]), with_readings=False)
-        if still > _CONTRADICTED:
+    if (worst > _CONTRADICTED or unsettled) and problem.grid and not problem.system.expanded:
+        # If a flexible prior fails too, and no less on a finer grid, the equations are at fault.
+        (coarse, _), (fine, stubborn) = (_flexible_misses(problem, theta, g) for g in (1, GROWTH))
+        if fine > max(_CONTRADICTED, 0.8 * coarse):
             raise ValueError(
                 f"No smooth function satisfies {listed(stubborn)} together, so the system "
                 "contradicts itself. Correct or remove a condition. If the solution changes too "
@@ -83,6 +81,18 @@ def check_reproduced(problem: GPProblem, theta: Array) -> list[Finding]:
         "conditions, or use a rougher kernel." + integrator_advice(problem.system)
     )
     return [Finding("misfit", (), message)] if worst > _MISSED else []
+
+
+def _flexible_misses(problem: GPProblem, theta: Array, growth: float) -> tuple[float, list[str]]:
+    assert problem.grid is not None
+    inputs = problem.system.inputs
+    grid = replace(problem.grid, shares=None).refined([growth] * len(inputs))
+    spacing = dict(zip(inputs, problem.model.scales.span / np.array(grid.counts), strict=True))
+    flexible = [
+        4 * spacing[str(p.input)] if p.role == "length_scale" else value
+        for p, value in zip(problem.space.by_name.values(), theta[0], strict=True)
+    ]
+    return _misses(problem.on_grid(grid), np.array([flexible]), with_readings=False)
 
 
 def _given_exact_rows(

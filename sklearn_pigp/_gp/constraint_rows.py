@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._autodiff import derivative
+from .._autodiff import Expression, constant, derivative
 from .._base.types import Array
 from .._operators import Constraint, input_symbol
 from .collocation import Grid
@@ -33,7 +33,7 @@ def enforced(
     places = grid.points(system, constraint, warp, between)
     points, form = model.locate(places, np.full(len(places), run), planned=True), constraint.form
     gains = [derivative(form.known, input_name(column)) for column in system.channel_columns]
-    tolerances = []
+    tolerances: list[tuple[Expression, Array]] = []
     if any(input_name(c) in form.symbols for c in system.channel_columns) and (
         system.inputs[0] not in constraint.place
     ):
@@ -45,12 +45,12 @@ def enforced(
         ]
     rows = Rows.at(constraint.text, form, points, known=True)
     if any(constraint in pair for pair in corners(system)):
-        tolerances.append((None, _near_corners(model, grid, constraint, points, run)))
+        tolerances.append((constant(1.0), _near_corners(model, grid, constraint, points, run)))
     if not tolerances:
         return rows
     squares = []
     for column, (gain, _) in enumerate(tolerances, start=points.shape[1]):
-        squares.append((input_symbol(column) * gain.whole() if gain else input_symbol(column)) ** 2)
+        squares.append((input_symbol(column) * gain.whole()) ** 2)
     points = np.column_stack([points, *(spread for _, spread in tolerances)])
     return replace(rows, points=points, slack=sum(squares[1:], start=squares[0]))
 

@@ -86,14 +86,15 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
     return too_coarse(problem, grid, shift)
 
 
-def too_coarse(problem: GPProblem, finer: Grid, shift: Shift) -> list[Finding]:
+def too_coarse(problem: GPProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False) -> list[Finding]:
     counts = zip(problem.system.inputs, finer.counts, strict=True)
-    wanted = {name: round(count * GROWTH ** (1 / len(finer.counts))) for name, count in counts}
+    wanted = {name: round(count * (2 / GROWTH) ** (1 / len(finer.counts))) for name, count in counts}
+    other = 'leave it at "auto"' if is_fixed else "fit a shorter stretch of the readings"
     message = (
         "The laws and conditions hold at the collocation points, but not closely enough between "
         f"them: a finer grid moves {shift.of} by {shift.size:.2g} standard deviations. If the "
         "equation or a prior is wrong, the fit bends the field between the points: correct it, or "
-        f"add a discrepancy. Otherwise set n_collocation={wanted}, or fit a shorter stretch."
+        f"add a discrepancy. Otherwise set n_collocation={wanted}, or {other}."
         + integrator_advice(problem.system)
     )
     return [Finding("convergence", (), message)] if shift.size > MISLEADING else []
