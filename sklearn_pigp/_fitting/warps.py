@@ -16,6 +16,8 @@ from .._problems.gp import GPProblem
 _SAMPLE = 2000
 # The ratio of an input's ends, or of its range to its first quarter of values, that spans decades.
 _DECADES = 20.0
+# In typical sizes, the smallest disagreement that a log scale is tried for.
+_JUMP = 0.05
 
 
 def read_warp(problem: GPProblem, setting: Any) -> Warp:
@@ -51,7 +53,7 @@ def promising_warp(problem: GPProblem) -> Warp:
         is_crowded = len(offsets) >= 6 and _DECADES * np.quantile(offsets, 0.25) < offsets[-1]
         enters = any(input_name(index) in law.form.symbols for law in system.laws)
         is_radial = enters and 0 < _DECADES * low[index] <= high[index]
-        if is_crowded or is_radial or _jumps_at(problem, name) == {low[index]}:
+        if is_crowded or is_radial or index == _sudden_start(problem):
             chosen.append(index)
     return _on_log_scale(problem, chosen)
 
@@ -63,8 +65,8 @@ def _on_log_scale(problem: GPProblem, indices: list[int]) -> Warp:
         if 0 < 2 * start < end:
             axes[index] = 0.0, float(start) / 10
         else:
-            # Nothing is known of the time before the first reading, so it stays on an even scale.
-            axes[index] = float(start), float(_offsets(problem, index)[:1].sum() or 1.0)
+            # Well before the first reading nothing can be known, so there the scale is even.
+            axes[index] = float(start), float(_offsets(problem, index)[:1].sum() / 2 or 1.0)
     return Warp(axes)
 
 
@@ -74,9 +76,15 @@ def _offsets(problem: GPProblem, index: int) -> Array:
     return offsets[offsets > 0]
 
 
-def _jumps_at(problem: GPProblem, name: str) -> set[float]:
-    """The values of an input at which conditions disagree."""
-    model, grid = problem.model, problem.grid
+def _sudden_start(problem: GPProblem) -> int | None:
+    """The input that acts as time, if conditions disagree at its start and nowhere else along it."""
+    model, grid, inputs = problem.model, problem.grid, problem.system.inputs
     assert grid is not None
-    pairs = (pair for pair in corners(model.system) if jump_between(model, grid, pair) > 0.3)
-    return {c.place[name] for pair in pairs for c in pair if name in c.place}
+    pairs = [pair for pair in corners(model.system) if jump_between(model, grid, pair) > _JUMP]
+    orders = np.max([o for law in model.system.laws for (_, o), _ in law.form.terms], axis=0)
+    starts = [
+        index
+        for index, name in enumerate(inputs)
+        if {c.place[name] for pair in pairs for c in pair if name in c.place} == {grid.low[index]}
+    ]
+    return min(starts, key=orders.__getitem__, default=None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._autodiff import Expression, constant, derivative
 from .._base.types import Array
-from .._operators import Constraint, input_symbol
+from .._operators import Constraint, LinearForm, input_symbol
 from .collocation import Grid
 from .corners import as_matrix, corners, misses, with_slopes
 from .model import Model
@@ -15,8 +15,9 @@ from .rows import Rows
 from .signal_values import resolved_values
 from .symbols import input_name
 
-# A jump is met to within this share of itself at one grid spacing from it, and better further off.
-_RINGING = 0.1
+# A smooth field rings about a jump, by this share of it at one step's distance and less further off.
+# A step is a fixed share of the domain, so that finer grids approach one answer.
+_RINGING, _STEPS = 0.1, 12
 # Typical sizes are standard deviations, so a field's whole range is a few of them.
 _LARGEST_JUMP = 3.0
 
@@ -65,7 +66,8 @@ def jump_between(
     places = places[:: max(len(places) // 5, 1)]
     points = model.locate(places, np.full(len(places), run), planned=True)
     forms = [form for condition in pair for form in with_slopes(system, condition)]
-    sizes = np.array([model.scales.of(form) or 1.0 for form in forms])
+    keys = dict.fromkeys(key for form in forms for key, _ in form.terms)
+    units = np.array([model.scales.of(LinearForm(((key, constant(1.0)),))) for key in keys])
     # Values with nothing special about them, so that an agreement is no accident.
     shares = np.linspace([0.37, 0.7], [0.62, 0.3], len(space.learned)).T
     largest = 0.0
@@ -74,6 +76,8 @@ def jump_between(
             known = dict(zip(space.names, theta, strict=True))
             known |= {input_name(column): value for column, value in enumerate(point)}
             matrix, target = as_matrix(forms, known)
+            sizes = np.linalg.norm(matrix * units, axis=1)
+            sizes[sizes == 0] = 1
             largest = max(largest, misses(matrix / sizes[:, None], target / sizes).sum())
     return min(largest, _LARGEST_JUMP) if largest > 1e-6 else 0.0
 
@@ -82,12 +86,13 @@ def _near_corners(
     model: Model, grid: Grid, condition: Constraint, points: Array, run: int
 ) -> Array:
     inputs, variances = model.system.inputs, np.zeros(len(points))
-    spacing = model.scales.span / np.array(grid.counts)
+    spacing = model.scales.span / _STEPS
     for pair in (pair for pair in corners(model.system) if condition in pair):
         place = {**pair[0].place, **pair[1].place}
         corner = model.warp.forward(np.array([place.get(name, 0.0) for name in inputs]))
         along = [i for i, name in enumerate(inputs) if name in place.keys() - condition.place]
         steps = np.linalg.norm((points[:, along] - corner[along]) / spacing[along], axis=1)
         jump = jump_between(model, grid, pair, run) * model.scales.of(condition.form)
-        variances += (jump * _RINGING / np.maximum(steps, 0.1) ** 2) ** 2
+        crowding = np.prod(np.array(grid.counts)[along] / _STEPS)
+        variances += crowding * (jump * _RINGING / np.maximum(steps, 0.5)) ** 2
     return np.sqrt(variances)

@@ -29,7 +29,10 @@ def with_slopes(system: System, condition: Constraint) -> list[LinearForm]:
 
 
 def as_matrix(forms: Sequence[LinearForm], known: Mapping[str, Any]) -> tuple[Array, Array]:
-    """The equations `matrix` @ derivatives = `target` that hold if the forms vanish at a point."""
+    """The equations `matrix` @ derivatives = `target` that hold if the forms vanish at a point.
+
+    The derivatives come in order of first appearance.
+    """
     keys = list({key: None for form in forms for key, _ in form.terms})
     matrix, target = np.zeros((len(forms), len(keys))), np.zeros(len(forms))
     with np.errstate(all="ignore"):

@@ -86,9 +86,13 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
     return too_coarse(problem, grid, shift)
 
 
-def too_coarse(problem: GPProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False) -> list[Finding]:
+def too_coarse(
+    problem: GPProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False
+) -> list[Finding]:
     counts = zip(problem.system.inputs, finer.counts, strict=True)
-    wanted = {name: round(count * (2 / GROWTH) ** (1 / len(finer.counts))) for name, count in counts}
+    wanted = {
+        name: round(count * (2 / GROWTH) ** (1 / len(finer.counts))) for name, count in counts
+    }
     other = 'leave it at "auto"' if is_fixed else "fit a shorter stretch of the readings"
     message = (
         "The laws and conditions hold at the collocation points, but not closely enough between "
