@@ -22,6 +22,12 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, numba.njit(function, **_INNER))
 
 
+def inlined(function: _Function) -> _Function:
+    """For a small one in an inner loop. Its sums may be reordered, to vectorise them."""
+    options = {**_INNER, "forceinline": True, "fastmath": {"reassoc", "contract"}}
+    return cast(_Function, numba.njit(function, **options))
+
+
 def entry_point(function: _Function) -> _Function:
     """For one that Python calls. It is kept on disk, with all that it calls, if it can be."""
     # Numba watches only the function's own file for changes.

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .types import Array
+
 
 def generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
@@ -15,3 +17,15 @@ def generator(random_state: Any) -> np.random.Generator:
             "random_state must be None, a non-negative integer, a RandomState or a Generator, "
             f"not {random_state!r}."
         ) from None
+
+
+def gaussian_samples(
+    mean: Array, covariance: Array, outputs: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Tolerates singular matrices, and outputs of very different sizes."""
+    normal, scale = rng.standard_normal((len(mean), count)), np.ones(len(outputs))
+    for output in np.unique(outputs):
+        scale[outputs == output] = np.sqrt(covariance.diagonal()[outputs == output].max()) or 1
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = scale[:, None] * (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    return mean[:, None] + root @ normal

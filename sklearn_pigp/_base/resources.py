@@ -25,6 +25,11 @@ def check_memory(n_floats: float, what: str, remedy: str) -> None:
         )
 
 
+def check_square(size: int) -> None:
+    remedy = "Ask for fewer points, or use return_std."
+    check_memory(5.0 * size**2, f"The joint covariance of {size:,} predictions", remedy)
+
+
 @cache
 def _total_memory() -> int:
     total = _ASSUMED_MEMORY

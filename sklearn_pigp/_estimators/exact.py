@@ -6,7 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from .._base.messages import check_choice
 from .._data.lazy import is_dask
+from .._data.pace import detail_of
 from .._data.readings import Summary
 from .._data.training import read_training_data, warn_of_origins
 from .._fitting.collocation import fit_with_constraints
@@ -18,10 +22,13 @@ from .._fitting.strategy import Outcome, Search
 from .._fitting.warps import promising_warp, read_warp
 from .._fitting.wide_priors import across_decades
 from .._gp.collocation import Grid
+from .._gp.markov import why_not_markov
 from .._gp.model import Assumptions
+from .._gp.rows import distinct
 from .._operators import DifferentialOperator, Equations, System, Warp
 from .._problems.gp import GPProblem
 from .._problems.known_functions import typical_signals
+from .._solvers.state_space import is_faster
 from .base import BaseCalibrator, fitted_operator
 
 
@@ -60,6 +67,9 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     warp : "auto", None or dict by input
         `{"t": "log"}` lets the fields vary on the log scale of `t`, in which their length scales
         are then measured. "auto" does so under a law, where even spacing would not serve.
+    solver : {"auto", "dense", "state-space"}
+        Both are exact. "state-space" takes time in proportion to the rows, and needs one input and
+        kernels made of `Matern`, `Constant` and `Periodic`. "auto" takes it where it is faster.
     inference : {"map", "mle", "laplace", "nuts"}
         A point estimate with or without the priors, a Gaussian approximation, or full sampling.
     n_draws : int
@@ -97,6 +107,8 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         Points along each input; empty without laws or conditions.
     warp_ : dict of str
         "log" for each input that is on a log scale.
+    solver_ : str
+        "dense" or "state-space".
     time_origins_ : dict of str
         The instant, in ISO format, from which each datetime input counts its seconds. With
         groups, a dict of these by group.
@@ -104,6 +116,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
 
     # Estimators that were stored without these settings.
     warp: str | Mapping[str, str] | None = "auto"
+    solver: str = "auto"
 
     def __init__(
         self,
@@ -119,6 +132,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         warp: str | Mapping[str, str] | None = "auto",
+        solver: str = "auto",
         inference: str = "map",
         n_draws: int = 400,
         n_warmup: int | str = "auto",
@@ -141,6 +155,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         self.group_column = group_column
         self.n_collocation = n_collocation
         self.warp = warp
+        self.solver = solver
         self.inference = inference
         self.n_draws = n_draws
         self.n_warmup = n_warmup
@@ -179,10 +194,30 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             signals = problem.layout.read_signals(X, required=True)[0]
             deciles = typical_signals(problem.system, signals)
             problem = replace(problem, signals=signals, deciles=deciles)
+        problem = self._with_solver(problem)
         if problem.system.constraints:
-            grid = Grid.initial(problem.system, problem.layout, problem.summary, self.n_collocation)
+            facts = problem.system, problem.layout, problem.summary, self.n_collocation
+            grid = Grid.initial(*facts, detail=problem.detail, is_filtered=problem.is_filtered)
             problem = replace(problem, grid=grid)
         return with_plug_in_noise(replace(problem, warp=read_warp(problem, self.warp)), search)
+
+    def _with_solver(self, problem: GPProblem) -> GPProblem:
+        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
+        problem = replace(problem, detail=detail_of(problem.readings))
+        model, readings = problem.model, problem.readings
+        if self.solver == "state-space" and (
+            cause := why_not_markov(model.n_inputs, model.formulas)
+        ):
+            raise ValueError(
+                f'solver="state-space" cannot serve this model: {cause}. Use solver="auto".'
+            )
+        if self.solver != "auto" or not is_faster(model, len(readings)):
+            return replace(problem, is_filtered=self.solver == "state-space")
+        # The dense solver merges replicates, and takes each group alone.
+        firsts = distinct(np.column_stack([readings.points, readings.outputs, readings.runs]))[0]
+        return replace(
+            problem, is_filtered=is_faster(model, np.bincount(readings.runs[firsts]).max())
+        )
 
     def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
         if is_dask(X):
@@ -216,5 +251,6 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             "operator_": fitted_operator(problem.operator, params),
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
             "warp_": {problem.system.inputs[index]: "log" for index in sorted(problem.warp.axes)},
+            "solver_": "state-space" if problem.is_filtered else "dense",
             "time_origins_": problem.layout.time_origins(),
         }

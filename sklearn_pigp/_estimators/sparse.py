@@ -30,7 +30,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
 
     Time grows in proportion to the rows, and memory beyond the data does not grow with them. X and
     y may be Dask collections. The settings not listed here are the exact estimator's, but it
-    takes no `group_column`.
+    takes no `group_column` and has no `solver`.
 
     Parameters
     ----------
@@ -134,6 +134,9 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             n_jobs=self.n_jobs,
         )
 
+    def _with_solver(self, problem: Any) -> Any:
+        return problem
+
     def _solve(self, problem: Any, search: Search) -> Outcome[SparseProblem]:
         _check_exact_rows(problem)
         if problem.remote is not None:
@@ -145,7 +148,8 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
 
     def _attributes(self, problem: Any, params: dict[str, float]) -> dict[str, Any]:
         points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
-        return super()._attributes(problem, params) | {"inducing_points_": points}
+        shared = super()._attributes(problem, params)
+        return {n: v for n, v in shared.items() if n != "solver_"} | {"inducing_points_": points}
 
 
 def _count_exact(readings: Readings, model: Any) -> int:

@@ -114,6 +114,9 @@ def _refined(
     refinable: Sequence[str],
 ) -> tuple[Outcome[AnyGP], list[Finding]]:
     """Add points along the `refinable` inputs for as long as that shifts the results."""
+    limit = MAX_AUTOMATIC_ROWS
+    if outcome[0].is_filtered:
+        limit = max(5 * sum(map(len, outcome[0].constraints)), 10 * limit)
     while True:
         problem, (best, *others), findings = outcome
         theta, system = problem.space.theta_at(best.point[None]), problem.system
@@ -143,7 +146,7 @@ def _refined(
                 predictions_shift(problem, before, after),
             )
         outcome = refit if refinable else outcome
-        if shift.size < MISLEADING or not refinable or grid.size(system) > MAX_AUTOMATIC_ROWS:
+        if shift.size < MISLEADING or not refinable or grid.size(system) > limit:
             return outcome, too_coarse(problem, grid, shift, is_fixed=not refinable)
 
 

@@ -10,14 +10,13 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._gp.blocks import PriorMoments, spans
 from .._gp.corners import as_matrix, meet_at_corner, misses
+from .._gp.rows import EXACT_JITTER
 from .._gp.symbols import input_name
 from .._operators import LinearForm, Warp
 from .._problems.enforcement import GROWTH
 from .._problems.gp import GPProblem
 from .._problems.signposts import integrator_advice
-from .._solvers.exact import ExactSolver
-from .._solvers.gram import EXACT_JITTER
-from .._solvers.interface import Conditioned, threads_for
+from .._solvers.interface import threads_for
 from .._solvers.sparse import exact_readings
 
 # Misses of exact rows, as shares of what they demand, that earn a warning and an error.
@@ -95,26 +94,18 @@ def _flexible_misses(problem: GPProblem, theta: Array, growth: float) -> tuple[f
     return _misses(problem.on_grid(grid), np.array([flexible]), with_readings=False)
 
 
-def _given_exact_rows(
-    problem: GPProblem, theta: Array, *, with_readings: bool
-) -> Conditioned | None:
-    readings = (
-        exact_readings(problem.readings, problem.model) if with_readings else problem.readings[:0]
+def _misses(problem: GPProblem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
+    """The largest miss of an exact row, as a share of the largest demand, and the rows to blame."""
+    readings = exact_readings(
+        problem.readings if with_readings else problem.readings[:0], problem.model
     )
     constraints = [rows for rows in problem.constraints if rows.exact]
     if not constraints and not len(readings):
-        return None
-    solver = ExactSolver(problem.model, readings, constraints, reuse=False)
-    with threads_for(solver):
-        return solver.condition(theta)
-
-
-def _misses(problem: GPProblem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
-    """The largest miss of an exact row, as a share of the largest demand, and the rows to blame."""
-    conditional = _given_exact_rows(problem, theta, with_readings=with_readings)
-    if conditional is None:
         return 0.0, []
-    alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[0, 0]
+    solver = problem.exact_solver(readings, constraints, reuse=False)
+    with threads_for(solver):
+        conditional = solver.condition(theta)
+        (alpha,) = conditional.weights
     # Both are in prior standard deviations. Demands far below one are met for any purpose.
     missed, demand = {}, 0.1
     for rows, span in zip(conditional.basis, spans(conditional.basis), strict=True):

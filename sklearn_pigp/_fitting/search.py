@@ -8,6 +8,8 @@ from joblib import effective_n_jobs
 from scipy.stats import qmc
 
 from .._base.types import Array
+from .._data.pace import stretches
+from .._data.readings import Readings
 from .._inference.laplace import laplace
 from .._inference.optimize import (
     Mode,
@@ -25,7 +27,7 @@ from .._results.rivals import HOPELESS
 from .strategy import Outcome, Search
 
 # An exact problem with more rows than this is explored on a sample of about half as many.
-_MAX_EXPLORED_ROWS = 800
+_MAX_EXPLORED_ROWS, _MAX_FILTERED_ROWS = 800, 5000
 _CANDIDATES_PER_RESTART = 8
 
 AnyGP = TypeVar("AnyGP", bound=GPProblem)
@@ -35,22 +37,39 @@ Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
 def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcome[AnyGP]:
     """`earlier` modes come from the same problem on a coarser collocation grid."""
     n_readings = problem.size - sum(map(len, problem.constraints))
-    if n_readings <= _MAX_EXPLORED_ROWS or search.local or not problem.space.learned:
+    limit = _MAX_EXPLORED_ROWS
+    if problem.is_filtered:
+        n_readings, limit = len(problem.readings), _MAX_FILTERED_ROWS
+    if n_readings <= limit or search.local or not problem.space.learned:
         return problem, explore(problem, search, earlier), []
-    per_output = _MAX_EXPLORED_ROWS // 2 // int(np.count_nonzero(problem.summary.count))
-    pilot = problem.on_sample(problem.readings.sample(per_output))
+    pilot = problem.on_sample(pilot_sample(problem, problem.readings, limit // 2))
     modes = explore(pilot, search, earlier)
     # A sample may rank close modes wrongly, but not distant ones.
     starts = [mode.point for mode in modes[:3] if mode.value > modes[0].value - 10]
     with pilot.threads():
         roots = [laplace(pilot.density(), start, passes=1).root for start in starts]
-    density, shrink = search.density(problem), (pilot.size / problem.size) ** 0.4
+    density, shrink = (
+        search.density(problem),
+        (
+            len(pilot.readings) / len(problem.readings)
+            if problem.is_filtered
+            else pilot.size / problem.size
+        )
+        ** 0.4,
+    )
     with problem.threads():
         modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
         if search.n_restarts == "auto":
             # Detail too fine for the sample shows only now.
             modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
     return problem, finish(problem, ranked(modes)), []
+
+
+def pilot_sample(problem: GPProblem, readings: Readings, count: int) -> Readings:
+    """Scattered readings would miss a long record's detail, so it is sampled in stretches."""
+    if problem.detail is not None:
+        return stretches(readings, problem.detail, count)
+    return readings.sample(count // int(np.count_nonzero(problem.summary.count)))
 
 
 def explore(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) -> list[Mode]:

@@ -11,6 +11,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.blocks import spans
+from .._gp.markov import LINEAR_TIME
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
 from .._problems.sparse import Inducing, SparseProblem
@@ -168,7 +169,7 @@ def _check_cap(problem: SparseProblem, inducing: Inducing, theta: Array) -> list
         f"{listed(full)}, and the approximation is still poor (it costs {penalty:,.0f} in "
         "log-likelihood), so the noise may be inflated and the estimates biased. Give larger "
         "counts, use a smoother or periodic kernel, or fit a shorter stretch of the data."
-    )
+    ) + f" {LINEAR_TIME}" * (problem.model.n_inputs == 1)
     return [Finding("convergence", (), message)]
 
 

@@ -77,7 +77,7 @@ def _offsets(problem: GPProblem, index: int) -> Array:
 
 
 def _sudden_start(problem: GPProblem) -> int | None:
-    """The input that acts as time, if conditions disagree at its start and nowhere else along it."""
+    """The input that acts as time, if conditions disagree at its start alone."""
     model, grid, inputs = problem.model, problem.grid, problem.system.inputs
     assert grid is not None
     pairs = [pair for pair in corners(model.system) if jump_between(model, grid, pair) > _JUMP]

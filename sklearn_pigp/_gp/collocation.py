@@ -17,7 +17,8 @@ from .._data.readings import Summary
 from .._operators import Constraint, System, Warp
 from .._operators.parsing import check_places
 
-MAX_COLLOCATION_ROWS = 20_000
+MAX_COLLOCATION_ROWS, MAX_FILTERED_ROWS = 20_000, 200_000
+_POINTS_PER_DETAIL = 8
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,22 @@ class Grid:
     shares: tuple[Array, ...] | None = None
 
     @classmethod
-    def initial(cls, system: System, layout: Layout, summary: Summary, n_collocation: Any) -> Grid:
+    def initial(
+        cls,
+        system: System,
+        layout: Layout,
+        summary: Summary,
+        n_collocation: Any,
+        *,
+        detail: float | None = None,
+        is_filtered: bool = False,
+    ) -> Grid:
         low, high = _domain(system, layout, summary)
         grid = cls(low, high, _counts(system.inputs, n_collocation, summary, high - low))
+        if is_filtered:
+            wanted = _POINTS_PER_DETAIL * float(high[0] - low[0]) / (detail or np.inf)
+            count = max(grid.counts[0], int(min(wanted, MAX_FILTERED_ROWS)))
+            return replace(grid, counts=(count,)) if n_collocation == "auto" else grid
         size = grid.size(system)
         remedy = "Lower n_collocation, or use fewer inputs."
         check_memory(3.0 * size**2, f"A collocation grid of {size:,} points", remedy)

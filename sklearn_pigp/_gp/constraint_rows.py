@@ -15,7 +15,7 @@ from .rows import Rows
 from .signal_values import resolved_values
 from .symbols import input_name
 
-# A smooth field rings about a jump, by this share of it at one step's distance and less further off.
+# A smooth field rings about a jump, by this share of it at one step and less further off.
 # A step is a fixed share of the domain, so that finer grids approach one answer.
 _RINGING, _STEPS = 0.1, 12
 # Typical sizes are standard deviations, so a field's whole range is a few of them.

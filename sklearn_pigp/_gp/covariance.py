@@ -43,12 +43,17 @@ def covariance_program(
 def mean_program(
     form: LinearForm, means: tuple[tuple[str, Expression], ...], names: Names, varying: Names
 ) -> Program:
+    return Program(mean_of(form, means), names, varying)
+
+
+@lru_cache(maxsize=256)
+def mean_of(form: LinearForm, means: tuple[tuple[str, Expression], ...]) -> Expression:
     by_field = dict(means)
     total = form.known
     for (process, orders), coefficient in form.terms:
         if process in by_field:
             total += coefficient.whole() * _partial(by_field[process], orders, input_name)
-    return Program(total, names, varying)
+    return total
 
 
 def _partial(

@@ -11,11 +11,14 @@ from .._base.types import Array
 from .._operators import LinearForm
 from .._operators.terms import Derivative
 from .blocks import Cross, PriorMoments, spans
+from .engine.records import ADJOINT
+from .markov import why_not_markov
 from .processes import Processes
 from .rows import Rows
+from .track import Track
 
 _CHUNK_ENTRIES = 2**20
-_NEGLIGIBLE_SHARE = 1e-3
+_NEGLIGIBLE_SHARE, _HUGE = 1e-3, 1e90
 
 
 class Mean(TypedDict):
@@ -66,8 +69,23 @@ def expansion_values(
         for key, centres, weights in mean["terms"]:
             if key[0] in form.processes:
                 basis = Rows.at("", LinearForm(((key, constant(1.0)),)), centres)
-                cross = Cross(model, theta, [basis], query)
-                for piece in pieces(len(points), _CHUNK_ENTRIES // len(centres)):
-                    values[piece] += weights @ cross.value(points[piece])[0]
+                values += _weighted_sum(model, theta, basis, weights, query)
         total += mean["share"] * values
     return total
+
+
+def _weighted_sum(
+    model: Processes, theta: Array, basis: Rows, weights: Array, query: Rows
+) -> Array:
+    """Σ weights × cov(basis, query)."""
+    own = {process: model.formulas[process] for process in query.form.processes}
+    if len(basis) * len(query) > _CHUNK_ENTRIES and why_not_markov(model.n_inputs, own) is None:
+        # Under noise this large, the smoother's weights are the residuals divided by it.
+        track = Track(model, [basis, query])
+        moments = track.arranged([_HUGE * weights, 0], 1), track.arranged([_HUGE, np.inf], 1)
+        return track.sweep(ADJOINT, theta[:, None], *moments).firsts[0, track.places[1]]
+    cross, parts = (
+        Cross(model, theta, [basis], query),
+        pieces(len(query), _CHUNK_ENTRIES // len(basis)),
+    )
+    return np.hstack([np.zeros(0), *(weights @ cross.value(query.points[p])[0] for p in parts)])

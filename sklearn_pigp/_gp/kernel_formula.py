@@ -4,7 +4,7 @@ import copy
 import inspect
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,16 @@ _SCALED = "scaled distance"
 _RELATIVE = LogNormal(1.0, 1.5)
 
 
+class Term(NamedTuple):
+    """One product in a sum of kernels: its amplitudes by name, and its factors with their paths."""
+
+    amplitudes: tuple[str, ...] = ()
+    factors: tuple[tuple[Kernel, str], ...] = ()
+
+    def times(self, other: "Term") -> "Term":
+        return Term(self.amplitudes + other.amplitudes, self.factors + other.factors)
+
+
 class KernelFormula:
     """One process's covariance, with its parameters named under `prefix`."""
 
@@ -45,7 +55,7 @@ class KernelFormula:
         self._profiles: list[tuple[Kernel, list[int], Expression]] = []
         # Where each fitted value goes: a part, its setting, and a name, names by input or number.
         self._slots: list[tuple[Kernel, str, Any]] = []
-        self.expression = self._build(self._kernel, prefix, scales.amplitude(process))
+        self.expression, self.terms = self._build(self._kernel, prefix, scales.amplitude(process))
 
     def fitted(self, values: Mapping[str, float]) -> Kernel:
         """The kernel with numbers for all its settings."""
@@ -70,15 +80,16 @@ class KernelFormula:
                         f"Matern(nu={orders[index] + 0.5}) or RBF()."
                     )
 
-    def _build(self, kernel: Kernel, prefix: str, size: LogNormal) -> Expression:
+    def _build(self, kernel: Kernel, prefix: str, size: LogNormal) -> tuple[Expression, list[Term]]:
         if isinstance(kernel, Sum):
-            first = self._build(kernel.k1, f"{prefix}.k1", size)
-            return first + self._build(kernel.k2, f"{prefix}.k2", size)
+            first, terms = self._build(kernel.k1, f"{prefix}.k1", size)
+            second, more = self._build(kernel.k2, f"{prefix}.k2", size)
+            return first + second, terms + more
         factors = list(_factors(kernel, prefix))
         plain = [part for part, _ in factors if not isinstance(part, Sum)]
         amplitude = _one_amplitude(prefix, [getattr(part, "amplitude", None) for part in plain])
         self._slots += [(part, "amplitude", 1.0) for part in plain]
-        expression = constant(1.0)
+        expression, terms = constant(1.0), [Term()]
         # The parts of a sum have amplitudes already; one more would be undetermined.
         if amplitude is not None or len(plain) == len(factors):
             name = f"{prefix}.amplitude"
@@ -86,14 +97,18 @@ class KernelFormula:
             self.parameters.append(Parameter(name, "amplitude", amplitude, size, guide))
             self._slots.append((plain[0], "amplitude", name))
             expression, size = symbol(name, Level.PARAMETER) ** 2, _RELATIVE
+            terms = [Term((name,))]
         for part, path in factors:
             if isinstance(part, Sum):
-                expression, size = expression * self._build(part, path, size), _RELATIVE
+                factor, more = self._build(part, path, size)
+                expression, size = expression * factor, _RELATIVE
+                terms = [term.times(other) for term in terms for other in more]
             elif isinstance(part, StationaryKernel):
                 expression *= self._stationary(part, path)
+                terms = [term.times(Term((), ((part, path),))) for term in terms]
             elif not isinstance(part, Constant):
                 raise ValueError(f"{part!r} has no formula. Subclass StationaryKernel instead.")
-        return expression
+        return expression, terms
 
     def _stationary(self, kernel: StationaryKernel, prefix: str) -> Expression:
         active = self._inputs if kernel.inputs is None else as_list(kernel.inputs)

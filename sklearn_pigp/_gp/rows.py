@@ -11,6 +11,11 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .._operators import LinearForm
 
+# Each row's variance grows by this share of itself. Exact rows need more: a fine grid of them is
+# singular, and rounding in its factor would make the likelihood too noisy to optimise.
+JITTER = 1e-11
+EXACT_JITTER = 1e-9
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -52,6 +57,10 @@ class Rows:
     @property
     def exact(self) -> bool:
         return self.known and self.noise is None
+
+    @property
+    def jitter(self) -> float:
+        return EXACT_JITTER if self.exact else JITTER
 
 
 @dataclass(frozen=True)

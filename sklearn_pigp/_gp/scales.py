@@ -18,6 +18,8 @@ _PROBES = np.array([0.3, 0.7, 0.5, 0.6, 0.4])
 _SWINGS = np.array([0.6, -0.9, 0.3, 1.2, -0.45])
 _NEWTON_STEPS = 30
 
+DETAIL = "shortest scale"
+
 Levels = dict[str, float]
 
 
@@ -29,7 +31,8 @@ class Scales:
     tiny amplitude then acts as a free fitting parameter, and biases the physical ones. Driven
     fields therefore get firmer default priors for both.
 
-    `known` holds the values of each signal's column, and a guess at each unmeasured field's size.
+    `known` holds the values of each signal's column, a guess at each unmeasured field's size,
+    and under `DETAIL` the shortest length scale of a long record.
     """
 
     def __init__(
@@ -44,6 +47,10 @@ class Scales:
         self._system, self._summary = system, summary
         low, high = box
         self.span = np.where(high > low, high - low, 1.0)
+        known = known or {}
+        self._detail: float | None = known.get(DETAIL)
+        # The distance over which a field changes by its own size.
+        self._stride = self.span / 8 if self._detail is None else np.array([self._detail])
         self._typical: dict[str, Any] = {
             name: value._quantile(_PROBES) if isinstance(value, Prior) else np.float64(value)
             for name, value in priors.items()
@@ -57,8 +64,8 @@ class Scales:
             spread, level = math.sqrt(summary.squares[i] / summary.count[i]), abs(summary.mean[i])
             if size := (spread if spread > 1e-12 * level else level):
                 self.size[name] = float(size)
-        known = known or {}
-        self._typical |= {n: np.quantile(known[n], _PROBES**2 * 2) for n in known if " " in n}
+        signals = (name for name in known if name.startswith("input "))
+        self._typical |= {name: np.quantile(known[name], 2 * _PROBES**2) for name in signals}
         self._guessed = {f: known[f] for f in system.fields if f in known}
         levels = {f: self._levels.get(f, self._guessed.get(f, 0.0)) for f in system.fields}
         self._expand_about(levels, self._guessed | self.size)
@@ -91,11 +98,19 @@ class Scales:
             LogNormal(typical, 1.5),
             LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9),
         )
+        if self._detail is not None and typical > self._detail:
+            # From the fastest change that the readings show to a drift over the whole record.
+            middle, ratio = math.sqrt(typical * self._detail), typical / self._detail
+            prior, guide = (
+                LogNormal(middle, max(1.5, math.log(ratio) / 2)),
+                LogNormal(2 * self._detail, 1.2),
+            )
         return Parameter(name, "length_scale", given, prior, guide, *self._along(index))
 
     def period(self, name: str, given: Any, index: int) -> Parameter:
         span = float(self.span[index])
-        prior = LogUniform(span / min(max(self._summary.n_rows / 3, 4), 1000), 2 * span)
+        shortest = span / min(max(self._summary.n_rows / 3, 4), 1000)
+        prior = LogUniform(min(shortest, 2 * (self._detail or span)), 2 * span)
         return Parameter(name, "period", given, prior, prior, *self._along(index))
 
     def shape(self, name: str, given: Any, index: int) -> Parameter:
@@ -165,7 +180,7 @@ class Scales:
         """How much of each field's size shows in a form."""
         gains = dict.fromkeys(form.processes, 0.0)
         for (field, orders), coefficient in form.terms:
-            gain = self._rms(coefficient) / float(np.prod((self.span / 8) ** np.array(orders)))
+            gain = self._rms(coefficient) / float(np.prod(self._stride ** np.array(orders)))
             gains[field] = math.hypot(gains[field], gain)
         return gains
 

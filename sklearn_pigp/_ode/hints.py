@@ -8,13 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._base.types import Array
+from .._data.pace import count_swings, detail_of
 from .._data.readings import Readings
 from .._data.signals import Signals
 from .._operators import Equations
 from .._parameters.magnitudes import CHANGES
 from .flow import Flow
-
-_SWING = 0.5
 
 
 @dataclass(frozen=True)
@@ -22,13 +21,15 @@ class Hints:
     """`rate` is how fast the readings change, as an angular frequency.
 
     By output, `firsts` holds the earliest reading, `log_spreads` the spread of the logarithms of
-    positive readings, and `sizes` the size of an output that has none.
+    positive readings, and `sizes` the size of an output that has none. A long record has a
+    `detail`, its shortest length scale.
     """
 
     rate: float = 1.0
     firsts: Mapping[str, float] = field(default_factory=dict)
     log_spreads: Mapping[str, float] = field(default_factory=dict)
     sizes: Mapping[str, float] = field(default_factory=dict)
+    detail: float | None = None
 
     @classmethod
     def of(cls, readings: Readings, outputs: tuple[str, ...], starts: Array) -> Hints:
@@ -46,8 +47,8 @@ class Hints:
             firsts[name] = float(np.median(own.values[np.diff(own.runs, prepend=-1) > 0]))
             if (own.values > 0).all():
                 log_spreads[name] = float(np.log(own.values).std()) or 1.0
-            rate = max(rate, np.pi * _count_swings(own.values) / (longest.sum() or 1))
-        return cls(float(rate), firsts, log_spreads)
+            rate = max(rate, np.pi * count_swings(own.values) / (longest.sum() or 1))
+        return cls(float(rate), firsts, log_spreads, detail=detail_of(readings))
 
 
 def channel_sizes(
@@ -61,16 +62,3 @@ def channel_sizes(
         if values.any():
             sizes[name] = float(np.abs(values[values != 0]).mean()) * (rate if is_rate else 1)
     return sizes
-
-
-def _count_swings(values: Array) -> int:
-    """How often the values pass from well below their mean to well above it, or back."""
-    # Where noise alone would do that, neighbours are averaged first.
-    while len(values) > 200 and np.diff(values).std() > _SWING * values.std() > 0:
-        halved = values[: len(values) // 2 * 2].reshape(-1, 2).mean(axis=1)
-        if np.diff(halved).std() > np.diff(values).std():
-            break
-        values = halved
-    offsets = values - values.mean()
-    sides = np.sign(offsets[np.abs(offsets) > _SWING * offsets.std()])
-    return int(np.count_nonzero(np.diff(sides)))

@@ -12,7 +12,7 @@ from .._base.messages import check_choice, listed, suggestion
 from .._data.layout import Layout
 from .._data.readings import Summary
 from .._gp.processes import Processes, added_formulas, by_name, check_keys
-from .._gp.scales import Scales
+from .._gp.scales import DETAIL, Scales
 from .._operators import Equations, LinearForm, System
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
@@ -65,7 +65,8 @@ class ODEModel(Processes):
 
         forms = {name: LinearForm.of(name, 1) for name in self.outputs}
         plain = System(equations.inputs, self.outputs, forms)
-        self.scales = Scales(plain, self._on_noise_scale(), (summary.low, summary.high), {})
+        box, known = (summary.low, summary.high), {DETAIL: hints.detail}
+        self.scales = Scales(plain, self._on_noise_scale(), box, {}, known=known)
         formulas = added_formulas(settings, plain, self.scales, layout.measurable)
         for output in {name.partition(".")[2] for name in formulas}:
             if self.families[output] not in ("normal", "lognormal"):

@@ -2,47 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.rows import Rows
 from .._parameters.density import Evaluation
-from .._solvers.factors import invert_factors
-from .._solvers.gram import Gram, Pullback
-from .._solvers.interface import diagonals
-from .._solvers.stacked import StackedGram, invert_stack, stacks_of
+from .correlated import Correlated, correlated_parts
 from .integrator import Solution
 from .model import ODEModel
-
-MAX_CORRELATED_ROWS = 10_000
-
-
-@dataclass(frozen=True)
-class Correlated:
-    """Some runs' readings of an output that has a discrepancy or a bias, padded to one length."""
-
-    output: str
-    runs: Array
-    where: Array
-    is_real: Array
-    gram: Gram | StackedGram
-
-
-@dataclass(frozen=True)
-class Whitened:
-    """L⁻¹ for the covariance L Lᵀ of some residuals, and L⁻¹ times them and their slopes."""
-
-    inverse_factor: Array
-    residuals: Array
-    slopes: Array
-    pullback: Pullback
 
 
 class Residuals:
@@ -57,13 +26,13 @@ class Residuals:
         for index in np.unique(readings.outputs):
             output, where = model.outputs[index], np.flatnonzero(readings.outputs == index)
             if model.parts(output):
-                self.correlated += self._stacks(output, where)
+                self.correlated += correlated_parts(model, output, readings, where, n_runs)
             else:
                 self.independent[output] = slice(None) if len(where) == len(readings) else where
         self._columns = {name: model.noise_columns(name) for name in self.independent}
         settings = [column for columns in self._columns.values() for column in columns]
         self._to_names = np.eye(len(model.space.names))[[*model.moving, *settings]]
-        self.size = max((part.gram.size for part in self.correlated), default=1)
+        self.size = max((part.size for part in self.correlated), default=1)
 
     def noise_of(self, output: str, theta: Array, where: Any) -> tuple[Any, Any]:
         """The two settings of the likelihood at some readings, for arguments of `Likelihood`."""
@@ -114,74 +83,50 @@ class Residuals:
             self._add_correlated(part, theta, curves, order, found)
         return found
 
-    def whitened(self, part: Correlated, theta: Array, curves: Solution) -> Whitened:
-        """With a row for each member of the batch and each of the part's runs."""
-        shape, y = (
-            (len(theta) * len(part.runs), part.where.shape[1]),
+    def about_curves(
+        self, part: Correlated, theta: Array, curves: Solution
+    ) -> tuple[Array, Array, Array]:
+        """Residuals, noise variances and the curve's slopes, on the scale that is Gaussian."""
+        y, mu, slopes = (
             self.readings.values[part.where],
+            curves.values[:, part.where],
+            curves.slopes[:, part.where],
         )
-        mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
-        residuals = y - mu
+        variances = self.noise_of(part.output, theta, part.where)[0] ** 2
         if self.model.is_logged(part.output):
-            residuals, slopes = np.log(y / mu), slopes / mu[..., None]
-        matrices, pullback = part.gram.covariance(theta[:, part.runs].reshape(shape[0], -1))
-        noise = self.noise_of(part.output, theta, part.where.ravel())[0]
-        diagonals(matrices)[:] += (noise**2 * part.is_real.ravel()).reshape(shape)
-        inverse = invert_stack(matrices) if len(part.runs) > 1 else invert_factors(matrices)
-        residuals = inverse @ (residuals * part.is_real).reshape(*shape, 1)
-        slopes = inverse @ (slopes * part.is_real[..., None]).reshape(*shape, slopes.shape[-1])
-        return Whitened(inverse, residuals[:, :, 0], slopes, pullback)
-
-    def _stacks(self, output: str, where: Array) -> Iterator[Correlated]:
-        by_run = np.split(where, np.flatnonzero(np.diff(self.readings.runs[where])) + 1)
-        remedy, longest = (
-            "Thin or average them, or leave out the discrepancy and bias.",
-            max(map(len, by_run)),
-        )
-        if longest > MAX_CORRELATED_ROWS:
-            raise ValueError(
-                f"{output!r} has {longest:,} readings, and a discrepancy or bias serves at most "
-                f"{MAX_CORRELATED_ROWS:,}. {remedy}"
-            )
-        check_memory(4.0 * longest**2, f"A discrepancy on {longest:,} readings", remedy)
-        for members in stacks_of([len(own) for own in by_run]):
-            chosen, form = [by_run[index] for index in members], self.model.added_form(output)
-            sets = [[Rows.at(output, form, self.readings.points[own])] for own in chosen]
-            gram = StackedGram(self.model, sets) if len(sets) > 1 else Gram(self.model, sets[0])
-            padded = np.array([np.pad(own, (0, gram.size - len(own)), "edge") for own in chosen])
-            is_real = np.arange(gram.size) < np.array([[len(own)] for own in chosen])
-            yield Correlated(output, self.readings.runs[padded[:, 0]], padded, is_real, gram)
+            return np.log(y / mu), variances, slopes / mu[..., None]
+        return y - mu, variances, slopes
 
     def _add_correlated(
         self, part: Correlated, theta: Array, curves: Solution, order: int, into: Evaluation
     ) -> None:
-        white, moving = self.whitened(part, theta, curves), self.model.moving
-        shape, constants = (
-            (len(theta), len(part.runs)),
-            np.full(part.where.shape, math.log(2 * math.pi) / 2),
-        )
+        residuals, variances, slopes = self.about_curves(part, theta, curves)
+        scored, moving = part.score(theta, residuals, variances, order > 0), self.model.moving
+        present, firsts = np.unique(self.readings.runs[part.where], return_index=True)
+
+        def by_run(by_row: Array) -> Array:
+            sums = np.zeros((len(by_row), theta.shape[1], *by_row.shape[2:]))
+            sums[:, present] = np.add.reduceat(by_row, firsts, axis=1)
+            return sums
+
+        into.values[:] += scored.values
         if self.model.is_logged(part.output):
-            constants += np.log(self.readings.values[part.where])
-        values = (np.log(diagonals(white.inverse_factor)) - white.residuals**2 / 2).sum(axis=1)
-        into.values[:, part.runs] += values.reshape(shape) - (constants * part.is_real).sum(axis=1)
+            into.values[:] -= by_run(np.log(self.readings.values[None, part.where]))
         if not order:
             return
-        alpha = white.residuals[:, None] @ white.inverse_factor
-        doubled = np.ascontiguousarray(
-            alpha.mT * alpha - white.inverse_factor.mT @ white.inverse_factor
-        )
-        weights, (noise,) = (
-            self.readings.scales[part.where] ** 2 * part.is_real,
+        (noise,), weights = (
             self.model.noise_columns(part.output),
+            self.readings.scales[part.where] ** 2,
         )
-        by_variance = (diagonals(doubled).reshape(*shape, -1) * weights).sum(axis=2)
-        gradients = white.pullback(doubled)
-        gradients[:, noise] += (theta[:, part.runs, noise] * by_variance).ravel()
-        gradients[:, moving] += (white.residuals[:, None] @ white.slopes)[:, 0]
-        into.gradients[:, part.runs] += gradients.reshape(*shape, -1)
+        into.gradients[:] += scored.by_theta
+        into.gradients[:, :, noise] += (
+            2 * theta[:, :, noise] * by_run(scored.by_variances * weights)
+        )
+        into.gradients[:, :, moving] -= by_run(scored.by_residuals[:, :, None] * slopes)
         if order > 1:
-            information = (white.slopes.mT @ white.slopes).reshape(*shape, len(moving), len(moving))
-            into.information[:, part.runs[:, None, None], moving[:, None], moving] += information
+            white = part.whitened(theta, slopes, variances)
+            for row, column in enumerate(moving):
+                into.information[:, :, column, moving] += by_run(white[:, :, [row]] * white)
 
     def _by_runs(self, table: Array, n_runs: int) -> Array:
         if n_runs == 1:

@@ -14,7 +14,7 @@ from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
 from .._gp.constraint_rows import enforced
 from .._gp.rows import Rows
-from .._solvers.interface import Conditioned
+from .._solvers.interface import Process
 from .signposts import integrator_advice
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Shift(NamedTuple):
     of: str = ""
 
 
-def finer_grid(problem: GPProblem, process: Conditioned, inputs: Sequence[str]) -> Grid:
+def finer_grid(problem: GPProblem, process: Process, inputs: Sequence[str]) -> Grid:
     """More points along some inputs, most of them where the constraints fail between points."""
     grid, names = problem.grid, problem.system.inputs
     assert grid is not None
@@ -52,7 +52,7 @@ def estimates_shift(problem: GPProblem, step: Array, root: Array) -> Shift:
     return max((Shift(sizes[i], repr(space.learned[i])) for i in space.physical), default=Shift())
 
 
-def predictions_shift(problem: GPProblem, coarse: Conditioned, fine: Conditioned) -> Shift:
+def predictions_shift(problem: GPProblem, coarse: Process, fine: Process) -> Shift:
     """Of each measured output's mean and spread, at its readings and halfway between some."""
     model, shifts = problem.model, [Shift()]
     sample = problem.store.sample(_CHECKED_POINTS)
@@ -104,7 +104,7 @@ def too_coarse(
     return [Finding("convergence", (), message)] if shift.size > MISLEADING else []
 
 
-def _squared_residuals(problem: GPProblem, process: Conditioned, index: int) -> Array:
+def _squared_residuals(problem: GPProblem, process: Process, index: int) -> Array:
     """In each gap along one input, relative to the residuals' prior spread."""
     model, grid = problem.model, problem.grid
     assert grid is not None

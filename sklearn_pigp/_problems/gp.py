@@ -20,19 +20,21 @@ from .._data.signals import Signals
 from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
 from .._gp.constraint_rows import constraint_rows
-from .._gp.expansion import Expansion, Mean
+from .._gp.expansion import Expansion, Mean, posterior_mean
 from .._gp.model import Assumptions, Backdrop, Model
 from .._gp.rows import Rows
+from .._gp.scales import DETAIL
 from .._operators import DifferentialOperator, Equations, System, Warp
 from .._parameters.density import Density, Evaluation
 from .._parameters.magnitudes import CHANGES, guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
-from .._solvers.interface import Conditioned, Solver, threads_for
+from .._solvers.interface import CHUNK_ENTRIES, Conditioned, Process, Solver, threads_for
 from .._solvers.stacked import StackedSolver
+from .._solvers.state_space import FilteredRuns, StateSpaceSolver
 from .._solvers.stores import LocalStore, Store
 from .enforcement import coarse_for_draws
-from .gp_conditional import CHUNK_ENTRIES, GPConditional
+from .gp_conditional import GPConditional
 from .interface import LeftOut, Problem
 from .known_functions import hidden_sizes, warn_of_new_signals
 from .linearisation import distorted_draws, settled_at
@@ -46,7 +48,8 @@ class GPProblem(RunsProblem):
 
     Nonlinear terms are expanded about each run's entry of `expansions`. Laws and predictions use
     the `planned` signals if there are any; `deciles` says how large those of the fit were.
-    A `strain` is that of `ExactSolver`, and is zero outside a search.
+    A `strain` is that of `ExactSolver`, and is zero outside a search. A long record has a
+    `detail`, its shortest length scale; if it `is_filtered`, it has the state-space solver.
     """
 
     kind: ClassVar[str] = "gp"
@@ -68,6 +71,8 @@ class GPProblem(RunsProblem):
     deciles: Mapping[str, list[float]] = field(default_factory=dict)
     expansions: tuple[Expansion, ...] = ()
     strain: float = 0.0
+    detail: float | None = None
+    is_filtered: bool = False
 
     @cached_property
     def equations(self) -> Equations:
@@ -85,12 +90,16 @@ class GPProblem(RunsProblem):
     @cached_property
     def _prior(self) -> Model:
         facts = self.system, self.assumptions, self.summary, self.layout.measurable
-        known: dict[str, Any] = dict(self.deciles)
+        known: dict[str, Any] = {**self.deciles, DETAIL: None if self.warp.axes else self.detail}
         if self.system.expanded:
             known |= hidden_sizes(
-                self.equations, self.summary, self.span, self.settled, self._channel_sizes
+                self.equations, self.summary, self._rates, self.settled, self._channel_sizes
             )
         return Model(*facts, self.reach, self.settled, self.warp, known)
+
+    @property
+    def _rates(self) -> Array:
+        return CHANGES / self.span if self.detail is None else np.array([1 / self.detail])
 
     @property
     def _channel_sizes(self) -> dict[str, float]:
@@ -107,7 +116,14 @@ class GPProblem(RunsProblem):
 
     @cached_property
     def solver(self) -> Solver:
-        return ExactSolver(self.model, self.readings, self.constraints, strain=self.strain)
+        return self.exact_solver(self.readings, self.constraints)
+
+    def exact_solver(
+        self, readings: Readings, constraints: list[Rows], *, reuse: bool = True
+    ) -> Solver:
+        if self.is_filtered:
+            return StateSpaceSolver(self.model, readings, constraints)
+        return ExactSolver(self.model, readings, constraints, reuse=reuse, strain=self.strain)
 
     @property
     def space(self) -> ParameterSpace:
@@ -128,7 +144,7 @@ class GPProblem(RunsProblem):
         if not (vague := vague_parameters(self.space)):
             return {}
         guess = guess_magnitudes(
-            self.equations, self.summary, CHANGES / self.span, self.space, self._channel_sizes
+            self.equations, self.summary, self._rates, self.space, self._channel_sizes
         )
         return {name: guess[name] for name in vague}
 
@@ -143,7 +159,8 @@ class GPProblem(RunsProblem):
                 problem = settled_at(problem, own)
                 yield from problem.conditionals(own[None])
             return
-        for part in pieces(len(theta), CHUNK_ENTRIES // 8 // max(self.size, n_joint) ** 2):
+        entries = max(len(self.readings) // 8 if self.is_filtered else self.size**2, n_joint**2, 1)
+        for part in pieces(len(theta), CHUNK_ENTRIES // 8 // entries):
             with np.errstate(all="ignore"):
                 process = self.conditioned(theta[part])
             yield GPConditional(process)
@@ -204,7 +221,8 @@ class GPProblem(RunsProblem):
     def posterior_mean(self, theta: Array) -> Mean:
         """Of the fields, under one parameter vector."""
         with self.threads(), np.errstate(all="ignore"):
-            return self.conditioned(theta[None]).fields_mean()
+            process = self.conditioned(theta[None])
+            return posterior_mean(self.model, theta, process.basis, process.weights[0])
 
     def at_own_values(self, theta: Array) -> Self:
         return settled_at(self, np.median(theta, axis=0)) if self.system.expanded else self
@@ -234,7 +252,7 @@ class GPProblem(RunsProblem):
         return self.one_run(richest).doubts_of_draws(theta[:, richest])
 
     @cached_property
-    def _stacked(self) -> StackedSolver:
+    def _stacked(self) -> StackedSolver | FilteredRuns:
         ordered = self.readings[np.argsort(self.readings.runs, kind="stable")]
         edges = np.searchsorted(ordered.runs, np.arange(self.layout.n_runs + 1))
         by_run = (self.model.rows(ordered[begin:end]) for begin, end in pairwise(edges))
@@ -243,7 +261,7 @@ class GPProblem(RunsProblem):
             [*(self.constraints if is_alike else self._constraints_of(run)), *rows]
             for run, rows in enumerate(by_run)
         ]
-        return StackedSolver(self.model, sets)
+        return (FilteredRuns if self.is_filtered else StackedSolver)(self.model, sets)
 
     def _constraints_of(self, run: int) -> list[Rows]:
         return [] if self.grid is None else constraint_rows(self.model, self.grid, run)
@@ -263,7 +281,7 @@ class GPProblem(RunsProblem):
     def _has_rows(self) -> bool:
         return bool(self.constraints or len(self.readings))
 
-    def conditioned(self, theta: Array) -> Conditioned[Model]:
+    def conditioned(self, theta: Array) -> Process:
         if self._has_rows:
             return self.solver.condition(theta)
         return Conditioned.on_nothing(self.model, theta)

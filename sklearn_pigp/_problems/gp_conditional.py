@@ -7,18 +7,16 @@ import numpy as np
 
 from .._base.types import Array
 from .._gp.rows import Rows
-from .._solvers.interface import Conditioned, diagonals
-from .queries import Marginals, Query, gaussian_samples
-
-CHUNK_ENTRIES = 2**18
+from .._solvers.interface import Process, diagonals
+from .queries import Marginals, Query
 
 
 @dataclass(frozen=True)
 class GPConditional:
-    process: Conditioned
+    process: Process
 
     def __post_init__(self) -> None:
-        if not np.isfinite(self.process.shift).all():
+        if not np.isfinite(self.process.weights).all():
             raise ValueError(
                 "The covariance of these readings cannot be factorised at the fitted parameters. "
                 "Check that the equations' coefficients are finite at their inputs."
@@ -26,7 +24,7 @@ class GPConditional:
 
     @property
     def chunk_length(self) -> int:
-        return max(CHUNK_ENTRIES // max(self.process.shift.size, len(self.process.theta)), 256)
+        return self.process.chunk_length
 
     def mean(self, query: Query) -> Array:
         means = np.empty((len(self.process.theta), len(query)))
@@ -52,8 +50,16 @@ class GPConditional:
         return means, covariances
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
-        (mean,), (covariance,) = self.joint(query)
-        return gaussian_samples(mean, covariance, query.outputs, count, rng)
+        places, groups = zip(*self._by_output(query), strict=True)
+        samples = np.empty((len(query), count))
+        samples[np.concatenate(places)] = self.process.deviations(groups, count, rng).T
+        for where, rows in zip(places, groups, strict=True):
+            samples[where] += self.process.mean(rows).T
+            if query.include_noise:
+                samples[where] += rng.normal(
+                    0, np.sqrt(self._noise(rows.label, query)), (len(where), count)
+                )
+        return samples
 
     def _by_output(self, query: Query) -> Iterator[tuple[Array, Rows]]:
         model = self.process.model

@@ -12,7 +12,7 @@ from .._gp.model import typical_values
 from .._gp.signal_values import signal_values
 from .._gp.symbols import input_name
 from .._operators import Equations, System
-from .._parameters.magnitudes import CHANGES, guess_magnitudes
+from .._parameters.magnitudes import guess_magnitudes
 from .._parameters.settled import Settled
 from .._parameters.space import Parameter, ParameterSpace
 
@@ -31,14 +31,14 @@ def typical_signals(system: System, signals: Signals) -> dict[str, list[float]]:
 def hidden_sizes(
     equations: Equations,
     summary: Summary,
-    span: Array,
+    rates: Array,
     settled: Settled,
     channels: dict[str, float],
 ) -> dict[str, Any]:
     """Nonlinear terms must be expanded somewhere before the forms can say how large a field is."""
     typical = typical_values(equations.parameters, settled).items()
     space = ParameterSpace([Parameter(name, "physical", quantity) for name, quantity in typical])
-    guess = guess_magnitudes(equations, summary, CHANGES / span, space, channels)
+    guess = guess_magnitudes(equations, summary, rates, space, channels)
     return {field: guess[field] for field in equations.fields if field in guess}
 
 

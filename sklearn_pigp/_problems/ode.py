@@ -28,7 +28,7 @@ from .._operators import DifferentialOperator, Equations
 from .._parameters.density import CurvedDensity, Density, Evaluation
 from .._parameters.magnitudes import guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
-from .._solvers.interface import column_squares, threads_for
+from .._solvers.interface import threads_for
 from .interface import LeftOut, Problem
 from .ode_conditional import ODEConditional
 from .queries import Query
@@ -235,8 +235,8 @@ class ODEProblem(RunsProblem):
                 with np.errstate(all="ignore"):
                     curves = self.curves(some[:, None], bool(root.size))
                     for each in self.residuals.correlated:
-                        white = self.residuals.whitened(each, some[:, None], curves)
-                        fitted[each.output] = each.gram.groups[0], white
+                        *moments, slopes = self.residuals.about_curves(each, some[:, None], curves)
+                        fitted[each.output] = each.process(some[:, None], *moments), slopes
             yield ODEConditional(self.model, some, partial(self._solve, some), fitted, root)
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
@@ -253,11 +253,10 @@ class ODEProblem(RunsProblem):
             scores[:, where] = self.model.likelihood(output).scores(*arguments)
             densities[:, where] = self.model.likelihood(output).log_density(*arguments)[0]
         for part in residuals.correlated:
-            white, real = residuals.whitened(part, theta, curves), part.is_real.ravel()
-            precision = column_squares(white.inverse_factor)
-            miss = (white.residuals[:, None] @ white.inverse_factor)[:, 0] / precision
-            precision, miss = (each.reshape(len(theta), -1)[:, real] for each in (precision, miss))
-            where, is_logged = part.where.ravel()[real], self.model.is_logged(part.output)
+            about, variances, _ = residuals.about_curves(part, theta, curves)
+            precision = part.precisions(theta, variances)
+            miss = -part.score(theta, about, variances, True).by_residuals / precision
+            where, is_logged = part.where, self.model.is_logged(part.output)
             scores[:, where], y = miss * np.sqrt(precision), residuals.readings.values[where]
             misses[:, where] = -y * np.expm1(-miss) if is_logged else miss
             density = 0.5 * (np.log(precision / (2 * np.pi)) - scores[:, where] ** 2)

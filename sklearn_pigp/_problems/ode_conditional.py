@@ -14,10 +14,9 @@ from .._gp.rows import Rows
 from .._ode.integrator import Solution
 from .._ode.likelihoods import LIKELIHOODS
 from .._ode.model import ODEModel
-from .._ode.residuals import Whitened
-from .._solvers.interface import Conditioned, diagonals
+from .._solvers.interface import Conditioned, Process, diagonals
 from .ode_marginals import FAMILIES, ReadingMarginals
-from .queries import Query, gaussian_samples
+from .queries import Query
 
 _CHUNK_ENTRIES = 2**21
 
@@ -33,7 +32,7 @@ class _Belief:
     where: Array
     centre: Array
     root: Array
-    process: Conditioned | None
+    process: Process | None
     rows: Rows
     is_factor: bool
 
@@ -53,13 +52,13 @@ class ODEConditional:
     model: ODEModel
     theta: Array
     solve: Callable[[Query, bool], Solution]
-    fitted: dict[str, tuple[Rows, Whitened]]
+    fitted: dict[str, tuple[Process, Array]]
     root: Array
 
     @property
     def chunk_length(self) -> int:
-        size = max((len(rows) for rows, _ in self.fitted.values()), default=1)
-        return max(_CHUNK_ENTRIES // (len(self.theta) * (size + len(self.root))), 256)
+        own = max(_CHUNK_ENTRIES // (len(self.theta) * (1 + len(self.root))), 256)
+        return min([own, *(8 * process.chunk_length for process, _ in self.fitted.values())])
 
     def mean(self, query: Query) -> Array:
         if query.include_noise:
@@ -98,8 +97,7 @@ class ODEConditional:
         for belief in self._beliefs(query):
             values = belief.centre.T + belief.root[0] @ shared
             if belief.process is not None:
-                zeros = np.zeros(len(belief.where))
-                added = gaussian_samples(zeros, belief.added_covariance()[0], zeros, count, rng)
+                added = belief.process.deviations([belief.rows], count, rng).T
                 values = values * np.exp(added) if belief.is_factor else values + added
             if query.include_noise:
                 family, noise, relative = self._noise(belief.output, query)
@@ -135,24 +133,19 @@ class ODEConditional:
                     centre, moves = centre + shift, moves + by_parameters
             yield _Belief(output, where, centre, moves, process, rows, is_factor)
 
-    def _added(self, rows: Rows, root: Array) -> tuple[Conditioned, Array, Array]:
+    def _added(self, rows: Rows, root: Array) -> tuple[Process, Array, Array]:
         """The process, its mean, and how that mean makes up for a move of the parameters."""
         batch = len(self.theta)
         if rows.label not in self.fitted:
-            process = Conditioned.on_nothing(self.model, self.theta)
             return (
-                process,
+                Conditioned.on_nothing(self.model, self.theta),
                 np.zeros((batch, len(rows))),
                 np.zeros((batch, len(rows), root.shape[1])),
             )
-        basis, white = self.fitted[rows.label]
-        process = Conditioned(
-            self.model, self.theta, [basis], white.inverse_factor, white.residuals
-        )
+        process, slopes = self.fitted[rows.label]
         if not root.size:
             return process, process.mean(rows), np.zeros((batch, len(rows), 0))
-        mean, explained, _ = process.project(rows)
-        return process, mean, -explained.mT @ (white.slopes @ root)
+        return process, process.mean(rows), -process.responses(rows, slopes @ root)
 
     def _noise(self, output: str, query: Query) -> tuple[str, Any, Any]:
         if not query.include_noise:

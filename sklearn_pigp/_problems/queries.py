@@ -53,15 +53,3 @@ class Marginals:
                 below = special.ndtr((middle - self.mean) / stds).mean(axis=0) < probability
                 low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
-
-
-def gaussian_samples(
-    mean: Array, covariance: Array, outputs: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """Tolerates singular matrices, and outputs of very different sizes."""
-    normal, scale = rng.standard_normal((len(mean), count)), np.ones(len(outputs))
-    for output in np.unique(outputs):
-        scale[outputs == output] = np.sqrt(covariance.diagonal()[outputs == output].max()) or 1
-    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-    root = scale[:, None] * (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-    return mean[:, None] + root @ normal

@@ -16,12 +16,11 @@ from .._data.readings import Readings
 from .._gp.rows import Rows, distinct
 from .._operators import LinearForm
 from .._solvers.dask_store import AbsentStore
-from .._solvers.interface import Conditioned
+from .._solvers.interface import CHUNK_ENTRIES, Conditioned
 from .._solvers.sparse import MAX_LEFT_OUT, SparseSolver, exact_readings
 from .._solvers.sparse_chunks import Sums
 from .._solvers.stores import LocalStore, Store
 from .gp import GPProblem
-from .gp_conditional import CHUNK_ENTRIES
 from .interface import Problem
 
 Inducing = dict[str, Array]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.batches import pieces
-from .._base.resources import check_memory
+from .._base.resources import check_square
 from .._base.types import Array
 from .._data.readings import Readings
 from .._problems.interface import Conditional, Problem
@@ -71,7 +71,8 @@ class Mixture:
         return anchor + first, np.maximum(second / len(self.theta) - first**2, 0)
 
     def covariance(self, query: Query) -> tuple[Array, Array]:
-        total = np.zeros(_square(len(query)))
+        check_square(len(query))
+        total = np.zeros((len(query), len(query)))
         means: list[Array] = []
         with self.problem.threads(len(query)):
             for conditional in self._conditionals(len(query)):
@@ -105,7 +106,6 @@ class Mixture:
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         """Shape (len(query), count). Each sample comes from one parameter vector."""
-        _square(len(query))
         samples, chosen = np.empty((len(query), count)), rng.integers(len(self.theta), size=count)
         with self.problem.threads(len(query)):
             for draw in np.unique(chosen):
@@ -124,9 +124,3 @@ class Mixture:
 def _in_chunks(conditional: Conditional, query: Query) -> Iterator[tuple[slice, Marginals]]:
     for piece in pieces(len(query), conditional.chunk_length):
         yield piece, conditional.marginals(query[piece])
-
-
-def _square(size: int) -> tuple[int, int]:
-    remedy = "Ask for fewer points, or use return_std."
-    check_memory(5.0 * size**2, f"The joint covariance of {size:,} predictions", remedy)
-    return size, size

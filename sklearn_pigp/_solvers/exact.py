@@ -12,6 +12,7 @@ from .._base.batches import pieces
 from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.readings import Readings
+from .._gp.markov import LINEAR_TIME
 from .._gp.model import Model
 from .._gp.rows import Rows, collapse
 from .factors import invert_factors, precision_minus_outer
@@ -45,7 +46,7 @@ class ExactSolver:
         # Known rows come first, so the factor's tail is p(y | known).
         groups = sorted([*constraints, *(rows for rows, _ in merged)], key=lambda r: not r.known)
         self.size = sum(map(len, groups))
-        _check_size(self.size)
+        _check_size(self.size, model)
         self._n_known = sum(len(rows) for rows in groups if rows.known)
         self._strain = strain
         self._n_strained = sum(len(rows) for rows in constraints if rows.known) * bool(strain)
@@ -164,11 +165,13 @@ class ExactSolver:
         return values, gradients - through_covariance(matrices)
 
 
-def _check_size(size: int) -> None:
+def _check_size(size: int, model: Model) -> None:
     remedy = "Use SparsePIGPRegressor, which takes the same settings; or ODERegressor."
+    if model.n_inputs == 1:
+        remedy = f"{LINEAR_TIME} Or else: {remedy}"
     if size > MAX_ROWS:
         raise ValueError(
-            f"There are {size:,} distinct rows, and the exact estimator's limit is {MAX_ROWS:,}. "
+            f"There are {size:,} distinct rows, and the dense solver's limit is {MAX_ROWS:,}. "
             + remedy
         )
     check_memory(2.0 * size**2, f"An exact fit of {size:,} distinct rows", remedy)

@@ -23,10 +23,6 @@ from .interface import diagonals
 
 Pullback = Callable[[Array], Array]
 
-# Each row's variance grows by this share of itself. Exact rows need more: a fine grid of them is
-# singular, and rounding in its factor would make the likelihood too noisy to optimise.
-JITTER = 1e-11
-EXACT_JITTER = 1e-9
 # Above this order, index arrays and stored lags would cost more memory than they save time.
 MAX_INDEXED_ORDER = 1200
 
@@ -38,9 +34,7 @@ class Gram:
         keep_freed_memory()
         self.groups, self.spans = groups, spans(groups)
         self.size = sum(map(len, groups))
-        self.jitter = np.concatenate(
-            [np.full(len(rows), EXACT_JITTER if rows.exact else JITTER) for rows in groups]
-        )
+        self.jitter = np.concatenate([np.full(len(rows), rows.jitter) for rows in groups])
         self._values = np.concatenate([rows.values for rows in groups])
         self._means = []
         for rows in groups:

@@ -7,17 +7,18 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .._base.resources import single_threaded_blas
+from .._base.randomness import gaussian_samples
+from .._base.resources import check_square, single_threaded_blas
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.blocks import Cross, PriorMoments, spans
-from .._gp.expansion import Mean, posterior_mean
 from .._gp.model import Model
 from .._gp.processes import Processes
 from .._gp.rows import Rows
 
 # Below this order, waking BLAS's threads costs more than they save.
 _THREADED_ORDER = 800
+CHUNK_ENTRIES = 2**18
 
 AnyModel = TypeVar("AnyModel", bound=Processes)
 
@@ -59,13 +60,26 @@ class Conditioned(Generic[AnyModel]):
         return cls(model, theta, [], np.zeros((len(theta), 0, 0)), np.zeros((len(theta), 0)))
 
     def mean(self, rows: Rows) -> Array:
-        weights = self.shift[:, None] @ self.inverse_factor
-        return self._prior_mean(rows) + (weights @ self._cross(rows))[:, 0]
+        return self._prior_mean(rows) + (self.weights[:, None] @ self._cross(rows))[:, 0]
 
-    def fields_mean(self) -> Mean:
-        """For a batch of one."""
-        alpha = (self.shift[:, None] @ self.inverse_factor)[0, 0]
-        return posterior_mean(self.model, self.theta[0], self.basis, alpha)
+    @property
+    def chunk_length(self) -> int:
+        return max(CHUNK_ENTRIES // max(self.shift.size, len(self.theta)), 256)
+
+    @property
+    def weights(self) -> Array:
+        """The mean is the prior's plus these times cov(basis, query)."""
+        return (self.shift[:, None] @ self.inverse_factor)[:, 0]
+
+    def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array:
+        """Joint draws about the mean, of shape (count, n), for a batch of one."""
+        kinds = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        check_square(len(kinds))
+        return gaussian_samples(0.0 * kinds, self.joint(groups)[1][0], kinds, count, rng).T
+
+    def responses(self, rows: Rows, columns: Array) -> Array:
+        """How the mean moves with each of the `columns`, of shape (batch, stacked rows, k)."""
+        return self.project(rows)[1].mT @ (self.inverse_factor @ columns)
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
         mean, explained, unsure = self.project(rows)
@@ -99,6 +113,26 @@ class Conditioned(Generic[AnyModel]):
         return Cross(self.model, self.theta, self.basis, rows).value(rows.points)
 
 
+class Process(Protocol):
+    """A process given some rows, for a batch of parameter vectors. See `Conditioned`."""
+
+    @property
+    def model(self) -> Any: ...
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def basis(self) -> Sequence[Rows]: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def chunk_length(self) -> int: ...
+    def mean(self, rows: Rows) -> Array: ...
+    def marginals(self, rows: Rows) -> tuple[Array, Array]: ...
+    def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]: ...
+    def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array: ...
+    def responses(self, rows: Rows, columns: Array) -> Array: ...
+
+
 class Solver(Protocol):
     model: Model
     size: int
@@ -107,7 +141,7 @@ class Solver(Protocol):
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
 
-    def condition(self, theta: Array) -> Conditioned: ...
+    def condition(self, theta: Array) -> Process: ...
 
     def with_readings(self, readings: Readings) -> "Solver": ...
 

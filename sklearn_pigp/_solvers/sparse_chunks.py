@@ -15,8 +15,7 @@ import numpy as np
 from .._base.types import Array
 from .._gp.blocks import Block, Cross, PriorMoments, spans
 from .._gp.model import Model
-from .._gp.rows import Rows
-from .gram import JITTER
+from .._gp.rows import JITTER, Rows
 from .interface import column_squares
 
 # The objective divides by the noise. With none, this must dwarf the inducing points' own jitter,

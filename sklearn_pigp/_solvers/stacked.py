@@ -15,7 +15,7 @@ from .._gp.processes import Processes
 from .._gp.rows import Rows
 from .._gp.symbols import pair_columns
 from .factors import invert_factors
-from .gram import EXACT_JITTER, JITTER, Pullback, ignore_empty_rows, slack_program
+from .gram import Pullback, ignore_empty_rows, slack_program
 from .interface import diagonals
 
 # Sets whose sizes differ by less than this factor share a stack, and the smaller are padded.
@@ -86,9 +86,7 @@ class StackedGram:
         self.weights = self.weights * self.is_real
         self.size, ends = self.is_real.shape[1], np.cumsum([p[0].shape[1] for p in padded])
         self.spans = [slice(end - p[0].shape[1], end) for end, p in zip(ends, padded, strict=True)]
-        self._jitter = np.repeat(
-            [EXACT_JITTER if r.exact else JITTER for r in self.groups], np.diff(ends, prepend=0)
-        )
+        self._jitter = np.repeat([r.jitter for r in self.groups], np.diff(ends, prepend=0))
         self._pairs = (self.is_real[:, :, None] & self.is_real[:, None]).reshape(len(sets), -1)
 
         self._means, self._blocks = [], []

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import sympy
 
-from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
+from sklearn_pigp import DifferentialOperator
 from sklearn_pigp._autodiff import evaluate
 from sklearn_pigp._operators.graph import derivatives_in
 from sklearn_pigp.kernels import RBF
@@ -74,13 +74,6 @@ def test_a_gp_learns_a_parameter_inside_a_new_function():
     with no_warnings():
         model = sine_model(operator=DifferentialOperator(text, ["t"], {"a": LogUniform(0.3, 30)}))
         assert model.fit(X, y).params_["a"] == pytest.approx(3, rel=0.1)
-
-
-@pytest.mark.parametrize("text", ["u * diff(u, t)", "sin(u)", "1 / u", "u**2", "step(u)"])
-def test_a_gp_estimator_refuses_a_nonlinear_equation_and_names_the_one_that_takes_it(text):
-    operator = DifferentialOperator(f"diff(u, t, 2) = {text}", ["t"])
-    with pytest.raises(ValueError, match=r"nonlinear in 'u'.*ODERegressor"):
-        PhysicsInformedGPRegressor(operator).fit([0, 1], [1, 2])
 
 
 @pytest.mark.parametrize(

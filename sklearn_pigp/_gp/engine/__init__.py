@@ -1,0 +1,1 @@
+"""The compiled Kalman filter. Importing its modules loads Numba."""

@@ -1,0 +1,169 @@
+"""Residuals that a discrepancy or a bias ties together: by dense matrices, or by a Kalman filter.
+
+`theta` has shape (batch, runs, names). The other arrays are by member and by entry of `where`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._base.resources import check_memory
+from .._base.types import Array
+from .._data.readings import Readings
+from .._gp.engine.records import ADJOINT, FILTER, WHITEN
+from .._gp.processes import Processes
+from .._gp.rows import Rows
+from .._gp.track import Track
+from .._solvers.factors import invert_factors
+from .._solvers.gram import Gram, Pullback
+from .._solvers.interface import Conditioned, Process, column_squares, diagonals
+from .._solvers.smoothed import Smoothed
+from .._solvers.stacked import StackedGram, invert_stack, stacks_of
+from .._solvers.state_space import equivalent_order, is_faster
+
+MAX_DENSE_ROWS = 10_000
+
+
+class Scored(NamedTuple):
+    """The log-density by member and run, and its gradients."""
+
+    values: Array
+    by_theta: Array
+    by_residuals: Array
+    by_variances: Array
+
+
+class Correlated(Protocol):
+    """Some runs' readings of one output. `where` has their positions, by run, and `size` is the
+    order of a dense matrix of the same cost."""
+
+    output: str
+    where: Array
+    size: int
+
+    def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored: ...
+
+    def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
+        """L⁻¹ times `columns`, of shape (batch, readings, k), for the covariance L Lᵀ."""
+
+    def precisions(self, theta: Array, variances: Array) -> Array: ...
+
+    def process(self, theta: Array, residuals: Array, variances: Array) -> Process:
+        """For one run."""
+
+
+def correlated_parts(
+    model: Processes, output: str, readings: Readings, where: Array, n_runs: int
+) -> Iterator[Correlated]:
+    by_run = np.split(where, np.flatnonzero(np.diff(readings.runs[where])) + 1)
+    longest, form = max(map(len, by_run)), model.added_form(output)
+    if is_faster(model, longest, form.processes):
+        yield Filtered(
+            model,
+            Rows.at(output, form, readings.points[where]),
+            where,
+            readings.runs[where],
+            n_runs,
+        )
+        return
+    remedy = "Give it a Matern kernel, which serves any number; or thin or average the readings."
+    if longest > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"{output!r} has {longest:,} readings, and a discrepancy or bias with this kernel "
+            f"serves at most {MAX_DENSE_ROWS:,}. {remedy}"
+        )
+    check_memory(4.0 * longest**2, f"A discrepancy on {longest:,} readings", remedy)
+    for members in stacks_of([len(own) for own in by_run]):
+        chosen = [by_run[index] for index in members]
+        sets = [Rows.at(output, form, readings.points[own]) for own in chosen]
+        yield Stacked(
+            model, sets, np.concatenate(chosen), readings.runs[[own[0] for own in chosen]]
+        )
+
+
+class Stacked:
+    """Runs of similar length, padded to one."""
+
+    def __init__(self, model: Processes, sets: list[Rows], where: Array, runs: Array) -> None:
+        self.output, self.where, self._model, self._runs = sets[0].label, where, model, runs
+        self._gram = (
+            StackedGram(model, [[rows] for rows in sets]) if sets[1:] else Gram(model, sets)
+        )
+        self.size, self._counts = self._gram.size, np.array(list(map(len, sets)))
+        self._is_real = np.arange(self.size) < self._counts[:, None]
+
+    def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:
+        inverse, pullback = self._inverse_factors(theta, variances)
+        z = (inverse @ self._padded(residuals[:, :, None])).mT
+        values, by_theta = np.zeros(theta.shape[:2]), np.zeros(theta.shape)
+        own = (np.log(diagonals(inverse)) - z[:, 0] ** 2 / 2).sum(axis=1).reshape(len(theta), -1)
+        values[:, self._runs] = own - self._counts * math.log(2 * math.pi) / 2
+        if not gradient:
+            return Scored(values, by_theta, residuals, variances)
+        alpha = z @ inverse
+        doubled = np.ascontiguousarray(alpha.mT * alpha - inverse.mT @ inverse)
+        by_variances = self._real(diagonals(doubled)) / 2
+        by_theta[:, self._runs] = pullback(doubled).reshape(len(theta), len(self._runs), -1)
+        return Scored(values, by_theta, -self._real(alpha[:, 0]), by_variances)
+
+    def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
+        return self._real(self._inverse_factors(theta, variances)[0] @ self._padded(columns))
+
+    def precisions(self, theta: Array, variances: Array) -> Array:
+        return self._real(column_squares(self._inverse_factors(theta, variances)[0]))
+
+    def process(self, theta: Array, residuals: Array, variances: Array) -> Process:
+        inverse = self._inverse_factors(theta, variances)[0]
+        shift = (inverse @ residuals[:, :, None])[:, :, 0]
+        return Conditioned(self._model, theta[:, 0], self._gram.groups, inverse, shift)
+
+    def _inverse_factors(self, theta: Array, variances: Array) -> tuple[Array, Pullback]:
+        matrices, pullback = self._gram.covariance(theta[:, self._runs].reshape(-1, theta.shape[2]))
+        diagonals(matrices)[:] += self._padded(variances[:, :, None])[:, :, 0]
+        return (invert_stack if len(self._runs) > 1 else invert_factors)(matrices), pullback
+
+    def _padded(self, columns: Array) -> Array:
+        padded = np.zeros((len(columns), *self._is_real.shape, columns.shape[2]))
+        padded[:, self._is_real] = columns
+        return padded.reshape(len(columns) * len(self._runs), self.size, columns.shape[2])
+
+    def _real(self, padded: Array) -> Array:
+        shape = len(padded) // len(self._runs), len(self._runs), *padded.shape[1:]
+        return padded.reshape(shape)[:, self._is_real]
+
+
+class Filtered:
+    """The readings must be in order of run and time, which is then the track's own."""
+
+    def __init__(
+        self, model: Processes, rows: Rows, where: Array, runs: Array, n_runs: int
+    ) -> None:
+        self.output, self.where, self._model = rows.label, where, model
+        self._track, self._counts = (
+            Track(model, [rows], [runs], n_runs),
+            np.bincount(runs, None, n_runs),
+        )
+        self.size = equivalent_order(model, int(self._counts.max()), rows.form.processes)
+
+    def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:
+        swept = self._track.sweep(
+            ADJOINT if gradient else FILTER, theta, residuals, variances, gradient=gradient
+        )
+        values = swept.values - self._counts * math.log(2 * math.pi) / 2
+        return Scored(values, swept.gradient, swept.firsts, swept.seconds)
+
+    def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
+        whitened = np.empty(columns.shape)
+        for k in range(columns.shape[2]):
+            whitened[:, :, k] = self._track.sweep(WHITEN, theta, columns[:, :, k], variances).firsts
+        return whitened
+
+    def precisions(self, theta: Array, variances: Array) -> Array:
+        return -2 * self._track.sweep(ADJOINT, theta, 0 * variances, variances).seconds
+
+    def process(self, theta: Array, residuals: Array, variances: Array) -> Process:
+        return Smoothed(self._model, theta[:, 0], self._track.groups, [residuals], [variances])
