@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
 PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-slow lint docs paper gallery calibration search bench fuzz
+.PHONY: setup demo test test-slow lint docs paper gallery calibration search pinn bench fuzz
 
 setup: $(VENV)/installed
 
@@ -41,6 +41,7 @@ calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.new_groups
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.nonlinear_coverage
 
 search: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5
@@ -50,7 +51,10 @@ search: setup
 	$(PYTHON) -m venv .venv-$*
 	-.venv-$*/bin/python -m pip install --quiet --requirement $< && touch $@
 
-bench: setup .venv-numpyro/installed .venv-gpflow/installed .venv-gpytorch/installed
+pinn: setup .venv-deepxde/installed
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.pinn
+
+bench: setup $(patsubst %,.venv-%/installed,numpyro gpflow gpytorch tinygp)
 	$(BIN)/python -m benchmarks.run $(SECTIONS)
 
 fuzz: setup

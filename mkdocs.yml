@@ -45,6 +45,7 @@ nav:
       - Choose a likelihood: how-to/likelihoods.md
       - Fit many runs or subjects: how-to/groups.md
       - Use laws and conditions: how-to/laws.md
+      - Fit a nonlinear equation: how-to/nonlinear.md
       - Fit systems: how-to/systems.md
       - Use driving inputs: how-to/driving-inputs.md
       - Add a discrepancy or bias: how-to/discrepancy.md

@@ -35,6 +35,7 @@ GALLERY = [
     "three_elements",
     "inducing_points",
     "cohort",
+    "burgers",
 ]
 
 

@@ -37,9 +37,10 @@ def deepxde(name, **arrays):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def compare(name):
-    title, case, solution = CASES[name]
-    model, X, y, truth = case()
+def compare(name, seed):
+    """For each side: the coefficients' relative errors, the field's RMS error, and the seconds."""
+    _, case, solution = CASES[name]
+    model, X, y, truth = case(seed)
     new = nonlinear_cases.table(**{n: np.linspace(X[n].min(), X[n].max(), 40) for n in X})
     began = time.process_time()
     field = model.fit(X, y).predict(new)
@@ -50,17 +51,28 @@ def compare(name):
     }
     starts = [prior.to_scipy().median() for prior in model.operator.parameters.values()]
     theirs = deepxde(name, X=X.to_numpy(), y=np.asarray(y), new=new.to_numpy(), starts=starts)
-    rows, scores = [], []
-    for method, result in (("sklearn-pigp", ours), ("DeepXDE", theirs)):
-        errors = np.array(result["values"]) / list(truth.values()) - 1
-        miss = np.sqrt(np.mean((result["field"] - solution(new.t, new.x)) ** 2))
-        scores.append(np.array([np.abs(errors).max(), miss, result["seconds"]]))
-        listed = ", ".join(f"{n} {error:+.1%}" for n, error in zip(truth, errors, strict=True))
-        rows.append([title, method, listed, f"{miss:.2g}", f"{result['seconds']:.1f}", ""])
-    is_met = (scores[0] < scores[1] / [1, 1, 10]).all()
-    rows[0][-1] = f"{'yes' if is_met else '**no**'}: {scores[1][2] / scores[0][2]:.0f}× as fast"
-    print(*rows, sep="\n", flush=True)
-    return rows
+    scores = [
+        [
+            *(np.array(result["values"]) / list(truth.values()) - 1),
+            np.sqrt(np.mean((result["field"] - solution(new.t, new.x)) ** 2)),
+            result["seconds"],
+        ]
+        for result in (ours, theirs)
+    ]
+    print(name, seed, np.round(scores, 5).tolist(), flush=True)
+    return scores
+
+
+def rows_for(name):
+    title, case, _ = CASES[name]
+    scores = np.array([compare(name, seed) for seed in range(3)])
+    errors, seconds = np.sqrt((scores[..., :-1] ** 2).mean(axis=0)), scores[..., -1].mean(axis=0)
+    is_met = (errors[0] < errors[1]).all() and 10 * seconds[0] < seconds[1]
+    verdict = f"{'yes' if is_met else '**no**'}: {seconds[1] / seconds[0]:.0f}× as fast"
+    for side, method in enumerate(("sklearn-pigp", "DeepXDE")):
+        listed = ", ".join(f"{n} {e:.1%}" for n, e in zip(case()[3], errors[side], strict=False))
+        cells = listed, f"{errors[side, -1]:.2g}", f"{seconds[side]:.1f}", "" if side else verdict
+        yield [title, method, *cells]
 
 
 if __name__ == "__main__":
@@ -72,5 +84,5 @@ if __name__ == "__main__":
         "Seconds",
         "Met",
     ]
-    rows = [row for name in CASES for row in compare(name)]
+    rows = [row for name in CASES for row in rows_for(name)]
     pages.fill("performance.md", "benchmarks.pinn", pages.table(header, rows))

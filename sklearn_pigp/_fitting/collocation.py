@@ -56,10 +56,12 @@ def fit_with_constraints(
         outcome, coarse = _refined(outcome, ordinary, search, fit, refinable)
         if priors := anchors(outcome[0], outcome[1][0]):
             final = replace(outcome[0], strain=0.0)
-            outcome = fit(*restarted(outcome, final, priors, search), replace(search, local=True))
+            is_dear = final.size > _MAX_SEARCHED_ROWS or bool(final.system.expanded)
+            again = replace(search, local=search.local or is_dear)
+            outcome = fit(*restarted(outcome, final, priors, search), again)
     problem, modes, findings = outcome
     theta = problem.space.theta_at(modes[0].point[None])
-    missed = check_reproduced(problem, theta, unsettled=bool(coarse))
+    missed = check_reproduced(problem, theta, exhausted=bool(coarse and refinable))
     return problem, modes, [*findings, *missed, *coarse, *_check_domain(problem)]
 
 

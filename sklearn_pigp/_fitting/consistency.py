@@ -58,16 +58,18 @@ def check_consistent(problem: GPProblem) -> None:
             )
 
 
-def check_reproduced(problem: GPProblem, theta: Array, *, unsettled: bool = False) -> list[Finding]:
+def check_reproduced(problem: GPProblem, theta: Array, *, exhausted: bool = False) -> list[Finding]:
     """Find exact rows that the fit could satisfy only by leaning on its jitter.
 
-    A fit whose grid is `unsettled` may instead have hidden a contradiction between the points.
+    A fit that has `exhausted` the grid may instead have spread a contradiction over its points.
     """
     worst, culprits = _misses(problem, theta, with_readings=True)
-    if (worst > _CONTRADICTED or unsettled) and problem.grid and not problem.system.expanded:
+    if (worst > _CONTRADICTED or exhausted) and problem.grid and not problem.system.expanded:
         # If a flexible prior fails too, and no less on a finer grid, the equations are at fault.
         (coarse, _), (fine, stubborn) = (_flexible_misses(problem, theta, g) for g in (1, GROWTH))
-        if fine > max(_CONTRADICTED, 0.8 * coarse):
+        # Spread over more points, a contradiction shrinks with their spacing, but no faster.
+        is_spread = exhausted and fine > max(_MISSED, 0.9 * coarse / GROWTH)
+        if is_spread or fine > max(_CONTRADICTED, 0.8 * coarse):
             raise ValueError(
                 f"No smooth function satisfies {listed(stubborn)} together, so the system "
                 "contradicts itself. Correct or remove a condition. If the solution changes too "

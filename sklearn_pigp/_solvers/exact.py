@@ -14,10 +14,11 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.markov import LINEAR_TIME
 from .._gp.model import Model
-from .._gp.rows import Rows, collapse
+from .._gp.rows import Rows
 from .factors import invert_factors, precision_minus_outer
 from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditioned, LeftOut, column_squares, diagonals
+from .replicates import Merged
 
 MAX_ROWS = 20_000
 # A batch is evaluated in parts whose matrices stay in the processor's cache.
@@ -40,11 +41,9 @@ class ExactSolver:
         strain: float = 0.0,
     ) -> None:
         self.model, self._readings, self._constraints = model, readings, constraints
-        self._raw = model.rows(readings)
-        merged = [collapse(rows, noise_free=model.is_noise_free(rows)) for rows in self._raw]
-        self._merged = merged
+        self._merged = Merged(model, readings)
         # Known rows come first, so the factor's tail is p(y | known).
-        groups = sorted([*constraints, *(rows for rows, _ in merged)], key=lambda r: not r.known)
+        groups = sorted([*constraints, *self._merged.groups], key=lambda r: not r.known)
         self.size = sum(map(len, groups))
         _check_size(self.size, model)
         self._n_known = sum(len(rows) for rows in groups if rows.known)
@@ -58,21 +57,7 @@ class ExactSolver:
         for rows, span in zip(groups, self._gram.spans, strict=True):
             if rows.noise is not None:
                 self._noise_weights[names.index(rows.noise), span] = rows.weights
-        scatter = [
-            (
-                names.index(str(rows.noise)),
-                r.n_extra,
-                r.squares,
-                1e-8 * model.scales.size[rows.label],
-            )
-            for rows, r in merged
-            if r.n_extra and not rows.known
-        ]
-        columns, self._n_extra, self._squares, self._floor = np.array(scatter).reshape(-1, 4).T
-        self._scatter_columns = columns.astype(int)
-        n_scored = self.size - self._n_known + self._n_extra.sum()
-        self._constant = sum(r.log_constant for rows, r in merged if not rows.known)
-        self._constant -= n_scored * math.log(2 * math.pi) / 2
+        self._constant = -(self.size - self._n_known) * math.log(2 * math.pi) / 2
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(ExactSolver, strain=self._strain), (
@@ -89,15 +74,7 @@ class ExactSolver:
         values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
         for part in pieces(len(theta), _CACHED_ENTRIES // self.size**2):
             values[part], gradients[part] = self._log_density(theta[part], gradient)
-        if len(self._scatter_columns):
-            # Scatter among replicates. The floor bounds the likelihood of identical ones.
-            noise = theta[:, self._scatter_columns]
-            variance = noise**2 + self._floor**2
-            misfit = self._squares / variance
-            values -= 0.5 * (misfit + self._n_extra * np.log(variance)).sum(axis=1)
-            gradients[:, self._scatter_columns] += (misfit - self._n_extra) * noise / variance
-        values[~np.isfinite(values + gradients.sum(axis=1))] = -np.inf
-        return values + self._constant, gradients
+        return self._merged.with_scatter(theta, values + self._constant, gradients)
 
     def condition(self, theta: Array) -> Conditioned:
         inverse = invert_factors(self._covariance(theta)[0])
@@ -107,26 +84,7 @@ class ExactSolver:
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         conditional = self.condition(theta)
         precision = column_squares(conditional.inverse_factor)
-        alpha = (conditional.shift[:, None] @ conditional.inverse_factor)[:, 0]
-        span_of = dict(zip(map(id, self._gram.groups), self._gram.spans, strict=True))
-        results = []
-        for rows, (merged, replicates) in zip(self._raw, self._merged, strict=True):
-            if rows.known:
-                continue
-            row = span_of[id(merged)].start + replicates.merged_row
-            residuals, variances = alpha[:, row] / precision[:, row], 1 / precision[:, row]
-            if replicates.n_extra:
-                noise = theta[:, [self.model.space.names.index(str(rows.noise))]] ** 2
-                merged_noise = noise * merged.weights[replicates.merged_row]
-                # A replicate holds `share` of its merged row's precision; the rest stays in.
-                share = merged.weights[replicates.merged_row] / rows.weights
-                kept = 1 - share + share * merged_noise * precision[:, row]
-                from_mean = rows.values - merged.values[replicates.merged_row]
-                many = np.bincount(replicates.merged_row)[replicates.merged_row] > 1
-                residuals[:, many] = ((from_mean + merged_noise * alpha[:, row]) / kept)[:, many]
-                variances[:, many] = (noise * rows.weights / kept)[:, many]
-            results.append(LeftOut(rows, residuals, variances))
-        return results
+        return self._merged.left_out(theta, conditional.basis, conditional.weights, precision)
 
     def _covariance(self, theta: Array) -> tuple[Array, Pullback]:
         matrices, pullback = self._gram.covariance(theta)

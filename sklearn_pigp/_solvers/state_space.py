@@ -12,16 +12,16 @@ from .._autodiff import Level, constant, symbol
 from .._base.batches import pieces
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.blocks import spans
 from .._gp.covariance import mean_of
 from .._gp.engine.records import ADJOINT, FILTER
 from .._gp.markov import typical_state_size, why_not_markov
 from .._gp.model import Model
 from .._gp.processes import Processes
 from .._gp.row_functions import RowFunction
-from .._gp.rows import Rows, collapse
+from .._gp.rows import Rows
 from .._gp.track import Track
 from .interface import LeftOut
+from .replicates import Merged
 from .smoothed import BATCH_ENTRIES, Smoothed
 
 # Below this many rows, loading the filter costs more than it saves.
@@ -47,9 +47,8 @@ class StateSpaceSolver:
 
     def __init__(self, model: Model, readings: Readings, constraints: Sequence[Rows]) -> None:
         self.model, self._readings, self._constraints = model, readings, constraints
-        self._raw = model.rows(readings)
-        self._merged = [_without_twins(model, rows) for rows in self._raw]
-        self._runs = FilteredRuns(model, [[*constraints, *(rows for rows, _ in self._merged)]])
+        self._merged = Merged(model, readings)
+        self._runs = FilteredRuns(model, [[*constraints, *self._merged.groups]])
         self.size = equivalent_order(model, self._runs.n_rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,8 +60,7 @@ class StateSpaceSolver:
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients = self._runs.log_likelihood(theta[:, None], gradient)
-        failed = ~np.isfinite(values[:, 0] + gradients[:, 0].sum(axis=1))
-        return np.where(failed, -np.inf, values[:, 0]), gradients[:, 0]
+        return self._merged.with_scatter(theta, values[:, 0], gradients[:, 0])
 
     def condition(self, theta: Array) -> Smoothed[Model]:
         rows = self._runs.whole
@@ -70,13 +68,7 @@ class StateSpaceSolver:
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         process = self.condition(theta)
-        variances, placed = 1 / process.precisions(), spans(process.basis)[len(self._constraints) :]
-        residuals = process.weights * variances
-        return [
-            LeftOut(rows, residuals[:, span][:, merged], variances[:, span][:, merged])
-            for rows, (_, merged), span in zip(self._raw, self._merged, placed, strict=True)
-            if not rows.known
-        ]
+        return self._merged.left_out(theta, process.basis, process.weights, process.precisions())
 
 
 class FilteredRuns:
@@ -86,8 +78,7 @@ class FilteredRuns:
         by_kind: dict[Any, list[tuple[int, Rows]]] = {}
         for run, groups in enumerate(sets):
             for rows in groups:
-                own = rows if rows.source is None else _without_twins(model, rows)[0]
-                by_kind.setdefault((rows.label, rows.noise, rows.form), []).append((run, own))
+                by_kind.setdefault((rows.label, rows.noise, rows.form), []).append((run, rows))
         self._kinds = [_joined(parts) for parts in by_kind.values()]
         self._model, self._n_runs = model, len(sets)
         self.n_rows = sum(len(rows) for rows, _ in self._kinds)
@@ -161,14 +152,6 @@ class _Readings:
                     theta, by_noise if weights is None else by_noise * weights, swept.gradient
                 )
         return swept.values, swept.gradient - through_means
-
-
-def _without_twins(model: Model, rows: Rows) -> tuple[Rows, Any]:
-    """Noise-free readings at one point count once. With them comes where each reading went."""
-    if not model.is_noise_free(rows):
-        return rows, slice(None)
-    merged, replicates = collapse(rows, noise_free=True)
-    return merged, replicates.merged_row
 
 
 def _joined(parts: Sequence[tuple[int, Rows]]) -> tuple[Rows, Array]:
