@@ -89,8 +89,8 @@ def oscillator(seed=0, domain=None):
     return PhysicsInformedGPRegressor(operator), t[:, None], y
 
 
-def heater(kernel=None, discrepancy=None):
-    data = datasets.fetch_tclab(DATA / "published", download_if_missing=False).iloc[::8]
+def heater(kernel=None, discrepancy=None, step=8):
+    data = datasets.fetch_tclab(DATA / "published", download_if_missing=False).iloc[::step]
     operator = DifferentialOperator(
         "Q1 = (a2 * diff(T1, Time, 2) + a1 * diff(T1, Time) + T1 - 22.2) / K",
         ["Time"],

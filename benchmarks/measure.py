@@ -18,10 +18,11 @@ import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
 from scipy.integrate import solve_ivp  # noqa: E402
 from scipy.linalg import lapack  # noqa: E402
+from scipy.optimize import least_squares  # noqa: E402
 from sklearn.base import clone  # noqa: E402
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # noqa: E402
 
-from benchmarks import cases, group_cases, ode_cases  # noqa: E402
+from benchmarks import cases, group_cases, long_cases, ode_cases  # noqa: E402
 from sklearn_pigp import (  # noqa: E402
     DifferentialOperator,
     ODERegressor,
@@ -29,8 +30,10 @@ from sklearn_pigp import (  # noqa: E402
     SparsePIGPRegressor,
     datasets,
 )
-from sklearn_pigp.kernels import RBF  # noqa: E402
+from sklearn_pigp.kernels import RBF, Matern  # noqa: E402
 from sklearn_pigp.priors import LogNormal, LogUniform, Normal  # noqa: E402
+
+POSTERIORS = cases.POSTERIORS | {"lynx_hare": ode_cases.lynx_hare, "theoph": group_cases.theoph}
 
 
 def timed(function, repeats=1):
@@ -74,21 +77,19 @@ def posterior(name, seed):
 
     import sklearn_pigp._inference.nuts  # noqa: F401
 
-    model, X, y = cases.POSTERIORS[name]()
+    model, X, y = POSTERIORS[name]()
     called = time.perf_counter()
     draws = model.fit(X, y).sample_posterior(random_state=int(seed))
     finished = time.perf_counter()
-    points = np.random.default_rng(0).random((1000, X.shape[1] - 1))
-    return {
-        "seconds": finished - called,
-        "with_imports": finished - STARTED,
-        "predict": timed(lambda: draws.predict(points, return_std=True, output=0)),
-        **health(draws),
-    }
+    result = {"seconds": finished - called, "with_imports": finished - STARTED, **health(draws)}
+    if name == "table1":
+        points = np.random.default_rng(0).random((1000, 1))
+        result["predict"] = timed(lambda: draws.predict(points, return_std=True, output=0))
+    return result
 
 
 def stuck_chains(name):
-    model, X, y = cases.POSTERIORS[name]()
+    model, X, y = POSTERIORS[name]()
     runs = pd.DataFrame(
         health(model.set_params(random_state=seed).fit(X, y).sample_posterior())
         for seed in range(10)
@@ -196,6 +197,57 @@ def ode_gradient():
 
     ours, theirs = np.median([(timed(call, 21), timed(peer, 3)) for _ in range(15)], axis=0)
     return {"ours": ours, "peer": theirs}
+
+
+def ode_fit():
+    """The peer starts a tenth away from the answer, and minimises the same log-residuals."""
+    model, X, y = ode_cases.lynx_hare()
+    found = model.fit(X, y).params_
+    names = "alpha", "beta", "gamma", "delta", "initial.hare", "initial.lynx"
+
+    def residuals(values):
+        alpha, beta, gamma, delta, *start = values
+        solution = solve_ivp(
+            lambda t, u: [(alpha - beta * u[1]) * u[0], (delta * u[0] - gamma) * u[1]],
+            (0, 20),
+            start,
+            t_eval=X.t.to_numpy(),
+            rtol=model.rtol,
+            atol=1e-3 * model.rtol,
+        )
+        return np.log(solution.y.T / y.to_numpy()).ravel()
+
+    def peer():
+        least_squares(residuals, [1.1 * found[name] for name in names], x_scale="jac")
+
+    pairs = [(timed(lambda: model.fit(X, y)), timed(peer)) for _ in range(7)]
+    return dict(zip(("ours", "peer"), np.median(pairs, axis=0), strict=True))
+
+
+def long_scaling(n_rows):
+    """Memory is the whole process's peak, with the data, the fit and a prediction."""
+    model, X, y = long_cases.heartbeats(int(n_rows) // 200)
+    clone(model).fit(X[:3000], y[:3000])
+    fit, call = timed(lambda: model.fit(X, y)), gradient_call(model)
+    model.predict(X[::10], return_std=True, output="P")
+    return {"fit": fit, "gradient": timed(call, 15), "memory": peak_megabytes()}
+
+
+def quasiseparable(nu):
+    from benchmarks.peers.quasiseparable import VALUES, t, y
+
+    model = PhysicsInformedGPRegressor(kernel=Matern(nu=float(nu))).fit(t[:, None], y)
+    names = "kernel.amplitude", "kernel.length_scale", "mean.y", "noise.y"
+    problem = model._fit.problem
+    theta = problem.theta(dict(zip(names, VALUES, strict=True)))
+    value = problem.log_likelihood(theta)[0][0]
+    return {"seconds": timed(lambda: problem.log_likelihood(theta), 15), "value": value}
+
+
+def heater(solver):
+    model, X, y = cases.heater(Matern(), step=1)
+    seconds = timed(lambda: model.set_params(solver=solver).fit(X, y))
+    return {"seconds": seconds, "a1": model.params_["a1"]}
 
 
 def ode_scaling(n_rows):

@@ -7,6 +7,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,14 @@ from benchmarks.cases import DATA
 
 ROOT = Path(__file__).parents[1]
 PLACE = "performance.md", "make bench"
-PEER_SECONDS = 300
-MODELS = {"table1": ("Table 1", 20), "patient": ("patient", 8), "heat": ("heat", 8)}
+# A title, the target, the peer's script, and the seconds after which it is stopped.
+MODELS = {
+    "table1": ("Table 1", 50, "numpyro_posterior.py", 300),
+    "patient": ("patient", 30, "numpyro_posterior.py", 300),
+    "heat": ("heat", 20, "numpyro_posterior.py", 300),
+    "lynx_hare": ("lynx and hare", 10, "numpyro_odes.py", 100),
+    "theoph": ("theophylline", 2, "numpyro_odes.py", 100),
+}
 
 
 def output_of(*command, timeout=None, **environment):
@@ -37,8 +44,8 @@ def output_of(*command, timeout=None, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def ours(*arguments):
-    return output_of(sys.executable, "-m", "benchmarks.measure", *arguments)
+def ours(*arguments, **environment):
+    return output_of(sys.executable, "-m", "benchmarks.measure", *arguments, **environment)
 
 
 def peer(name, script, *arguments, **environment):
@@ -57,52 +64,46 @@ def row(what, measured, against, ratio, target, met):
 
 
 def numpyro(name, seed):
+    script, limit = MODELS[name][2:]
     try:
         # Its parallel chains are several times faster when BLAS has one thread.
-        return peer(
-            "numpyro",
-            "numpyro_posterior.py",
-            name,
-            seed,
-            DATA,
-            timeout=PEER_SECONDS,
-            OPENBLAS_NUM_THREADS="1",
-        )
+        return peer("numpyro", script, name, seed, DATA, timeout=limit, OPENBLAS_NUM_THREADS="1")
     except subprocess.TimeoutExpired:
         # Scored in its favour: as if it had just finished, with every draw independent.
         print("NumPyro was stopped:", name, seed, flush=True)
-        return {
-            "seconds": PEER_SECONDS,
-            "with_imports": PEER_SECONDS,
-            "ess": 2000,
-            "r_hat": float("nan"),
-        }
+        return {"seconds": limit, "with_imports": limit, "ess": 2000, "r_hat": float("nan")}
 
 
 def sampling(name):
-    title, target = MODELS[name]
+    title, target, _, limit = MODELS[name]
     runs, peers = [], []
-    for seed in range(3):
-        runs.append(ours("posterior", name, seed))
-        peers.append(numpyro(name, seed))
+    # The first run finds no compiled code on disk, as after installing.
+    with tempfile.TemporaryDirectory() as cache:
+        for seed in range(3):
+            runs.append(ours("posterior", name, seed, NUMBA_CACHE_DIR=cache))
+            # Two stopped runs already set the median's bound.
+            is_settled = seed == 2 and all(each and each["seconds"] == limit for each in peers)
+            peers.append(peers[0] if is_settled else numpyro(name, seed))
     if None in peers:
         yield row(f"ESS/s, {title}", "", "NumPyro could not be installed", "", "", False)
         return
     mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
-    stopped = int((theirs.seconds == PEER_SECONDS).sum())
+    stopped = int((theirs.seconds == limit).sum())
     less, more = ("< ", "> ") if stopped > 1 else ("", "")
-    for clock, label in (("seconds", ""), ("with_imports", ", with imports")):
-        a, b = ((each.ess / each[clock]).median() for each in (mine, theirs))
-        cells = row(
+    for own, clock, label, wanted in (
+        (mine, "seconds", "", target),
+        (mine, "with_imports", ", with imports", 25 if name == "table1" else None),
+        (mine[:1], "seconds", ", first run after installing", None),
+    ):
+        a, b = ((each.ess / each[clock]).median() for each in (own, theirs))
+        cells = (
             f"ESS/s, {title}{label}",
-            f"{a:.0f} (in {mine[clock].median():.1f} s)",
+            f"{a:.0f} (in {own[clock].median():.1f} s)",
             f"NumPyro {less}{b:.1f} (in {more}{theirs[clock].median():.0f} s)",
             f"{more}{a / b:.1f}",
-            f"≥ {target}",
-            a / b >= target,
         )
-        yield [*cells[:4], "", ""] if label else cells
-    against = f"stopped in {stopped} of 3 runs" if stopped else f"{theirs.r_hat.max():.3f}"
+        yield row(*cells, f"≥ {wanted}", a / b >= wanted) if wanted else [*cells, "", ""]
+    against = "stopped" if stopped > 1 else f"{theirs.r_hat.max():.3f}"
     what = f"Largest R-hat in those runs, {title}"
     yield [what, f"{mine.r_hat.max():.3f}", f"NumPyro {against}", "", "", ""]
     if name == "table1":
@@ -114,7 +115,7 @@ def sampling(name):
 
 
 def chains():
-    for name, (title, _) in MODELS.items():
+    for name, (title, *_) in MODELS.items():
         worst = ours("stuck_chains", name)
         met = worst["ess"] >= 400 and worst["r_hat"] <= 1.02 and worst["divergent"] < 0.005
         measured = f"{worst['ess']:.0f}, {worst['r_hat']:.3f}, {worst['divergent']:.2%}"
@@ -139,7 +140,9 @@ def exact():
             f"{got['ours']:.3g} s; log-likelihood {got['gain']:+.4f}",
             f"scikit-learn {got['peer']:.3g} s",
         )
-        yield row(what, *cells, f"{ratio:.1f}", "≥ 2", ratio >= 2 and got["gain"] > -1e-5)
+        target = 4 if n_rows == 200 else 5
+        is_met = ratio >= target and got["gain"] > -1e-5
+        yield row(what, *cells, f"{ratio:.1f}", f"≥ {target}", is_met)
     for richer in (0, 1):
         got = ours("exact_gradient", richer)
         ratio, what = (
@@ -241,7 +244,7 @@ def sgpr():
     )
     ratio = seconds.min() / mine
     what = "VFE value and gradient, 100,000 rows, 50 points"
-    yield row(what, f"{mine:.3f} s", against, f"{ratio:.1f}", "≥ 2", ratio >= 2)
+    yield row(what, f"{mine:.3f} s", against, f"{ratio:.1f}", "≥ 3", ratio >= 3)
 
 
 def dask():
@@ -259,6 +262,12 @@ def ode():
         (f"{1e3 * got['ours']:.2f} ms", f"`solve_ivp`, value alone, {1e3 * got['peer']:.1f} ms"),
     )
     yield row("ODE value and gradient, lynx and hare", *cells, f"{ratio:.0f}", "≥ 20", ratio >= 20)
+    got = ours("ode_fit")
+    ratio, cells = (
+        got["ours"] / got["peer"],
+        (f"{got['ours']:.2f} s", f"`least_squares` from near the answer {got['peer']:.2f} s"),
+    )
+    yield row("`fit` from the priors, lynx and hare", *cells, f"{ratio:.1f}", "≤ 3", ratio <= 3)
     yield from growth(
         "ODE gradient", "ode_scaling", "rows", (10**4, 10**5, 10**6), ("gradient", "memory")
     )
@@ -270,8 +279,32 @@ def groups():
     )
 
 
+def long():
+    sizes = 10**4, 10**5, 10**6
+    last = yield from growth(
+        "State-space gradient", "long_scaling", "rows", sizes, ("gradient", "fit")
+    )
+    what, peak = "Peak memory of that fit and a prediction", last["memory"]
+    yield row(what, f"{peak:.0f} MB", "", "", "< 1 GB", peak < 1000)
+    for name, nu, target in (("tinygp", 2.5, 5), ("celerite2", 1.5, None)):
+        what = f"Value and gradient, Matérn {2 * nu:.0f}/2, 100,000 rows"
+        mine, theirs = ours("quasiseparable", nu), peer("tinygp", "quasiseparable.py", name)
+        if theirs is None:
+            yield row(what, "", f"{name} could not be installed", "", "", False)
+            continue
+        ratio = theirs["seconds"] / mine["seconds"]
+        times = f"{1e3 * mine['seconds']:.0f} ms", f"{name} {1e3 * theirs['seconds']:.0f} ms"
+        cells = what, *times, f"{ratio:.1f}"
+        agrees = abs(mine["value"] / theirs["value"] - 1) < 1e-6
+        yield row(*cells, f"≥ {target}", ratio >= target and agrees) if target else [*cells, "", ""]
+    mine, dense = (ours("heater", solver) for solver in ("auto", "dense"))
+    ratio, agrees = dense["seconds"] / mine["seconds"], abs(mine["a1"] / dense["a1"] - 1) < 0.01
+    cells = f"{mine['seconds']:.1f} s", f"our dense solver {dense['seconds']:.0f} s", f"{ratio:.0f}"
+    yield row("`fit` of the heater's whole record", *cells, "≥ 20", ratio >= 20 and agrees)
+
+
 def growth(title, measurement, unit, sizes, judged):
-    """Rows for tenfold sizes, with the growth of each of the `judged` figures."""
+    """Rows for tenfold sizes, with the growth of the `judged` figures. Returns the last's."""
     previous = None
     for size in sizes:
         got = ours(measurement, size)
@@ -286,12 +319,13 @@ def growth(title, measurement, unit, sizes, judged):
         else:
             yield [*cells, "", "", "", ""]
         previous = got
+    return previous
 
 
 SECTIONS = {name: partial(sampling, name) for name in MODELS}
 SECTIONS |= {
     part.__name__: part
-    for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode, groups)
+    for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode, groups, long)
 }
 
 if __name__ == "__main__":

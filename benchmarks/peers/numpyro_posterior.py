@@ -102,25 +102,27 @@ def heat(data):
     observe([uu, uf, ff], [mean, 0.0], noises, u, f)
 
 
-def main(name, seed, folder):
-    data = pd.read_csv(Path(folder) / f"{name}.csv")
-    model = {"table1": table1, "patient": patient, "heat": heat}[name]
+def report(model, seed, **options):
     called = time.perf_counter()
     mcmc = MCMC(
-        NUTS(lambda: model(data)), num_warmup=500, num_samples=500, num_chains=4, progress_bar=False
+        NUTS(model, **options), num_warmup=500, num_samples=500, num_chains=4, progress_bar=False
     )
     mcmc.run(jax.random.PRNGKey(int(seed)))
     draws = {key: np.asarray(value) for key, value in mcmc.get_samples(group_by_chain=True).items()}
     finished = time.perf_counter()
+    columns = [each.T for values in draws.values() for each in values.reshape(4, 500, -1).T]
     result = {
         "seconds": finished - called,
         "with_imports": finished - STARTED,
-        "ess": min(float(arviz.ess(values, method="bulk")) for values in draws.values()),
-        "r_hat": max(float(arviz.rhat(values)) for values in draws.values()),
+        "ess": min(float(arviz.ess(values, method="bulk")) for values in columns),
+        "r_hat": max(float(arviz.rhat(values)) for values in columns),
         "means": {key: float(values.mean()) for key, values in draws.items()},
     }
     print(json.dumps(result))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    name, seed, folder = sys.argv[1:]
+    data = pd.read_csv(Path(folder) / f"{name}.csv")
+    model = {"table1": table1, "patient": patient, "heat": heat}[name]
+    report(lambda: model(data), seed)

@@ -18,7 +18,7 @@ from .expression import Atom, Expression, Level, Monomial
 from .recording import derivative, evaluate_atom, power_of
 
 # exp is ten times slower where it underflows, and e⁻³⁰⁰ is as good as zero.
-_LOWEST_EXPONENT = -300.0
+LOWEST_EXPONENT = -300.0
 # Functions whose slope is finite wherever their value is.
 _SMOOTH = ("exp", "sin", "cos", "unexpanded")
 
@@ -68,6 +68,12 @@ class Program:
     def run(self, coefficients: Array, bases: Bases) -> Run:
         return Run(self, coefficients, bases)
 
+    def gradient(self, coefficients: Array, moments: Array) -> Array:
+        """From the weighted sums that `Run.gradient` or a tape takes over the rows."""
+        entries = moments.take(self._moment_of_entry, axis=1)
+        entries *= coefficients[:, self._gradient_columns]
+        return entries @ self._name_of_entry
+
     def _plan(self, expression: Expression) -> list[_Product]:
         products = []
         for mixed, by_data in _split(expression).items():
@@ -103,6 +109,29 @@ class Program:
         self._gradient_columns = slice(len(self._coefficients), None)
         self._coefficients.extend(entry[2] for entry in entries)
         self._name_of_entry = np.eye(len(names))[[entry[3] for entry in entries]]
+
+
+class JointPrograms:
+    """The work on parameters alone, for several programs at once.
+
+    Their coefficients lie end to end from `starts`, and their moments likewise.
+    """
+
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.starts = np.cumsum([0, *(len(p._coefficients) for p in programs)])
+        expressions = [each for p in programs for each in p._coefficients]
+        self.coefficients = _CoefficientTable(expressions, programs[0]._table._names)
+        moments, columns, first = [], [], 0
+        for program, start in zip(programs, self.starts, strict=False):
+            moments.append(first + program._moment_of_entry)
+            columns.append(start + np.arange(len(program._coefficients))[program._gradient_columns])
+            first += sum(len(basis) for _, basis in program._moments)
+        self._moments, self._columns = np.concatenate(moments), np.concatenate(columns)
+        self._names = np.vstack([program._name_of_entry for program in programs])
+
+    def gradient(self, coefficients: Array, moments: Array) -> Array:
+        entries = moments.take(self._moments, axis=1) * coefficients.take(self._columns, axis=1)
+        return entries @ self._names
 
 
 class Bases(dict[tuple[Monomial, ...], Array]):
@@ -207,9 +236,7 @@ class Run:
         joined = np.concatenate(moments, axis=1)
         if program._may_have_cusp and np.isnan(joined).any() and np.isfinite(weights).all():
             joined = self._moments_at_cusps(weights)
-        entries = joined.take(program._moment_of_entry, axis=1)
-        entries *= self._coefficients[:, program._gradient_columns]
-        return entries @ program._name_of_entry
+        return program.gradient(self._coefficients, joined)
 
     def _moments_at_cusps(self, weights: Array) -> Array:
         """The moments, with 0 × ∞ taken as 0.
@@ -269,7 +296,7 @@ class Run:
             return np.asarray(function(*arguments), dtype=float)
         # Mixed values are fresh arrays, so this one can be overwritten.
         (exponent,) = arguments
-        return np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent)
+        return np.exp(np.maximum(exponent, LOWEST_EXPONENT, out=exponent), out=exponent)
 
     def _wave(self, atom: Atom) -> tuple[Array, Array]:
         """The sine and cosine of the atom's argument; derivatives need both.

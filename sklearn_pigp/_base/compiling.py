@@ -28,6 +28,11 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(function, **options))
 
 
+def in_order(function: _Function) -> _Function:
+    """As `inlined`, for one that relies on the order of its sums."""
+    return cast(_Function, numba.njit(function, **_INNER, forceinline=True, fastmath={"contract"}))
+
+
 def entry_point(function: _Function) -> _Function:
     """For one that Python calls. It is kept on disk, with all that it calls, if it can be."""
     # Numba watches only the function's own file for changes.

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.cores import using_cores
 from .._base.finding import Finding
 from .._base.messages import check_choice, check_count, warn
 from .._base.progress import is_watched, progress_bar
@@ -123,9 +124,10 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
 
         shown = bool(self.verbose) or (problem.summary.n_rows >= 10_000 and is_watched())
         delay = 0 if self.verbose else _SLOW_SECONDS
-        with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
-            problem, modes, findings = self._solve(problem, replace(search, tick=tick))
-        checked = check_fit(problem, modes, with_prior=search.with_prior)
+        with using_cores(self.n_jobs):
+            with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
+                problem, modes, findings = self._solve(problem, replace(search, tick=tick))
+            checked = check_fit(problem, modes, with_prior=search.with_prior)
         findings = [*stacked, *problem.doubts_of_setting(), *findings, *checked]
         for finding in findings:
             warn(

@@ -28,7 +28,7 @@ from .._gp.rows import distinct
 from .._operators import DifferentialOperator, Equations, System, Warp
 from .._problems.gp import GPProblem
 from .._problems.known_functions import typical_signals
-from .._solvers.state_space import is_faster
+from .._solvers.state_space import FEWEST_ROWS, is_faster
 from .base import BaseCalibrator, fitted_operator
 
 
@@ -85,7 +85,9 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     n_restarts_optimizer : "auto" or int
         Starts besides the first. "auto" also scans physical parameters and periods for peaks.
     n_jobs : int, optional
-        Processes for the restarts.
+        Processes for the restarts, and threads for the chains, counted as in scikit-learn. With
+        None the restarts stay in this process, and the threads take the cores that are idle: all,
+        or inside a parallel search that worker's share. Results do not depend on it.
     verbose : int
         If nonzero, show progress on standard error: as bars, or as lines if it is piped.
     random_state : int, RandomState or Generator, optional
@@ -204,6 +206,10 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     def _with_solver(self, problem: GPProblem) -> GPProblem:
         check_choice("solver", self.solver, ("auto", "dense", "state-space"))
         problem = replace(problem, detail=detail_of(problem.readings))
+        if self.solver == "dense" or (
+            self.solver == "auto" and len(problem.readings) < FEWEST_ROWS
+        ):
+            return problem
         model, readings = problem.model, problem.readings
         if self.solver == "state-space" and (
             cause := why_not_markov(model.n_inputs, model.formulas)

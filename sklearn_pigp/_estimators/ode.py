@@ -61,7 +61,7 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
     n_restarts_optimizer : "auto" or int
         Starts besides the first. "auto" adds more while the residuals show a pattern.
     n_jobs : int, optional
-        Threads for the integrations.
+        Threads for the integrations. None takes the idle cores.
 
     Attributes
     ----------

@@ -30,7 +30,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
 
     Time grows in proportion to the rows, and memory beyond the data does not grow with them. X and
     y may be Dask collections. The settings not listed here are the exact estimator's, but it
-    takes no `group_column` and has no `solver`.
+    takes no `group_column`, and its `solver` is never "state-space".
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     optimize_inducing : bool
         Optimise given or counted points together with the parameters, then hold them fixed.
     n_jobs : int, optional
-        Threads for the chunks of rows.
+        Threads for the chunks of rows. None takes the idle cores.
 
     Attributes
     ----------
@@ -67,6 +67,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         group_column: str | int | None = None,
         n_collocation: str | int | Mapping[str, int] = "auto",
         warp: str | Mapping[str, str] | None = "auto",
+        solver: str = "auto",
         inference: str = "map",
         n_draws: int = 400,
         n_warmup: int | str = "auto",
@@ -93,6 +94,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             group_column=group_column,
             n_collocation=n_collocation,
             warp=warp,
+            solver=solver,
             inference=inference,
             n_draws=n_draws,
             n_warmup=n_warmup,
@@ -135,6 +137,12 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         )
 
     def _with_solver(self, problem: Any) -> Any:
+        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
+        if self.solver == "state-space":
+            raise ValueError(
+                'solver="state-space" is exact and needs no inducing points. Use it in '
+                "PhysicsInformedGPRegressor."
+            )
         return problem
 
     def _solve(self, problem: Any, search: Search) -> Outcome[SparseProblem]:

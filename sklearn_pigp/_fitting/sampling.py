@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.batches import pieces
+from .._base.cores import using_cores
 from .._base.finding import Finding
 from .._base.messages import check_count, listed, warn
 from .._base.progress import progress_bar
@@ -19,7 +20,7 @@ from .._problems.interface import Parametric, Problem
 from .._results.approximation import approximate
 from .._results.posterior import Posterior
 
-_AUTOMATIC_WARMUP, _DRAWS_AT_ONCE = 100, 400
+_AUTOMATIC_WARMUP, _DRAWS_AT_ONCE, _STEPS_PER_DRAW = 100, 400, 7
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Sampling:
     target_accept: float
     n_prediction_draws: int | None
     verbose: bool
+    n_jobs: int | None
 
     def __post_init__(self) -> None:
         check_count("n_draws", self.n_draws, 1)
@@ -52,7 +54,7 @@ def draw_posterior(
     """`mode` is the best parameter vector that the optimiser found."""
     space, statistics, new = problem.space, dict[str, Array](), list[Finding]()
     shape = sampling.n_chains, sampling.n_draws
-    with problem.threads():
+    with problem.threads(), using_cores(sampling.n_jobs):
         point = space.coordinates(mode)
         population = problem.population(point)
         gaussian = approximate(population, point[: len(space.shared.learned)])
@@ -108,7 +110,7 @@ def _run_nuts(
     total = n_warmup + sampling.n_draws
     with progress_bar("Sampling", "draw", shown=sampling.verbose, total=total) as tick:
         chains = sample(
-            problem.density(),
+            problem.sampling_density(_STEPS_PER_DRAW * total * sampling.n_chains),
             start,
             n_draws=sampling.n_draws,
             n_warmup=n_warmup,

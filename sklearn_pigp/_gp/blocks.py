@@ -4,8 +4,9 @@ Each class has `value`, and `gradient(weights)`: that of Σ weights × value, by
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Block:
     def gradient(self, weights: Array) -> Array:
         return self._run.gradient(weights.reshape(len(weights), -1))
 
+    def pull(self, weights: Array, n_slopes: int) -> tuple[Array, Array]:
+        """The gradient, and along a last axis the first so many `slope_sums`."""
+        sums = np.empty((*weights.shape[:2], n_slopes))
+        for index in range(n_slopes):
+            sums[:, :, index] = self.slope_sums(index, weights)
+        return self.gradient(weights), sums
+
     def _shaped(self, flat: Array) -> Array:
         if flat.shape[1] > 1:
             return flat.reshape(self._shape)
@@ -82,9 +90,9 @@ class Cross:
         programs = [model.covariance(group.form, rows.form, slopes=slopes) for group in groups]
         self._programs = [(program, program.coefficients(theta)) for program in programs]
 
-    def blocks(self, points: Array) -> list[Block]:
+    def blocks(self, points: Array, kind: Callable[..., Any] = Block) -> list[Any]:
         return [
-            Block(*program, group.points[:, None], points[None])
+            kind(*program, group.points[:, None], points[None])
             for program, group in zip(self._programs, self._groups, strict=True)
         ]
 

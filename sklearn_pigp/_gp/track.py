@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._autodiff import Level
+from .._base.cores import Splitter
 from .._base.resources import keep_freed_memory
 from .._base.types import Array
 from .blocks import spans
@@ -47,7 +48,7 @@ class Track:
         n_runs: int = 1,
     ) -> None:
         keep_freed_memory()
-        self.model, self.groups = model, groups
+        self.model, self.groups, self._split = model, groups, Splitter()
         self.runs = runs or [np.broadcast_to(0, len(rows)) for rows in groups]
         times, run_of = np.concatenate([r.points[:, 0] for r in groups]), np.concatenate(self.runs)
         order = np.lexsort((times, run_of)) if n_runs > 1 else np.argsort(times, kind="stable")
@@ -114,13 +115,16 @@ class Track:
 
         longest, width = int(np.diff(self._rows.edges).max()), size * (size + 1)
         length = max(_KEPT_ENTRIES // width, math.isqrt(longest), 1)
-        rooms = (
-            np.empty((10, width + 2)),
-            np.empty((length, width)),
-            np.empty((longest // length + 1, width)),
-        )
+        shapes = (10, width + 2), (length, width), (longest // length + 1, width)
         is_unrolled = len(state.layout) == 1 and self.size >= _UNROLLED_ROWS
-        sweep((0,) * size if is_unrolled else state.layout, mode, self._rows, given, out, *rooms)
+        layout = (0,) * size if is_unrolled else state.layout
+
+        def sweep_some(members: slice, _: slice) -> None:
+            own = records.Inputs(*(each[members] for each in given))
+            into = records.Outputs(*(each[members] for each in out))
+            sweep(layout, mode, self._rows, own, into, *map(np.empty, shapes))
+
+        self._split(sweep_some, batch)
 
         by_theta = np.zeros(theta.shape)
         if gradient:

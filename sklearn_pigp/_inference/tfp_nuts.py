@@ -171,6 +171,7 @@ def _session(graph: Any) -> Any:
     """
     config = tf.compat.v1.ConfigProto(inter_op_parallelism_threads=-1, device_count={"GPU": 0})
     config.experimental.executor_type = _EXECUTOR
-    # Optimising this graph takes longer than it saves.
-    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    # Half of this graph's work is on constants. Other optimisations take longer than they save.
+    config.graph_options.rewrite_options.optimizers.append("constfold")
+    config.graph_options.rewrite_options.meta_optimizer_iterations = 1
     return tf.compat.v1.Session(graph=graph, config=config)

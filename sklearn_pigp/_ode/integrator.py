@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
-from .._base.batches import pieces
+from .._base.cores import Splitter, using_cores
 from .._base.types import Array
 from .._data.signals import Signals
 from .._operators.graph import SIGNAL_KINDS
@@ -32,8 +29,6 @@ from .tape import write_tape
 
 # Each run may take this many steps, and a few more for each output time and change of a signal.
 MAX_STEPS, _STEPS_PER_STOP = 100_000, 20
-# Seconds of work that are worth a thread, and that may pass without a chance to interrupt.
-_THREADED, _UNINTERRUPTED = 2e-3, 0.3
 
 FAILURES = {
     BLEW_UP: "blows up or is undefined",
@@ -58,9 +53,8 @@ class Integrator:
 
     def __init__(self, flow: Flow, kinds: Mapping[str, str], learned: Sequence[str]) -> None:
         self.flow, self._kinds, self._n_learned = flow, kinds, len(learned)
-        self._tape = write_tape(flow, learned)
-        # The seconds that one run took last time. It decides how work is shared, never a result.
-        self._cost = 1e-2
+        slides = any(kinds[channel.signal] == "linear" for channel in flow.channels.values())
+        self._tape, self._split = write_tape(flow, learned, is_steady=not slides), Splitter()
 
     def schedule(
         self, starts: Array, signals: Signals, runs: Array, times: Array, outputs: Array
@@ -122,26 +116,11 @@ class Integrator:
                 self._tape, EXPLICIT, IMPLICIT, *arguments, found[members], outcomes[members]
             )
 
-        self._spread(integrate, len(parameters), len(schedule.starts), n_jobs)
+        with using_cores(n_jobs):
+            self._split(integrate, len(parameters), len(schedule.starts))
         if outcomes.any():
             found[np.repeat(outcomes != SOLVED, np.diff(schedule.queries), axis=1)] = np.nan
         return Solution(found[..., 0], found[..., 1:], outcomes)
-
-    def _spread(
-        self, integrate: Callable[[slice, slice], None], n_members: int, n_runs: int, n_jobs: Any
-    ) -> None:
-        """In parts short enough for Ctrl-C to act between them, and on threads if that pays."""
-        started, total = time.perf_counter(), n_members * n_runs
-        n_threads = effective_n_jobs(n_jobs) if n_jobs and self._cost * total > _THREADED else 1
-        size = max(min(int(_UNINTERRUPTED / self._cost), -(-total // n_threads)), 1)
-        parts = [(m, r) for m in pieces(n_members, size // n_runs) for r in pieces(n_runs, size)]
-        if n_threads == 1:
-            for part in parts:
-                integrate(*part)
-        else:
-            with ThreadPoolExecutor(n_threads) as pool:
-                list(pool.map(integrate, *zip(*parts, strict=True)))
-        self._cost = n_threads * (time.perf_counter() - started) / max(total, 1) + 1e-7
 
     def _work(self, width: int) -> Work:
         size, n_channels, tape = len(self.flow.states), len(self.flow.channels), self._tape
@@ -159,6 +138,7 @@ class Integrator:
             guards=np.empty((GUARD_SAMPLES + 1, n_guards)),
             vectors=np.empty((3, size)),
             matrix=np.empty((size, size)),
+            couplings=np.empty((len(tape.pattern), width)),
             pivots=np.empty(size, dtype=np.int64),
         )
 

@@ -11,24 +11,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._autodiff import Expression, Level, calls_in
+from .._autodiff import Expression, Level, calls_in, derivative
 from .._autodiff.expression import Atom
 from .engine.records import Op, Tape
 from .flow import Flow
 
 
-def write_tape(flow: Flow, learned: Sequence[str]) -> Tape:
-    return _Writer(flow, learned).tape
+def write_tape(flow: Flow, learned: Sequence[str], *, is_steady: bool = False) -> Tape:
+    """`is_steady` says that the signals change only by jumps."""
+    couplings = _constant_couplings(flow) if is_steady else None
+    return _Writer(flow, learned, couplings).tape
 
 
 Slopes = dict[int, int]
+Couplings = dict[tuple[int, int], Expression]
 
 
 class _Writer:
     """Emits each distinct operation once, and differentiates forwards as it goes."""
 
-    def __init__(self, flow: Flow, learned: Sequence[str]) -> None:
-        self._flow, self._values = flow, list[float]()
+    def __init__(self, flow: Flow, learned: Sequence[str], couplings: Couplings | None) -> None:
+        self._flow, self._values, self._couplings = flow, list[float](), couplings
         self._constants: dict[float, int] = {}
         self._static: set[int] = set()
         self._prologue: dict[tuple[int, int, int], int] = {}
@@ -51,6 +54,7 @@ class _Writer:
             (flow.rates, True),
             ([_guard(atom) for atom in self._guards], True),
             ([kick for name in flow.channels for kick in flow.kicks.get(name, no_kick)], False),
+            (list((couplings or {}).values()), False),
             *(([output], False) for output in flow.outputs),
         ]
         written = [self._function(*each) for each in functions]
@@ -76,6 +80,8 @@ class _Writer:
             np.array(self._values),
             self._first_channel,
             self._first_switch,
+            self._couplings is not None,
+            np.array(list(self._couplings or {}), dtype=np.uint32).reshape(-1, 2),
         )
 
     def _function(
@@ -245,6 +251,19 @@ class _Writer:
             case Op.RAMP:
                 return emit(Op.RAMP_SLOPE, result, b)
         return self._zero
+
+
+def _constant_couplings(flow: Flow) -> Couplings | None:
+    """The entries of the rates' Jacobian, if neither the states nor the time enter them."""
+    states, couplings = list(flow.states.values()), {}
+    if _switched_atoms(flow) or any("input 0" in rate.symbols for rate in flow.rates):
+        return None
+    for row, rate in enumerate(flow.rates):
+        for state in filter(rate.symbols.__contains__, states):
+            couplings[row, states.index(state)] = slope = derivative(rate, state)
+            if slope.symbols.intersection(states):
+                return None
+    return couplings
 
 
 def _switched_atoms(flow: Flow) -> list[Atom]:

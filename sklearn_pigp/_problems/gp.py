@@ -41,6 +41,9 @@ from .linearisation import distorted_draws, settled_at
 from .runs import RunsProblem, of_runs
 from .signposts import moving_jumps, stepped_signals
 
+# Fewer evaluations of a small problem take less time than loading Numba does.
+_WORTH_COMPILING = 5000
+
 
 @dataclass(frozen=True, kw_only=True)
 class GPProblem(RunsProblem):
@@ -139,6 +142,11 @@ class GPProblem(RunsProblem):
     def density(self, *, with_prior: bool = True) -> Density:
         weights = 1.0 if with_prior else self.model.guarded()
         return Density(self.space, self.solver.log_likelihood, weights)
+
+    def sampling_density(self, n_evaluations: int) -> Density:
+        if isinstance(self.solver, ExactSolver) and n_evaluations >= _WORTH_COMPILING:
+            return Density(self.space, self.solver.compiled())
+        return self.density()
 
     def guess_magnitudes(self) -> dict[str, float]:
         if not (vague := vague_parameters(self.space)):

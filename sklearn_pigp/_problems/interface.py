@@ -126,6 +126,10 @@ class Problem(ABC):
     def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
         """A context in which BLAS has as many threads as suit this problem's matrices."""
 
+    def sampling_density(self, n_evaluations: int) -> LogDensity:
+        """`density`, prepared as well as about so many evaluations can repay."""
+        return self.density()
+
     def guess_magnitudes(self) -> dict[str, float]:
         """Where the physical parameters with vague priors may lie, judging without a fit."""
         return {}

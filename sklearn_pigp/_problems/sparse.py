@@ -28,6 +28,8 @@ Inducing = dict[str, Array]
 _INSPECTED_ROWS = 2000
 # In standard deviations of the fitted noise. Outliers too many to reach it show in any sample.
 _SURPRISE = 6.0
+# From so many rows, a fit repays loading the compiled programs.
+_TAPED_ROWS = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +58,9 @@ class SparseProblem(GPProblem):
         self, inducing: Inducing, *, reuse: bool = True, fitc: bool | None = None
     ) -> SparseSolver:
         fitc = self.approximation == "fitc" if fitc is None else fitc
-        data = [self.store], self._exact, self.constraints
-        return SparseSolver(self.model, *data, self.inducing_rows(inducing), fitc, reuse=reuse)
+        data = [self.store], self._exact, self.constraints, self.inducing_rows(inducing)
+        taped = self.summary.n_rows >= _TAPED_ROWS
+        return SparseSolver(self.model, *data, fitc, reuse=reuse, taped=taped)
 
     def inducing_rows(self, inducing: Inducing) -> list[Rows]:
         """An output's inducing variables include its discrepancy and bias, unless listed apart."""

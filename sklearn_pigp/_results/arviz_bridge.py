@@ -3,6 +3,9 @@
 import importlib
 import sys
 import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -12,6 +15,7 @@ from .._base.imports import quiet_import
 from .._base.types import Array
 
 UNDEFINED = dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.nan)
+_SWITCH = threading.Lock()
 
 
 @cache
@@ -37,12 +41,26 @@ def convergence(draws: Array) -> dict[str, float]:
         return dict(UNDEFINED)
     # ArviZ takes draws that span less than 1e-15 for constant, whatever their unit.
     draws = draws / 2.0 ** np.round(np.log2(np.ptp(draws)))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _without_compiling(az):
         return {
             "ess_bulk": float(az.ess(draws, method="bulk")),
             "ess_tail": float(az.ess(draws, method="tail", prob=(0.05, 0.95))),
             "r_hat": float(az.rhat(draws)) if n_chains > 1 else np.nan,
         }
+
+
+@contextmanager
+def _without_compiling(az: Any) -> Iterator[None]:
+    """ArviZ 0.x would spend half a second in each process on compiling a variance."""
+    with _SWITCH:
+        was_on = az.__version__.startswith("0.") and az.Numba.numba_flag
+        if was_on:
+            az.Numba.disable_numba()
+        try:
+            yield
+        finally:
+            if was_on:
+                az.Numba.enable_numba()
 
 
 def from_groups(

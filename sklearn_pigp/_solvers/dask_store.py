@@ -70,7 +70,7 @@ def _call(readings: Readings, task: Opaque) -> Any:
 
 
 def _total(readings: Readings, *arguments: Any) -> Any:
-    return LocalStore(readings).total(*arguments)
+    return LocalStore(readings, n_jobs=1).total(*arguments)
 
 
 def _merge_samples(samples: list[Readings], per_output: int) -> Readings:

@@ -1,13 +1,15 @@
 """The exact likelihood, from one Cholesky factor of all rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from .._autodiff import Level, Program, constant, symbol
+from .._autodiff.tape import tape_of
 from .._base.batches import pieces
 from .._base.resources import check_memory
 from .._base.types import Array
@@ -15,12 +17,17 @@ from .._data.readings import Readings
 from .._gp.markov import LINEAR_TIME
 from .._gp.model import Model
 from .._gp.rows import Rows
+from .._gp.symbols import input_name
+from .._operators import LinearForm
 from .factors import invert_factors, precision_minus_outer
 from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditioned, LeftOut, column_squares, diagonals
 from .replicates import Merged
+from .taped import TapedDensity, Term
 
 MAX_ROWS = 20_000
+# Above this order LAPACK is the faster.
+_MAX_TAPED_ROWS = 500
 # A batch is evaluated in parts whose matrices stay in the processor's cache.
 _CACHED_ENTRIES = 2**18
 
@@ -76,6 +83,28 @@ class ExactSolver:
             values[part], gradients[part] = self._log_density(theta[part], gradient)
         return self._merged.with_scatter(theta, values + self._constant, gradients)
 
+    def compiled(self) -> Callable[..., tuple[Array, Array]]:
+        """`log_likelihood` through compiled code, where that can serve and is faster."""
+        if self._strain or self.size > _MAX_TAPED_ROWS:
+            return self.log_likelihood
+        gram, model = self._gram, self.model
+        placed = list(zip(gram.groups, gram.spans, strict=True))
+        terms = (
+            gram.covariance_terms(),
+            [Term.on_rows(model.mean(rows.form), rows, span) for rows, span in placed],
+            [Term.on_rows(_added_variance(model, rows), rows, span) for rows, span in placed],
+        )
+        if not terms[0] or not all(tape_of(term.program) for each in terms for term in each):
+            return self.log_likelihood
+        values = np.concatenate([rows.values for rows in gram.groups])
+        density = TapedDensity(*terms, values, gram.jitter, self._n_known)
+
+        def log_likelihood(theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+            values, gradients = density(theta)
+            return self._merged.with_scatter(theta, values + self._constant, gradients)
+
+        return log_likelihood
+
     def condition(self, theta: Array) -> Conditioned:
         inverse = invert_factors(self._covariance(theta)[0])
         shift = (inverse @ self._gram.residuals(theta)[0][:, :, None])[:, :, 0]
@@ -121,6 +150,15 @@ class ExactSolver:
             return values, 0.0
         gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)
         return values, gradients - through_covariance(matrices)
+
+
+def _added_variance(model: Model, rows: Rows) -> Program:
+    """The noise or the slack. A row's weight is read as one more input."""
+    variance = rows.slack or constant(0.0)
+    if rows.noise is not None:
+        weight = symbol(input_name(rows.points.shape[1]), Level.DATA)
+        variance += symbol(rows.noise, Level.PARAMETER) ** 2 * weight
+    return model.mean(LinearForm(known=variance))
 
 
 def _check_size(size: int, model: Model) -> None:

@@ -20,6 +20,7 @@ from .._gp.rows import Rows, distinct
 from .._gp.symbols import pair_columns
 from .._operators import LinearForm
 from .interface import diagonals
+from .taped import Term
 
 Pullback = Callable[[Array], Array]
 
@@ -48,6 +49,10 @@ class Gram:
         ]
         indexed = reuse and self.size <= MAX_INDEXED_ORDER
         self._entries = (_Indexed if indexed else _Tiled)(model, groups)
+
+    def covariance_terms(self) -> list[Term]:
+        """Each block's distinct entries; none if the matrix is too large for them to be kept."""
+        return self._entries.terms() if isinstance(self._entries, _Indexed) else []
 
     def residuals(self, theta: Array) -> tuple[Array, Pullback]:
         """Values minus prior means. The pullback takes the gradient in the means."""
@@ -132,6 +137,13 @@ class _Indexed:
             values = slice(self._n_values, self._n_values + len(first))
             self._blocks.append(_Distinct(program, bases, values, cells, starts))
             self._n_values = values.stop
+
+    def terms(self) -> list[Term]:
+        return [
+            Term(b.program, b.bases, end - begin, b.cells, self._source[b.cells] - begin)
+            for b in self._blocks
+            for begin, end in [(b.values.start, b.values.stop)]
+        ]
 
     def __call__(self, theta: Array) -> tuple[Array, Pullback]:
         runs = [b.program.run(b.program.coefficients(theta), b.bases) for b in self._blocks]

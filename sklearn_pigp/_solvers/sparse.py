@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -36,7 +36,10 @@ _BATCH_ENTRIES = 2**16
 
 
 class SparseSolver:
-    """`exact` holds the readings with no noise. `saved` maps a theta's bytes to its `Sums`."""
+    """`exact` holds the readings with no noise. `saved` maps a theta's bytes to its `Sums`.
+
+    If it is `taped`, compiled code builds the chunks.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,9 @@ class SparseSolver:
         fitc: bool,
         *,
         reuse: bool = True,
+        taped: bool = False,
     ) -> None:
+        self._taped = taped
         self.model, self.inducing, self.fitc = model, inducing, fitc
         self._stores, self._exact, self._constraints = stores, exact, constraints
         known = [*constraints, *(collapse(r, noise_free=True)[0] for r in model.rows(exact))]
@@ -59,7 +64,8 @@ class SparseSolver:
 
     def __reduce__(self) -> tuple[Any, ...]:
         data = self._stores, self._exact, self._constraints
-        return SparseSolver, (self.model, *data, self.inducing, self.fitc)
+        create = partial(SparseSolver, taped=self._taped)
+        return create, (self.model, *data, self.inducing, self.fitc)
 
     def with_readings(self, readings: Readings) -> "SparseSolver":
         # New readings may lie where the fit has no inducing points, so they bring their own.
@@ -143,9 +149,8 @@ class SparseSolver:
         inverse, known = invert_factors(matrices), self._n_known
         residuals, through_mean = self._gram.residuals(theta)
         shift = (inverse[:, :known, :known] @ residuals[:, :known, None])[:, :, 0]
-        basis = Basis(
-            theta, self._gram.groups, inverse, shift, self.fitc, moving * self.model.n_inputs
-        )
+        n_moving = moving * self.model.n_inputs
+        basis = Basis(theta, self._gram.groups, inverse, shift, self.fitc, n_moving, self._taped)
         return basis, through_covariance, through_mean
 
     def _through_factor(

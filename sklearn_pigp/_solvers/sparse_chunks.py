@@ -17,19 +17,21 @@ from .._gp.blocks import Block, Cross, PriorMoments, spans
 from .._gp.model import Model
 from .._gp.rows import JITTER, Rows
 from .interface import column_squares
+from .taped import fastest_block
 
 # The objective divides by the noise. With none, this must dwarf the inducing points' own jitter,
 # or rounding would steer the fit.
 _NOISE_FREE_JITTER = 1e-8
-# Up to this size, building a chunk is mostly Python's overhead, and keeping it costs little.
-_KEPT_ENTRIES, _KEPT_CHUNKS = 2**17, 4
+# So many entries of cov(basis, chunk) are kept for the second pass. Array programs hold many times
+# as much for each entry as tapes do.
+_KEPT_ENTRIES, _KEPT_TAPED_ENTRIES = 2**19, 2**22
 
 
 @dataclass(frozen=True)
 class Basis:
     """What every chunk needs to know. Locations get gradients in their first `moving` columns.
 
-    `kept` holds small chunks from the first pass for the second, by the identity of their rows.
+    `kept` holds some chunks from the first pass for the second, by the identity of their rows.
     """
 
     theta: Array
@@ -38,6 +40,7 @@ class Basis:
     known_shift: Array
     fitc: bool
     moving: int = 0
+    taped: bool = False
     kept: dict[int, Chunk] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,7 +98,7 @@ class Chunk:
         marginals = PriorMoments(model, theta, rows)
         self.mean, self.variance = marginals.mean(rows.points), marginals.variance(rows.points)
         cross = Cross(model, theta, basis.groups, rows, slopes=bool(basis.moving))
-        self.blocks = cross.blocks(rows.points)
+        self.blocks = cross.blocks(rows.points, fastest_block if basis.taped else Block)
         values = [block.value() for block in self.blocks]
         self.cross = values[0] if len(values) == 1 else np.hstack(values)
         self.whitened = basis.inverse_factor @ self.cross
@@ -121,7 +124,8 @@ def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
     root = chunk.noise**-0.5
     penalty = np.zeros(len(root)) if basis.fitc else 0.5 * (chunk.gap() / chunk.noise).sum(axis=1)
     residuals = chunk.residuals_about(basis.known_shift) * root
-    keep = chunk.cross.size <= _KEPT_ENTRIES and len(basis.kept) < _KEPT_CHUNKS
+    room = _KEPT_ENTRIES if Block in map(type, chunk.blocks) else _KEPT_TAPED_ENTRIES
+    keep = (len(basis.kept) + 1) * max(chunk.cross.size, 2**17) <= room
     if keep:
         basis.kept[id(rows)] = chunk
     scaled = np.multiply(chunk.whitened, root[:, None], out=None if keep else chunk.whitened)
@@ -164,12 +168,14 @@ def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> G
     theta += chunk.variance.gradient(by_gap + chunk.jitter * by_noise)
     column = chunk.noise_column
     theta[:, column] += 2 * basis.theta[:, column] * (by_noise @ rows.weights)
-    for block, span in zip(chunk.blocks, spans(basis.groups), strict=True):
-        theta += block.gradient(by_cross[:, span])
+    by_points = np.zeros((*by_cross.shape[:2], basis.moving))
+    for block, group, span in zip(chunk.blocks, basis.groups, spans(basis.groups), strict=True):
+        by_theta, slopes = block.pull(by_cross[:, span], 0 if group.known else 2 * basis.moving)
+        theta += by_theta
+        if slopes.size:
+            by_points[:, span] = np.add(*np.split(slopes, 2, axis=2))
     by_shift = projections[:, : basis.known_shift.shape[1]].sum(axis=2)
-    return Gradients(
-        theta, by_shift, point_gradients(chunk.blocks, basis, by_cross).sum(axis=0), outer
-    )
+    return Gradients(theta, by_shift, by_points, outer)
 
 
 def point_gradients(blocks: Sequence[Block], basis: Basis, weights: Array) -> Array:

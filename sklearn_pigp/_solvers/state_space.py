@@ -25,7 +25,7 @@ from .replicates import Merged
 from .smoothed import BATCH_ENTRIES, Smoothed
 
 # Below this many rows, loading the filter costs more than it saves.
-_FEWEST_ROWS = 300
+FEWEST_ROWS = 300
 # An evaluation by the filter takes as long as a dense one of order ∛(this × rows × state²).
 _COST = 150
 
@@ -39,7 +39,7 @@ def equivalent_order(model: Processes, n_rows: int, processes: Sequence[str] = (
 def is_faster(model: Processes, n_rows: int, processes: Sequence[str] = ()) -> bool:
     formulas = {name: model.formulas[name] for name in processes or model.formulas}
     is_possible = why_not_markov(model.n_inputs, formulas) is None
-    return is_possible and n_rows >= max(_FEWEST_ROWS, equivalent_order(model, n_rows, processes))
+    return is_possible and n_rows >= max(FEWEST_ROWS, equivalent_order(model, n_rows, processes))
 
 
 class StateSpaceSolver:

@@ -1,22 +1,21 @@
 """Where a sparse solver's rows live. A store sums a function over its chunks."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from operator import add
 from typing import Any, Protocol
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from .._base.batches import pieces
+from .._base.cores import share, using_cores
 from .._base.resources import keep_freed_memory, single_threaded_blas
 from .._data.readings import Readings
 from .._gp.model import Model
 from .._gp.rows import Rows
 
 _CHUNK_ENTRIES = 2**18
-_MIN_CHUNK_ROWS = 256
+_MIN_CHUNK_ROWS, _CHUNKS_AT_ONCE = 256, 16
 
 
 class Store(Protocol):
@@ -40,29 +39,21 @@ class LocalStore:
 
     def __init__(self, readings: Readings, n_jobs: int | None = None) -> None:
         keep_freed_memory()
-        self._readings, self._n_threads = readings, effective_n_jobs(n_jobs or 1)
-        self._grouped: tuple[Model, list[Rows]] | None = None
+        self._readings, self._n_jobs = readings, n_jobs
+        self._grouped: tuple[Model, list[Rows], int, list[Rows]] | None = None
 
     def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self._grouped is None or self._grouped[0] is not model:
-            self._grouped = model, [rows for rows in model.rows(self._readings) if not rows.exact]
-        length = max(_CHUNK_ENTRIES // size, _MIN_CHUNK_ROWS)
-        chunks = [
-            rows if len(rows) <= length else rows[piece]
-            for rows in self._grouped[1]
-            for piece in pieces(len(rows), length)
-        ]
+        chunks = self._chunks(model, max(_CHUNK_ENTRIES // size, _MIN_CHUNK_ROWS))
 
         def work(chunk: Rows) -> Any:
             with np.errstate(all="ignore"):
                 return function(model, chunk, *arguments)
 
-        with single_threaded_blas():
-            if self._n_threads == 1 or len(chunks) < 4:
-                return sum_present(map(work, chunks))
+        with single_threaded_blas(), using_cores(self._n_jobs) as count:
+            count = count if len(chunks) >= 4 else 1
             # Results are added in order, so the total does not depend on the number of threads.
-            with ThreadPoolExecutor(self._n_threads) as pool:
-                return sum_present(pool.map(work, chunks))
+            turns = pieces(len(chunks), _CHUNKS_AT_ONCE * count)
+            return sum_present(r for turn in turns for r in share(work, chunks[turn], count))
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [function(self._readings, *arguments)]
@@ -73,6 +64,17 @@ class LocalStore:
     def sample(self, per_output: int) -> Readings:
         fits = np.bincount(self._readings.outputs).max() <= per_output
         return self._readings if fits else self._readings.sample(per_output)
+
+    def _chunks(self, model: Model, length: int) -> list[Rows]:
+        """The same objects as last time, so that a second pass can find what the first kept."""
+        if self._grouped is None or self._grouped[0] is not model:
+            noisy = [rows for rows in model.rows(self._readings) if not rows.exact]
+            self._grouped = model, noisy, 0, []
+        _, noisy, last_length, chunks = self._grouped
+        if length != last_length:
+            chunks = [rows[piece] for rows in noisy for piece in pieces(len(rows), length)]
+            self._grouped = model, noisy, length, chunks
+        return chunks
 
 
 def sum_present(parts: Iterable[Any]) -> Any:

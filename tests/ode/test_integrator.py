@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import linalg, special
 from scipy.integrate import solve_ivp
 
 from benchmarks.ode_cases import CLASSICS
@@ -272,3 +272,21 @@ caching.IndexDataCacheFile.save = refuse
 """
     script = refuse + SCRIPT.replace('assert "numba" not in sys.modules', "")
     assert run_python("-c", script).split() == ["0.69", "False"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_linear_system_takes_exact_steps_whatever_the_tolerance(seed):
+    rng, names = np.random.default_rng(seed), "uvw"
+    units = 10.0 ** rng.integers(-4, 5, 3)
+    matrix = (rng.normal(0, 0.5, (3, 3)) - 0.7 * np.eye(3)) * units[:, None] / units
+    laws = [
+        f"diff({name}, t) = {unit} * b + " + " + ".join(f"{name}{o} * {o}" for o in names)
+        for name, unit in zip(names, units, strict=True)
+    ]
+    values = dict(zip((a + b for a in names for b in names), matrix.ravel(), strict=True))
+    starts = [f"{name} = 0 at t = 0" for name in names]
+    operator = DifferentialOperator(laws, ["t"], values | {"b": 2.0}, conditions=starts)
+    found = ODERegressor(operator, rtol=1e-3).simulate(T[::10])[list(names)].to_numpy()
+    driven = np.block([[matrix, 2 * units[:, None]], [np.zeros(4)]])
+    expected = np.array([linalg.expm(driven * t)[:3, 3] for t in T[::10]])
+    assert (np.abs(found - expected) <= 1e-6 * np.abs(expected).max(axis=0)).all()

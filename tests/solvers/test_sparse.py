@@ -214,3 +214,8 @@ def test_plug_in_noise_can_be_overridden_for_one_output():
     plugged = model.fit(*sine_data()).params_["noise.f"]
     found = model.set_params(noise__u=0.1).fit(*sine_data()).params_
     assert (found["noise.u"], found["noise.f"]) == (0.1, plugged)
+
+
+def test_the_state_space_solver_is_left_to_the_exact_estimator():
+    with pytest.raises(ValueError, match="PhysicsInformedGPRegressor"):
+        SparsePIGPRegressor(solver="state-space").fit([[0], [1], [2]], [0, 1, 0])

@@ -10,6 +10,7 @@ from .records import (
     BLEW_UP,
     CODE,
     CODE_END,
+    COUPLINGS,
     DOMINANT,
     FIRST_OUTPUT,
     GUARDS,
@@ -24,6 +25,7 @@ from .records import (
     Tape,
     Work,
 )
+from .series import REACH, series_pays, series_step
 from .signals import apply_changes, next_change, rewind
 from .steppers import fastest_rate, interpolate, step, step_error
 from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
@@ -115,9 +117,11 @@ def _integrate(
             return BLEW_UP
     span = times[end - 1] - start
     now, h, rate, is_stiff, votes, n_steps = 0.0, span / 200, 0.0, False, 0, 0
+    n_queries, may_sum, has_changed = end - query, tape.is_linear, True
     while True:
         if next_change(schedule, run, work) <= now:
             apply_changes(tape, schedule, run, work, now, False)
+            has_changed = True
         while query < end and times[query] - start <= now:
             _report(tape, schedule, work, query, state, into)
             if schedule.gain:
@@ -127,9 +131,23 @@ def _integrate(
             return SOLVED
         if next_change(schedule, run, work) <= now:
             apply_changes(tape, schedule, run, work, now, True)
+            has_changed = True
         for row in range(len(state)):
             work.vectors[PEAKS, row] = max(work.vectors[PEAKS, row], abs(state[row, 0]))
         stop = min(next_change(schedule, run, work), span)
+
+        if may_sum and has_changed:
+            rate, has_changed = fastest_rate(tape, work, start + now), False
+            evaluate(tape, COUPLINGS, work.registers, start + now, state, work.couplings)
+            may_sum = series_pays(span * rate, n_queries, schedule.gain > 0)
+        if may_sum:
+            then = min(stop, times[query] - start, now + REACH / rate)
+            may_sum = then > now and series_step(tape, work, then - now, rtol)
+        if may_sum:
+            copy(work.trial, state)
+            refresh(tape, work, start + then)
+            now = then
+            continue
 
         sliding = is_sliding(tape, work.registers)
         if n_steps % _LOOK_EVERY == 0:

@@ -16,7 +16,7 @@ Op = IntEnum(
 )
 
 # The functions on a tape. One for each output follows them.
-PROLOGUE, LAGS, INITIAL, RATES, GUARDS, KICKS, FIRST_OUTPUT = range(7)
+PROLOGUE, LAGS, INITIAL, RATES, GUARDS, KICKS, COUPLINGS, FIRST_OUTPUT = range(8)
 # The columns of `Tape.sections`.
 CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
 
@@ -27,6 +27,9 @@ class Tape(NamedTuple):
     Each channel then has three (level, slope, origin) from `channels`, and each switch two (side,
     gain) from `switches`. A row of `partials` gives a result, a variable, and the register with the
     slope of one in the other. The variables are the states, the time and the learned parameters.
+
+    If the rates are linear in the states, and constant between changes of the signals, `pattern`
+    gives the row and the column of each of the COUPLINGS.
     """
 
     code: Array
@@ -36,6 +39,8 @@ class Tape(NamedTuple):
     registers: Array
     channels: int
     switches: int
+    is_linear: bool
+    pattern: Array
 
 
 HOLD, LINEAR, IMPULSE = range(3)
@@ -87,6 +92,7 @@ class Work(NamedTuple):
     guards: Array
     vectors: Array
     matrix: Array
+    couplings: Array
     pivots: Array
 
 
