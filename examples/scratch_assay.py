@@ -27,7 +27,7 @@ print("D = {D:.0f} µm²/h, r = {r:.3f} /h.".format(**model.params_), everything
 figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
 x = np.linspace(75, 1875, 200)
 for colour, (t, readings) in zip(COLOURS, data.groupby("t"), strict=True):
-    low, high = model.predict_interval(at := pd.DataFrame({"t": t, "x": x})).T
+    low, high = model.predict_interval(at := pd.DataFrame({"t": t, "x": x}))
     ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
     ax.plot(x, model.predict(at), color=colour, label=f"{t:g} h")
     ax.plot(readings.x, readings.density, ".", color=colour, markersize=3)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
+from .coefficients import CoefficientTable
 from .expression import Atom, Expression, Level, Monomial
 from .recording import derivative, evaluate_atom, power_of
 
@@ -55,7 +56,7 @@ class Program:
         self._may_have_cusp = any(
             f.function.__name__ not in _SMOOTH for f in self._calls if f.function
         )
-        self._table = _CoefficientTable(self._coefficients, names)
+        self._table = CoefficientTable(self._coefficients, names)
 
     def bind(self, columns: Mapping[str, Array]) -> Bases:
         """Attach data: an array of the same length for each of `symbols`."""
@@ -109,29 +110,6 @@ class Program:
         self._gradient_columns = slice(len(self._coefficients), None)
         self._coefficients.extend(entry[2] for entry in entries)
         self._name_of_entry = np.eye(len(names))[[entry[3] for entry in entries]]
-
-
-class JointPrograms:
-    """The work on parameters alone, for several programs at once.
-
-    Their coefficients lie end to end from `starts`, and their moments likewise.
-    """
-
-    def __init__(self, programs: Sequence[Program]) -> None:
-        self.starts = np.cumsum([0, *(len(p._coefficients) for p in programs)])
-        expressions = [each for p in programs for each in p._coefficients]
-        self.coefficients = _CoefficientTable(expressions, programs[0]._table._names)
-        moments, columns, first = [], [], 0
-        for program, start in zip(programs, self.starts, strict=False):
-            moments.append(first + program._moment_of_entry)
-            columns.append(start + np.arange(len(program._coefficients))[program._gradient_columns])
-            first += sum(len(basis) for _, basis in program._moments)
-        self._moments, self._columns = np.concatenate(moments), np.concatenate(columns)
-        self._names = np.vstack([program._name_of_entry for program in programs])
-
-    def gradient(self, coefficients: Array, moments: Array) -> Array:
-        entries = moments.take(self._moments, axis=1) * coefficients.take(self._columns, axis=1)
-        return entries @ self._names
 
 
 class Bases(dict[tuple[Monomial, ...], Array]):
@@ -308,38 +286,6 @@ class Run:
             doubled = 2 / (1 + tangent * tangent)
             self._waves[atom.arguments] = tangent * doubled, doubled - 1
         return self._waves[atom.arguments]
-
-
-class _CoefficientTable:
-    """Many polynomials in the parameters, evaluated together in a few NumPy calls."""
-
-    def __init__(self, expressions: Sequence[Expression], names: Sequence[str]) -> None:
-        monomials = {m: None for expression in expressions for m in expression.terms}
-        factors = sorted({factor for monomial in monomials for factor in monomial})
-        self._names = list(names)
-        self._calls = sorted({atom for atom, _ in factors if atom.function is not None})
-        columns = [*names, *self._calls]
-        # The last factor, anything to the power 0, pads short monomials.
-        self._sources = np.array([columns.index(atom) for atom, _ in factors] + [0])
-        self._powers = np.array([power for _, power in factors] + [0], dtype=float)[:, None]
-        position = {factor: index for index, factor in enumerate(factors)}
-        width = max([1, *map(len, monomials)])
-        self._factors = np.full((width, len(monomials)), len(factors))
-        for index, monomial in enumerate(monomials):
-            self._factors[: len(monomial), index] = [position[factor] for factor in monomial]
-        row = {monomial: index for index, monomial in enumerate(monomials)}
-        self._weights = np.zeros((len(monomials), len(expressions)))
-        for index, expression in enumerate(expressions):
-            for monomial, coefficient in expression.terms.items():
-                self._weights[row[monomial], index] = coefficient
-
-    def __call__(self, theta: Array) -> Array:
-        atoms = theta.T
-        if self._calls:
-            values: dict[str, Any] = dict(zip(self._names, atoms, strict=True))
-            atoms = np.vstack([atoms, *(evaluate_atom(atom, values) for atom in self._calls)])
-        factors = atoms.take(self._sources, axis=0) ** self._powers
-        return np.multiply.reduce(factors.take(self._factors, axis=0)).T @ self._weights
 
 
 def _split(expression: Expression) -> dict[Monomial, dict[Monomial, Expression]]:

@@ -28,7 +28,7 @@ class Tape:
 
     def __init__(self, program: Program) -> None:
         self._program, self._data = program, list[Atom]()
-        self.n_registers = 0
+        self.n_registers, self._code = 0, list[tuple[int, int, int, int]]()
         self._start()
         self._sum(program._value, ROWS)
         self.values = self._start()
@@ -55,8 +55,8 @@ class Tape:
 
     def _start(self) -> Array:
         """Begin a new section, and return the code of the last."""
-        code = np.array(getattr(self, "_code", []), dtype=np.int64).reshape(-1, 4)
-        self._code: list[tuple[int, int, int, int]] = []
+        code = np.array(self._code, dtype=np.int64).reshape(-1, 4)
+        self._code = []
         self._known: dict[object, int] = {(): ONES}
         self._next = ROWS + 1
         return code

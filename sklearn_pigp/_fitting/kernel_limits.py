@@ -6,6 +6,7 @@ one, or a huge amplitude, it holds only by jitter.
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ _LARGEST, _FAR = 10.0, 1e9
 _RESTING = 1.3
 # The mode lies near the longest length scale that can follow the data, so centre a little below it.
 _ANCHOR_SHARE, _ANCHOR_WIDTH = 0.9, 0.25
-_SHORTENINGS = (1.0, 0.88, 0.77, 0.67)
+_SHORTENINGS, _LOWERINGS = (1.0, 0.88, 0.77, 0.67), (1.0, 0.4, 0.15)
 
 
 def under_laws(problem: GPProblem, role: str = "length_scale") -> list[Parameter]:
@@ -95,10 +96,13 @@ def restarted(
         (walled[n].low, walled[n].high) if n in walled else (-np.inf, np.inf) for n in space.names
     ]
     # More points ask more of a field, which the old length scales may be too long to give.
-    factors = _SHORTENINGS if target.grid is not problem.grid else (1.0,)
+    # An amplitude that has grown to make up for them is then too large.
+    amplitudes = np.isin(space.names, [p.name for p in under_laws(target, "amplitude")])
+    pairs = product(_SHORTENINGS, _LOWERINGS) if target.grid is not problem.grid else [(1, 1)]
+    factors = np.array([shorter**scales * lower**amplitudes for shorter, lower in pairs])
     has_same_axes, chosen = set(priors) <= set(walled), []
     for start in contenders(modes):
-        theta = problem.space.theta_at(start.point[None]) * np.power.outer(factors, scales)
+        theta = problem.space.theta_at(start.point[None]) * factors
         points = space.coordinates(np.clip(theta, *np.transpose(limits)))
         with target.threads():
             best = points[search.density(target)(points, False)[0].argmax()]

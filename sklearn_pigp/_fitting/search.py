@@ -23,6 +23,7 @@ from .._inference.optimize import (
     ranked,
 )
 from .._problems.gp import GPProblem
+from .._problems.gp_faults import why_undefined
 from .._results.rivals import HOPELESS
 from .strategy import Outcome, Search
 
@@ -113,7 +114,7 @@ def contenders(modes: Sequence[Mode]) -> list[Mode]:
 def finish(problem: GPProblem, modes: list[Mode]) -> list[Mode]:
     """Pass modes through; if there are none, explain why."""
     if not modes:
-        raise ValueError(problem.why_undefined())
+        raise ValueError(why_undefined(problem))
     return modes
 
 

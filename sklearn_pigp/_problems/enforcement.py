@@ -14,6 +14,7 @@ from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
 from .._gp.constraint_rows import enforced
 from .._gp.rows import Rows
+from .._inference.optimize import Mode, follow
 from .._solvers.interface import Process
 from .signposts import integrator_advice
 
@@ -80,9 +81,19 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
     u = space.coordinates(theta)
     some, root = u[:: max(len(u) // _CHECKED_DRAWS, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
     grid = problem.grid.refined([GROWTH ** (1 / len(problem.span))] * len(problem.span))
-    slopes = problem.on_grid(grid).density()(some)[1] - problem.density()(some)[1]
-    # Tilting a Gaussian by a slope moves its mean by the covariance times that slope.
-    shift = estimates_shift(problem, root @ (np.median(slopes, axis=0) @ root), root)
+    finer, slopes = problem.on_grid(grid).density(), problem.density()(some)[1]
+
+    def shift_after(move: Array | float) -> Shift:
+        # Tilting a Gaussian by a slope moves its mean by the covariance times that slope.
+        tilt = np.median(finer(some + move)[1] - slopes, axis=0)
+        return estimates_shift(problem, move + root @ (tilt @ root), root)
+
+    if (shift := shift_after(0.0)).size > MISLEADING:
+        # More points may only ask for another kernel, and a tilt cannot follow so long a move.
+        axes, widths, _ = np.linalg.svd(root, full_matrices=False)
+        start = Mode(u.mean(axis=0), -np.inf, root=axes * widths)
+        before, after = follow(problem.density(), start), follow(finer, start)
+        shift = shift_after(after.point - before.point)
     return too_coarse(problem, grid, shift)
 
 

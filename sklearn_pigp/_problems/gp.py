@@ -13,11 +13,10 @@ import numpy as np
 
 from .._base.batches import pieces
 from .._base.finding import Finding
-from .._base.messages import listed, warn
+from .._base.messages import warn
 from .._base.types import Array
 from .._data.readings import Readings
 from .._data.signals import Signals
-from .._gp.blocks import PriorMoments
 from .._gp.collocation import Grid
 from .._gp.constraint_rows import constraint_rows
 from .._gp.expansion import Expansion, Mean, posterior_mean
@@ -35,6 +34,7 @@ from .._solvers.state_space import FilteredRuns, StateSpaceSolver
 from .._solvers.stores import LocalStore, Store
 from .enforcement import coarse_for_draws
 from .gp_conditional import GPConditional
+from .gp_faults import first_undefined, uninformed
 from .interface import LeftOut, Problem
 from .known_functions import hidden_sizes, warn_of_new_signals
 from .linearisation import distorted_draws, settled_at
@@ -197,7 +197,7 @@ class GPProblem(RunsProblem):
         return [self.one_run(run) for run in range(len(self.layout.groups))] or [self]
 
     def is_finite(self, theta: Array) -> bool:
-        return self._first_undefined(theta[None]) is None
+        return first_undefined(self, theta[None]) is None
 
     def about(self, expansions: Iterable[Expansion]) -> Self:
         return self._alike(expansions=tuple(expansions))
@@ -345,69 +345,11 @@ class GPProblem(RunsProblem):
 
     def doubts_of_setting(self) -> list[Finding]:
         return [
-            *self._uninformed(),
+            *uninformed(self),
             *stepped_signals(self.readings, self.layout.outputs, self.given),
             *moving_jumps(self.equations, self.space),
         ]
 
-    def _uninformed(self) -> list[Finding]:
-        """Parameters that no scored reading depends on, whose estimates repeat their priors."""
-        model, space = self.model, self.space
-        measured = [name for name, n in zip(model.outputs, self.summary.count, strict=True) if n]
-        noisy = zip(model.outputs, self.summary.noisy_count, strict=True)
-        if not any(n and name not in model.given for name, n in noisy):
-            message = (
-                "Every reading is exact or `given`, so none is scored, and the estimates just "
-                "repeat their priors. To learn from noise-free readings, use noise=0 instead of "
-                "noise_scale=0."
-            )
-            return [Finding("unidentified", space.learned, message)] if space.learned else []
-        forms = [*map(model.form, measured), *(c.form for c in self.system.constraints)]
-        used = {space.source.get(name) for form in forms for name in form.symbols}
-        used |= {space.source[n] for n in space.names if space.by_name[n].role != "physical"}
-        idle = [n for n in self.system.parameters if n in space.learned and n not in used]
-        idle += [
-            parameter.name
-            for process, formula in model.formulas.items()
-            if "." in process and process.split(".")[1] not in measured
-            for parameter in formula.parameters
-            if parameter.name in space.learned
-        ]
-        message = (
-            f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, "
-            "whose estimates merely repeat their priors. Add readings of an output that they "
-            "enter, or write the equation as a law."
-        )
-        return [Finding("unidentified", tuple(idle), message)] if idle else []
-
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
         with self.threads(), np.errstate(all="ignore"):
             return [*coarse_for_draws(self, theta), *distorted_draws(self, theta)]
-
-    def why_undefined(self) -> str:
-        """The likeliest reason that no starting point has a likelihood."""
-        space = self.space
-        theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
-        if found := self._first_undefined(theta):
-            where = ", ".join(
-                f"{n} = {x:g}" for n, x in zip(self.system.inputs, found[1], strict=False)
-            )
-            return (
-                f"The equation for {found[0]!r} is not finite at {where}. Multiply it through by "
-                "what it divides by, or keep the readings, the domain and the priors to where its "
-                "coefficients are finite."
-            )
-        return (
-            "The likelihood could not be computed at any starting point. Check that no output has "
-            "both zero noise and zero amplitude, and that your own kernel is positive definite."
-        )
-
-    def _first_undefined(self, theta: Array) -> tuple[str, Array] | None:
-        """The label and the place of a row whose prior is not finite."""
-        for rows in [*self.constraints, *self.model.rows(self.readings)]:
-            with np.errstate(all="ignore"):
-                prior = PriorMoments(self.model, theta, rows)
-                moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
-            for point in rows.points[~np.isfinite(moments[0])][:1]:
-                return rows.label, self.warp.backward(point)
-        return None

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._autodiff import Program
-from .._autodiff.program import Bases, JointPrograms
+from .._autodiff.coefficients import JointPrograms
+from .._autodiff.program import Bases
 from .._autodiff.tape import Tape, tape_of
 from .._base.cores import Splitter
 from .._base.types import Array

@@ -52,7 +52,10 @@ def test_a_nonlinear_term_becomes_its_tangent():
 )
 @pytest.mark.slow
 def test_burgers_coefficients_are_found(conditions):
-    model = recovers(cases.burgers(conditions=conditions), 0.05)
+    inference = "map" if conditions else "laplace"
+    model = recovers(
+        cases.burgers(conditions=conditions), 0.05, inference=inference, random_state=0
+    )
     X = cases.table(t=[0.2, 0.9], x=np.linspace(-0.9, 0.9, 9))
     np.testing.assert_allclose(model.predict(X), cases.burgers_solution(X.t, X.x), atol=0.02)
 

@@ -76,7 +76,7 @@ def test_every_estimator_keeps_its_priors_and_predictions(number):
     with (Path(__file__).parent / f"samples_{number}.pkl").open("rb") as file:
         stored = PublicOnly(file).load()
     assert {"exact", "sparse", "emulated", "law", "given"} <= set(stored)
-    assert number == 1 or {"ode", "grouped"} <= set(stored)
+    assert number == 1 or {"ode", "grouped", "nonlinear", "warped", "filtered"} <= set(stored)
     for model, X, expected, priors in stored.values():
         for each in (model, pickle.loads(pickle.dumps(model))):
             got = each.predict(X, True, output=0)

@@ -21,12 +21,18 @@ def quartiles(model):
 
 def later_estimators():
     from benchmarks.group_cases import cohort
+    from benchmarks.nonlinear_cases import fast_and_slow, stiffening_windkessel
     from benchmarks.ode_cases import CLASSICS
 
     dosed, X, y = CLASSICS["Repeated doses, learned lag"].problem(0)
     dosed.set_params(likelihood="combined", operator__conditions=None, initial={"conc": 0})
     pooled, X_pooled, y_pooled, _ = cohort(3, 0)
-    return {"ode": dosed.fit(X, y), "grouped": pooled.fit(X_pooled, y_pooled)}
+    models = {"ode": dosed.fit(X, y), "grouped": pooled.fit(X_pooled, y_pooled)}
+    for name, case in {"nonlinear": stiffening_windkessel, "warped": fast_and_slow}.items():
+        model, X, y, _ = case()
+        models[name] = model.fit(X, y)
+    filtered = sine_model(kernel=Matern(), solver="state-space")
+    return models | {"filtered": filtered.fit(*sine_data(n=8))}
 
 
 if __name__ == "__main__":
