@@ -28,7 +28,7 @@ MAX_EXACT_ROWS = 2000
 class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
 
-    Time grows in proportion to the rows, and memory beyond the data does not grow with them. X and
+    Time grows in proportion to the rows, and memory beyond the data is bounded. X and
     y may be Dask collections. The settings not listed here are the exact estimator's, but it
     takes no `group_column`, and its `solver` is never "state-space".
 

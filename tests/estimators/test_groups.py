@@ -216,6 +216,14 @@ def test_a_covariate_is_a_held_signal():
     assert model.fit(X, y).params_["Cl"] == pytest.approx(0.3, rel=0.02)
 
 
+def test_one_equal_dose_in_each_group_is_not_taken_for_a_copied_value():
+    model, X, y, _ = group_cases.cohort(6, 0)
+    doses = X.dropna()
+    model.fit(X, y)
+    with no_warnings():
+        assert model.predict(doses, output="conc") == pytest.approx(0)
+
+
 def test_group_k_fold_scores_unseen_subjects(pooled):
     model, X, y, _ = pooled
     assert cross_val_score(model, X, y, groups=X.id, cv=GroupKFold(3)).min() > 0.5
