@@ -19,6 +19,7 @@ from .._gp.model import Model
 from .._gp.rows import Rows
 from .._gp.symbols import input_name
 from .._operators import LinearForm
+from . import low_rank
 from .factors import invert_factors, precision_minus_outer
 from .gram import Gram, Pullback, ignore_empty_rows
 from .interface import Conditioned, LeftOut, column_squares, diagonals
@@ -129,9 +130,10 @@ class ExactSolver:
         known, strained = self._n_known, self._n_strained
         whitened, pivots, alpha = np.full((3, *residuals.shape), np.nan)
         diagonal = diagonals(matrices)
+        solved = self._solve_low_ranks(theta, matrices, residuals, alpha, gradient)
         # Arguments go by position: keywords double the cost of these calls on small matrices.
         for index, matrix in enumerate(matrices.mT):
-            if lapack.dpotrf(matrix, 1, 0, 1)[1]:
+            if index in solved or lapack.dpotrf(matrix, 1, 0, 1)[1]:
                 continue
             whitened[index] = z = blas.dtrsv(matrix, residuals[index], 1, 0, 1)
             pivots[index] = diagonal[index]
@@ -146,10 +148,28 @@ class ExactSolver:
         values = -0.5 * (scored * scored).sum(axis=1) - np.log(pivots[:, known:]).sum(axis=1)
         if strained:
             values -= self._strain / 2 * (whitened[:, :strained] ** 2).sum(axis=1)
+        for index, value in solved.items():
+            values[index] = value
         if not gradient:
             return values, 0.0
         gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)
         return values, gradients - through_covariance(matrices)
+
+    def _solve_low_ranks(
+        self, theta: Array, matrices: Array, residuals: Array, alpha: Array, gradient: bool
+    ) -> dict[int, float]:
+        """The values of the members that can take that short cut. It fills their `alpha`."""
+        if self._n_known or self.size < low_rank.FEWEST_ROWS:
+            return {}
+        jitter, solved = self._gram.jitter, {}
+        noises = (theta**2 @ self._noise_weights + jitter * diagonals(matrices)) / (1 + jitter)
+        for index, (matrix, noise) in enumerate(zip(matrices.mT, noises, strict=True)):
+            if low_rank.has_low_rank(matrix, noise):
+                if found := low_rank.solve_low_rank(matrix, noise, residuals[index], gradient):
+                    solved[index], alpha[index] = found
+                else:
+                    matrices[index] = self._covariance(theta[[index]])[0][0]
+        return solved
 
 
 def _added_variance(model: Model, rows: Rows) -> Program:

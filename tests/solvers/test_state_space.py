@@ -176,10 +176,15 @@ def test_groups_are_filtered_in_one_batch():
 
 @pytest.mark.slow
 def test_a_linearised_equation_is_filtered_on_a_long_record():
+    """The pressure is a draw from the prior, as a sum of waves from Matérn 7/2's spectrum."""
     model, _, _, truth = nonlinear_cases.stiffening_windkessel()
-    t = np.linspace(0, 60, 2500)
+    rng, t = np.random.default_rng(0), np.linspace(0, 60, 2500)
+    rates = rng.standard_t(7, 2000) / 0.2
+    phases, size = np.outer(t, rates) + rng.uniform(0, 2 * np.pi, 2000), 15 / 1000**0.5
+    P, slope = 100 + size * np.cos(phases).sum(axis=1), -size * np.sin(phases) @ rates
+    y = pd.DataFrame({"P": P, "Q": P + 1.1 * np.exp(-0.015 * (P - 100)) * slope})
     with no_warnings():
-        model.set_params(kernel=Matern(nu=3.5)).fit(t, noisy(nonlinear_cases.pulse(t), [2, 10]))
+        model.set_params(kernel=Matern(nu=3.5)).fit(t, noisy(y, [2, 10]))
     assert model.solver_ == "state-space"
     assert {name: model.params_[name] for name in truth} == pytest.approx(truth, rel=0.05)
 
