@@ -30,6 +30,7 @@ from sklearn_pigp import (  # noqa: E402
     SparsePIGPRegressor,
     datasets,
 )
+from sklearn_pigp._base.cores import using_cores  # noqa: E402
 from sklearn_pigp.kernels import RBF, Matern  # noqa: E402
 from sklearn_pigp.priors import LogNormal, LogUniform, Normal  # noqa: E402
 
@@ -195,8 +196,13 @@ def ode_gradient():
             atol=1e-3 * model.rtol_,
         )
 
-    ours, theirs = np.median([(timed(call, 21), timed(peer, 3)) for _ in range(15)], axis=0)
-    return {"ours": ours, "peer": theirs}
+    problem = model._fit.problem
+    density, u = problem.density(), problem.space.coordinates(problem.theta(found)).repeat(12, 0)
+    with using_cores(None):
+        rounds = [
+            (timed(call, 21), timed(lambda: density(u), 5) / 12, timed(peer, 3)) for _ in range(15)
+        ]
+    return dict(zip(("ours", "in_batch", "peer"), np.median(rounds, axis=0), strict=True))
 
 
 def ode_fit():

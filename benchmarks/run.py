@@ -262,6 +262,8 @@ def ode():
         (f"{1e3 * got['ours']:.2f} ms", f"`solve_ivp`, value alone, {1e3 * got['peer']:.1f} ms"),
     )
     yield row("ODE value and gradient, lynx and hare", *cells, f"{ratio:.0f}", "≥ 20", ratio >= 20)
+    each, ratio = f"{1e3 * got['in_batch']:.2f} ms", f"{got['peer'] / got['in_batch']:.0f}"
+    yield ["The same for each of 12 chains at once, as NUTS asks", each, cells[1], ratio, "", ""]
     got = ours("ode_fit")
     ratio, cells = (
         got["ours"] / got["peer"],

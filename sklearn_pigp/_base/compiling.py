@@ -29,7 +29,7 @@ def inlined(function: _Function) -> _Function:
 
 
 def in_order(function: _Function) -> _Function:
-    """As `inlined`, for one that relies on the order of its sums."""
+    """As `inlined`, with its sums kept in order. Inlining also spares copying its records."""
     return cast(_Function, numba.njit(function, **_INNER, forceinline=True, fastmath={"contract"}))
 
 

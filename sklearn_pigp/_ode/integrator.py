@@ -116,8 +116,11 @@ class Integrator:
                 self._tape, EXPLICIT, IMPLICIT, *arguments, found[members], outcomes[members]
             )
 
-        with using_cores(n_jobs):
-            self._split(integrate, len(parameters), len(schedule.starts))
+        if outcomes.size == 1:
+            integrate(slice(0, 1), slice(0, 1))
+        else:
+            with using_cores(n_jobs):
+                self._split(integrate, *outcomes.shape)
         if outcomes.any():
             found[np.repeat(outcomes != SOLVED, np.diff(schedule.queries), axis=1)] = np.nan
         return Solution(found[..., 0], found[..., 1:], outcomes)

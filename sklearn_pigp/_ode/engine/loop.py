@@ -2,7 +2,7 @@
 
 import math
 
-from ..._base.compiling import compiled, entry_point
+from ..._base.compiling import compiled, entry_point, in_order
 from ..._base.types import Array
 from .machine import copy, count_results, entries, evaluate, execute, partial
 from .machine import run as run_function
@@ -204,7 +204,7 @@ def _integrate(
         now = then
 
 
-@compiled
+@in_order
 def _report(
     tape: Tape, schedule: Schedule, work: Work, query: int, state: Array, into: Array
 ) -> None:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .records import (
     CODE,
@@ -81,7 +81,7 @@ def _function(op: int, a: float, b: float) -> float:
     return 1.0 if a > 0 else -1.0 if a < 0 else 0.0
 
 
-@compiled
+@in_order
 def run(
     tape: Tape, function: int, registers: Array, time: float, state: Array, slopes: bool
 ) -> None:
@@ -93,17 +93,17 @@ def run(
     execute(tape.code, tape.sections[function, CODE], end, registers)
 
 
-@compiled
+@in_order
 def result(tape: Tape, function: int, row: int, registers: Array) -> float:
     return registers[tape.results[tape.sections[function, RESULTS] + row]]
 
 
-@compiled
+@in_order
 def count_results(tape: Tape, function: int) -> int:
     return tape.sections[function, RESULTS_END] - tape.sections[function, RESULTS]
 
 
-@compiled
+@in_order
 def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
     """A result, a variable, and the slope. An infinite one, as of √x at 0, moves nothing."""
     slope = registers[tape.partials[entry, 2]]
@@ -111,12 +111,12 @@ def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
     return row, variable, slope if math.isfinite(slope) else 0.0
 
 
-@compiled
+@in_order
 def entries(tape: Tape, function: int) -> range:
     return range(tape.sections[function, PARTIALS], tape.sections[function, PARTIALS_END])
 
 
-@compiled
+@in_order
 def evaluate(
     tape: Tape, function: int, registers: Array, time: float, state: Array, into: Array
 ) -> None:
@@ -149,7 +149,7 @@ def drift(tape: Tape, function: int, wanted: int, registers: Array, rates: Array
     return total
 
 
-@compiled
+@in_order
 def copy(source: Array, into: Array) -> None:
     for row in range(source.shape[0]):
         for column in range(source.shape[1]):

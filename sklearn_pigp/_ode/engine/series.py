@@ -13,7 +13,7 @@ _MAX_TERMS = 40
 @compiled
 def series_pays(reach: float, n_queries: int, lands_on_each: bool) -> bool:
     """Not if readings are so dense that interpolating is cheaper, nor if the system is stiff."""
-    return (lands_on_each or n_queries < 100 + 10 * reach) and reach < 1000 + 10 * n_queries
+    return (lands_on_each or n_queries < 100 + 50 * reach) and reach < 1000 + 10 * n_queries
 
 
 @compiled

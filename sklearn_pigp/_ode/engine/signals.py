@@ -2,7 +2,7 @@
 
 import math
 
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, in_order
 from .machine import copy, drift, evaluate
 from .records import IMPULSE, KICKS, LINEAR, Schedule, Tape, Work
 from .switches import refresh
@@ -20,7 +20,7 @@ def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
             _load(tape, schedule, run, work, channel)
 
 
-@compiled
+@in_order
 def next_change(schedule: Schedule, run: int, work: Work) -> float:
     earliest = math.inf
     for channel in range(len(schedule.kinds)):

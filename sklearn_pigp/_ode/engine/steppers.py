@@ -2,7 +2,7 @@
 
 import math
 
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import copy, entries, evaluate, partial, result, run
 from .records import DOMINANT, IMAGE, PEAKS, RATES, Method, Tape, Work
@@ -10,26 +10,20 @@ from .records import DOMINANT, IMAGE, PEAKS, RATES, Method, Tape, Work
 # A state's error is judged against its value, or against this share of its peak so far.
 _FLOOR = 1e-3
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
-_POWER_STEPS = 6
+_POWER_STEPS, _MOST_STAGES = 6, 6
 
 
-@compiled
+@in_order
 def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: float) -> bool:
     """Fill the stages after the first, and leave the step's end in `work.trial`."""
     state, base, stages = work.state, work.base, work.stages
-    size, width = state.shape
     is_implicit = method.a[1, 1] != 0
     if is_implicit:
         run(tape, RATES, work.registers, time, state, True)
         _factorise(tape, work, h * method.a[1, 1])
     for stage in range(1, len(method.c)):
         known = base if is_implicit else work.trial
-        copy(state, known)
-        for earlier in range(stage):
-            weight = h * method.a[stage, earlier]
-            for row in range(size):
-                for column in range(width):
-                    known[row, column] += weight * stages[earlier, row, column]
+        _combine(method.a[stage], stage, h, stages, state, known)
         when = time + method.c[stage] * h
         if not is_implicit:
             evaluate(tape, RATES, work.registers, when, known, stages[stage])
@@ -38,7 +32,21 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
     return True
 
 
-@compiled
+@in_order
+def _combine(
+    weights: Array, count: int, h: float, stages: Array, start: Array, into: Array
+) -> None:
+    """A step from `start` along the first `count` stages. Each sum stays in a register."""
+    for row in range(start.shape[0]):
+        for column in range(start.shape[1]):
+            total = 0.0
+            for stage in range(_MOST_STAGES):
+                if stage < count:
+                    total += weights[stage] * stages[stage, row, column]
+            into[row, column] = start[row, column] + h * total
+
+
+@in_order
 def step_error(
     method: Method, work: Work, h: float, rtol: float, spare_new: bool, damped: bool
 ) -> float:
@@ -62,7 +70,7 @@ def step_error(
     return math.sqrt(total / len(work.state))
 
 
-@compiled
+@in_order
 def interpolate(method: Method, work: Work, h: float, share: float, width: int) -> None:
     """Put the first `width` columns of the state, that share of the way along, in `work.base`."""
     base = work.base
@@ -105,7 +113,7 @@ def fastest_rate(tape: Tape, work: Work, time: float) -> float:
     return rate ** (1 / _POWER_STEPS)
 
 
-@compiled
+@in_order
 def _scale(work: Work, row: int) -> float:
     return max(abs(work.state[row, 0]), abs(work.trial[row, 0]), _FLOOR * work.vectors[PEAKS, row])
 

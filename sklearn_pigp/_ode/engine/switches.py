@@ -6,7 +6,7 @@ back from both sides, as under dry friction, the switch becomes a narrow ramp to
 
 import math
 
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import count_results, drift, evaluate, result, run
 from .records import GUARD_SAMPLES, GUARDS, RATES, Method, Tape, Work
@@ -36,7 +36,7 @@ def refresh(tape: Tape, work: Work, time: float) -> None:
     evaluate(tape, RATES, registers, time, work.state, work.stages[0])
 
 
-@compiled
+@in_order
 def is_sliding(tape: Tape, registers: Array) -> bool:
     for switch in range(count_results(tape, GUARDS)):
         if registers[tape.switches + 2 * switch + 1]:
