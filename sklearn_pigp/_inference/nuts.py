@@ -87,16 +87,17 @@ def _warm_up(
     batch: _Batch, refit: Callable[..., Transport | None], length: int, target_accept: float
 ) -> float:
     """Tune the transport and the step size. Pooling the chains makes a few transitions enough."""
-    step_size, draws, gradients = _LONGEST_STEP / 2, [], []
+    step_size, draws, gradients, diverged = _LONGEST_STEP / 2, [], [], False
     ends = sorted({0, *(round(fraction * length) for fraction in _REFITS), length})
     for begin, end in pairwise(ends):
-        states, sizes = [], []
+        states, sizes, diverged = [], [], False
         for count in range(1, end - begin + 1):
             state, _, statistics = batch.step(step_size)
             # Robbins–Monro on the log of the step size.
             gain = 0.3 / (1 - target_accept)
             error = statistics.acceptance_rate.mean() - target_accept
             step_size = min(step_size * np.exp(max(gain * error / count**0.5, -0.7)), _LONGEST_STEP)
+            diverged |= bool(statistics.diverging.any())
             states.append(state)
             sizes.append(step_size)
         step_size = float(np.exp(np.log(sizes[len(sizes) // 2 :]).mean()))
@@ -113,7 +114,8 @@ def _warm_up(
         if end < length and (transport := refit(u, slopes)):
             batch.use(transport, u[-len(state.value) :])
     low, high = _WASTEFUL_STEPS
-    return low if low < step_size < high else step_size
+    # The mean acceptance rate hides a tail where the step is too long, but a divergence shows it.
+    return min(low, step_size) if step_size < high or diverged else step_size
 
 
 def _starting_points(
