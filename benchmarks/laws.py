@@ -29,7 +29,8 @@ def study(title):
     warnings.simplefilter("ignore")
     model, X, y = CASES[title]()
     found, names = model.fit(X, y).params_, list(model.operator.parameters)
-    posterior = model.sample_posterior(random_state=0)
+    # Fewer draws for the one large problem, which would take longer than all the rest.
+    posterior = model.sample_posterior(100 if title == "Ångström bar" else None, random_state=0)
     summary, moved = posterior.summary(), ""
     if counts := model.n_collocation_:
         finer = (
