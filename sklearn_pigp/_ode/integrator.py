@@ -120,7 +120,7 @@ class Integrator:
             integrate(slice(0, 1), slice(0, 1))
         else:
             with using_cores(n_jobs):
-                self._split(integrate, *outcomes.shape)
+                self._split(integrate, len(parameters), len(schedule.starts))
         if outcomes.any():
             found[np.repeat(outcomes != SOLVED, np.diff(schedule.queries), axis=1)] = np.nan
         return Solution(found[..., 0], found[..., 1:], outcomes)
