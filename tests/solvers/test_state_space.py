@@ -66,7 +66,7 @@ def assert_agree(found, expected, tolerance=1e-6):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=30, phases=[Phase.generate])
 @given(models(), st.integers(0, 2**16), st.booleans())
 def test_filter_equals_the_dense_solver(model, seed, has_exact_rows):
     rng = np.random.default_rng(seed)
