@@ -181,20 +181,28 @@ def sgpr():
     return {"seconds": seconds, "bound": model.log_marginal_likelihood(values)}
 
 
+PELTS = "alpha", "beta", "gamma", "delta", "initial.hare", "initial.lynx"
+
+
+def pelts_by_scipy(values, times, rtol):
+    alpha, beta, gamma, delta, *start = values
+    return solve_ivp(
+        lambda t, u: [(alpha - beta * u[1]) * u[0], (delta * u[0] - gamma) * u[1]],
+        (0, 20),
+        start,
+        t_eval=times,
+        rtol=rtol,
+        atol=1e-3 * rtol,
+    ).y.T
+
+
 def ode_gradient():
     model, X, y = ode_cases.lynx_hare()
     call, found = gradient_call(model.fit(X, y)), model.params_
-    alpha, beta, gamma, delta = (found[name] for name in ("alpha", "beta", "gamma", "delta"))
+    values = [found[name] for name in PELTS]
 
     def peer():
-        solve_ivp(
-            lambda t, u: [(alpha - beta * u[1]) * u[0], (delta * u[0] - gamma) * u[1]],
-            (0, 20),
-            [found["initial.hare"], found["initial.lynx"]],
-            t_eval=X.t.to_numpy(),
-            rtol=model.rtol_,
-            atol=1e-3 * model.rtol_,
-        )
+        pelts_by_scipy(values, X.t.to_numpy(), model.rtol_)
 
     problem = model._fit.problem
     density, u = problem.density(), problem.space.coordinates(problem.theta(found)).repeat(12, 0)
@@ -209,22 +217,12 @@ def ode_fit():
     """The peer starts a tenth away from the answer, and minimises the same log-residuals."""
     model, X, y = ode_cases.lynx_hare()
     found = model.fit(X, y).params_
-    names = "alpha", "beta", "gamma", "delta", "initial.hare", "initial.lynx"
 
     def residuals(values):
-        alpha, beta, gamma, delta, *start = values
-        solution = solve_ivp(
-            lambda t, u: [(alpha - beta * u[1]) * u[0], (delta * u[0] - gamma) * u[1]],
-            (0, 20),
-            start,
-            t_eval=X.t.to_numpy(),
-            rtol=model.rtol,
-            atol=1e-3 * model.rtol,
-        )
-        return np.log(solution.y.T / y.to_numpy()).ravel()
+        return np.log(pelts_by_scipy(values, X.t.to_numpy(), model.rtol) / y.to_numpy()).ravel()
 
     def peer():
-        least_squares(residuals, [1.1 * found[name] for name in names], x_scale="jac")
+        least_squares(residuals, [1.1 * found[name] for name in PELTS], x_scale="jac")
 
     pairs = [(timed(lambda: model.fit(X, y)), timed(peer)) for _ in range(7)]
     return dict(zip(("ours", "peer"), np.median(pairs, axis=0), strict=True))

@@ -32,15 +32,18 @@ def count_threads(n_jobs: int | None) -> int:
     if n_jobs is not None:
         return int(effective_n_jobs(n_jobs))
     backend, configured = get_active_backend()
-    # joblib tells each of its processes its share of the cores in this variable.
-    allowed = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    share = int(allowed) if allowed.isdecimal() else None
-    if threading.current_thread() is not threading.main_thread():
+    is_child = multiprocessing.parent_process() is not None
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or (is_child and not backend.nesting_level):
         return 1
-    if multiprocessing.parent_process() is not None or backend.nesting_level:
-        return max(min(share or 1, _cpu_count()), 1) if backend.nesting_level else 1
-    wanted = effective_n_jobs(configured) if configured else share
-    return int(min(wanted or _cpu_count(), _cpu_count()))
+    # joblib tells each of its processes its share of the cores in this variable.
+    variable = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    allowed = int(variable) if variable.isdecimal() else None
+    if backend.nesting_level:
+        wanted = allowed or 1
+    else:
+        wanted = effective_n_jobs(configured) if configured else allowed or _cpu_count()
+    return int(min(wanted, _cpu_count()))
 
 
 @contextmanager

@@ -196,6 +196,7 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             signals = problem.layout.read_signals(X, required=True)[0]
             deciles = typical_signals(problem.system, signals)
             problem = replace(problem, signals=signals, deciles=deciles)
+        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
         problem = self._with_solver(problem)
         if problem.system.constraints:
             facts = problem.system, problem.layout, problem.summary, self.n_collocation
@@ -204,21 +205,19 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         return with_plug_in_noise(replace(problem, warp=read_warp(problem, self.warp)), search)
 
     def _with_solver(self, problem: GPProblem) -> GPProblem:
-        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
         problem = replace(problem, detail=detail_of(problem.readings))
-        if self.solver == "dense" or (
-            self.solver == "auto" and len(problem.readings) < FEWEST_ROWS
-        ):
+        readings = problem.readings
+        if self.solver == "state-space":
+            if cause := why_not_markov(problem.model.n_inputs, problem.model.formulas):
+                raise ValueError(
+                    f'solver="state-space" cannot serve this model: {cause}. Use solver="auto".'
+                )
+            return replace(problem, is_filtered=True)
+        # The count comes first, which spares a small fit building its model twice.
+        if self.solver == "dense" or len(readings) < FEWEST_ROWS:
             return problem
-        model, readings = problem.model, problem.readings
-        if self.solver == "state-space" and (
-            cause := why_not_markov(model.n_inputs, model.formulas)
-        ):
-            raise ValueError(
-                f'solver="state-space" cannot serve this model: {cause}. Use solver="auto".'
-            )
-        if self.solver != "auto" or not is_faster(model, len(readings)):
-            return replace(problem, is_filtered=self.solver == "state-space")
+        if not is_faster(model := problem.model, len(readings)):
+            return problem
         # The dense solver merges replicates, and takes each group alone.
         firsts = distinct(np.column_stack([readings.points, readings.outputs, readings.runs]))[0]
         return replace(

@@ -137,7 +137,6 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         )
 
     def _with_solver(self, problem: Any) -> Any:
-        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
         if self.solver == "state-space":
             raise ValueError(
                 'solver="state-space" is exact and needs no inducing points. Use it in '

@@ -81,7 +81,8 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
     u = space.coordinates(theta)
     some, root = u[:: max(len(u) // _CHECKED_DRAWS, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
     grid = problem.grid.refined([GROWTH ** (1 / len(problem.span))] * len(problem.span))
-    finer, slopes = problem.on_grid(grid).density(), problem.density()(some)[1]
+    coarse, finer = problem.density(), problem.on_grid(grid).density()
+    slopes = coarse(some)[1]
 
     def shift_after(move: Array | float) -> Shift:
         # Tilting a Gaussian by a slope moves its mean by the covariance times that slope.
@@ -92,7 +93,7 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
         # More points may only ask for another kernel, and a tilt cannot follow so long a move.
         axes, widths, _ = np.linalg.svd(root, full_matrices=False)
         start = Mode(u.mean(axis=0), -np.inf, root=axes * widths)
-        before, after = follow(problem.density(), start), follow(finer, start)
+        before, after = follow(coarse, start), follow(finer, start)
         shift = shift_after(after.point - before.point)
     return too_coarse(problem, grid, shift)
 

@@ -25,6 +25,8 @@ _NOISE_FREE_JITTER = 1e-8
 # So many entries of cov(basis, chunk) are kept for the second pass. Array programs hold many times
 # as much for each entry as tapes do.
 _KEPT_ENTRIES, _KEPT_TAPED_ENTRIES = 2**19, 2**22
+# A smaller chunk counts as this many, which bounds their number too.
+_LEAST_CHARGE = 2**17
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
     penalty = np.zeros(len(root)) if basis.fitc else 0.5 * (chunk.gap() / chunk.noise).sum(axis=1)
     residuals = chunk.residuals_about(basis.known_shift) * root
     room = _KEPT_ENTRIES if Block in map(type, chunk.blocks) else _KEPT_TAPED_ENTRIES
-    keep = (len(basis.kept) + 1) * max(chunk.cross.size, 2**17) <= room
+    keep = (len(basis.kept) + 1) * max(chunk.cross.size, _LEAST_CHARGE) <= room
     if keep:
         basis.kept[id(rows)] = chunk
     scaled = np.multiply(chunk.whitened, root[:, None], out=None if keep else chunk.whitened)
