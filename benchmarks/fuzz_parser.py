@@ -12,6 +12,7 @@ WORDS = [
     *("u", "v", "R", "t", "x", "pi", "λ", "lambda", "0", "1", "2", "0.5", "99", "1e308", "1e-320"),
     *("diff(", "diff(u, t)", "diff(u, x, 2)", "sin(", "exp(", "log(", "sqrt(", "tanh(", "(", ")"),
     *("abs(", "min(", "max(", "sign(", "step(", "tan(", "sinh(", "cosh(", "atan(", "erf("),
+    *("cot(", "asin(", "acos(", "log10(", "floor(", "ceil(", "mod("),
     *("delay(", "q", "w", ", t)", ", x, 2)"),
     *(", ", " + ", " - ", " * ", " / ", "**", "^", "²", "−", "'", " = ", " at ", "\n", "d"),
 ]

@@ -1,9 +1,12 @@
 """Record autograd's derivatives once, simplify them, and replay them as array programs."""
 
 from . import functions
+from .evaluation import evaluate
 from .expression import Expression, Level, constant, symbol
+from .functions import unexpanded
+from .gates import gated
 from .program import Program
-from .recording import derivative, evaluate, record, substitute, unexpanded
+from .recording import derivative, record, substitute
 from .structure import calls_in, jumps_with, linear_in
 
 __all__ = [
@@ -15,6 +18,7 @@ __all__ = [
     "derivative",
     "evaluate",
     "functions",
+    "gated",
     "jumps_with",
     "linear_in",
     "record",

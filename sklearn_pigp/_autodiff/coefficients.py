@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.types import Array
+from .evaluation import evaluate_atom
 from .expression import Expression
-from .recording import evaluate_atom
 
 if TYPE_CHECKING:
     from .program import Program

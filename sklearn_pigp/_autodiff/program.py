@@ -15,8 +15,9 @@ import numpy as np
 
 from .._base.types import Array
 from .coefficients import CoefficientTable
+from .evaluation import evaluate_atom, power_of
 from .expression import Atom, Expression, Level, Monomial
-from .recording import derivative, evaluate_atom, power_of
+from .recording import derivative
 
 # exp is ten times slower where it underflows, and e⁻³⁰⁰ is as good as zero.
 LOWEST_EXPONENT = -300.0

@@ -5,18 +5,18 @@ from __future__ import annotations
 import operator
 import threading
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd import elementwise_grad
+from autograd import make_vjp
 from autograd.tracer import Node, isbox, new_box, trace_stack
 
+from .evaluation import evaluate
 from .expression import Atom, Expression, Monomial, call, constant
-from .functions import OWN, unexpanded
-
-__all__ = ["derivative", "evaluate", "record", "substitute", "unexpanded"]
+from .functions import OWN, where
+from .verification import verify
 
 # Autograd numbers its traces with one global counter.
 _TRACING = threading.RLock()
@@ -27,26 +27,37 @@ def record(function: Callable[..., Any], *arguments: Expression) -> Expression:
     """The expression that an elementwise `function` makes of its arguments."""
     with _TRACING, trace_stack.new_trace() as trace, np.errstate(all="ignore"):
         # Two elements, so that a Python `if` on a value fails instead of freezing one branch.
-        boxes = [new_box(np.array([0.4, 0.7]), trace, _Step.new_root(a)) for a in arguments]
+        # No two arguments agree, so a value that escapes the trace cannot pass for a constant.
+        probes = 0.4 + 0.3 * np.sqrt(np.arange(2 * len(arguments))).reshape(-1, 2) % 0.57
+        boxes = [
+            new_box(probe, trace, _Step.new_root(argument))
+            for probe, argument in zip(probes, arguments, strict=True)
+        ]
         result = function(*boxes)
     return result._node.expression if isbox(result) else _as_constant(result)
 
 
 @lru_cache(maxsize=4096)
 def derivative(expression: Expression, name: str) -> Expression:
-    """Autograd's derivative of an expression in one of its symbols."""
+    """Autograd's derivative of an expression in one of its symbols, checked numerically."""
     if name not in expression.symbols:
         return constant(0.0)
     # What does not involve the symbol enters the tape ready-made, which keeps the tape short.
     fixed: dict[str, Expression] = {}
     varying = _set_aside(expression, name, fixed)
 
-    def slope(point: Any, *values: Any) -> Any:
+    def slope(one: Any, point: Any, *values: Any) -> Any:
         others = dict(zip(fixed, values, strict=True))
         # Autograd warns of a result that seems not to depend on x, as a step does not.
-        return elementwise_grad(lambda x: evaluate(varying, {**others, name: x}) + 0 * x)(point)
+        pull_back, _ = make_vjp(lambda x: evaluate(varying, {**others, name: x}) + 0 * x)(point)
+        # Autograd sums gradients in place. A plain array of ones would be overwritten before it
+        # was recorded as a constant; a traced one is known by its expression instead.
+        return pull_back(one)
 
-    return record(slope, Expression({((_find(expression, name), 1),): 1.0}), *fixed.values())
+    variable = Expression({((_find(expression, name), 1),): 1.0})
+    recorded = record(slope, constant(1.0), variable, *fixed.values())
+    verify(expression, name, recorded)
+    return recorded
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
@@ -61,27 +72,6 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
     return record(
         lambda *values: evaluate(expression, dict(zip(names, values, strict=True))), *arguments
     )
-
-
-def evaluate(expression: Expression, values: dict[str, Any]) -> Any:
-    """Replay term by term, on arrays or under autograd. `values` gains the calls' results."""
-    terms = []
-    for monomial, coefficient in expression.terms.items():
-        factors = [power_of(evaluate_atom(atom, values), power) for atom, power in monomial]
-        if coefficient != 1 or not factors:
-            factors.append(coefficient)
-        terms.append(reduce(operator.mul, factors))
-    return reduce(operator.add, terms) if terms else 0.0
-
-
-def evaluate_atom(atom: Atom, values: dict[str, Any]) -> Any:
-    if atom not in values and atom.function is not None:
-        values[atom] = atom.function(*(evaluate(a, values) for a in atom.arguments))
-    return values[atom]
-
-
-def power_of(value: Any, power: int) -> Any:
-    return value if power == 1 else value ** float(power)
 
 
 class _Step(Node):
@@ -136,7 +126,13 @@ def _absolute(value: Expression) -> Expression:
     return value if value.nonnegative else call(anp.abs, value)
 
 
-_ELEMENTWISE = ("where", "clip", "sinc", *OWN)
+def _choice(condition: Expression, first: Expression, second: Expression) -> Expression:
+    if first == second or condition.number is not None:
+        return second if condition.number == 0 else first
+    return call(where, condition, first, second)
+
+
+_ELEMENTWISE = ("clip", "sinc", *OWN)
 _RULES: dict[str, Callable[..., Expression]] = {
     "add": operator.add,
     "mut_add": operator.add,
@@ -152,6 +148,7 @@ _RULES: dict[str, Callable[..., Expression]] = {
     "absolute": _absolute,
     "fabs": _absolute,
     "unexpanded": Expression.whole,
+    "where": _choice,
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from .expression import Atom, Expression, constant
-from .functions import unexpanded
+from .functions import JUMPS, unexpanded
 
 Linear = tuple[dict[str, Expression], Expression]
 
@@ -45,6 +45,6 @@ def calls_in(*expressions: Expression) -> Iterator[Atom]:
 
 
 def jumps_with(expression: Expression) -> frozenset[str]:
-    """The symbols inside a step or a sign, in which the expression is not continuous."""
-    jumps = (a for a in calls_in(expression) if a.name in ("step", "sign"))
+    """The symbols inside a step, a sign or a floor, in which the expression is not continuous."""
+    jumps = (a for a in calls_in(expression) if a.name in JUMPS)
     return frozenset().union(*(atom.symbols for atom in jumps))

@@ -2,9 +2,12 @@
 
 import hashlib
 import inspect
+import re
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,6 +18,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Without Numba's runtime nothing can be allocated, and no time goes into counting references.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+_RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_SECONDS_PER_LOOK = 0.1
+# An event for each thread that is waiting for the compiler.
+_WAITING: set[threading.Event] = set()
 
 
 def compiled(function: _Function) -> _Function:
@@ -36,22 +43,74 @@ def in_order(function: _Function) -> _Function:
 def entry_point(function: _Function) -> _Function:
     """For one that Python calls. It is kept on disk, with all that it calls, if it can be."""
     # Numba watches only the function's own file for changes.
-    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
     dispatcher = numba.njit(function, **_OPTIONS)
+    without_disk = dispatcher._cache
     with suppress(RuntimeError, OSError):
         dispatcher.enable_caching()
+    load_or_compile = dispatcher.compile
 
-    def call(*arguments: Any) -> Any:
+    def despite_the_cache(signature: Any) -> Any:
         try:
-            return dispatcher(*arguments)
-        except OSError:
-            # The cache could not be written, but the code is compiled by now.
-            return dispatcher(*arguments)
+            return load_or_compile(signature)
+        except Exception:
+            # A file cut short by a crash or a full disk can raise anything as it is unpickled.
+            with suppress(OSError):
+                dispatcher._cache.flush()
+                return load_or_compile(signature)
+        dispatcher._cache = without_disk
+        return load_or_compile(signature)
 
-    return cast(_Function, call)
+    dispatcher.compile = partial(_interruptibly, despite_the_cache)
+    return cast(_Function, dispatcher)
+
+
+def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
+    """Work in another thread, since LLVM holds Ctrl-C back for a long time, or swallows it.
+
+    After an interrupt that thread carries on, so a second attempt has less to wait for.
+    """
+    outcome: Future[Any] = Future()
+    abandoned = threading.Event()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work(signature))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    _WAITING.add(abandoned)
+    try:
+        threading.Thread(target=run, daemon=True).start()
+        while not wait([outcome], _SECONDS_PER_LOOK).done:
+            if abandoned.is_set():
+                raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        # Only the main thread hears it, and that thread is about to wait for its helpers.
+        for other in list(_WAITING):
+            other.set()
+        raise
+    finally:
+        _WAITING.discard(abandoned)
+    return outcome.result()
+
+
+def _digest(file: Path) -> str:
+    """Of a file and of all that it imports from this package, however indirectly."""
+    seen, pending = set[Path](), [file]
+    while pending:
+        if (each := pending.pop()) not in seen:
+            seen.add(each)
+            pending += _imported_by(each)
+    sources = b"".join(each.read_bytes() for each in sorted(seen))
+    return hashlib.blake2b(sources, digest_size=6).hexdigest()
 
 
 @cache
-def _digest(folder: Path) -> str:
-    sources = b"".join(file.read_bytes() for file in sorted(folder.glob("*.py")))
-    return hashlib.blake2b(sources, digest_size=6).hexdigest()
+def _imported_by(file: Path) -> list[Path]:
+    candidates = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(file.read_text(encoding="utf-8")):
+        target = file.parents[len(dots) - 1].joinpath(*module.split("."))
+        candidates += [target.with_suffix(".py"), target / "__init__.py"]
+        candidates += [target / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return [candidate for candidate in candidates if candidate.is_file()]

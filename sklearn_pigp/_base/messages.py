@@ -20,9 +20,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(names: Iterable[object]) -> str:
-    """Quote names and join them with commas."""
-    return ", ".join(repr(name) for name in names) or "none"
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Quote names and join them with commas. Of a long list, only the first few are named."""
+    quoted = [repr(name) for name in names]
+    if len(quoted) > most:
+        return f"{', '.join(quoted[: most - 2])} and {len(quoted) - most + 2} more"
+    return ", ".join(quoted) or "none"
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

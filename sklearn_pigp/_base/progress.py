@@ -4,33 +4,64 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
 
 _SECONDS_PER_LINE = 10.0
 _SECONDS_PER_REDRAW = 1.0
+# Work that has taken this long shows its progress unasked, if anyone is looking.
+_SLOW_SECONDS = 10.0
+
+
+class Progress:
+    """Call it after each unit of work. This kind shows nothing, and can be sent to a process."""
+
+    def __call__(self) -> None:
+        pass
+
+    def stage(self, name: str, expected: int) -> None:
+        """Open-ended work says what it begins now, and how many units that usually takes."""
+
+
+no_progress = Progress()
+
+
+def progress_for(
+    title: str, unit: str, verbose: object, total: int | None = None
+) -> AbstractContextManager[Progress]:
+    """A bar at once if `verbose`; otherwise only for slow work that a person is waiting for."""
+    shown, delay = bool(verbose) or is_watched(), 0 if verbose else _SLOW_SECONDS
+    return progress_bar(title, unit, shown=shown, total=total, delay=delay)
 
 
 @contextmanager
 def progress_bar(
     title: str, unit: str, *, shown: bool, total: int | None = None, delay: float = 0
-) -> Iterator[Callable[[], object]]:
-    """Yield a function to call after each unit of work. Nothing shows for `delay` seconds."""
+) -> Iterator[Progress]:
+    """Nothing shows for `delay` seconds."""
     if not shown:
         yield no_progress
-    elif is_watched():
-        from tqdm.auto import tqdm
+        return
+    counter = _Counter(total)
+    if is_watched():
+        with _drawn(counter, title, unit, delay):
+            yield counter
+        return
 
-        with (
-            tqdm(desc=title, total=total, unit=unit, delay=delay, miniters=0) as bar,
-            _every(_SECONDS_PER_REDRAW, lambda: bar.update(0)),
-        ):
-            yield bar.update
-    else:
-        lines = _Lines(title, unit.strip(), total, delay)
-        lines.write("started")
-        with _every(_SECONDS_PER_LINE, lambda: lines.write("running")):
-            yield lines.tick
-        lines.write("done")
+    # A bar never ends its line, so pipes and logs would hold it back until the work is over.
+    def write(state: str, outlook: str = "") -> None:
+        if counter.seconds >= delay and sys.stderr is not None:
+            done = f"{counter.count}/{total}" if total else f"{counter.count} {unit.strip()}"
+            spent = f"{counter.seconds:.0f} s" * (counter.seconds >= 1)
+            line = ", ".join(filter(None, [state, done * bool(counter.count), spent, outlook]))
+            # A closed pipe must not cost the fit.
+            with suppress(OSError, ValueError):
+                print(f"{title}: {line}", file=sys.stderr, flush=True)
+
+    write("started")
+    with _every(_SECONDS_PER_LINE, lambda: write("running", counter.outlook())):
+        yield counter
+    write("done")
 
 
 def is_watched() -> bool:
@@ -38,31 +69,58 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def no_progress() -> None:
-    """The tick of a bar that is not shown. Unlike a lambda, it can be sent to a process."""
+class _Counter(Progress):
+    def __init__(self, total: int | None) -> None:
+        self.total, self.count, self._began = total, 0, time.monotonic()
+        self.stage("", total or 0)
+
+    def __call__(self) -> None:
+        self.count += 1
+
+    def stage(self, name: str, expected: int) -> None:
+        self._stage = name, expected, self.count, time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    def outlook(self) -> str:
+        """The time that the present stage still needs, at its pace so far."""
+        name, expected, count_before, began = self._stage
+        if not (done := self.count - count_before) or not expected:
+            return name
+        if done >= expected:
+            return f"{name} takes longer than usual" * bool(name)
+        left = (time.monotonic() - began) / done * (expected - done)
+        return f"about {left:.0f} s left" + f" in {name}" * bool(name)
 
 
-class _Lines:
-    """A bar never ends its line, so pipes and logs hold it back until the work is over."""
+@contextmanager
+def _drawn(counter: _Counter, title: str, unit: str, delay: float) -> Iterator[None]:
+    """The bar is made only when it is due, which spares quick work its import and its thread."""
+    bars: list[Any] = []
 
-    def __init__(self, title: str, unit: str, total: int | None, delay: float) -> None:
-        self._title, self._unit, self._total, self._delay = title, unit, total, delay
-        self._count, self._began = 0, time.monotonic()
-
-    def tick(self) -> None:
-        self._count += 1
-
-    def write(self, state: str) -> None:
-        seconds = time.monotonic() - self._began
-        if seconds < self._delay or sys.stderr is None:
+    def draw() -> None:
+        if counter.seconds < delay:
             return
-        done = f"{self._count}/{self._total}" if self._total else f"{self._count} {self._unit}"
-        line = f"{self._title}: {state}" + (f", {done}" if self._count else "")
-        # A closed pipe must not cost the fit.
-        with suppress(OSError, ValueError):
-            print(
-                line + (f", {seconds:.0f} s" if seconds >= 1 else ""), file=sys.stderr, flush=True
-            )
+        if not bars:
+            from tqdm.auto import tqdm
+
+            settings = {"total": counter.total, "initial": counter.count, "miniters": 0}
+            bars.append(tqdm(desc=title, unit=unit, **settings))
+        # With a total, the bar estimates the time left by itself.
+        bars[0].set_postfix_str("" if counter.total else counter.outlook(), refresh=False)
+        bars[0].update(counter.count - bars[0].n)
+
+    draw()
+    try:
+        with _every(_SECONDS_PER_REDRAW, draw):
+            yield
+    finally:
+        for bar in bars:
+            counter.stage("", 0)
+            draw()
+            bar.close()
 
 
 @contextmanager

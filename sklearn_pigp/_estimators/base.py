@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.cores import using_cores
 from .._base.finding import Finding
 from .._base.messages import check_choice, check_count, warn
-from .._base.progress import is_watched, progress_bar
+from .._base.progress import progress_for
 from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.columns import as_frame
@@ -37,8 +37,6 @@ from .._results.prediction_methods import PredictionMethods, conditioned
 from .._results.rivals import find_rival
 from .nested_settings import with_nested
 from .validation import check_features, feature_attributes
-
-_SLOW_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -122,10 +120,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
             problem.space.refuse_grouped()
             stacked = stacked_runs(problem.readings, problem.layout) if problem.has_equation else []
 
-        shown = bool(self.verbose) or (problem.summary.n_rows >= 10_000 and is_watched())
-        delay = 0 if self.verbose else _SLOW_SECONDS
         with using_cores(self.n_jobs):
-            with progress_bar("Optimising", " evaluations", shown=shown, delay=delay) as tick:
+            with progress_for("Optimising", " evaluations", self.verbose) as tick:
                 problem, modes, findings = self._solve(problem, replace(search, tick=tick))
             checked = check_fit(problem, modes, with_prior=search.with_prior)
         findings = [*stacked, *problem.doubts_of_setting(), *findings, *checked]

@@ -11,7 +11,7 @@ from .._base.batches import pieces
 from .._base.cores import using_cores
 from .._base.finding import Finding
 from .._base.messages import check_count, listed, warn
-from .._base.progress import progress_bar
+from .._base.progress import progress_for
 from .._base.types import Array
 from .._inference.hierarchy import GivenShared, Hierarchy
 from .._inference.laplace import Gaussian
@@ -108,7 +108,7 @@ def _run_nuts(
         # Chains pool what they learn, so a few need longer than many.
         n_warmup = max(_AUTOMATIC_WARMUP, 12 * _AUTOMATIC_WARMUP // sampling.n_chains)
     total = n_warmup + sampling.n_draws
-    with progress_bar("Sampling", "draw", shown=sampling.verbose, total=total) as tick:
+    with progress_for("Sampling", "draw", sampling.verbose, total) as tick:
         chains = sample(
             problem.sampling_density(_STEPS_PER_DRAW * total * sampling.n_chains),
             start,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.finding import Finding
-from .._base.progress import no_progress
+from .._base.progress import Progress, no_progress
 from .._base.types import Array
 from .._inference.optimize import Mode
 from .._problems.interface import Problem
@@ -28,7 +28,7 @@ class Search:
     n_restarts: int | str
     seed: int
     parallel: dict[str, Any]
-    tick: Callable[[], object] = no_progress
+    tick: Progress = no_progress
     local: bool = False
 
     def quiet(self) -> "Search":

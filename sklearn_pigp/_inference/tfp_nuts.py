@@ -5,7 +5,9 @@ same number of chains and parameters.
 """
 
 import itertools
+import multiprocessing
 import os
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import lru_cache
@@ -14,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.imports import quiet_import, without_notices
+from .._base.messages import warn
 from .._base.types import Array
 
 # Abseil's log lines, some of which ignore the log level, and their preamble and continuation.
@@ -21,10 +24,14 @@ _NOTICES = (
     rb"[IWE]\d{4} [\d:.]+ +\d+ \S+:\d+\] |[\d-]{10} [\d:.]+: [IWE] \S+:\d+\] "
     rb"|WARNING: All log messages before absl|To enable the following instructions"
 )
+# Without this, large operations go to a pool of threads that the whole process shares, and that a
+# forked worker would wait on for ever. TensorFlow reads it once, when it first sets up a device.
+_OWN_THREADS = {"TF_OVERRIDE_GLOBAL_THREADPOOL": "true"}
+_WAS_LOADED = "tensorflow" in sys.modules
 _LOG_LEVEL = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "3")
 
 with (
-    quiet_import(TF_CPP_MIN_LOG_LEVEL=_LOG_LEVEL),
+    quiet_import(TF_CPP_MIN_LOG_LEVEL=_LOG_LEVEL, **_OWN_THREADS),
     without_notices(_NOTICES) if _LOG_LEVEL == "3" else nullcontext(),
 ):
     import tensorflow as tf
@@ -62,6 +69,12 @@ class Sampler:
         self._error: BaseException | None = None
 
     def __enter__(self) -> "Sampler":
+        if _WAS_LOADED and _is_forked():
+            warn(
+                "This process was forked from one that had loaded TensorFlow, whose threads do not "
+                "survive a fork, so sampling a large model may hang. Start workers with "
+                'multiprocessing.get_context("spawn"), or with joblib.'
+            )
         _RUNNING[self._handle] = self
         return self
 
@@ -128,6 +141,7 @@ class _SkippingNuts(NoUTurnSampler):
 
 
 @lru_cache(maxsize=8)
+@quiet_import(**_OWN_THREADS)
 def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
     def transition(packed: Any, keys: Any) -> Any:
         position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
@@ -169,9 +183,15 @@ def _session(graph: Any) -> Any:
 
     A `tf.function` could do that only through process-wide settings.
     """
-    config = tf.compat.v1.ConfigProto(inter_op_parallelism_threads=-1, device_count={"GPU": 0})
+    threads = {"inter_op_parallelism_threads": -1, "intra_op_parallelism_threads": 1}
+    config = tf.compat.v1.ConfigProto(**threads, device_count={"GPU": 0})
     config.experimental.executor_type = _EXECUTOR
     # Half of this graph's work is on constants. Other optimisations take longer than they save.
     config.graph_options.rewrite_options.optimizers.append("constfold")
     config.graph_options.rewrite_options.meta_optimizer_iterations = 1
     return tf.compat.v1.Session(graph=graph, config=config)
+
+
+def _is_forked() -> bool:
+    is_worker = multiprocessing.parent_process() is not None
+    return is_worker and multiprocessing.get_start_method(allow_none=True) == "fork"

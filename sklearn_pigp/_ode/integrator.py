@@ -17,10 +17,12 @@ from .engine.records import (
     GUARD_SAMPLES,
     GUARDS,
     IMPULSE,
+    N_VECTORS,
     RESULTS,
     RESULTS_END,
     SOLVED,
     TOO_MANY_STEPS,
+    USUAL_FLOOR,
     Schedule,
     Work,
 )
@@ -53,8 +55,8 @@ class Integrator:
 
     def __init__(self, flow: Flow, kinds: Mapping[str, str], learned: Sequence[str]) -> None:
         self.flow, self._kinds, self._n_learned = flow, kinds, len(learned)
-        slides = any(kinds[channel.signal] == "linear" for channel in flow.channels.values())
-        self._tape, self._split = write_tape(flow, learned, is_steady=not slides), Splitter()
+        sliding = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
+        self._tape, self._split = write_tape(flow, learned, sliding), Splitter()
 
     def schedule(
         self, starts: Array, signals: Signals, runs: Array, times: Array, outputs: Array
@@ -94,10 +96,14 @@ class Integrator:
         rtol: float,
         *,
         slopes: bool,
+        depth: float = 1.0,
         max_steps: int = MAX_STEPS,
         n_jobs: int | None = None,
     ) -> Solution:
-        """`parameters` has shape (batch, runs, the flow's parameters)."""
+        """`parameters` has shape (batch, runs, the flow's parameters).
+
+        States keep their relative accuracy down to `depth` times their peak, if not further.
+        """
         # Imported here, since they load Numba.
         from .engine.loop import integrate_all
         from .engine.methods import EXPLICIT, IMPLICIT
@@ -108,10 +114,12 @@ class Integrator:
         n_stops = len(schedule.times) + len(schedule.signal_times) * len(schedule.kinds)
         limit = max_steps + _STEPS_PER_STOP * n_stops // len(schedule.starts)
         parameters = _packed(parameters, float)
+        # A finer tolerance also reaches deeper, so that a check at one sees what the floor hides.
+        floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, depth))
 
         def integrate(members: slice, runs: slice) -> None:
             where = parameters[members], runs.start, runs.stop
-            arguments = schedule, self._work(width), *where, float(rtol), limit
+            arguments = schedule, self._work(width), *where, float(rtol), floor, limit
             integrate_all(
                 self._tape, EXPLICIT, IMPLICIT, *arguments, found[members], outcomes[members]
             )
@@ -131,6 +139,7 @@ class Integrator:
         state, trial, base = np.zeros((3, size, width))
         return Work(
             registers=np.empty(len(tape.registers)),
+            errors=np.zeros(len(tape.registers)),
             state=state,
             trial=trial,
             base=base,
@@ -139,7 +148,7 @@ class Integrator:
             lags=np.empty((n_channels, width)),
             cursors=np.empty(n_channels, dtype=np.int64),
             guards=np.empty((GUARD_SAMPLES + 1, n_guards)),
-            vectors=np.empty((3, size)),
+            vectors=np.empty((N_VECTORS, size)),
             matrix=np.empty((size, size)),
             couplings=np.empty((len(tape.pattern), width)),
             pivots=np.empty(size, dtype=np.int64),

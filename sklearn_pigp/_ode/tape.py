@@ -11,16 +11,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._autodiff import Expression, Level, calls_in, derivative
+from .._autodiff import Expression, derivative
 from .._autodiff.expression import Atom
-from .engine.records import Op, Tape
+from .engine.records import SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
+from .landmarks import Pace, Switch, paces_of, switches_of
 
 
-def write_tape(flow: Flow, learned: Sequence[str], *, is_steady: bool = False) -> Tape:
-    """`is_steady` says that the signals change only by jumps."""
-    couplings = _constant_couplings(flow) if is_steady else None
-    return _Writer(flow, learned, couplings).tape
+def write_tape(flow: Flow, learned: Sequence[str], sliding: set[str]) -> Tape:
+    """`sliding` names the channels that move between their entries, and do not merely jump."""
+    couplings = None if sliding else _constant_couplings(flow)
+    return _Writer(flow, learned, couplings, paces_of(flow, {"input 0", *sliding})).tape
 
 
 Slopes = dict[int, int]
@@ -30,7 +31,9 @@ Couplings = dict[tuple[int, int], Expression]
 class _Writer:
     """Emits each distinct operation once, and differentiates forwards as it goes."""
 
-    def __init__(self, flow: Flow, learned: Sequence[str], couplings: Couplings | None) -> None:
+    def __init__(
+        self, flow: Flow, learned: Sequence[str], couplings: Couplings | None, paces: list[Pace]
+    ) -> None:
         self._flow, self._values, self._couplings = flow, list[float](), couplings
         self._constants: dict[float, int] = {}
         self._static: set[int] = set()
@@ -40,9 +43,9 @@ class _Writer:
         names = [*flow.states.values(), "input 0", *flow.parameters]
         self._symbols = {name: self._new() for name in names}
         self._static |= {self._symbols[name] for name in flow.parameters}
-        self._guards = _switched_atoms(flow)
+        self._switches, self._paces = switches_of(flow), paces
         self._first_channel, self._first_switch = len(names), len(names) + 3 * len(flow.channels)
-        self._values += [0.0] * (3 * len(flow.channels) + 2 * len(self._guards))
+        self._values += [0.0] * (3 * len(flow.channels) + SWITCH_REGISTERS * len(self._switches))
         self._zero, self._one = self._constant(0.0), self._constant(1.0)
         variables = [*flow.states.values(), "input 0", *learned]
         self._seeds = {self._symbols[name]: {i: self._one} for i, name in enumerate(variables)}
@@ -52,7 +55,8 @@ class _Writer:
             ([channel.lag for channel in flow.channels.values()], False),
             (flow.initial, False),
             (flow.rates, True),
-            ([_guard(atom) for atom in self._guards], True),
+            (self._switches, True),
+            ([pace.argument for pace in paces], True),
             ([kick for name in flow.channels for kick in flow.kicks.get(name, no_kick)], False),
             (list((couplings or {}).values()), False),
             *(([output], False) for output in flow.outputs),
@@ -80,19 +84,21 @@ class _Writer:
             np.array(self._values),
             self._first_channel,
             self._first_switch,
+            np.array([i - 1 for i, each in enumerate(self._switches) if each.edge], dtype=np.int64),
+            np.array([pace[1:] for pace in self._paces], dtype=float).reshape(-1, 2),
             self._couplings is not None,
             np.array(list(self._couplings or {}), dtype=np.uint32).reshape(-1, 2),
         )
 
     def _function(
-        self, expressions: Sequence[Expression], switched: bool
+        self, wanted: Sequence[Expression | Switch], switched: bool
     ) -> tuple[list, int, list, list]:
         """Its code, how much of that gives the values, its results, and its partials."""
         self._body: dict[tuple[int, int, int], int] = {}
         self._atoms: dict[Atom, int] = {}
         self._primal.clear()
         self._switched, self._is_primal = switched, True
-        results = [self._expression(expression) for expression in expressions]
+        results = [self._guard(e) if isinstance(e, Switch) else self._expression(e) for e in wanted]
         n_values, slopes = len(self._body), dict(self._seeds)
         self._is_primal = False
         for (op, a, b), target in self._primal.items():
@@ -176,16 +182,38 @@ class _Writer:
         first, *others = map(self._expression, atom.arguments)
         if name == "unexpanded":
             return first
-        if self._switched and atom in self._guards:
+        if name == "where":
+            chosen = self._emit(Op.KEEP, first, others[0]), self._emit(Op.DROP, first, others[1])
+            return self._emit(Op.ADD, *chosen)
+        if self._switched and Switch(atom) in self._switches:
             return self._on_its_side(atom, first, *others)
         if name == "power" and first not in self._static:
             first = self._emit(Op.FLOORED, first, self._new())
         return self._emit(Op[name.upper()], first, *others)
 
+    def _guard(self, switch: Switch) -> int:
+        """What is zero at the jump or kink."""
+        first, *others = switch.atom.arguments
+        if switch.atom.name != "floor":
+            return self._expression(first - others[0] if others else first)
+        edge = self._emit(Op.ADD, self._stair(switch.atom), self._constant(switch.edge))
+        return self._emit(Op.SUBTRACT, self._expression(first), edge)
+
+    def _side(self, switch: Switch) -> int:
+        return self._first_switch + SWITCH_REGISTERS * self._switches.index(switch)
+
+    def _stair(self, floor: Atom) -> int:
+        return self._side(Switch(floor)) + 2
+
+    def _is_above(self, switch: Switch) -> int:
+        return self._emit(Op.RAMP, self._guard(switch), self._side(switch))
+
     def _on_its_side(self, atom: Atom, first: int, second: int = 0) -> int:
-        emit, switch = self._emit, self._first_switch + 2 * self._guards.index(atom)
-        above = emit(Op.RAMP, self._expression(_guard(atom)), switch)
+        emit, above = self._emit, self._is_above(Switch(atom))
         below = emit(Op.SUBTRACT, self._one, above)
+        if atom.name == "floor":
+            beyond = emit(Op.SUBTRACT, self._is_above(Switch(atom, 1)), below)
+            return emit(Op.ADD, self._stair(atom), beyond)
         if atom.name == "larger":
             return emit(Op.ADD, emit(Op.MULTIPLY, above, first), emit(Op.MULTIPLY, below, second))
         if atom.name == "step":
@@ -240,6 +268,13 @@ class _Writer:
                 return emit(Op.SUBTRACT, one, times(result, result))
             case Op.ARCTAN:
                 return emit(Op.DIVIDE, one, emit(Op.ADD, one, times(a, a)))
+            case Op.ARCSIN | Op.ARCCOS:
+                cosine = emit(Op.POWER, emit(Op.SUBTRACT, one, times(a, a)), self._constant(0.5))
+                return emit(Op.DIVIDE, one if op == Op.ARCSIN else minus, cosine)
+            case Op.LOG10:
+                return emit(Op.DIVIDE, self._constant(1 / math.log(10)), a)
+            case Op.KEEP | Op.DROP if in_b:
+                return emit(op, a, one)
             case Op.ERF:
                 bell = emit(Op.EXP, times(minus, times(a, a)))
                 return times(self._constant(2 / math.sqrt(math.pi)), bell)
@@ -256,7 +291,7 @@ class _Writer:
 def _constant_couplings(flow: Flow) -> Couplings | None:
     """The entries of the rates' Jacobian, if neither the states nor the time enter them."""
     states, couplings = list(flow.states.values()), {}
-    if _switched_atoms(flow) or any("input 0" in rate.symbols for rate in flow.rates):
+    if switches_of(flow) or any("input 0" in rate.symbols for rate in flow.rates):
         return None
     for row, rate in enumerate(flow.rates):
         for state in filter(rate.symbols.__contains__, states):
@@ -264,15 +299,3 @@ def _constant_couplings(flow: Flow) -> Couplings | None:
             if slope.symbols.intersection(states):
                 return None
     return couplings
-
-
-def _switched_atoms(flow: Flow) -> list[Atom]:
-    """The jumps and kinks in the rates. Each keeps its side until the integrator sees it cross."""
-    calls = (atom for atom in calls_in(*flow.rates) if atom.level & Level.DATA)
-    return sorted(a for a in calls if a.name in ("step", "sign", "magnitude", "larger"))
-
-
-def _guard(atom: Atom) -> Expression:
-    """What is zero at the jump or kink."""
-    first, *others = atom.arguments
-    return first - others[0] if others else first

@@ -11,8 +11,16 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
     "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
-_OPERATOR_NAMES = {"atan": r"\arctan"} | {
-    name: rf"\operatorname{{{name}}}" for name in ("erf", "sign", "step", "delay")
+_OPERATOR_NAMES = {
+    "atan": r"\arctan",
+    "asin": r"\arcsin",
+    "acos": r"\arccos",
+    "log10": r"\log_{10}",
+} | {name: rf"\operatorname{{{name}}}" for name in ("erf", "sign", "step", "delay", "mod")}
+_BRACKETS = {
+    "abs": ("|", "|"),
+    "floor": (r"\lfloor ", r"\rfloor "),
+    "ceil": (r"\lceil ", r"\rceil "),
 }
 
 
@@ -62,8 +70,9 @@ def _latex(node: ast.expr) -> str:
             return _derivative(target, steps)
         case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
             return rf"\sqrt{{{_latex(argument)}}}"
-        case ast.Call(func=ast.Name(id="abs"), args=[argument]):
-            return rf"\left|{_latex(argument)}\right|"
+        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _BRACKETS:
+            opening, closing = _BRACKETS[name]
+            return rf"\left{opening}{_latex(argument)}\right{closing}"
         case ast.Call(func=ast.Name(id=name), args=arguments):
             shown = _OPERATOR_NAMES.get(name, f"\\{name}")
             return rf"{shown}\left({', '.join(map(_latex, arguments))}\right)"

@@ -9,7 +9,16 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import Expression, constant, derivative, functions, jumps_with, record, substitute
+from .._autodiff import (
+    Expression,
+    constant,
+    derivative,
+    functions,
+    gated,
+    jumps_with,
+    record,
+    substitute,
+)
 from .._base.messages import listed
 from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol
 from .syntax import chain, quoted
@@ -22,7 +31,14 @@ MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 50_000, 100, 10_000
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(anp, name) for name in "sin cos tan sinh cosh tanh exp log sqrt sign".split()},  # noqa: SIM905
+    "cot": lambda x: anp.cos(x) / anp.sin(x),
+    "asin": anp.arcsin,
+    "acos": anp.arccos,
     "atan": anp.arctan,
+    "log10": anp.log10,
+    "floor": anp.floor,
+    "ceil": lambda x: -anp.floor(-x),
+    "mod": lambda a, b: a - b * anp.floor(a / b),
     "erf": functions.erf,
     "step": functions.step,
     "abs": functions.magnitude,
@@ -115,7 +131,7 @@ class Reader:
             if isinstance(op, ast.Div) and not factor:
                 raise self._error(node, "divides by zero.")
             value *= factor**-1 if isinstance(op, ast.Div) else factor
-        return value
+        return gated(value)
 
     def _delayed(self, node: ast.Call) -> Expression:
         target, lag = (self._read(argument) for argument in node.args)
@@ -184,7 +200,8 @@ class Reader:
             slopes[name] = self.channel(replace(channel, is_slope=True))
         if not jumps_with(value).isdisjoint(slopes):
             raise self._error(
-                node, "differentiates across a step or a sign. Smooth that with tanh."
+                node,
+                "differentiates across a step or another jump. Smooth that with tanh.",
             )
         self._differentiated += (value.size > 2) * value.size * len(slopes)
         if self._differentiated > MAX_DIFFERENTIATED:

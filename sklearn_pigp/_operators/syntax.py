@@ -19,6 +19,7 @@ RESERVED_FUNCTIONS = ("diff", "sin", "cos", "exp", "log", "sqrt", "tanh")
 FUNCTIONS = (
     *RESERVED_FUNCTIONS,
     *("tan", "sinh", "cosh", "atan", "erf", "abs", "min", "max", "sign", "step", "delay"),
+    *("cot", "asin", "acos", "log10", "floor", "ceil", "mod"),
 )
 
 _SIGNS = str.maketrans(
@@ -178,8 +179,8 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
             if name not in FUNCTIONS:
                 raise ValueError(
                     f"Unknown function {name!r} in {quoted(text)}; the functions are "
-                    f"{listed(FUNCTIONS)}. Write a product with '*', and a field without its "
-                    f"arguments.{suggestion(name, FUNCTIONS)}"
+                    f"{listed(FUNCTIONS, len(FUNCTIONS))}. Write a product with '*', and a field "
+                    f"without its arguments.{suggestion(name, FUNCTIONS)}"
                 )
             _check_arguments(name, len(node.args), text)
             children = node.args
@@ -195,6 +196,8 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
 def _check_arguments(name: str, count: int, text: str) -> None:
     if name in ("min", "max"):
         wanted, given = "two or more arguments", count >= 2
+    elif name == "mod":
+        wanted, given = "a number and a period", count == 2
     elif name == "delay":
         wanted, given = "a signal and a lag", count == 2
     else:

@@ -11,8 +11,20 @@ from .._autodiff.expression import Atom
 from .._base.types import Array
 
 # These turn over where their argument is about 1.
-_SATURATING = ("exp", "sin", "cos", "tanh", "tan", "sinh", "cosh", "arctan", "erf")
-_LIKE_ARGUMENT = ("unexpanded", "magnitude", "larger")
+_SATURATING = (
+    "exp",
+    "sin",
+    "cos",
+    "tanh",
+    "tan",
+    "sinh",
+    "cosh",
+    "arctan",
+    "arcsin",
+    "arccos",
+    "erf",
+)
+_LIKE_ARGUMENT = ("unexpanded", "magnitude", "larger", "floor", "where")
 _PULL = 0.01
 
 
@@ -57,5 +69,5 @@ def _of_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> fl
         if name in _SATURATING:
             imbalances.append(inner[0])
         power = (atom.arguments[-1].number or 1.0) if name == "power" else name in _LIKE_ARGUMENT
-        known[atom] = power * (max(inner) if name == "larger" else inner[0])
+        known[atom] = power * (max(inner) if name == "larger" else inner[name == "where"])
     return known[atom]

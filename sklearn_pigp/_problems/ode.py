@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.batches import pieces
 from .._base.finding import Finding
+from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
 from .._data.layout import Layout
@@ -107,6 +108,7 @@ class ODEProblem(RunsProblem):
             theta[:, :, : len(self.model.flow.parameters)],
             min(self.settings.rtol * scouting.slack, max(self.settings.rtol, 1e-4)),
             slopes=slopes,
+            depth=self._depth,
             max_steps=scouting.max_steps,
             n_jobs=self.n_jobs,
         )
@@ -268,7 +270,8 @@ class ODEProblem(RunsProblem):
         return [replace(each, output=output) for output, each in found.items()]
 
     def check_points(self, points: Array, runs: Array) -> None:
-        for row in np.flatnonzero(points[:, 0] < self.starts[runs])[:1]:
+        starts = self.starts[runs]
+        for row in np.flatnonzero(points[:, 0] < starts - rounding_of(starts, 0.0))[:1]:
             raise ValueError(
                 f"The solution starts at {self.layout.inputs[0]} = {self.starts[runs[row]]:g}, so "
                 f"it has no value at {points[row, 0]:g}. Move the start with the operator's "
@@ -350,6 +353,16 @@ class ODEProblem(RunsProblem):
         return copy
 
     @cached_property
+    def _depth(self) -> float:
+        """How far below its largest an output has been read, where errors count as shares."""
+        depths = [1.0]
+        for index, output in enumerate(self.model.outputs):
+            sizes = np.abs(self.readings.values[self.readings.outputs == index])
+            if self.model.families[output] in ("lognormal", "combined") and sizes.any():
+                depths.append(sizes[sizes > 0].min() / sizes.max())
+        return min(depths)
+
+    @cached_property
     def _schedule(self) -> Schedule:
         own = self.residuals.readings
         queries = own.runs, own.points[:, 0], own.outputs
@@ -370,7 +383,12 @@ class ODEProblem(RunsProblem):
         schedule = integrator.schedule(self.starts, self.planned or self.signals, *queries)
         parameters = theta[:, None, : len(self.model.flow.parameters)]
         found = integrator.solve(
-            schedule, parameters, self.settings.rtol, slopes=slopes, n_jobs=self.n_jobs
+            schedule,
+            parameters,
+            self.settings.rtol,
+            slopes=slopes,
+            depth=self._depth,
+            n_jobs=self.n_jobs,
         )
         members, failed = np.arange(len(theta)), found.outcomes[:, 0] > 0
         if failed.any():

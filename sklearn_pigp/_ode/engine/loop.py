@@ -11,6 +11,7 @@ from .records import (
     CODE,
     CODE_END,
     COUPLINGS,
+    DAMPING,
     DOMINANT,
     FIRST_OUTPUT,
     GUARDS,
@@ -18,17 +19,22 @@ from .records import (
     LAGS,
     PEAKS,
     PROLOGUE,
+    RATES,
+    REGROWS,
+    ROUNDING,
     SOLVED,
     TOO_MANY_STEPS,
+    USUAL_FLOOR,
     Method,
     Schedule,
     Tape,
     Work,
 )
 from .series import REACH, series_pays, series_step
-from .signals import apply_changes, next_change, rewind
-from .steppers import fastest_rate, interpolate, step, step_error
+from .signals import apply_changes, next_change, rewind, time_rounding
+from .steppers import fastest_rate, interpolate, longest_step, step, step_error
 from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
+from .tolerances import may_regrow, measure_rounding, set_floors
 
 # The explicit method is stable while step × fastest rate stays below this.
 _STABLE = 3.2
@@ -36,9 +42,11 @@ _STABLE = 3.2
 _LOOK_EVERY, _PATIENCE = 6, 3
 # An implicit step costs about this many explicit ones.
 _IMPLICIT_COST = 6
-# As shares of the whole span: the longest step, so that a pulse is not stepped over, and a step
-# so short that whatever begins within it cannot matter yet.
-_LONGEST, _TINY = 1 / 16, 1e-6
+# As shares of the whole span: the longest step; a step so short that whatever begins within it
+# cannot matter yet; and one short enough to pass a pole, or the moment at which a state runs out.
+_LONGEST, _TINY, _INSTANT = 1 / 16, 1e-6, 1e-10
+# The floor, as a share of each state's peak, for a run in which a sunken state may grow again.
+_DEEPEST = 1e-200
 
 
 @entry_point
@@ -52,6 +60,7 @@ def integrate_all(
     first_run: int,
     end_run: int,
     rtol: float,
+    floor: float,
     max_steps: int,
     into: Array,
     outcomes: Array,
@@ -65,10 +74,22 @@ def integrate_all(
             if _has_nan(parameters[member, run]):
                 outcomes[member, run] = BLEW_UP
                 continue
-            _begin(tape, schedule, run, work, parameters[member, run])
-            outcomes[member, run] = _integrate(
-                tape, explicit, implicit, schedule, run, work, rtol, max_steps, into[member]
-            )
+            for share in (floor, _DEEPEST):
+                _begin(tape, schedule, run, work, parameters[member, run])
+                outcomes[member, run] = _integrate(
+                    tape,
+                    explicit,
+                    implicit,
+                    schedule,
+                    run,
+                    work,
+                    rtol,
+                    share,
+                    max_steps,
+                    into[member],
+                )
+                if outcomes[member, run] != REGROWS:
+                    break
 
 
 @compiled
@@ -92,6 +113,8 @@ def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Arr
     evaluate(tape, INITIAL, registers, start, work.trial, work.state)
     for row in range(size):
         work.vectors[PEAKS, row], work.vectors[DOMINANT, row] = 0.0, 1 / (1 + 0.7 * row)
+    for row in range(size):
+        work.vectors[ROUNDING, row] = work.vectors[DAMPING, row] = 0.0
     for switch in range(count_results(tape, GUARDS)):
         work.guards[-1, switch] = 0.0
     refresh(tape, work, start)
@@ -106,6 +129,7 @@ def _integrate(
     run: int,
     work: Work,
     rtol: float,
+    floor: float,
     max_steps: int,
     into: Array,
 ) -> int:
@@ -119,18 +143,20 @@ def _integrate(
     now, h, rate, is_stiff, votes, n_steps = 0.0, span / 200, 0.0, False, 0, 0
     n_queries, may_sum, has_changed = end - query, tape.is_linear, True
     while True:
-        if next_change(schedule, run, work) <= now:
-            apply_changes(tape, schedule, run, work, now, False)
+        # Whatever is due within rounding of now happens now: changes, readings, then impulses.
+        soon = now + time_rounding(start + now, now)
+        if next_change(schedule, run, work) <= soon:
+            apply_changes(tape, schedule, run, work, soon, False)
             has_changed = True
-        while query < end and times[query] - start <= now:
+        while query < end and times[query] - start <= soon:
             _report(tape, schedule, work, query, state, into)
             if schedule.gain:
                 _nudge(tape, schedule, work, query, into)
             query += 1
         if query == end:
             return SOLVED
-        if next_change(schedule, run, work) <= now:
-            apply_changes(tape, schedule, run, work, now, True)
+        if next_change(schedule, run, work) <= soon:
+            apply_changes(tape, schedule, run, work, soon, True)
             has_changed = True
         for row in range(len(state)):
             work.vectors[PEAKS, row] = max(work.vectors[PEAKS, row], abs(state[row, 0]))
@@ -149,9 +175,18 @@ def _integrate(
             now = then
             continue
 
+        # Nudged states follow their readings, so nothing regrows from an error.
+        if (
+            floor > _DEEPEST
+            and not schedule.gain
+            and may_regrow(tape, work, start + now, span, floor)
+        ):
+            return REGROWS
         sliding = is_sliding(tape, work.registers)
-        if n_steps % _LOOK_EVERY == 0:
+        is_measured = n_steps % _LOOK_EVERY == 0
+        if is_measured:
             rate = fastest_rate(tape, work, start + now)
+            measure_rounding(tape, work)
             reach = min(h, stop - now) * rate / _STABLE
             is_held_back = reach > 0.5 and (span - now) * rate > 30 * _STABLE * _IMPLICIT_COST
             votes = votes + 1 if (reach < 0.25 if is_stiff else is_held_back) else 0
@@ -162,6 +197,8 @@ def _integrate(
         if is_stiff or sliding or schedule.gain:
             stop = min(stop, times[query] - start)
         h = min(h, _LONGEST * span, math.inf if is_stiff or sliding else _STABLE / rate)
+        if len(tape.strides):
+            h = min(h, max(longest_step(tape, work, start + now), _INSTANT * span))
 
         while True:
             n_steps += 1
@@ -170,6 +207,7 @@ def _integrate(
             taken = stop - now if now + 1.05 * h > stop else h
             tiny = min(_TINY * span, 0.01 / rate)
             is_tiny = taken <= max(tiny, 1e-13 * now)
+            set_floors(work, taken, rtol, floor if taken > _INSTANT * span else USUAL_FLOOR)
             error, switch, share = math.inf, NO_CROSSING, 1.0
             if step(tape, method, work, start + now, taken, rtol):
                 damped = is_stiff and not count_results(tape, GUARDS)
@@ -183,12 +221,17 @@ def _integrate(
             )
             if not h > 4e-16 * now or not h > 1e-40 * span:
                 return BLEW_UP
+            if not is_measured:
+                # The last measurement may come from the other side of a jump.
+                run_function(tape, RATES, work.registers, start + now, state, True)
+                measure_rounding(tape, work)
+                is_measured = True
         # A step that was cut short to land on a stop says nothing against a longer one.
         grown = taken * min(0.9 * error ** (-1 / method.order), 6.0)
         h = max(h, grown) if taken < h else grown
 
         then = stop if taken == stop - now and share == 1 else min(now + share * taken, stop)
-        while query < end and times[query] - start < then:
+        while query < end and times[query] - start < then - time_rounding(start + then, then):
             interpolate(method, work, taken, (times[query] - start - now) / taken, state.shape[1])
             _report(tape, schedule, work, query, work.base, into)
             query += 1

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .records import (
@@ -18,6 +20,7 @@ from .records import (
 
 # The base of a power may dip below zero by this share of its peak, through the integrator's error.
 _UNDERSHOOT = 1e-4
+_EPSILON = 2.0**-52
 
 
 @compiled
@@ -45,6 +48,31 @@ def execute(code: Array, begin: int, end: int, registers: Array) -> None:
 
 
 @compiled
+def bound_rounding(tape: Tape, function: int, n_inputs: int, registers: Array, into: Array) -> None:
+    """A running bound on each register's rounding error, after the function has run."""
+    for index in range(n_inputs):
+        into[index] = _EPSILON * abs(registers[index])
+    code = tape.code
+    for line in range(tape.sections[function, CODE], tape.sections[function, SLOPE_CODE]):
+        op, value = code[line, 0], registers[code[line, 1]]
+        a, b = registers[code[line, 2]], registers[code[line, 3]]
+        in_a, in_b = into[code[line, 2]], into[code[line, 3]]
+        if op == Op.MULTIPLY.value:
+            carried = in_a * abs(b) + in_b * abs(a)
+        elif op == Op.ADD.value or op == Op.SUBTRACT.value or op == Op.FLOORED.value:
+            carried = in_a + in_b
+        elif op == Op.DIVIDE.value:
+            carried = (in_a + in_b * abs(value)) / abs(b)
+        elif op == Op.RAMP.value:
+            carried = in_a * registers[code[line, 3] + 1]
+        elif op == Op.KEEP.value or op == Op.DROP.value:
+            carried = in_b if value else 0.0
+        else:
+            carried = abs(_function(op, a + in_a, b + in_b) - value)
+        into[code[line, 1]] = carried + _EPSILON * abs(value)
+
+
+@compiled
 def _function(op: int, a: float, b: float) -> float:
     if op == Op.POWER.value:
         return a**b
@@ -68,6 +96,18 @@ def _function(op: int, a: float, b: float) -> float:
         return math.tanh(a)
     if op == Op.ARCTAN.value:
         return math.atan(a)
+    if op == Op.ARCSIN.value:
+        return math.asin(a)
+    if op == Op.ARCCOS.value:
+        return math.acos(a)
+    if op == Op.LOG10.value:
+        return math.log10(a)
+    if op == Op.FLOOR.value:
+        return np.floor(a)
+    if op == Op.KEEP.value:
+        return b if a else 0.0
+    if op == Op.DROP.value:
+        return 0.0 if a else b
     if op == Op.ERF.value:
         return math.erf(a)
     if op == Op.MAGNITUDE.value:

@@ -12,11 +12,11 @@ from ..._base.types import Array
 Op = IntEnum(
     "Op",
     "MULTIPLY ADD SUBTRACT DIVIDE POWER FLOORED LOG_OR_ZERO EXP LOG SIN COS TAN SINH COSH TANH "
-    "ARCTAN ERF MAGNITUDE LARGER SIGN STEP RAMP RAMP_SLOPE",
+    "ARCTAN ARCSIN ARCCOS LOG10 ERF MAGNITUDE LARGER SIGN STEP FLOOR RAMP RAMP_SLOPE KEEP DROP",
 )
 
 # The functions on a tape. One for each output follows them.
-PROLOGUE, LAGS, INITIAL, RATES, GUARDS, KICKS, COUPLINGS, FIRST_OUTPUT = range(8)
+PROLOGUE, LAGS, INITIAL, RATES, GUARDS, PACES, KICKS, COUPLINGS, FIRST_OUTPUT = range(9)
 # The columns of `Tape.sections`.
 CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
 
@@ -24,9 +24,12 @@ CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range
 class Tape(NamedTuple):
     """The registers start with the states, the time and the parameters.
 
-    Each channel then has three (level, slope, origin) from `channels`, and each switch two (side,
-    gain) from `switches`. A row of `partials` gives a result, a variable, and the register with the
-    slope of one in the other. The variables are the states, the time and the learned parameters.
+    Each channel then has three (level, slope, origin) from `channels`, and each switch three (side,
+    gain, stair) from `switches`. `stairs` lists the switches that are a floor's lower edge; the
+    next is its upper one. Each of the PACES has a row of `strides`: how far it may move in a step,
+    absolutely and relatively. A row of `partials` gives a result, a variable, and the register with
+    the slope of one in the other. The variables are the states, the time and the learned
+    parameters.
 
     If the rates are linear in the states, and constant between changes of the signals, `pattern`
     gives the row and the column of each of the COUPLINGS.
@@ -39,12 +42,19 @@ class Tape(NamedTuple):
     registers: Array
     channels: int
     switches: int
+    stairs: Array
+    strides: Array
     is_linear: bool
     pattern: Array
 
 
+SWITCH_REGISTERS = 3
 HOLD, LINEAR, IMPULSE = range(3)
-SOLVED, BLEW_UP, TOO_MANY_STEPS = range(3)
+# REGROWS never leaves the loop, which starts the run again with a deeper floor.
+SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS = range(4)
+# At the default tolerance, errors in a state below this share of its peak so far are judged
+# against that share.
+USUAL_FLOOR = 1e-3
 
 
 class Schedule(NamedTuple):
@@ -82,6 +92,7 @@ class Work(NamedTuple):
     """Scratch space for one thread."""
 
     registers: Array
+    errors: Array
     state: Array
     trial: Array
     base: Array
@@ -97,6 +108,6 @@ class Work(NamedTuple):
 
 
 # The rows of `Work.vectors`.
-PEAKS, DOMINANT, IMAGE = range(3)
+PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, N_VECTORS = range(7)
 # `Work.guards` has a row for each of so many samples along a step, and one for the guards' peaks.
 GUARD_SAMPLES = 9

@@ -3,7 +3,7 @@
 import math
 
 from ..._base.compiling import compiled
-from .records import PEAKS, Tape, Work
+from .records import Tape, Work
 
 # The longest step × fastest rate. The terms then cancel to no more than three digits.
 REACH = 4.0
@@ -33,8 +33,7 @@ def series_step(tape: Tape, work: Work, h: float, rtol: float) -> bool:
                 term[row, column] = change = factor * product[row, column]
                 total[row, column] += change
                 product[row, column] = 0.0
-                floor = 0.0 if column else 1e-6 * work.vectors[PEAKS, row]
-                is_small &= abs(change) <= tolerance * max(abs(total[row, column]), floor)
+                is_small &= abs(change) <= tolerance * abs(total[row, column])
             if not math.isfinite(total[row, 0]):
                 return False
         if is_small and was_small:

@@ -3,9 +3,12 @@
 import math
 
 from ..._base.compiling import compiled, in_order
+from ..._base.instants import rounding_of
 from .machine import copy, drift, evaluate
 from .records import IMPULSE, KICKS, LINEAR, Schedule, Tape, Work
 from .switches import refresh
+
+time_rounding = in_order(rounding_of)
 
 
 @compiled
@@ -13,7 +16,8 @@ def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
     """Set each channel as it is at the start. An impulse at that very time is still to come."""
     for channel in range(len(schedule.kinds)):
         work.cursors[channel] = schedule.signals[run, channel, 0]
-        last = -1e-300 if schedule.kinds[channel] == IMPULSE else 0.0
+        rounding = time_rounding(schedule.starts[run], work.lags[channel, 0])
+        last = -rounding - 1e-300 if schedule.kinds[channel] == IMPULSE else rounding
         while _due(schedule, run, work, channel) <= last:
             work.cursors[channel] += 1
         if schedule.kinds[channel] != IMPULSE:

@@ -4,11 +4,10 @@ import math
 
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
-from .machine import copy, entries, evaluate, partial, result, run
-from .records import DOMINANT, IMAGE, PEAKS, RATES, Method, Tape, Work
+from .machine import copy, drift, entries, evaluate, partial, result, run
+from .records import DOMINANT, IMAGE, PACES, PEAKS, RATES, Method, Tape, Work
+from .tolerances import scale_of
 
-# A state's error is judged against its value, or against this share of its peak so far.
-_FLOOR = 1e-3
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
 _POWER_STEPS, _MOST_STAGES = 6, 6
 
@@ -20,6 +19,7 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
     is_implicit = method.a[1, 1] != 0
     if is_implicit:
         run(tape, RATES, work.registers, time, state, True)
+        copy(state, work.trial)
         _factorise(tape, work, h * method.a[1, 1])
     for stage in range(1, len(method.c)):
         known = base if is_implicit else work.trial
@@ -65,8 +65,8 @@ def step_error(
         error = errors[row, 0]
         if not math.isfinite(error + work.trial[row, 0]):
             return math.inf
-        if error and (work.vectors[PEAKS, row] or work.stages[0, row, 0] or not spare_new):
-            total += (error / (rtol * _scale(work, row))) ** 2
+        if error and (work.vectors[PEAKS, row] or not spare_new):
+            total += (error / (rtol * scale_of(work, row))) ** 2
     return math.sqrt(total / len(work.state))
 
 
@@ -113,9 +113,18 @@ def fastest_rate(tape: Tape, work: Work, time: float) -> float:
     return rate ** (1 / _POWER_STEPS)
 
 
-@in_order
-def _scale(work: Work, row: int) -> float:
-    return max(abs(work.state[row, 0]), abs(work.trial[row, 0]), _FLOOR * work.vectors[PEAKS, row])
+@compiled
+def longest_step(tape: Tape, work: Work, time: float) -> float:
+    """That in which no argument on the tape's PACES outruns its stride, at its present speed."""
+    run(tape, PACES, work.registers, time, work.state, True)
+    longest = math.inf
+    for row in range(len(tape.strides)):
+        size = abs(result(tape, PACES, row, work.registers))
+        speed = abs(drift(tape, PACES, row, work.registers, work.stages[0]))
+        limit = (tape.strides[row, 0] + tape.strides[row, 1] * size) / speed
+        if limit < longest:
+            longest = limit
+    return longest
 
 
 @compiled
@@ -123,8 +132,6 @@ def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol
     """Newton's method for trial = base + h × rates(trial). The sensitivities are then linear."""
     trial, base, change, registers = work.trial, work.base, work.found, work.registers
     size, width = trial.shape
-    if stage == 1:
-        copy(work.state, trial)
     for iteration in range(_NEWTON_STEPS + 1):
         if iteration == _NEWTON_STEPS:
             return False
@@ -141,7 +148,7 @@ def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol
             if not math.isfinite(trial[row, 0]):
                 return False
             if change[row, 0]:
-                worst = max(worst, abs(change[row, 0]) / _scale(work, row))
+                worst = max(worst, abs(change[row, 0]) / scale_of(work, row))
         if iteration > 0 and worst < max(_NEWTON_TOLERANCE * rtol, 1e-14):
             break
     if width > 1:
@@ -161,8 +168,15 @@ def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol
 
 @compiled
 def _factorise(tape: Tape, work: Work, h: float) -> None:
-    """The LU factors of I − h × the Jacobian whose entries are in the registers."""
-    matrix, size = work.matrix, len(work.matrix)
+    """The LU factors of I − h × the Jacobian whose entries are in the registers.
+
+    Pivots are compared in units of each state's size. Otherwise the rounding of a large state would
+    leak into one that is tiny, or that should stay exactly zero.
+    """
+    matrix, size, sizes = work.matrix, len(work.matrix), work.vectors[IMAGE]
+    for row in range(size):
+        moved = h * abs(result(tape, RATES, row, work.registers))
+        sizes[row] = max(abs(work.trial[row, 0]), min(moved, work.vectors[PEAKS, row] or moved))
     for row in range(size):
         for column in range(size):
             matrix[row, column] = 1.0 if row == column else 0.0
@@ -173,9 +187,13 @@ def _factorise(tape: Tape, work: Work, h: float) -> None:
     for k in range(size):
         pivot = k
         for row in range(k + 1, size):
-            if abs(matrix[row, k]) > abs(matrix[pivot, k]):
+            ours, theirs = abs(matrix[row, k]), abs(matrix[pivot, k])
+            if ours and theirs and sizes[row] != sizes[pivot]:
+                ours, theirs = ours * sizes[pivot], theirs * sizes[row]
+            if ours > theirs:
                 pivot = row
         work.pivots[k] = pivot
+        sizes[k], sizes[pivot] = sizes[pivot], sizes[k]
         for column in range(k, size):
             matrix[k, column], matrix[pivot, column] = matrix[pivot, column], matrix[k, column]
         for row in range(k + 1, size):

@@ -2,14 +2,17 @@
 
 The step is cut short where a guard, the function's argument, crosses zero. If the flow then points
 back from both sides, as under dry friction, the switch becomes a narrow ramp to slide along.
+A floor is two such switches, at the edges of its present stair, and they move on with it.
 """
 
 import math
 
+import numpy as np
+
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import count_results, drift, evaluate, result, run
-from .records import GUARD_SAMPLES, GUARDS, RATES, Method, Tape, Work
+from .records import GUARD_SAMPLES, GUARDS, RATES, SWITCH_REGISTERS, Method, Tape, Work
 from .steppers import interpolate
 
 NO_CROSSING, UNRESOLVED = -1, -2
@@ -17,29 +20,20 @@ NO_CROSSING, UNRESOLVED = -1, -2
 _BEND = 0.05
 # A ramp's width, as a multiple of the tolerance on its guard.
 _RAMP_WIDTH = 10.0
+_BISECTIONS, _TRISECTIONS = 44, 40
 
 
 @compiled
 def refresh(tape: Tape, work: Work, time: float) -> None:
     """After a jump: put each switch on its guard's side, and find the rates."""
-    registers = work.registers
-    # One guard may hold another switch, so go round until none moves.
-    for _ in range(count_results(tape, GUARDS)):
-        run(tape, GUARDS, registers, time, work.state, False)
-        moved = False
-        for switch in range(count_results(tape, GUARDS)):
-            guard, side = result(tape, GUARDS, switch, registers), tape.switches + 2 * switch
-            if _is_crossed(registers, side, guard) or abs(guard) * registers[side + 1] > 1:
-                registers[side], registers[side + 1], moved = 1.0 if guard >= 0 else 0.0, 0.0, True
-        if not moved:
-            break
-    evaluate(tape, RATES, registers, time, work.state, work.stages[0])
+    _settle(tape, work, time, NO_CROSSING)
+    evaluate(tape, RATES, work.registers, time, work.state, work.stages[0])
 
 
 @in_order
 def is_sliding(tape: Tape, registers: Array) -> bool:
     for switch in range(count_results(tape, GUARDS)):
-        if registers[tape.switches + 2 * switch + 1]:
+        if registers[_side_of(tape, switch) + 1]:
             return True
     return False
 
@@ -59,15 +53,18 @@ def first_crossing(
     for sample in range(1, GUARD_SAMPLES):
         first, earliest = NO_CROSSING, 2.0
         for switch in range(count):
-            guard, side = samples[sample, switch], tape.switches + 2 * switch
+            guard, side = samples[sample, switch], _side_of(tape, switch)
             line = samples[0, switch] + (samples[last, switch] - samples[0, switch]) * sample / last
             if abs(guard - line) > _BEND * samples[-1, switch] and not (
                 is_tiny or registers[side + 1]
             ):
                 return UNRESOLVED, 1.0
+            low, high = (sample - 1) / last, sample / last
+            if not _is_crossed(registers, side, guard) and _may_dip(tape, work, switch, sample):
+                high = _deepest(tape, method, work, switch, time, h, low, high)
+                guard = result(tape, GUARDS, switch, registers)
             if _is_crossed(registers, side, guard):
-                low, high = (sample - 1) / last, sample / last
-                for _ in range(44):
+                for _ in range(_BISECTIONS):
                     middle = (low + high) / 2
                     _guards_at(tape, method, work, time, h, middle)
                     if _is_crossed(registers, side, result(tape, GUARDS, switch, registers)):
@@ -84,11 +81,12 @@ def first_crossing(
 @compiled
 def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None:
     """Change sides. A parameter that moves the crossing trades time at one rate for the other."""
-    registers, state, side = work.registers, work.state, tape.switches + 2 * switch
+    registers, state, side = work.registers, work.state, _side_of(tape, switch)
     before, after, guards = work.stages[1], work.stages[0], work.found
     evaluate(tape, RATES, registers, time, state, before)
     evaluate(tape, GUARDS, registers, time, state, guards)
     registers[side] = 1 - registers[side]
+    _settle(tape, work, time, switch)
     evaluate(tape, RATES, registers, time, state, after)
     run(tape, GUARDS, registers, time, state, True)
     approach = drift(tape, GUARDS, switch, registers, before)
@@ -102,7 +100,93 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
             later = -guards[switch, column] / approach
             for row in range(len(state)):
                 state[row, column] += (before[row, 0] - after[row, 0]) * later
+    _move_stairs(tape, registers, NO_CROSSING)
     evaluate(tape, RATES, registers, time, state, after)
+
+
+@compiled
+def _settle(tape: Tape, work: Work, time: float, crossed: int) -> None:
+    """Put switches on their guards' sides: all, or those whose guards jumped as one `crossed`.
+
+    In that case `work.found` holds the guards from before.
+    """
+    registers = work.registers
+    # One guard may hold another switch, so go round until none moves.
+    for _ in range(count_results(tape, GUARDS)):
+        run(tape, GUARDS, registers, time, work.state, False)
+        moved = False
+        for switch in range(count_results(tape, GUARDS)):
+            guard, side = result(tape, GUARDS, switch, registers), _side_of(tape, switch)
+            if crossed != NO_CROSSING and guard == work.found[switch, 0]:
+                continue
+            if _is_crossed(registers, side, guard) or abs(guard) * registers[side + 1] > 1:
+                registers[side], registers[side + 1], moved = 1.0 if guard >= 0 else 0.0, 0.0, True
+        if not moved:
+            break
+        _move_stairs(tape, registers, crossed)
+
+
+@compiled
+def _move_stairs(tape: Tape, registers: Array, spared: int) -> None:
+    """Each floor that has left its stair takes the one that it is on. The guards must be fresh."""
+    for switch in tape.stairs:
+        lower, upper = _side_of(tape, switch), _side_of(tape, switch + 1)
+        if switch <= spared <= switch + 1 or registers[lower + 1] or registers[upper + 1]:
+            continue
+        if registers[lower] == 0:
+            registers[lower + 2] += min(np.floor(result(tape, GUARDS, switch, registers)), -1)
+        elif registers[upper] == 1:
+            registers[lower + 2] += (
+                max(np.floor(result(tape, GUARDS, switch + 1, registers)), 0) + 1
+            )
+        registers[lower], registers[upper] = 1.0, 0.0
+
+
+@compiled
+def _may_dip(tape: Tape, work: Work, switch: int, sample: int) -> bool:
+    """Whether a guard curves enough to cross and come back between a sample and the one before."""
+    samples, side = work.guards, _side_of(tape, switch)
+    at = min(sample, GUARD_SAMPLES - 2)
+    bend = samples[at - 1, switch] - 2 * samples[at, switch] + samples[at + 1, switch]
+    nearest = min(abs(samples[sample - 1, switch]), abs(samples[sample, switch]))
+    # A parabola dips by at most an eighth of this. The rest is for curves that are not parabolas.
+    return nearest < bend * (2 * work.registers[side] - 1) / 2
+
+
+@compiled
+def _deepest(
+    tape: Tape,
+    method: Method,
+    work: Work,
+    switch: int,
+    time: float,
+    h: float,
+    low: float,
+    high: float,
+) -> float:
+    """Where between two shares of the step a guard leans furthest towards its other side.
+
+    The guards are left as they are there.
+    """
+    direction = 2 * work.registers[_side_of(tape, switch)] - 1
+    # A switch that has only just crossed is still within rounding of its other side.
+    low += 1e-6 * (high - low)
+    for _ in range(_TRISECTIONS):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        _guards_at(tape, method, work, time, h, left)
+        at_left = result(tape, GUARDS, switch, work.registers)
+        _guards_at(tape, method, work, time, h, right)
+        if direction * (at_left - result(tape, GUARDS, switch, work.registers)) < 0:
+            high = right
+        else:
+            low = left
+    return right
+
+
+@in_order
+def _side_of(tape: Tape, switch: int) -> int:
+    """The first of a switch's registers."""
+    return tape.switches + SWITCH_REGISTERS * switch
 
 
 @compiled

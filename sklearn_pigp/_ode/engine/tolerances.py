@@ -1,0 +1,81 @@
+"""How large an error each state may have.
+
+An error is judged against the state's own value. Two floors keep that from asking too much: a
+share of the state's peak so far, below which it seldom matters, and the rounding in its rate.
+The first is unsafe if a state that has sunk below it can multiply its way back, since its errors
+would multiply too. `may_regrow` looks out for that.
+"""
+
+import math
+
+from ..._base.compiling import compiled, in_order
+from .machine import bound_rounding, entries, partial, run
+from .records import DAMPING, FLOORS, PEAKS, RATES, RESULTS, ROUNDING, Tape, Work
+
+# A state has sunk if it is below this share of its floor.
+_SUNK = 0.1
+
+
+@in_order
+def scale_of(work: Work, row: int) -> float:
+    """What the tolerance on one state is a share of, in the step being tried."""
+    return max(abs(work.state[row, 0]), abs(work.trial[row, 0]), work.vectors[FLOORS, row])
+
+
+@in_order
+def set_floors(work: Work, h: float, rtol: float, share_of_peak: float) -> None:
+    vectors = work.vectors
+    for row in range(len(work.state)):
+        # Rounding builds up over the step, or until the state's own decay wipes it out.
+        built_up = vectors[ROUNDING, row] * h / (1 + h * vectors[DAMPING, row])
+        vectors[FLOORS, row] = max(share_of_peak * vectors[PEAKS, row], built_up / rtol)
+
+
+@compiled
+def measure_rounding(tape: Tape, work: Work) -> None:
+    """From the rates and their partials, which must be in the registers."""
+    size = len(work.state)
+    bound_rounding(tape, RATES, size + 1, work.registers, work.errors)
+    for row in range(size):
+        error = work.errors[tape.results[tape.sections[RATES, RESULTS] + row]]
+        work.vectors[ROUNDING, row] = error if math.isfinite(error) else 0.0
+        work.vectors[DAMPING, row] = 0.0
+    for entry in entries(tape, RATES):
+        row, variable, slope = partial(tape, entry, work.registers)
+        if variable == row:
+            work.vectors[DAMPING, row] = abs(slope)
+
+
+@compiled
+def may_regrow(tape: Tape, work: Work, time: float, span: float, share_of_peak: float) -> bool:
+    """Whether the sunken states, left to themselves, would grow by more than e over `span`.
+
+    For amounts that feed each other, that is so exactly if Gaussian elimination on I / span minus
+    their Jacobian meets a pivot that is not positive (the test for an M-matrix).
+    """
+    places, matrix, count = work.pivots, work.matrix, 0
+    for row in range(len(places)):
+        has_sunk = abs(work.state[row, 0]) < _SUNK * share_of_peak * work.vectors[PEAKS, row]
+        places[row] = count if has_sunk else -1
+        count += has_sunk
+    if not count:
+        return False
+    for row in range(count):
+        for column in range(count):
+            matrix[row, column] = 1 / span if row == column else 0.0
+    run(tape, RATES, work.registers, time, work.state, True)
+    for entry in entries(tape, RATES):
+        row, variable, slope = partial(tape, entry, work.registers)
+        if variable < len(places) and places[row] >= 0 and places[variable] >= 0:
+            matrix[places[row], places[variable]] -= slope
+            # An oscillation that feeds on itself shows here, and not in the pivots.
+            if row == variable and slope > 1 / span:
+                return True
+    for k in range(count):
+        if matrix[k, k] <= 0:
+            return True
+        for row in range(k + 1, count):
+            if matrix[row, k]:
+                for column in range(k + 1, count):
+                    matrix[row, column] -= matrix[row, k] / matrix[k, k] * matrix[k, column]
+    return False
