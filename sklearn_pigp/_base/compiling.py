@@ -44,7 +44,7 @@ def entry_point(function: _Function) -> _Function:
     """For one that Python calls. It is kept on disk, with all that it calls, if it can be."""
     # Numba watches only the function's own file for changes.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
-    dispatcher = numba.njit(function, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
     without_disk = dispatcher._cache
     with suppress(RuntimeError, OSError):
         dispatcher.enable_caching()

@@ -175,6 +175,11 @@ class Layout:
         runs = self.runs(frame)[rows]
         return Readings(self._points(inputs, rows, runs), outputs, values, scales, rows, runs)
 
+    def labels_of(self, X: Any, rows: Array) -> list[Any]:
+        """The distinct labels of outputs on some rows; none in the wide layout."""
+        labels = self._split(as_frame(X, "X"))[1]
+        return [] if labels is None else list(labels.iloc[rows].unique())
+
     def query(self, X: Any, output: Any) -> tuple[Array, Array]:
         """The points of X, and the outputs to predict there, shaped (rows, answers per row)."""
         frame = as_frame(X, "X")
@@ -192,26 +197,36 @@ class Layout:
         self, X: Any, *, required: bool = False, names: Any = None
     ) -> tuple[Signals, Array, Array]:
         """With the time and the run of every row. Unless `required`, a column may be absent."""
-        frame = as_frame(X, "X")
-        inputs, _, columns, _ = self._columns(frame)
-        columns = {name: each for name, each in columns.items() if names is None or name in names}
-        if required and (absent := [name for name in self.signals if name not in columns]):
-            if has_names(frame):
-                column_position([str(name) for name in frame.columns], absent[0])
+        if required:
+            self.require_signals(X)
+        cells, times, runs = self.signal_cells(X, names)
+        return Signals.read(self.signals, cells, times, runs), times, runs
+
+    def require_signals(self, X: Any, *others: Any) -> None:
+        """Each signal must have a column in X, or in one of the other tables."""
+        frames = [as_frame(table, "X") for table in (X, *others)]
+        present = {name for frame in frames for name in self._columns(frame).signals}
+        if absent := [name for name in self.signals if name not in present]:
+            if has_names(frames[0]):
+                column_position([str(name) for name in frames[0].columns], absent[0])
             raise ValueError(
                 f"X lacks the signals {listed(absent)}. In an array they follow the inputs."
             )
+
+    def signal_cells(self, X: Any, names: Any = None) -> tuple[dict[str, Array], Array, Array]:
+        """Row by row: the value or NaN of each signal that X has, the time, and the run."""
+        frame = as_frame(X, "X")
+        inputs, _, columns, _ = self._columns(frame)
+        wanted = (name for name in columns if names is None or name in names)
+        cells = {name: as_numbers(columns[name], f"Signal {name!r}") for name in wanted}
         runs = self.runs(frame)
         times = self.seconds(self.inputs[0], inputs[0]) - self._offsets(self.inputs[0], runs)
-        numbers = {name: as_numbers(each, f"Signal {name!r}") for name, each in columns.items()}
-        return Signals.read(self.signals, numbers, times, runs), times, runs
+        return cells, times, runs
 
     def has_signal(self, X: Any) -> Array:
         """Marks the rows that give a value of some signal."""
-        frame = as_frame(X, "X")
-        columns = self._columns(frame).signals.items()
-        present = [~np.isnan(as_numbers(each, f"Signal {name!r}")) for name, each in columns]
-        return np.any([np.zeros(len(frame), dtype=bool), *present], axis=0)
+        cells, times, _ = self.signal_cells(X)
+        return np.any([np.zeros(len(times), bool), *(~np.isnan(c) for c in cells.values())], axis=0)
 
     def points(self, X: Any) -> Array:
         """Points given as a setting."""

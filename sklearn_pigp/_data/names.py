@@ -75,7 +75,8 @@ def output_index(label: Any, outputs: Sequence[str]) -> int:
         return int(position)
     label = label.item() if isinstance(label, np.generic) else label
     raise ValueError(
-        f"Unknown output {label!r}. Use one of {listed(outputs)}, or its position in that list."
+        f"Unknown output {label!r}. Use one of {listed(outputs)}, or its position in that list"
+        + (", counting from 0." if position >= 0 else ".")
         + suggestion(split_unit(label)[0], outputs)
     )
 
@@ -92,6 +93,20 @@ def output_indices(labels: pd.Series, outputs: Sequence[str], in_fit: dict[str, 
     for name, label in labels_by_output(list(distinct), outputs).items():
         warn_of_other_unit(label, in_fit.get(name))
     return np.array(indices, dtype=np.int16)[codes]
+
+
+def warn_of_counting_from_one(labels: Sequence[Any], outputs: Sequence[str]) -> None:
+    """Numbers are positions, which count from 0. Most tables that number their outputs do not."""
+    if any(match_name(label, outputs) for label in labels):
+        return
+    positions = sorted({output_index(label, outputs) for label in labels})
+    if positions and positions[0] > 0:
+        warn(
+            f"The labels {listed(positions)} are positions among the outputs, which count from 0, "
+            f"so they mean {listed(outputs[p] for p in positions)}. If they count from 1 and mean "
+            f"{listed(outputs[p - 1] for p in positions)}, the fit is wrong. To leave no doubt, "
+            "label the rows with the outputs' names."
+        )
 
 
 def labels_by_output(labels: Sequence[Any], outputs: Sequence[str]) -> dict[str, str]:

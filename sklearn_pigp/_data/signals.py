@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
 
@@ -27,7 +28,7 @@ class Signals:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: Array) -> Signals:
+    def __getitem__(self, index: Array | slice) -> Signals:
         return Signals(*(column[index] for column in vars(self).values()))
 
     @classmethod
@@ -67,54 +68,19 @@ class Signals:
 
     def replaced_by(self, newer: Signals) -> Signals:
         """Each newer signal takes over from its first to its last time."""
+        return Signals.join([self[~self.is_covered_by(newer)], newer])
+
+    def is_covered_by(self, newer: Signals) -> Array:
+        """Marks the entries that lie between the first and last of the same newer signal."""
         width = 1 + max(self.signals.max(initial=0), newer.signals.max(initial=0))
         n_runs = 1 + max(self.runs.max(initial=0), newer.runs.max(initial=0))
         begin, end = newer.bounds(n_runs, width)[self.runs, self.signals].T
         padded = np.append(newer.times, np.nan)
-        covered = (begin < end) & (padded[begin] <= self.times) & (self.times <= padded[end - 1])
-        return Signals.join([self[~covered], newer])
+        rounding = rounding_of(self.times, self.times - self.times.min(initial=np.inf))
+        first, last = padded[begin] - rounding, padded[end - 1] + rounding
+        return (begin < end) & (first <= self.times) & (self.times <= last)
 
-    def warn_of_early_impulses(self, kinds: Mapping[str, str], starts: Array) -> None:
-        for name, own in self._of_kind(kinds, "impulse"):
-            for time in own.times[(own.times < starts[own.runs]) & (own.values != 0)][:1]:
-                warn(
-                    f"The impulse {name!r} at time {time:g} precedes the start, so it counts only "
-                    "if a delay carries it past that. Move the conditions to an earlier time."
-                )
-
-    def warn_of_new_impulses(self, kinds: Mapping[str, str], newer: Signals, ends: Array) -> None:
-        for (name, own), (_, new) in zip(
-            *(s._of_kind(kinds, "impulse") for s in (self, newer)), strict=True
-        ):
-            seen = np.isin(new.runs + 1j * new.times, (own.runs + 1j * own.times)[own.values != 0])
-            for time in new.times[~seen & (new.values != 0) & (new.times < ends[new.runs])][:1]:
-                warn(
-                    f"These rows hold an impulse of {name!r} at time {time:g}, within the span "
-                    "that was fitted without it, so the fit and this score are both wrong. A "
-                    "shuffled split does that; use TimeSeriesSplit or GroupKFold."
-                )
-
-    def warn_if_outlasted(
-        self,
-        kinds: Mapping[str, str],
-        newer: Signals,
-        times: Array,
-        runs: Array,
-        starts: Array,
-        ends: Array,
-    ) -> None:
-        """Of rows well past the end of a varying signal, for which `newer` has no values."""
-        late = runs[times - ends[runs] > 0.1 * (ends - starts)[runs]]
-        pairs = zip(*(s._of_kind(kinds, "hold", "linear") for s in (self, newer)), strict=True)
-        for (name, own), (_, new) in pairs:
-            varying = own.runs[1:][(np.diff(own.values) != 0) & (np.diff(own.runs) == 0)]
-            for run in np.setdiff1d(np.intersect1d(late, varying), new.runs)[:1]:
-                warn(
-                    f"The signal {name!r} is known only up to time {ends[run]:g}, and is taken to "
-                    "stay at its last value. Give its later values in a column of X."
-                )
-
-    def _of_kind(self, kinds: Mapping[str, str], *wanted: str) -> list[tuple[str, Signals]]:
+    def of_kind(self, kinds: Mapping[str, str], *wanted: str) -> list[tuple[str, Signals]]:
         chosen = ((i, name) for i, name in enumerate(kinds) if kinds[name] in wanted)
         return [(name, self[self.signals == position]) for position, name in chosen]
 

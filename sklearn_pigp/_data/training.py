@@ -11,7 +11,7 @@ from .._operators import Equations
 from .columns import as_frame, is_table, unmasked
 from .layout import Layout
 from .lazy import in_memory
-from .names import match_name
+from .names import match_name, warn_of_counting_from_one
 from .readings import Readings
 from .targets import warn_of_guess
 from .times import holds_times
@@ -32,6 +32,7 @@ def read_training_data(
             y = column_or_1d(y, warn=True)
     layout = Layout.infer(system, output_column, X, y, group_column)
     readings = layout.read(X, y, noise_scale)
+    warn_of_counting_from_one(layout.labels_of(X, readings.rows), layout.outputs)
     n_rows = 0 if is_table(y) else len(as_frame(y, "y"))
     if n_rows and layout.signals:
         # A row that only gives a signal is no slip.

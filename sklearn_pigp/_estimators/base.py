@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -21,19 +21,23 @@ from .._base.progress import progress_for
 from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.columns import as_frame
+from .._data.event_rows import EventRows, unread_dosing_columns
 from .._data.layout import per_cell
 from .._data.lazy import in_memory
 from .._data.passes import stacked_runs
 from .._fitting.checks import check_fit
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.strategy import AnyProblem, Outcome, Search
+from .._fitting.table_checks import misread_dose_rows
 from .._problems import storage
 from .._problems.queries import Query
 from .._results.diagnostics import diagnose
+from .._results.estimate import Estimate
 from .._results.findings import Report
 from .._results.mixture import Mixture
+from .._results.noise_levels import Widening, widening_of
 from .._results.posterior import Posterior
-from .._results.prediction_methods import PredictionMethods, conditioned
+from .._results.prediction_methods import PredictionMethods, conditioned, in_chosen_run
 from .._results.rivals import find_rival
 from .nested_settings import with_nested
 from .validation import check_features, feature_attributes
@@ -41,25 +45,61 @@ from .validation import check_features, feature_attributes
 
 @dataclass(frozen=True)
 class Fit(Generic[AnyProblem]):
-    """`modes` holds the optimiser's distinct results by name, the best first."""
+    """`modes` holds the optimiser's distinct results by name, the best first.
+
+    `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which keeps
+    the bands that it had. `widening` is stored only if the rows that it needs are not.
+    """
 
     problem: AnyProblem
     params: dict[str, float]
     modes: list[dict[str, float]]
     findings: list[Finding]
+    point_estimate: str | None = None
+    widening: Widening | None = None
 
     @cached_property
     def mixture(self) -> Mixture:
-        theta = self.problem.theta(self.params)
-        return Mixture(self.problem.at_estimate(theta), theta)
+        problem, theta = self.problem, self.problem.theta(self.params)
+        has_physics = bool(getattr(problem, "inner", problem).space.physical)
+        if not problem.learns_from_new_readings and not (
+            has_physics and self.point_estimate == "map"
+        ):
+            return Mixture(problem, theta)
+        with_noise = self.point_estimate is not None
+        widening = cache(
+            lambda: self.widening or widening_of(problem, theta, with_noise=with_noise)
+        )
+        with_prior = self.point_estimate != "mle"
+        return Estimate(problem, theta, widening, with_prior=with_prior, with_noise=with_noise)
+
+    def prepared(self) -> Self:
+        """With all that a stored copy needs in order to predict."""
+        problem, mixture = self.problem, self.mixture
+        problem.prepare(mixture.theta)
+        if problem.holds_its_rows or not isinstance(mixture, Estimate):
+            return self
+        widening = mixture.widening()
+        problem.carrying(widening.uncertainty).prepare(widening.widened(mixture.theta))
+        return replace(self, widening=widening)
 
 
 class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyProblem]):
     # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
     __metadata_request__fit: ClassVar = {"noise_scale": True}
     __metadata_request__predict: ClassVar = dict.fromkeys(
-        ("return_std", "return_cov", "output", "component", "include_noise", "condition_on"), True
+        (
+            "return_std",
+            "return_cov",
+            "output",
+            "component",
+            "include_noise",
+            "condition_on",
+            "new_run",
+        ),
+        True,
     )
+    __metadata_request__score: ClassVar = {"new_run": True}
     _restarts_prefer: ClassVar = "processes"
 
     # Estimators that were stored without this setting have no groups.
@@ -115,16 +155,21 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         parallel = {"n_jobs": self.n_jobs, "prefer": self._restarts_prefer}
         search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, parallel)
         problem = self._pose(X, y, noise_scale, search)
-        features, stacked = feature_attributes(X), []
-        if not problem.layout.groups:
+        features, layout = feature_attributes(X), problem.layout
+        if not layout.groups:
             problem.space.refuse_grouped()
-            stacked = stacked_runs(problem.readings, problem.layout) if problem.has_equation else []
-
+        rows = EventRows.of(layout, X) if layout.signals else None
+        in_table = stacked_runs(problem.readings, layout, rows) if problem.has_equation else []
+        in_table += unread_dosing_columns(layout, X, problem.readings) if rows else []
         with using_cores(self.n_jobs):
             with progress_for("Optimising", " evaluations", self.verbose) as tick:
                 problem, modes, findings = self._solve(problem, replace(search, tick=tick))
             checked = check_fit(problem, modes, with_prior=search.with_prior)
-        findings = [*stacked, *problem.doubts_of_setting(), *findings, *checked]
+            if rows is not None:
+                in_table += misread_dose_rows(
+                    problem, modes[0].point, rows, with_prior=search.with_prior
+                )
+        findings = [*in_table, *problem.doubts_of_setting(), *findings, *checked]
         for finding in findings:
             warn(
                 finding.message,
@@ -141,7 +186,9 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
             posterior = draw_posterior(problem, theta[0], self.inference, sampling, rng, findings)
             means = {name: float(posterior[name].mean()) for name in problem.space.varying}
             fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
-        problem.prepare(problem.theta(fit.params))
+        else:
+            fit = replace(fit, point_estimate=self.inference)
+        fit = fit.prepared()
         fitted = {
             **features,
             **self._attributes(getattr(problem, "inner", problem), problem.typical(fit.params)),
@@ -194,14 +241,17 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         with problem.threads(), np.errstate(all="ignore"):
             return float(problem.log_likelihood(theta[None], False)[0][0])
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, new_run: bool | None = None
+    ) -> float:
         """Return the mean of each output's own R², comparing readings with process plus bias.
 
         Rows of `given` outputs are conditioned on. Those outputs, and any whose readings do not
-        vary, are left out of the mean.
+        vary, are left out of the mean. `new_run` is as in `predict`.
         """
         X, y, sample_weight = in_memory(X, y, sample_weight)
-        mixture = self._mixture_for(X).for_inputs(X, scored=True)
+        mixture = in_chosen_run(self._mixture_for(X), new_run, X)
+        mixture = mixture.for_inputs(X, scored=True, wary=new_run is None)
         problem = mixture.problem
         readings = problem.layout.read(X, y)
         weights = per_cell(sample_weight, (len(as_frame(y, "y")), 1), "sample_weight")[
@@ -264,6 +314,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
                 "params": fit.params,
                 "modes": fit.modes,
                 "findings": [dict(vars(finding)) for finding in fit.findings],
+                "point_estimate": fit.point_estimate,
+                "widening": fit.widening and dict(vars(fit.widening)),
             }
         return state
 
@@ -273,7 +325,9 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         if (fit := state["fit"]) is not None:
             findings = [Finding(**finding) for finding in fit["findings"]]
             problem: Any = storage.load_problem(fit["problem"], state["format"])
-            self._fit = Fit(problem, fit["params"], fit["modes"], findings)
+            widening = Widening(**fit["widening"]) if fit.get("widening") else None
+            bands = fit.get("point_estimate"), widening
+            self._fit = Fit(problem, fit["params"], fit["modes"], findings, *bands)
             self.__dict__.update(_group_attributes(self._fit))
 
     def _sampling(self, **changes: Any) -> Sampling:

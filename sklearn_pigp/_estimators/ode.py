@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.messages import warn
 from .._data.columns import as_frame
+from .._data.event_rows import unread_dosing_columns
 from .._data.layout import Layout
 from .._data.names import output_index
 from .._data.readings import Readings, Summary
+from .._data.signal_checks import late_starts, warn_of_early_impulses
 from .._data.training import read_training_data, warn_of_origins
 from .._fitting.group_search import fit_groups
 from .._fitting.group_strategies import INTEGRATED
@@ -23,6 +26,7 @@ from .._ode.model import ODESettings
 from .._operators import DifferentialOperator
 from .._problems.ode import ODEProblem
 from .._problems.simulation import simulate
+from .._results.prediction_methods import check_new_run, in_chosen_run
 from .base import BaseCalibrator, fitted_operator
 
 
@@ -125,7 +129,12 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         self.random_state = random_state
 
     def simulate(
-        self, X: Any, params: Mapping[str, float] | None = None, *, output: str | int | None = None
+        self,
+        X: Any,
+        params: Mapping[str, float] | None = None,
+        *,
+        output: str | int | None = None,
+        new_run: bool | None = None,
     ) -> Any:
         """Return the solution alone at the rows of X, with no discrepancy and no noise.
 
@@ -139,6 +148,8 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
             any other has its fitted one, or else the typical one.
         output : str or int, optional
             Return only this output.
+        new_run : bool, optional
+            As in `predict`. Before `fit`, every run is new.
 
         Returns
         -------
@@ -146,7 +157,12 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
             A column for each output; 1-D with `output`.
         """
         fitted = self._fit.params if hasattr(self, "_fit") else None
-        problem = self._unfitted(X) if fitted is None else self._fit.problem.for_inputs(X)
+        if fitted is None:
+            check_new_run(new_run)
+            problem: Any = self._unfitted(X)
+        else:
+            problem = in_chosen_run(self._fit.mixture, new_run, X).problem
+            problem = problem.for_inputs(X, wary=new_run is None)
         outputs = problem.layout.outputs
         wanted = range(len(outputs)) if output is None else [output_index(output, outputs)]
         solution = simulate(
@@ -221,7 +237,7 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
             ends=none,
             n_jobs=self.n_jobs,
         ).with_layout(layout, X)
-        problem.signals.warn_of_early_impulses(layout.signals, problem.starts)
+        warn_of_early_impulses(problem.signals, layout.signals, problem.starts)
         return problem
 
     def _unfitted(self, X: Any) -> ODEProblem:
@@ -230,4 +246,16 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
             equations, None, X, np.zeros(len(as_frame(X, "X"))), self.group_column
         )
         settings = ODESettings(initial=self.initial, rtol=self.rtol)
-        return self._problem(X, layout, Readings.none(1), settings)
+        problem = self._problem(X, layout, Readings.none(1), settings)
+        if layout.signals:
+            _, times, runs = layout.signal_cells(X, ())
+            facts = (
+                problem.signals,
+                layout.signals,
+                equations.sources,
+                problem.starts,
+                (runs, times),
+            )
+            for finding in (*late_starts(*facts), *unread_dosing_columns(layout, X)):
+                warn(finding.message)
+        return problem

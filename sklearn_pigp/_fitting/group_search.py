@@ -6,7 +6,7 @@ values, and the best is climbed, in turn with a fresh search for every group's o
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar, cast
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,9 +14,9 @@ from scipy.stats import qmc
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .._inference.optimize import Mode, climb, ranked
+from .._inference.optimize import Mode, ranked
 from .._parameters.density import Evaluation
-from .._problems.group_terms import GroupTerms, Marginal
+from .._problems.group_terms import GroupTerms
 from .._problems.grouped import GroupedProblem
 from .._problems.runs import RunsProblem
 from .._results.rivals import HOPELESS, is_apart
@@ -28,6 +28,7 @@ Likelihood = Callable[[Array, int], Evaluation]
 _SCOUTS, _CONTENDERS, _OWN_STARTS, _MAX_ROUNDS = 4, 2, 6, 3
 # Contenders are compared on at most this many groups.
 _JURY = 40
+_EVALUATIONS_PER_CLIMB, _PLAUSIBLE_DRAWS = 25, 50
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Strategy(Generic[AnyRuns]):
     `alone` fits one run. `adopt` gives the problem of all runs whatever those fits settled.
     `stages` lists easier likelihoods, to be climbed in order. `finish` checks a fit at the inner
     `theta`, and returns a finer problem if it needs one. `heeded` picks from the findings of the
-    runs that were fitted alone those that hold for all.
+    runs that were fitted alone those that hold for all. `nearby` checks plausible inner `theta`.
     """
 
     alone: Callable[[AnyRuns, Search], Outcome[AnyRuns]]
@@ -45,6 +46,7 @@ class Strategy(Generic[AnyRuns]):
     stages: Callable[[AnyRuns], list[Likelihood]]
     finish: Callable[[AnyRuns, Array], tuple[AnyRuns, list[Finding]]]
     heeded: Callable[[list[list[Finding]]], list[Finding]] = lambda doubts: []
+    nearby: Callable[[AnyRuns, Array], list[Finding]] | None = None
 
 
 def fit_groups(
@@ -80,6 +82,9 @@ def fit_groups(
             theta = problem.space.by_group(problem.space.theta_at(modes[0].point[None]))
             finer, findings = strategy.finish(inner, theta)
             if finer is inner:
+                if strategy.nearby is not None:
+                    count = int(np.clip(10**5 // len(inner.readings), 3, _PLAUSIBLE_DRAWS))
+                    findings += strategy.nearby(inner, problem.plausible(modes[0].point, count))
                 return problem, modes, [*findings, *strategy.heeded(doubts)]
             inner, problem = finer, GroupedProblem.around(finer)
             modes = ranked([_climb(problem, search, mode) for mode in modes])
@@ -190,25 +195,14 @@ def _settle(problem: GroupedProblem, stages: list[Likelihood], search: Search, m
         if not gain[1] > gain[0] + 1 + 0.01 * problem.layout.n_runs:
             break
         mode = again
+    else:
+        mode = _climb(problem, search, mode)
     return mode
 
 
 def _climb(problem: GroupedProblem, search: Search, mode: Mode) -> Mode:
-    """L-BFGS in φ, twice, since the curvature that shapes its steps changes on the way."""
-    phi, population = mode.point[: problem.space.n_shared], problem.population(mode.point)
-    density = population.density(with_prior=search.with_prior)
-    population = replace(population, log_likelihood=cast(Marginal, density.log_likelihood))
-
-    def counted(u: Array, gradient: bool = True) -> tuple[Array, Array]:
-        search.tick()
-        return density(u, gradient)
-
-    for tolerance in (0.3, 0.003):
-        found = climb(
-            counted, phi, tolerance=tolerance, root=population.rough_root(phi), max_steps=60
-        )
-        phi = found.point
-    return Mode(np.concatenate([phi, population.log_likelihood.modes_at(phi).ravel()]), found.value)
+    search.tick.stage("the climb to the shared values", _EVALUATIONS_PER_CLIMB)
+    return problem.top_from(mode.point, with_prior=search.with_prior, tick=search.tick)
 
 
 def _is_rival(problem: GroupedProblem, best: Mode, other: Mode) -> bool:

@@ -38,7 +38,13 @@ def _ode_stages(problem: ODEProblem) -> list[Likelihood]:
     ]
 
 
-INTEGRATED = Strategy(partial(across_decades, solve=fit_ode), _with_settled, _ode_stages, tightened)
+INTEGRATED = Strategy(
+    partial(across_decades, solve=fit_ode),
+    _with_settled,
+    _ode_stages,
+    tightened,
+    nearby=ODEProblem.cut_off,
+)
 
 
 def collocated(alone: Callable[[GPProblem, Search], Outcome[GPProblem]]) -> Strategy[GPProblem]:

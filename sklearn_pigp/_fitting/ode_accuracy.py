@@ -8,15 +8,17 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._inference.scoring import covariance_root
+from .._ode.integrator import FINEST_RTOL
 from .._problems.ode import ODEProblem, Scouting
 from .ode_search import fit_ode
 from .strategy import Outcome, Search
+from .table_checks import running_totals
 from .wide_priors import across_decades
 
 _FINER = Scouting(slack=0.01, max_steps=10**6)
-_FINEST, _PLAUSIBLE_DRAWS = 1e-11, 50
+_PLAUSIBLE_DRAWS = 50
 _INACCURATE = (
-    f"Even at rtol={_FINEST:g} the integrator's errors are large enough to move the estimates, as "
+    f"Even at rtol={FINEST_RTOL:g} the integrator's errors are large enough to move the estimates, as "
     "happens over a long stretch of chaos. Fit a shorter stretch, or several as groups."
 )
 
@@ -42,10 +44,11 @@ def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
 def tightened(problem: ODEProblem, theta: Array) -> tuple[ODEProblem, list[Finding]]:
     """The problem with a finer tolerance if it needs one; or else itself, with any doubts."""
     is_inaccurate = _is_inaccurate(problem, theta)
-    if is_inaccurate and problem.settings.rtol > _FINEST:
-        rtol = max(problem.settings.rtol * _FINER.slack, _FINEST)
+    if is_inaccurate and problem.settings.rtol > FINEST_RTOL:
+        rtol = max(problem.settings.rtol * _FINER.slack, FINEST_RTOL)
         return replace(problem, settings=replace(problem.settings, rtol=rtol)), []
     doubts = [*_unmoved(problem, np.vstack([theta, theta * 1.01])), *_collapsed(problem, theta)]
+    doubts += running_totals(problem, theta)
     return problem, [*doubts, *[Finding("convergence", (), _INACCURATE)] * is_inaccurate]
 
 

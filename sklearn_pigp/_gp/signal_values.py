@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._base.instants import rounding_of
 from .._base.types import Array
 from .._data.signals import Signals
 from .._operators import System
@@ -28,7 +29,7 @@ def signal_values(system: System, signals: Signals, times: Array, runs: Array) -
                     f"{' in one of the groups' * bool(runs.any())}. Give it one in a column of X."
                 )
             at = times[where] - (channel.lag.number or 0.0)
-            passed = np.searchsorted(knots, at, side="right")
+            passed = np.searchsorted(knots, at + rounding_of(at, at - knots[0]), side="right")
             if channel.is_slope:
                 values[where, ..., column] = np.pad(np.diff(levels) / np.diff(knots), 1)[passed]
             elif system.signals[channel.signal] == "linear":

@@ -26,7 +26,7 @@ class Gaussian:
 def curvature(density: LogDensity, point: Array, steps: Array) -> Array:
     """−stepsᵀ H steps, by central differences of the gradient along each column of `steps`."""
     gradients = density(np.vstack([point + steps.T, point - steps.T]))[1]
-    matrix = (gradients[len(point) :] - gradients[: len(point)]) @ steps / 2
+    matrix = -np.subtract(*np.split(gradients, 2)) @ steps / 2
     return (matrix + matrix.T) / 2
 
 

@@ -32,6 +32,8 @@ from .tape import write_tape
 # Each run may take this many steps, and a few more for each output time and change of a signal.
 MAX_STEPS, _STEPS_PER_STOP = 100_000, 20
 
+# Below this tolerance, rounding outweighs what a check could find.
+FINEST_RTOL = 1e-11
 FAILURES = {
     BLEW_UP: "blows up or is undefined",
     TOO_MANY_STEPS: f"needs more than {MAX_STEPS:,} steps",

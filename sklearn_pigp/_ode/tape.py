@@ -51,7 +51,7 @@ class _Writer:
         self._seeds = {self._symbols[name]: {i: self._one} for i, name in enumerate(variables)}
 
         no_kick = [Expression({})] * len(flow.states)
-        functions = [
+        functions: list[tuple[Sequence[Expression | Switch], bool]] = [
             ([channel.lag for channel in flow.channels.values()], False),
             (flow.initial, False),
             (flow.rates, True),

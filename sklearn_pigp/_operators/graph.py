@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._autodiff import Expression, Level, symbol
+from .._autodiff import Expression, Level, linear_in, symbol
 from ..priors._rule import Quantity
 
 SIGNAL_KINDS = ("hold", "linear", "impulse")
@@ -75,6 +75,18 @@ class Equations:
     @property
     def expressions(self) -> list[Expression]:
         return [*self.outputs.values(), *(relation.residual for relation in self.relations)]
+
+    @property
+    def sources(self) -> set[str]:
+        """The signals that add to a law as a term of their own, as an inflow does."""
+        found = set()
+        for law in (relation for relation in self.relations if not relation.place):
+            for name, index in channels_in(law.residual).items():
+                split = linear_in(law.residual, [name])
+                gain = split[0].get(name) if split else None
+                if gain is not None and not derivatives_in(gain) and not channels_in(gain):
+                    found.add(self.channels[index].signal)
+        return found
 
     def uses_value_of(self, name: str) -> bool:
         """Whether the origin of an input matters."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from .._base.finding import Finding
 from .._base.messages import warn
 from .._base.types import Array
 from .._data.readings import Readings
+from .._data.signal_checks import late_starts
 from .._data.signals import Signals
 from .._gp.collocation import Grid
 from .._gp.constraint_rows import constraint_rows
@@ -29,13 +30,15 @@ from .._parameters.magnitudes import CHANGES, guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.exact import ExactSolver
 from .._solvers.interface import CHUNK_ENTRIES, Conditioned, Process, Solver, threads_for
+from .._solvers.replicates import Merged, Scatter
 from .._solvers.stacked import StackedSolver
 from .._solvers.state_space import FilteredRuns, StateSpaceSolver
 from .._solvers.stores import LocalStore, Store
 from .enforcement import coarse_for_draws
 from .gp_conditional import GPConditional
 from .gp_faults import first_undefined, uninformed
-from .interface import LeftOut, Problem
+from .gp_uncertainty import MeanShifts, physical_part, shifted, uncertainty_about
+from .interface import LeftOut, Problem, Uncertainty
 from .known_functions import hidden_sizes, warn_of_new_signals
 from .linearisation import distorted_draws, settled_at
 from .runs import RunsProblem, of_runs
@@ -167,11 +170,30 @@ class GPProblem(RunsProblem):
                 problem = settled_at(problem, own)
                 yield from problem.conditionals(own[None])
             return
+        shifts = MeanShifts()
+        if self.uncertainty is not None:
+            # Rows of `theta` differ only for a new group, whose own scatter dwarfs these shifts.
+            around = shifted(np.median(theta, axis=0), self.uncertainty)
+            shifts = MeanShifts([process.mean_alone() for process in self._processes(around)])
+        for process in self._processes(theta, n_joint):
+            yield GPConditional(process, shifts)
+
+    def _processes(self, theta: Array, n_joint: int = 0) -> Iterator[Process]:
         entries = max(len(self.readings) // 8 if self.is_filtered else self.size**2, n_joint**2, 1)
         for part in pieces(len(theta), CHUNK_ENTRIES // 8 // entries):
             with np.errstate(all="ignore"):
                 process = self.conditioned(theta[part])
-            yield GPConditional(process)
+            yield process
+
+    def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
+        return uncertainty_about(self.density(), mode)
+
+    def carrying(self, root: Array) -> Self:
+        return self._with_root(physical_part(self.space, root))
+
+    def as_new_run(self) -> GPProblem:
+        empty = {"readings": self.readings[:0], "signals": Signals.none(), "planned": None}
+        return self._alike(**empty, expansions=())
 
     def with_readings(self, readings: Readings) -> Self:
         if self.system.expanded or self.system.channels:
@@ -213,13 +235,13 @@ class GPProblem(RunsProblem):
         expansions = tuple(known[run] if run < len(known) else () for run in runs if known)
         return super().some_runs(runs, **signals, expansions=expansions, **changes)
 
-    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
+    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Self:
         if self.signals is None:
             return self
         given, times, runs = self.layout.read_signals(X)
         current = self.planned or self.signals
         planned = current.replaced_by(given)
-        warn_of_new_signals(self.system, self.readings, current, given, times, runs)
+        warn_of_new_signals(self.system, self.readings, current, given, times, runs, wary)
         return (
             self
             if planned.equals(current)
@@ -243,7 +265,9 @@ class GPProblem(RunsProblem):
         ]
 
     def by_run(self, theta: Array, order: int) -> Evaluation:
-        return Evaluation(*self._stacked.log_likelihood(theta, order > 0), np.zeros(0))
+        solver, scatter = self._stacked
+        found = scatter.added(theta, *solver.log_likelihood(theta, order > 0))
+        return Evaluation(*found, np.zeros(0))
 
     def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
         found: dict[str, list[LeftOut]] = {}
@@ -260,16 +284,17 @@ class GPProblem(RunsProblem):
         return self.one_run(richest).doubts_of_draws(theta[:, richest])
 
     @cached_property
-    def _stacked(self) -> StackedSolver | FilteredRuns:
+    def _stacked(self) -> tuple[StackedSolver | FilteredRuns, Scatter]:
         ordered = self.readings[np.argsort(self.readings.runs, kind="stable")]
         edges = np.searchsorted(ordered.runs, np.arange(self.layout.n_runs + 1))
-        by_run = (self.model.rows(ordered[begin:end]) for begin, end in pairwise(edges))
+        by_run = [Merged(self.model, ordered[begin:end]) for begin, end in pairwise(edges)]
         is_alike = not self.system.channels and not self.system.expanded
         sets = [
-            [*(self.constraints if is_alike else self._constraints_of(run)), *rows]
-            for run, rows in enumerate(by_run)
+            [*(self.constraints if is_alike else self._constraints_of(run)), *merged.groups]
+            for run, merged in enumerate(by_run)
         ]
-        return (FilteredRuns if self.is_filtered else StackedSolver)(self.model, sets)
+        solver = (FilteredRuns if self.is_filtered else StackedSolver)(self.model, sets)
+        return solver, Scatter.of_runs([merged.scatter for merged in by_run])
 
     def _constraints_of(self, run: int) -> list[Rows]:
         return [] if self.grid is None else constraint_rows(self.model, self.grid, run)
@@ -328,6 +353,9 @@ class GPProblem(RunsProblem):
     def parts(self, output: str) -> list[str]:
         return self.model.parts(output)
 
+    def knows_noise(self, output: str) -> bool:
+        return f"noise.{output}" in self.space.names
+
     @property
     def given(self) -> tuple[str, ...]:
         return self.model.given
@@ -348,7 +376,17 @@ class GPProblem(RunsProblem):
             *uninformed(self),
             *stepped_signals(self.readings, self.layout.outputs, self.given),
             *moving_jumps(self.equations, self.space),
+            *self._late_signals(),
         ]
+
+    def _late_signals(self) -> list[Finding]:
+        if self.signals is None or self.grid is None:
+            return []
+        starts = np.full(self.layout.n_runs, self.grid.low[0])
+        read_at = self.readings.runs, self.readings.points[:, 0]
+        return late_starts(
+            self.signals, self.layout.signals, self.equations.sources, starts, read_at
+        )
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
         with self.threads(), np.errstate(all="ignore"):

@@ -1,19 +1,23 @@
 """Answer queries from a Gaussian process that a solver has conditioned on the readings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._base.types import Array
 from .._gp.rows import Rows
 from .._solvers.interface import Process, diagonals
+from .gp_uncertainty import MeanShifts
 from .queries import Marginals, Query
 
 
 @dataclass(frozen=True)
 class GPConditional:
+    """`shifts` adds the uncertainty of a point estimate."""
+
     process: Process
+    shifts: MeanShifts = field(default_factory=MeanShifts)
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.process.weights).all():
@@ -37,11 +41,15 @@ class GPConditional:
         for where, rows in self._by_output(query):
             means[:, where], variance = self.process.marginals(rows)
             variances[:, where] = variance + self._noise(rows.label, query)
+            variances[:, where] += (self.shifts(rows) ** 2).sum(axis=1)
         return Marginals(means, variances)
 
     def joint(self, query: Query) -> tuple[Array, Array]:
         places, groups = zip(*self._by_output(query), strict=True)
         means, covariances = self.process.joint(groups)
+        if self.shifts.means:
+            moves = np.vstack([self.shifts(rows) for rows in groups])
+            covariances += moves @ moves.T
         if len(groups) > 1:
             order = np.argsort(np.concatenate(places))
             means, covariances = means[:, order], covariances[:, order[:, None], order]
@@ -59,6 +67,9 @@ class GPConditional:
                 samples[where] += rng.normal(
                     0, np.sqrt(self._noise(rows.label, query)), (len(where), count)
                 )
+        if self.shifts.means:
+            moves = np.vstack([self.shifts(rows) for rows in groups])
+            samples[np.concatenate(places)] += moves @ rng.standard_normal((moves.shape[1], count))
         return samples
 
     def _by_output(self, query: Query) -> Iterator[tuple[Array, Rows]]:

@@ -16,6 +16,7 @@ from .._base.types import Array
 from .._inference.scoring import ascend_rows
 from .._parameters.density import Evaluation
 from .._parameters.pooling import GroupedSpace
+from .interface import Uncertainty
 
 _STEP = 1e-3
 _BATCH_ENTRIES = 2**20
@@ -138,6 +139,33 @@ class GroupTerms:
         changes = np.moveaxis(moved.reshape(steps.shape) - gradients, 0, -2) @ chain / (-_STEP / 10)
         sizes, axes = np.linalg.eigh(np.nan_to_num(changes + changes.mT, posinf=0, neginf=0) / 2)
         return axes * np.maximum(sizes, 0)[..., None, :] @ axes.mT
+
+
+class GroupRoots(NamedTuple):
+    """Roots of the covariance of inner parameters: a new group's, and each fitted group's.
+
+    The first columns stand for φ, which all groups have in common.
+    """
+
+    new: Array
+    fitted: Array
+
+
+def group_uncertainty(terms: GroupTerms, theta: Array) -> Uncertainty:
+    space, count = terms.space, terms.space.n_shared
+    phi, z = space.split(space.coordinates(theta))
+    shared, follows, own = terms.population_curvature(phi[0], z[0])
+    sizes, axes = np.linalg.eigh(shared)
+    of_phi = axes / np.sqrt(np.maximum(sizes, 1e-6))
+    roots = np.zeros((len(own), count + space.n_own, count + space.n_own))
+    roots[:, :count, :count] = of_phi
+    new = space.inner.copies.T @ space.spread(phi, 0 * z[:, :1]).slopes[0, 0] @ roots[0]
+    roots[:, count:, :count] = follows @ of_phi
+    roots[:, count:, count:] = np.linalg.inv(np.linalg.cholesky(own)).mT
+    fitted = space.inner.copies.T @ space.spread(phi, z).slopes[0] @ roots
+    physical = np.ix_(space.shared.physical, space.shared.physical)
+    log_precision = np.linalg.slogdet(own)[1].sum() + np.linalg.slogdet(shared[physical])[1]
+    return Uncertainty(GroupRoots(new, fitted), -log_precision / 2)
 
 
 class Marginal:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Readings, Summary
 from .._inference.density import LogDensity
+from .._inference.optimize import Mode, climb
 from .._parameters.density import Density
 from .._parameters.settled import Settled
 from .._parameters.space import ParameterSpace
@@ -44,6 +45,16 @@ class LeftOut:
     def __getitem__(self, index: Any) -> LeftOut:
         arrays = (each[:, index] for each in (self.residuals, self.scores, self.log_density))
         return LeftOut(self.output, self.readings[index], *arrays)
+
+
+class Uncertainty(NamedTuple):
+    """A root of a point estimate's covariance, in the form that its problem can carry.
+
+    `log_volume` is the log of that root's determinant, up to a constant.
+    """
+
+    root: Any
+    log_volume: float
 
 
 class Conditional(Protocol):
@@ -141,6 +152,10 @@ class Problem(ABC):
     def rough_root(self, point: Array) -> Array | None:
         return None
 
+    def stand_ins(self, theta: Array) -> list[tuple[Parametric, Array]]:
+        """Simpler problems, each with a start, that share any combination this one leaves open."""
+        return []
+
     def theta(self, values: Mapping[str, Any]) -> Array:
         """Values by name, numbers or arrays of draws, as rows of parameter vectors."""
         space = self.space
@@ -154,13 +169,37 @@ class Problem(ABC):
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[Conditional]:
         """One for each batch of `theta`, small enough for a joint query of `n_joint` values."""
 
-    def at_estimate(self, theta: Array) -> Problem:
-        """The problem from which a point estimate predicts, as opposed to one of many draws."""
+    @abstractmethod
+    def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
+        """A function that gives it at the mode, or there with other noise levels."""
+
+    @abstractmethod
+    def carrying(self, root: Any) -> Problem:
+        """The problem whose predictions add, by linearising, the root of an `Uncertainty`."""
+
+    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Self:
+        """The problem with whatever X says besides where to predict, such as new signals.
+
+        If it is `wary`, it warns where X rewrites part of what was fitted.
+        """
         return self
 
-    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
-        """The problem with whatever X says besides where to predict, such as new signals."""
-        return self
+    @abstractmethod
+    def as_new_run(self) -> Problem:
+        """Another experiment on the same system, with no signals and no readings yet."""
+
+    @property
+    def learns_from_new_readings(self) -> bool:
+        """Whether `with_readings` calls for new parameters. If not, they only move the fields."""
+        return False
+
+    def top_from(self, point: Array, *, with_prior: bool, tolerance: float = 1e-4) -> Mode:
+        """The nearest mode, to within about that gain."""
+        return climb(self.density(with_prior=with_prior), point, tolerance=tolerance)
+
+    def updated_draws(self, theta: Array, before: Problem, runs: Array) -> Array:
+        """From draws for the problem `before` it got further readings of some `runs`."""
+        return theta
 
     @abstractmethod
     def with_readings(self, readings: Readings) -> Problem:
@@ -196,6 +235,11 @@ class Problem(ABC):
     def check_points(self, points: Array, runs: Array) -> None:
         """Warn of, or refuse, points at which predictions cannot be trusted."""
 
+    @property
+    def holds_its_rows(self) -> bool:
+        """If not, a stored copy can predict only at parameters that were prepared."""
+        return True
+
     def prepare(self, theta: Array) -> None:  # noqa: B027
         """Keep whatever a stored copy needs, besides its fields, to predict at these parameters."""
 
@@ -220,10 +264,19 @@ class Problem(ABC):
     def parts(self, output: str) -> list[str]:
         """Which of "discrepancy" and "bias" are added to an output."""
 
+    @abstractmethod
+    def knows_noise(self, output: str) -> bool:
+        """Whether a reading of an output can be predicted, and not only its value."""
+
     @property
     def given(self) -> tuple[str, ...]:
         """Outputs whose readings are conditioned on, not scored."""
         return ()
+
+    @property
+    def smooths_readings(self) -> bool:
+        """Whether predicted means depend on the noise levels."""
+        return True
 
     @property
     def robust_outputs(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from .._base.messages import warn
 from .._base.types import Array
 from .._data.readings import Readings, Summary
+from .._data.signal_checks import last_by_run, warn_if_outlasted, warn_of_rewritten_past
 from .._data.signals import Signals
 from .._gp.model import typical_values
 from .._gp.signal_values import signal_values
@@ -43,7 +44,13 @@ def hidden_sizes(
 
 
 def warn_of_new_signals(
-    system: System, readings: Readings, current: Signals, given: Signals, times: Array, runs: Array
+    system: System,
+    readings: Readings,
+    current: Signals,
+    given: Signals,
+    times: Array,
+    runs: Array,
+    wary: bool,
 ) -> None:
     """`given` comes from rows with these `times` and `runs`, at which predictions are wanted."""
     count = 1 + max(runs.max(initial=0), current.runs.max(initial=0))
@@ -51,8 +58,11 @@ def warn_of_new_signals(
     np.minimum.at(starts, current.runs, current.times)
     for known in ((current.runs, current.times), (readings.runs, readings.points[:, 0])):
         np.maximum.at(ends, *known)
+    asked_until = last_by_run(times, runs, count)
     with np.errstate(invalid="ignore"):
-        current.warn_if_outlasted(system.signals, given, times, runs, starts, ends)
+        warn_if_outlasted(current, given, system.signals, asked_until, starts, ends)
+    if wary:
+        warn_of_rewritten_past(current, given, system.signals, ends, asked_until)
     used = frozenset().union(*(constraint.form.symbols for constraint in system.constraints))
     for column, channel in zip(system.channel_columns, system.channels, strict=True):
         position = list(system.signals).index(channel.signal)
@@ -65,6 +75,6 @@ def warn_of_new_signals(
             if np.abs(new.values - old).max() > 0.1 * (np.ptp(old) or np.abs(old).max()):
                 warn(
                     f"X changes the signal {channel.signal!r} where it was fitted, but the "
-                    "readings stay in force, so the result blends two experiments. Give the new "
-                    "one later times or a group of its own, or use ODERegressor."
+                    "readings stay in force, so the result blends two experiments. Pass "
+                    "new_run=True, or give the new one later times or a group of its own."
                 )

@@ -1,5 +1,7 @@
 """Draw the values of groups that the fit never saw, from the population and their own readings."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
@@ -23,22 +25,34 @@ def with_new_groups(
     """`theta` with fresh draws for each group after the first `n_fitted`."""
     known = theta[:, : len(space.shared.names) + n_fitted * space.n_own]
     known = np.tile(known, (-(-_FEWEST_DRAWS // len(known)), 1))
-    phi, columns = space.shared.coordinates(known[:, : len(space.shared.names)]), [known]
+    unknown = np.zeros((len(known), (len(space.labels) - n_fitted) * space.n_own))
+    new = range(n_fitted, len(space.labels))
+    return redrawn(inner, space, settled, np.hstack([known, unknown]), new)
+
+
+def redrawn(
+    inner: RunsProblem, space: GroupedSpace, settled: Settled, theta: Array, groups: Iterable[int]
+) -> Array:
+    """`theta` with some groups' values drawn afresh, given its shared ones and their readings."""
+    theta, count = theta.copy(), len(space.shared.names)
+    phi = space.shared.coordinates(theta[:, :count])
     alone = GroupedSpace(inner.space, ["new"], settled)
-    for group in range(n_fitted, len(space.labels)):
+    for group in groups if space.n_own else ():
         rng, one = np.random.default_rng(group), inner.one_run(group)
         z = _from_prior(alone, qmc.LatinHypercube(space.n_own, seed=rng).random(len(phi)))
         from_prior, ready = z, None
         for _ in range(_ROUNDS if len(one.readings) else 0):
-            theta = alone.by_group(alone.theta_at(np.hstack([phi, z])))[:, 0]
-            if (again := one.at_own_values(theta)) is ready:
+            own = alone.by_group(alone.theta_at(np.hstack([phi, z])))[:, 0]
+            if (again := one.at_own_values(own)) is ready:
                 break
             ready = again
             z = _given_readings(
                 GroupTerms(alone, ready.by_run, ready.is_curved), phi, from_prior, rng
             )
-        columns.append(alone.own_values(alone.theta_at(np.hstack([phi, z])))[:, 0])
-    return np.hstack(columns)
+        first = count + group * space.n_own
+        values = alone.own_values(alone.theta_at(np.hstack([phi, z])))[:, 0]
+        theta[:, first : first + space.n_own] = values
+    return theta
 
 
 def _from_prior(space: GroupedSpace, shares: Array) -> Array:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,25 +15,38 @@ from .._base.finding import Finding
 from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
+from .._data.event_rows import unread_dosing_columns
 from .._data.layout import Layout
 from .._data.readings import Readings
+from .._data.signal_checks import (
+    last_by_run,
+    late_starts,
+    warn_if_outlasted,
+    warn_of_early_impulses,
+    warn_of_new_impulses,
+    warn_of_rewritten_past,
+)
 from .._data.signals import Signals
-from .._inference.scoring import covariance_root
+from .._inference.laplace import Gaussian
+from .._inference.optimize import Mode, climb
+from .._inference.scoring import ascend, covariance_root
 from .._ode.engine.records import Schedule
 from .._ode.flow import Flow
 from .._ode.hints import Hints, channel_sizes
 from .._ode.integrator import FAILURES, MAX_STEPS, Solution
 from .._ode.model import ODEModel, ODESettings
+from .._ode.positivity import never_negative, plausible_inputs, plausible_parameters
 from .._ode.residuals import Residuals
 from .._operators import DifferentialOperator, Equations
 from .._parameters.density import CurvedDensity, Density, Evaluation
 from .._parameters.magnitudes import guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.interface import threads_for
-from .interface import LeftOut, Problem
+from .interface import LeftOut, Problem, Uncertainty
 from .ode_conditional import ODEConditional
 from .queries import Query
 from .runs import RunsProblem, of_runs
+from .updating import resampled
 
 _BATCH_ENTRIES = 2**20
 
@@ -51,12 +64,11 @@ class Scouting:
 class ODEProblem(RunsProblem):
     """Each run has an entry of `starts`, and `ends` holds the time of its last row.
 
-    Predictions use the `planned` signals if there are any. `uncertainty` is a root of the
-    covariance of a point estimate's moving parameters, which they then carry.
+    Predictions use the `planned` signals if there are any. If there are `experiments`, the
+    likelihood is theirs: each holds some readings, with the signals under which they were taken.
     """
 
     kind: ClassVar[str] = "ode"
-    linearises: ClassVar[bool] = True
     records: ClassVar[Mapping[str, Any]] = {
         **Problem.records,
         "settings": ODESettings,
@@ -73,7 +85,7 @@ class ODEProblem(RunsProblem):
     hints: Hints = field(default_factory=Hints)
     n_jobs: int | None = None
     planned: Signals | None = None
-    uncertainty: Array | None = None
+    experiments: tuple[ODEProblem, ...] = ()
 
     @cached_property
     def equations(self) -> Equations:
@@ -114,6 +126,9 @@ class ODEProblem(RunsProblem):
         )
 
     def by_run(self, theta: Array, order: int, scouting: Scouting | None = None) -> Evaluation:
+        if self.experiments:
+            each = (experiment.by_run(theta, order, scouting) for experiment in self.experiments)
+            return Evaluation(*map(np.add.reduce, zip(*each, strict=True)))
         width = len(self.readings) * (theta.shape[2] + self.size)
         parts = [
             self.residuals.evaluate(
@@ -167,16 +182,42 @@ class ODEProblem(RunsProblem):
 
     # Conditioning
 
-    def at_estimate(self, theta: Array) -> Self:
+    def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
         """The covariance comes from Fisher's information and the priors."""
-        u = self.space.coordinates(theta)
-        root = covariance_root(self.curved(), u[0], 1e-6)
-        return self.with_uncertainty(
-            self.space.copies.T * self.space.joint.map(u).value_slope @ root
-        )
 
-    def with_uncertainty(self, root: Array) -> Self:
-        return self._alike(uncertainty=root[self.model.moving])
+        def at(theta: Array) -> Uncertainty:
+            space, u = self.space, self.space.coordinates(theta)
+            root = covariance_root(self.curved(), u[0], 1e-6)
+            # A noise level's own width is no part of the curve's.
+            precision, physical = np.linalg.inv(root @ root.T), space.physical
+            log_volume = -np.linalg.slogdet(precision[np.ix_(physical, physical)])[1] / 2
+            return Uncertainty(space.copies.T * space.joint.map(u).value_slope @ root, log_volume)
+
+        return at
+
+    def carrying(self, root: Array) -> Self:
+        return self._with_root(root)
+
+    def top_from(self, point: Array, *, with_prior: bool, tolerance: float = 1e-4) -> Mode:
+        curved = self.curved(with_prior=with_prior)
+        if self.is_curved and len(point):
+            return ascend(curved, point[None], tolerance=tolerance, max_steps=100)[0]
+        root = covariance_root(curved, point, 4.0)
+        return climb(self.density(with_prior=with_prior), point, tolerance=tolerance, root=root)
+
+    @property
+    def learns_from_new_readings(self) -> bool:
+        return bool(self.space.learned)
+
+    def updated_draws(self, theta: Array, before: Problem, runs: Array) -> Array:
+        u = self.space.coordinates(theta)
+        mode = self.top_from(np.median(u, axis=0), with_prior=True).point
+        laplace = Gaussian(mode, covariance_root(self.curved(), mode, 0.25))
+        return self.space.theta_at(resampled(u, before.density(), self.density(), laplace))
+
+    def as_new_run(self) -> Self:
+        empty = {"readings": self.readings[:0], "signals": Signals.none(), "planned": None}
+        return self._alike(**empty, ends=self.starts, experiments=self._experiments)
 
     def with_layout(self, layout: Layout, X: Any) -> Self:
         if layout.n_runs == len(self.starts):
@@ -192,31 +233,36 @@ class ODEProblem(RunsProblem):
             self.starts, (first if start is None else np.full(len(first), start))[known:]
         )
         ends = np.append(self.ends, last[known:])
-        return self._alike(layout=layout, readings=self.readings, starts=starts, ends=ends)
+        wider = {"layout": layout, "starts": starts, "ends": ends}
+        experiments = tuple(e._alike(readings=e.readings, **wider) for e in self.experiments)
+        return self._alike(readings=self.readings, experiments=experiments, **wider)
 
     def some_runs(self, runs: Array, **changes: Any) -> Self:
         planned = self.planned and of_runs(self.planned, runs)
-        own = {
+        own: dict[str, Any] = {
             "signals": of_runs(self.signals, runs),
             "starts": self.starts[runs],
             "ends": self.ends[runs],
         }
+        experiments = (experiment.some_runs(runs, **changes) for experiment in self.experiments)
+        own["experiments"] = tuple(each for each in experiments if len(each.readings))
         return super().some_runs(runs, **own, planned=planned, **changes)
 
-    def for_inputs(self, X: Any, *, scored: bool = False) -> Self:
+    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Self:
         if not self.layout.signals:
             return self
         given, times, runs = self.layout.read_signals(X)
-        return self.with_signals(given, times, runs, scored=scored)
-
-    def with_signals(self, given: Signals, times: Array, runs: Array, *, scored: bool) -> Self:
-        """`times` and `runs` are those of all the rows that gave the signals."""
         current, kinds = self.planned or self.signals, self.layout.signals
-        current.warn_if_outlasted(kinds, given, times, runs, self.starts, self.ends)
-        if scored:
-            current.warn_of_new_impulses(kinds, given, self.ends)
-        ends = self.ends.copy()
-        np.maximum.at(ends, given.runs, given.times)
+        asked_until = last_by_run(times, runs, len(self.starts))
+        warn_if_outlasted(current, given, kinds, asked_until, self.starts, self.ends)
+        if not (scored and warn_of_new_impulses(current, given, kinds, self.ends)) and wary:
+            warn_of_rewritten_past(current, given, kinds, self.ends, asked_until)
+        fresh = given[~np.isin(given.runs, current.runs)]
+        warn_of_early_impulses(fresh, kinds, self.starts)
+        late = late_starts(fresh, kinds, self.equations.sources, self.starts, (runs, times))
+        for finding in (*late, *unread_dosing_columns(self.layout, X)):
+            warn(finding.message)
+        ends = np.maximum(self.ends, last_by_run(given.times, given.runs, len(self.starts)))
         return self._alike(planned=current.replaced_by(given), ends=ends) if len(given) else self
 
     def extended(self, readings: Readings) -> Self:
@@ -225,12 +271,30 @@ class ODEProblem(RunsProblem):
     def with_readings(self, readings: Readings) -> Self:
         self.check_readings(readings)
         joined = Readings.join([self.readings, readings])
-        return self._alike(readings=joined, signals=self.planned or self.signals)
+        signals = self.planned or self.signals
+        *earlier, last = self._experiments
+        # A discrepancy ties readings of one run together, so they must share an experiment.
+        if self.model.formulas and len(self.readings):
+            added = Readings.join([last.readings, readings])
+        else:
+            earlier, added = [*earlier, last], readings
+        experiments = (*earlier, self._alike(readings=added, signals=signals, experiments=()))
+        ends = np.maximum(
+            self.ends, last_by_run(readings.points[:, 0], readings.runs, len(self.ends))
+        )
+        return self._alike(readings=joined, signals=signals, ends=ends, experiments=experiments)
+
+    def on_sample(self, sample: Readings) -> Self:
+        return self._alike(readings=sample, experiments=())
+
+    @property
+    def _experiments(self) -> tuple[ODEProblem, ...]:
+        return self.experiments or (self,)
 
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[ODEConditional]:
-        root = (
-            np.zeros((len(self.model.moving), 0)) if self.uncertainty is None else self.uncertainty
-        )
+        root = np.zeros((theta.shape[1], 0)) if self.uncertainty is None else self.uncertainty
+        never_negative = cache(partial(self._never_negative, theta, root))
+        root = root[self.model.moving]
         for part in pieces(len(theta), min(_BATCH_ENTRIES // max(self.size, n_joint) ** 2, 400)):
             some, fitted = theta[part], {}
             if self.residuals.correlated:
@@ -239,7 +303,9 @@ class ODEProblem(RunsProblem):
                     for each in self.residuals.correlated:
                         *moments, slopes = self.residuals.about_curves(each, some[:, None], curves)
                         fitted[each.output] = each.process(some[:, None], *moments), slopes
-            yield ODEConditional(self.model, some, partial(self._solve, some), fitted, root)
+            yield ODEConditional(
+                self.model, some, partial(self.solve, some), fitted, root, never_negative
+            )
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         return self.leave_one_out_by_run(theta[:, None])
@@ -316,13 +382,26 @@ class ODEProblem(RunsProblem):
     def parts(self, output: str) -> list[str]:
         return self.model.parts(output)
 
+    def knows_noise(self, output: str) -> bool:
+        endings = self.model.likelihood(output).settings
+        return all(f"noise.{output}{ending}" in self.space.names for ending in endings)
+
     @property
     def has_equation(self) -> bool:
         return True
 
     @property
+    def smooths_readings(self) -> bool:
+        return bool(self.model.formulas)
+
+    @property
     def robust_outputs(self) -> list[str]:
         return [output for output, family in self.model.families.items() if family == "student"]
+
+    def doubts_of_setting(self) -> list[Finding]:
+        read_at = self.readings.runs, self.readings.points[:, 0]
+        sources = self.equations.sources if self.layout.signals else ()
+        return late_starts(self.signals, self.layout.signals, sources, self.starts, read_at)
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
         """Draws never fall where the integration fails, so look a little beyond them."""
@@ -345,6 +424,15 @@ class ODEProblem(RunsProblem):
             "part of the posterior. If they are unphysical, narrow the priors to say so."
         )
         return [Finding("convergence", (), message)]
+
+    def to_state(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_state().items() if key != "experiments"}
+
+    def _never_negative(self, theta: Array, root: Array) -> list[bool]:
+        flow, signals = self.model.flow, self.planned or self.signals
+        probes = plausible_parameters(flow, self.space, theta, root)
+        probes |= plausible_inputs(flow, signals, self.layout.signals, self.starts[0], self.ends[0])
+        return never_negative(flow, probes)
 
     def _alike(self, **changes: Any) -> Self:
         copy = super()._alike(**changes)
@@ -377,19 +465,26 @@ class ODEProblem(RunsProblem):
                 )
         return schedule._replace(targets=targets)
 
-    def _solve(self, theta: Array, query: Query, slopes: bool) -> Solution:
+    def solve_at(
+        self, theta: Array, query: Query, rtol: float, slopes: bool, max_steps: int = MAX_STEPS
+    ) -> Solution:
+        """For one run, under the planned signals."""
         order, integrator = np.argsort(query.points[:, 0], kind="stable"), self.model.integrator
         queries = np.zeros(len(query), dtype=int), query.points[order, 0], query.outputs[order]
         schedule = integrator.schedule(self.starts, self.planned or self.signals, *queries)
         parameters = theta[:, None, : len(self.model.flow.parameters)]
-        found = integrator.solve(
-            schedule,
-            parameters,
-            self.settings.rtol,
-            slopes=slopes,
-            depth=self._depth,
-            n_jobs=self.n_jobs,
-        )
+        limits: dict[str, Any] = {
+            "depth": self._depth,
+            "max_steps": max_steps,
+            "n_jobs": self.n_jobs,
+        }
+        found = integrator.solve(schedule, parameters, rtol, slopes=slopes, **limits)
+        back = np.argsort(order)
+        return Solution(found.values[:, back], found.slopes[:, back], found.outcomes)
+
+    def solve(self, theta: Array, query: Query, slopes: bool) -> Solution:
+        """As `solve_at`, with draws for which it fails replaced by others."""
+        found = self.solve_at(theta, query, self.settings.rtol, slopes)
         members, failed = np.arange(len(theta)), found.outcomes[:, 0] > 0
         if failed.any():
             fault = f"The solution {FAILURES[found.outcomes.max()]} before {query.points.max():g}"
@@ -397,5 +492,4 @@ class ODEProblem(RunsProblem):
                 raise ValueError(f"{fault}. Ask for earlier times, or check the parameters.")
             warn(f"{fault} for {failed.sum()} of {len(failed)} draws. Predictions leave those out.")
             members[failed] = np.resize(members[~failed], failed.sum())
-        back = np.ix_(members, np.argsort(order))
-        return Solution(found.values[back], found.slopes[back], found.outcomes)
+        return Solution(found.values[members], found.slopes[members], found.outcomes)

@@ -19,6 +19,8 @@ from .ode_marginals import FAMILIES, ReadingMarginals
 from .queries import Query
 
 _CHUNK_ENTRIES = 2**21
+# No band reaches further than this many standard deviations.
+_REACH = 7.0
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,17 @@ class _Belief:
 
 @dataclass(frozen=True)
 class ODEConditional:
-    """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance."""
+    """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance.
+
+    A linearised band knows nothing of zero, so it is cut there for outputs that are `never_negative`.
+    """
 
     model: ODEModel
     theta: Array
     solve: Callable[[Query, bool], Solution]
     fitted: dict[str, tuple[Process, Array]]
     root: Array
+    never_negative: Callable[[], list[bool]]
 
     @property
     def chunk_length(self) -> int:
@@ -69,12 +75,12 @@ class ODEConditional:
         return means
 
     def marginals(self, query: Query) -> ReadingMarginals:
-        arrays = np.empty((7, len(self.theta), len(query)))
+        arrays = np.empty((8, len(self.theta), len(query)))
         for belief in self._beliefs(query):
             for array, values in zip(arrays, self._marginal(belief, query), strict=True):
                 array[:, belief.where] = values
-        mean, variance, centre, spread, family, noise, relative = arrays
-        return ReadingMarginals(mean, variance, centre, spread, family.astype(int), noise, relative)
+        mean, variance, centre, spread, family, *others = arrays
+        return ReadingMarginals(mean, variance, centre, spread, family.astype(int), *others)
 
     def joint(self, query: Query) -> tuple[Array, Array]:
         roots = np.empty((len(self.theta), len(query), self.root.shape[1]))
@@ -96,6 +102,7 @@ class ODEConditional:
         )
         for belief in self._beliefs(query):
             values = belief.centre.T + belief.root[0] @ shared
+            values = np.maximum(values, self._lowest(belief).T)
             if belief.process is not None:
                 added = belief.process.deviations([belief.rows], count, rng).T
                 values = values * np.exp(added) if belief.is_factor else values + added
@@ -167,4 +174,18 @@ class ODEConditional:
             squares, growth = squares + belief.added_variance(), 1.0
         scatter = LIKELIHOODS[family].variance(np.sqrt(centre**2 + squares), noise, relative)
         variance = squares * growth + scatter
-        return mean, variance, centre, np.sqrt(squares), FAMILIES.index(family), noise, relative
+        is_unbounded = query.include_noise and not LIKELIHOODS[family].demand
+        lowest = -np.inf if is_unbounded else self._lowest(belief)
+        kind = FAMILIES.index(family)
+        return mean, variance, centre, np.sqrt(squares), kind, noise, relative, lowest
+
+    def _lowest(self, belief: _Belief) -> Array:
+        """The least that the curve could be."""
+        reach = _REACH * np.linalg.norm(belief.root, axis=2)
+        is_open = belief.process is not None and not belief.is_factor
+        if not is_open and (belief.centre < reach).any() and reach.any():
+            # The test may overlook a brief fall, but then the curve itself shows it.
+            seems_so = belief.centre.min() > -1e-6 * self.model.sizes[belief.output]
+            if seems_so and self.never_negative()[self.model.outputs.index(belief.output)]:
+                return np.minimum(belief.centre, 0)
+        return np.full(belief.centre.shape, -np.inf)

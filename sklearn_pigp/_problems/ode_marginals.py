@@ -16,29 +16,34 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 @dataclass(frozen=True)
 class ReadingMarginals(Marginals):
-    """A Gaussian curve of `centre` and `spread`, seen through the likelihood numbered `family`."""
+    """A Gaussian curve of `centre` and `spread`, seen through the likelihood numbered `family`.
+
+    No quantile lies below `lowest`.
+    """
 
     centre: Array
     spread: Array
     family: Array
     noise: Array
     relative: Array
+    lowest: Array
 
-    def mixture_quantile(self, probability: float) -> Array:
+    def mixture_quantile(self, probability: Array | float) -> Array:
         quantiles = np.empty(self.mean.shape[1])
+        probability = np.broadcast_to(probability, quantiles.shape)
         for family in np.unique(self.family[0]):
             where = self.family[0] == family
             own = ReadingMarginals(*(array[:, where] for array in vars(self).values()))
             quantiles[where] = (
-                Marginals.mixture_quantile(own, probability)
+                Marginals.mixture_quantile(own, probability[where])
                 if FAMILIES[family] == "normal"
-                else own._bisect(LIKELIHOODS[FAMILIES[family]], probability)
+                else own._bisect(LIKELIHOODS[FAMILIES[family]], probability[where])
             )
-        return quantiles
+        return np.maximum(quantiles, self.lowest.min(axis=0))
 
-    def _bisect(self, likelihood: Likelihood, probability: float) -> Array:
+    def _bisect(self, likelihood: Likelihood, probability: Array) -> Array:
         # Cantelli's inequality brackets each component's quantile, and so the mixture's.
-        reach = np.sqrt(self.variance / min(probability, 1 - probability)) + np.abs(
+        reach = np.sqrt(self.variance / np.minimum(probability, 1 - probability)) + np.abs(
             self.mean - self.centre
         )
         low, high = (self.mean - reach).min(axis=0), (self.mean + reach).max(axis=0)

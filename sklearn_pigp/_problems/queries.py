@@ -42,7 +42,7 @@ class Marginals:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return type(parts[0])(*(np.concatenate(column, axis) for column in columns))
 
-    def mixture_quantile(self, probability: float) -> Array:
+    def mixture_quantile(self, probability: Array | float) -> Array:
         """Bisect between the smallest and the largest of the components' own quantiles."""
         stds = np.sqrt(self.variance)
         own = self.mean + stds * special.ndtri(probability)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,10 +21,10 @@ from .interface import LeftOut, Problem
 class RunsProblem(Problem):
     """Holds the readings of several runs. Here `theta` has shape (batch, runs, names).
 
-    If it `linearises`, a point estimate's predictions carry the uncertainty of the parameters.
+    Predictions carry any `uncertainty`, a root of the covariance of a point estimate.
     """
 
-    linearises: ClassVar[bool] = False
+    uncertainty: Array | None = None
 
     @property
     @abstractmethod
@@ -41,6 +41,9 @@ class RunsProblem(Problem):
     def is_curved(self) -> bool:
         """Whether `by_run` takes an order of 2."""
         return False
+
+    @abstractmethod
+    def as_new_run(self) -> RunsProblem: ...
 
     @abstractmethod
     def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]: ...
@@ -68,12 +71,17 @@ class RunsProblem(Problem):
         """One run's problem, ready for readings that the fit never saw. `theta` has its values."""
         return self
 
-    def with_uncertainty(self, root: Array) -> Self:
-        """`root` is a root of the covariance of `theta`."""
-        return self
+    def to_state(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_state().items() if key != "uncertainty"}
 
     def on_sample(self, sample: Readings) -> Self:
         return self._alike(readings=sample)
+
+    def _with_root(self, root: Array) -> Self:
+        """A copy that shares everything built so far, none of which depends on the root."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), uncertainty=root)
+        return copy
 
     def _alike(self, **changes: Any) -> Self:
         """A copy that shares the model, which must depend on none of the changes."""

@@ -6,12 +6,15 @@ from .._autodiff import jumps_with
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._data.readings import Readings
+from .._gp.rows import distinct
 from .._operators import Equations, System
 from .._parameters.space import ParameterSpace
 
 # A jump covers this share of a signal's range between two readings, and is this many times the
 # changes on either side of it.
 _JUMP_SHARE, _JUMP_RATIO = 0.25, 8.0
+# A gap of this many usual ones is a pause.
+_PAUSE = 3.0
 
 
 def integrator_advice(system: System) -> str:
@@ -29,15 +32,26 @@ def stepped_signals(
     findings = []
     for name in given if readings.points.shape[1] == 1 else ():
         own = readings[readings.outputs == outputs.index(name)]
-        own = own[np.lexsort((own.points[:, 0], own.runs))]
-        changes = np.abs(np.diff(own.values)) * (np.diff(own.runs) == 0)
+        # Replicates are averaged, or each change would be compared with mere noise.
+        firsts, kinds = distinct(np.column_stack([own.runs, own.points[:, 0]]))
+        levels, own = np.bincount(kinds, own.values) / np.bincount(kinds), own[firsts]
+        is_step = np.diff(own.runs) == 0
+        changes, gaps = (
+            np.abs(np.diff(levels)) * is_step,
+            np.where(is_step, np.diff(own.points[:, 0]), 1),
+        )
         if len(changes) < 3:
             continue
-        beside = np.maximum(changes[:-2], changes[2:])
-        bar = np.maximum(
-            _JUMP_RATIO * np.maximum(beside, np.median(changes)), _JUMP_SHARE * np.ptp(own.values)
+        # Over a longer gap, a smooth signal changes by more.
+        beside = np.maximum(
+            *(changes[s] * np.maximum(gaps[1:-1] / gaps[s], 1) for s in (np.s_[:-2], np.s_[2:]))
         )
-        for index in np.flatnonzero(changes[1:-1] > bar)[:1]:
+        bar = np.maximum(
+            _JUMP_RATIO * np.maximum(beside, np.median(changes)), _JUMP_SHARE * np.ptp(levels)
+        )
+        # A smooth signal too can do anything during a pause in its readings.
+        is_brief = gaps[1:-1] < _PAUSE * np.median(gaps[is_step] if is_step.any() else gaps)
+        for index in np.flatnonzero((changes[1:-1] > bar) & is_brief)[:1]:
             message = (
                 f"The given signal {name!r} jumps at {own.points[index + 2, 0]:g}. A Gaussian "
                 "process smooths a jump over, which biases the estimates. Use ODERegressor, with "

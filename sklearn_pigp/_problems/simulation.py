@@ -4,14 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from .._base.messages import listed, suggestion
+from .._base.messages import listed, suggestion, warn
 from .._base.types import Array
+from .._ode.integrator import FAILURES, FINEST_RTOL, MAX_STEPS
 from .ode import ODEProblem
 from .queries import Query
 
 # Another fit's `params_` may bring these along, and none of them moves the solution.
 _IDLE = ("noise.", "discrepancy.", "bias.")
+# Errors add up over many steps, so two solutions agree within this multiple of the tolerance.
+_AGREEMENT = 100
+# Values below this share of an output's largest need not be accurate in themselves.
+_DEEPEST = 1e-12
 
 
 def simulate(
@@ -31,9 +37,45 @@ def simulate(
         theta = _theta(problem, _for_group(fitted, label), _for_group(passed, label))
         own = points[runs == run]
         query = Query(np.repeat(own, len(outputs), axis=0), np.tile(outputs, len(own)), "physics")
-        (conditional,) = (bare.one_run(run) if layout.groups else bare).conditionals(theta)
-        solution[runs == run] = conditional.mean(query).reshape(len(own), -1)
+        one = bare.one_run(run) if layout.groups else bare
+        solution[runs == run] = _accurately(one, theta, query).reshape(len(own), -1)
     return solution
+
+
+def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
+    """Tighten the tolerance until a hundredth of it no longer changes the solution."""
+    rtol, allowed = problem.settings.rtol, min(_AGREEMENT * problem.settings.rtol, 0.01)
+    values = problem.solve(theta, query, False).values[0]
+    while rtol > FINEST_RTOL:
+        rtol = max(rtol / 100, FINEST_RTOL)
+        finer = problem.solve_at(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
+        if finer.outcomes.any():
+            doubt = f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
+            break
+        errors = np.abs(values - finer.values[0]) / _sizes(finer.values[0], query.outputs)
+        if not (wrong := errors > (0.01 if rtol == FINEST_RTOL else allowed)).any():
+            return finer.values[0] if (errors > allowed).any() else values
+        values = finer.values[0]
+        doubt = f"from time {query.points[wrong].min():g} on it still changes at rtol={rtol:g}"
+    else:
+        if problem.settings.rtol <= FINEST_RTOL:
+            return values
+    warn(
+        f"The solution's accuracy could not be confirmed: {doubt}. That happens over a long stretch "
+        "of chaos, or close to a blow-up. Simulate a shorter stretch.",
+        ConvergenceWarning,
+    )
+    return values
+
+
+def _sizes(values: Array, outputs: Array) -> Array:
+    """What errors are shares of: an output's range if it changes sign, and otherwise each value."""
+    sizes = np.abs(values)
+    for output in np.unique(outputs):
+        own = values[outputs == output]
+        depth = 1.0 if own.min() < 0 < own.max() else _DEEPEST
+        sizes[outputs == output] = np.maximum(np.abs(own), depth * np.abs(own).max())
+    return sizes + 1e-300
 
 
 def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:

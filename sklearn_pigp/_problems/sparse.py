@@ -21,6 +21,7 @@ from .._solvers.sparse import MAX_LEFT_OUT, SparseSolver, exact_readings
 from .._solvers.sparse_chunks import Sums
 from .._solvers.stores import LocalStore, Store
 from .gp import GPProblem
+from .gp_uncertainty import shifted
 from .interface import Problem
 
 Inducing = dict[str, Array]
@@ -101,6 +102,15 @@ class SparseProblem(GPProblem):
         # With the rows at hand, the sums for many draws are not worth their space.
         if len(theta) == 1 or self.remote is not None:
             self.solver.save(theta)
+        if self.uncertainty is not None:
+            self.solver.save(shifted(theta[0], self.uncertainty))
+
+    @property
+    def holds_its_rows(self) -> bool:
+        return self.remote is None
+
+    def as_new_run(self) -> GPProblem:
+        return self.exact_on(self.readings[:0]).as_new_run()
 
     @property
     def inducing_points(self) -> Mapping[str, Array]:

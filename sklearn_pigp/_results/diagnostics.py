@@ -9,7 +9,7 @@ from .._problems.interface import Problem
 from .approximation import approximate, top_of
 from .findings import Report
 from .group_checks import misfit_groups
-from .identifiability import unidentified
+from .identifiability import confounded_in_all, unidentified
 from .outliers import find_outliers
 from .prior_edges import leaning_estimates
 from .residual_checks import FAILED, misfit
@@ -42,6 +42,8 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         if not any(finding.message.startswith(FAILED) for finding in known):
             skipped = named(findings, "at_bound", "unidentified")
             findings += unidentified(population, mode, covariance, skipped)
+            skipped = named(findings, "at_bound", "unidentified")
+            findings += confounded_in_all(problem.stand_ins(middle), skipped)
         at_peak = middle if len(u) == 1 or problem.space.each else space.theta_at(mode[None])
         left_out = problem.leave_one_out(at_peak)
         if not named(known, "outlier"):

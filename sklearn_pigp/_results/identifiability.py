@@ -11,11 +11,15 @@ from .._base.types import Array
 from .._inference.laplace import curvature
 from .._parameters.density import Density
 from .._problems.interface import Parametric
-from .approximation import steps_at, top_of
+from .approximation import approximate, steps_at, top_of
 
+_ONLY = "The data determine only"
 _QUARTILES = np.array([0.25, 0.75])
 # The data's precision in a direction, as a multiple of the prior's.
 _WEAK, _NONE = 1.0, 0.05
+# A loss of log-likelihood that is no evidence; and, for precise data, the share of a move's whole
+# loss that an error of 1% in a fitted power would leave.
+_UNNOTICED, _SHARE_LEFT = 0.5, 1e-4
 
 
 def unidentified(
@@ -56,12 +60,30 @@ def unidentified(
                 firm = np.linalg.eigh(projector[np.ix_(group, group)])[1][:, 0] / widths[group]
                 combination = _name_combination(problem, peak, [chosen[i] for i in group], firm)
             message = (
-                f"The data determine only {combination}, not {listed(members)} separately. Fix one "
+                f"{_ONLY} {combination}, not {listed(members)} separately. Fix one "
                 "of them, or write the equation with the combination as one parameter."
             )
         else:
             continue
         findings.append(Finding("unidentified", members, message))
+    return findings
+
+
+def confounded_in_all(
+    stand_ins: list[tuple[Parametric, Array]], skipped: set[str]
+) -> list[Finding]:
+    """The combinations that every one of some simpler problems leaves open."""
+    findings: list[Finding] = []
+    for number, (problem, start) in enumerate(stand_ins):
+        gaussian = approximate(problem, start)
+        found = unidentified(problem, gaussian.mean, gaussian.root @ gaussian.root.T, skipped)
+        seen = {name for finding in findings for name in finding.parameters}
+        # One group may well leave more open than all do together.
+        findings = [
+            f for f in found if not number or (set(f.parameters) <= seen and _ONLY in f.message)
+        ]
+        if not findings:
+            break
     return findings
 
 
@@ -88,23 +110,40 @@ def _information(problem: Parametric, mode: Array, chosen: list[int]) -> tuple[A
 
 
 def _name_combination(problem: Parametric, peak: Array, members: list[int], firm: Array) -> str:
-    """Write the determined direction as a product or a sum, whichever holds further out."""
+    """Write the determined direction as a product or a sum, if one holds further out.
+
+    Any combination looks like either close to the peak, so a name must be earned: each member is
+    moved a long way, the first makes up for it, and the likelihood must not notice.
+    """
     space = problem.space
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
     powers = weights * values / (weights * values)[0]
     powers = np.where(
-        np.abs(powers - powers.round()) < 0.15 * np.abs(powers), powers.round(), powers
+        np.abs(powers - powers.round()) < 0.03 * np.abs(powers), powers.round(), powers
     )
     weights = weights / weights[0]
-    moved = np.tile(mapped.value, (2, 1))
-    moved[:, members[1]] *= 2
-    moved[0, members[0]] *= 2 ** -powers[1]
-    moved[1, members[0]] -= values[1] * weights[1]
-    as_product, as_sum = problem.log_likelihood(space.theta(moved), False)[0]
+    # For a sum, no move takes the first member more than halfway to zero.
+    shifts = np.sign(values) * np.minimum(np.abs(values), np.abs(values[0] / weights)) / 2
+    moved = np.tile(mapped.value[0], (2, 2, 2, len(members) - 1, 1))
+    for index, member in enumerate(members[1:], start=1):
+        for side, sign in enumerate((1, -1)):
+            for_product, for_sum = moved[:, :, side, index - 1]
+            for_product[:, member] *= 2.0**sign
+            for_product[0, members[0]] *= 2.0 ** (-sign * powers[index])
+            for_sum[:, member] += sign * shifts[index]
+            for_sum[0, members[0]] -= sign * shifts[index] * weights[index]
+    trials = np.vstack([mapped.value, moved.reshape(-1, len(peak))])
+    top, *heights = problem.log_likelihood(space.theta(trials), False)[0]
+    made_up, unopposed = np.moveaxis(top - np.reshape(heights, (2, 2, -1)), 1, 0)
+    holds = np.abs(made_up) < np.maximum(
+        _UNNOTICED, _SHARE_LEFT * np.nan_to_num(unopposed, posinf=0)
+    )
+    as_product, as_sum = holds.all(axis=1) & (unopposed.max(axis=1) > 4 * _UNNOTICED)
+    if not as_product and not as_sum:
+        return "a combination"
     # Where both hold, as for a / b = 1, the product is the likelier meaning.
-    is_product = as_product > as_sum - 0.5
-
+    is_product = as_product and (not as_sum or made_up[0].max() < made_up[1].max() + _UNNOTICED)
     text = space.learned[members[0]]
     for member, power, weight in zip(members[1:], powers[1:], weights[1:], strict=True):
         name, size = space.learned[member], f"{abs(power if is_product else weight):.2g}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from .thinning import representative
 _MIXTURE_ENTRIES = 2**22
 
 
+class Band(NamedTuple):
+    mean: Array
+    quantiles: list[Array]
+
+
 class Mixture:
     """An equal mixture of a problem's predictions, one for each row of `theta`."""
 
@@ -26,13 +31,23 @@ class Mixture:
         self._only: list[Conditional] = []
 
     def with_readings(self, readings: Readings) -> Mixture:
-        self.problem.check_points(readings.points, readings.runs)
-        problem = self.problem.with_readings(readings)
-        return Mixture(problem, problem.completed(self.theta))
+        joined = self._joined(readings)
+        if not (problem := joined.problem).learns_from_new_readings:
+            return joined
+        with problem.threads(), np.errstate(all="ignore"):
+            return Mixture(
+                problem, problem.updated_draws(joined.theta, self.problem, readings.runs)
+            )
 
-    def for_inputs(self, X: Any, *, scored: bool = False) -> Mixture:
-        problem = self.problem.for_inputs(X, scored=scored)
-        return self if problem is self.problem else Mixture(problem, problem.completed(self.theta))
+    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Mixture:
+        problem = self.problem.for_inputs(X, scored=scored, wary=wary)
+        if problem is self.problem:
+            return self
+        has_new_groups = problem.layout.n_runs > self.problem.layout.n_runs
+        return self._like(problem, problem.completed(self.theta) if has_new_groups else self.theta)
+
+    def as_new_run(self) -> Mixture:
+        return self._like(self.problem.as_new_run(), self.theta)
 
     def one_group(self, group: int) -> Mixture:
         return (
@@ -84,12 +99,8 @@ class Mixture:
         total += spread.T @ spread
         return centre, total / len(self.theta)
 
-    def marginals(self, query: Query) -> Marginals:
-        """With a row for each parameter vector."""
-        return self.marginals_of_each([query])[0]
-
     def marginals_of_each(self, queries: Sequence[Query]) -> list[Marginals]:
-        """Conditions on the readings once for all the queries."""
+        """With a row for each parameter vector. It conditions once for all the queries."""
         with self.problem.threads():
             batches = [
                 [Marginals.joined([m for _, m in _in_chunks(conditional, q)], 1) for q in queries]
@@ -97,11 +108,16 @@ class Mixture:
             ]
         return [Marginals.joined(parts, axis=0) for parts in zip(*batches, strict=True)]
 
+    def bands(self, queries: Sequence[Query], probabilities: Sequence[float]) -> list[Band]:
+        return [
+            Band(each.mean.mean(axis=0), [each.mixture_quantile(p) for p in probabilities])
+            for each in self.marginals_of_each(queries)
+        ]
+
     def quantiles(self, query: Query, probabilities: list[float]) -> list[Array]:
         results = np.empty((len(probabilities), len(query)))
         for piece in pieces(len(query), _MIXTURE_ENTRIES // len(self.theta)):
-            marginals = self.marginals(query[piece])
-            results[:, piece] = [marginals.mixture_quantile(p) for p in probabilities]
+            results[:, piece] = self.bands([query[piece]], probabilities)[0].quantiles
         return list(results)
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
@@ -113,6 +129,15 @@ class Mixture:
                 (conditional,) = one._conditionals()
                 samples[:, chosen == draw] = conditional.samples(query, sum(chosen == draw), rng)
         return samples
+
+    def _like(self, problem: Problem, theta: Array) -> Mixture:
+        return Mixture(problem, theta)
+
+    def _joined(self, readings: Readings) -> Mixture:
+        """With further readings, and the shared parameters as they were."""
+        self.problem.check_points(readings.points, readings.runs)
+        problem = self.problem.with_readings(readings)
+        return self._like(problem, problem.completed(self.theta))
 
     def _conditionals(self, n_joint: int = 0) -> Iterable[Conditional]:
         if len(self.theta) > 1:

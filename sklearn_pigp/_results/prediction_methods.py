@@ -15,6 +15,11 @@ from .._problems.queries import Query
 from .mixture import Mixture
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")
+_BLENDED = (
+    "The readings to condition on disagree with the fitted ones, which stay in force, so the result "
+    "blends the two. Give a new experiment inputs of its own, such as later times or a new group; "
+    "or, if its signals differ, pass new_run=True."
+)
 
 
 class PredictionMethods(ABC):
@@ -31,6 +36,7 @@ class PredictionMethods(ABC):
         component: str = "process",
         include_noise: bool = False,
         condition_on: tuple[Any, ...] | None = None,
+        new_run: bool | None = None,
     ) -> Any:
         """Predict at the rows of X, in the layout of `fit`. A posterior averages over its draws.
 
@@ -49,8 +55,13 @@ class PredictionMethods(ABC):
         include_noise : bool
             Add the noise variance of a reading whose `noise_scale` is 1.
         condition_on : (X, y) or (X, y, noise_scale), optional
-            More readings to condition on. The parameters are not fitted again, but a group that
-            `fit` never saw learns its own values from them.
+            More readings to condition on. In `ODERegressor` they update the parameters too, for
+            this call alone. In every estimator, a group that `fit` never saw learns its own values
+            from them.
+        new_run : bool, optional
+            With True, the signals in X describe a run of their own from the start, and the fitted
+            ones are ignored. With False, they replace the fitted ones from their first to their
+            last time. None does that too, but warns if it rewrites part of the fitted past.
 
         Returns
         -------
@@ -59,7 +70,9 @@ class PredictionMethods(ABC):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        mixture, query, shape = self._ask(
+            X, output, component, include_noise, condition_on, new_run
+        )
         if return_cov:
             width = len(query) // shape[0]
             each = [mixture.covariance(query[column::width]) for column in range(width)]
@@ -81,13 +94,16 @@ class PredictionMethods(ABC):
         component: str = "process",
         include_noise: bool = False,
         condition_on: tuple[Any, ...] | None = None,
+        new_run: bool | None = None,
     ) -> tuple[Array, Array]:
         """Return `(lower, upper)`, the central interval that holds `level` of the probability.
 
         The other arguments are those of `predict`.
         """
         ends = interval_ends(level)
-        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        mixture, query, shape = self._ask(
+            X, output, component, include_noise, condition_on, new_run
+        )
         lower, upper = mixture.quantiles(query, ends)
         return _finite(lower).reshape(shape), _finite(upper).reshape(shape)
 
@@ -101,28 +117,42 @@ class PredictionMethods(ABC):
         component: str = "process",
         include_noise: bool = False,
         condition_on: tuple[Any, ...] | None = None,
+        new_run: bool | None = None,
     ) -> Array:
         """Draw functions jointly over rows and outputs: shape (n, n_samples) or (n, k, n_samples).
 
         The other arguments are those of `predict`.
         """
         check_count("n_samples", n_samples, 1)
-        mixture, query, shape = self._ask(X, output, component, include_noise, condition_on)
+        mixture, query, shape = self._ask(
+            X, output, component, include_noise, condition_on, new_run
+        )
         samples = mixture.samples(query, n_samples, generator(random_state))
         return _finite(samples).reshape(*shape, n_samples)
 
     def _ask(
-        self, X: Any, output: Any, component: str, include_noise: bool, condition_on: Any
+        self,
+        X: Any,
+        output: Any,
+        component: str,
+        include_noise: bool,
+        condition_on: Any,
+        new_run: bool | None,
     ) -> tuple[Mixture, Query, tuple[int, ...]]:
         check_choice("component", component, COMPONENTS)
-        mixture = self._mixture_for(X)
-        if condition_on is not None:
-            if not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
-                raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
-            mixture = mixture.for_inputs(condition_on[0])
+        mixture, wary = self._mixture_for(X), new_run is None
+        if condition_on is None:
+            mixture = in_chosen_run(mixture, new_run, X)
+        elif not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
+            raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
+        else:
+            mixture = in_chosen_run(mixture, new_run, X, condition_on[0])
+            # The readings belong to the new run, whichever table gives its signals.
+            for table in (X, condition_on[0]) if new_run else condition_on[:1]:
+                mixture = mixture.for_inputs(table, wary=wary)
             if len(readings := mixture.problem.layout.read(*condition_on)):
                 mixture = conditioned(mixture, readings)
-        mixture = mixture.for_inputs(X)
+        mixture = mixture.for_inputs(X, wary=wary)
         (points, outputs), runs = (
             mixture.problem.layout.query(X, output),
             mixture.problem.layout.runs(X),
@@ -137,6 +167,20 @@ class PredictionMethods(ABC):
             np.repeat(runs, width),
         )
         return mixture, query, outputs.shape if width > 1 else outputs.shape[:1]
+
+
+def check_new_run(new_run: object) -> None:
+    if new_run is not None and not isinstance(new_run, bool | np.bool_):
+        raise ValueError(f"new_run must be True, False or None, not {new_run!r}.")
+
+
+def in_chosen_run(mixture: Mixture, new_run: object, *tables: Any) -> Mixture:
+    """The mixture to which the tables' signals apply. Without signals, there is only one run."""
+    check_new_run(new_run)
+    if not new_run or not mixture.problem.layout.signals:
+        return mixture
+    mixture.problem.layout.require_signals(*tables)
+    return mixture.as_new_run()
 
 
 def interval_ends(level: float) -> list[float]:
@@ -156,27 +200,25 @@ def _finite(values: Array) -> Array:
 
 def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
     """The mixture with more readings, after a warning if they contradict the fitted ones."""
-    _warn_of_conflict(mixture, readings)
+    summary = mixture.problem.summary
+    overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
+    overlapping &= np.isin(readings.runs, mixture.problem.readings.runs) | (
+        not mixture.problem.holds_its_rows
+    )
+    # Parameters that learn from a stray reading would carry it to every other time too.
+    overlapping |= mixture.problem.learns_from_new_readings
+    if overlapping.any() and _disagree(mixture, readings[overlapping]):
+        warn(_BLENDED)
     return mixture.with_readings(readings)
 
 
-def _warn_of_conflict(mixture: Mixture, readings: Readings) -> None:
-    summary = mixture.problem.summary
-    overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
-    if mixture.problem.layout.groups:
-        overlapping &= np.isin(readings.runs, mixture.problem.readings.runs)
-    if not overlapping.any():
-        return
-    some = readings[overlapping].sample(200)
+def _disagree(mixture: Mixture, readings: Readings) -> bool:
+    """Whether many of the readings lie far outside the mixture's predictions."""
+    some = readings.sample(200)
     problem, query = mixture.problem, Query(some.points, some.outputs, "reading", runs=some.runs)
     mean, variance = mixture.moments(query)
     if (noisy := some.scales > 0).any():
         with_noise = mixture.moments(replace(query[noisy], include_noise=True))[1]
         variance[noisy] += (with_noise - variance[noisy]) * some.scales[noisy] ** 2
     size = np.array([problem.sizes[output] for output in problem.layout.outputs])[some.outputs]
-    if np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25:
-        warn(
-            "The readings to condition on disagree with the fitted ones, which stay in force, so "
-            "the result blends the two. Give a new experiment inputs of its own, such as later "
-            "times."
-        )
+    return bool(np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25)

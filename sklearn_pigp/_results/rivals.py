@@ -14,7 +14,7 @@ from .._parameters.space import ParameterSpace
 HOPELESS = 8.0
 # Another mode matters if it holds at least this share of the best one's mass.
 _RIVAL_SHARE = 0.05
-_VALLEY = 3.0
+_VALLEY, _MOST_NAMED = 3.0, 8
 
 
 def is_apart(space: ParameterSpace, density: LogDensity, best: Array, other: Array) -> bool:
@@ -43,8 +43,9 @@ def find_rival(space: ParameterSpace, density: LogDensity, modes: Sequence[Array
         apart = [axis for axis in space.rugged if abs(other[axis] - best[axis]) > reach[axis]]
         weight = height - top + np.linalg.slogdet(own)[1] - np.linalg.slogdet(root)[1]
         if apart and weight > np.log(_RIVAL_SHARE):
+            shown = space.rugged if len(space.rugged) <= _MOST_NAMED else apart[:_MOST_NAMED]
             first, second = (
-                ", ".join(f"{space.learned[axis]} = {values[axis]:.4g}" for axis in space.rugged)
+                ", ".join(f"{space.learned[axis]} = {values[axis]:.4g}" for axis in shown)
                 for values in space.joint.map(np.array([best, other])).value
             )
             message = (

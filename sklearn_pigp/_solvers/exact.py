@@ -82,7 +82,7 @@ class ExactSolver:
         values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
         for part in pieces(len(theta), _CACHED_ENTRIES // self.size**2):
             values[part], gradients[part] = self._log_density(theta[part], gradient)
-        return self._merged.with_scatter(theta, values + self._constant, gradients)
+        return self._merged.scatter.added(theta, values + self._constant, gradients)
 
     def compiled(self) -> Callable[..., tuple[Array, Array]]:
         """`log_likelihood` through compiled code, where that can serve and is faster."""
@@ -102,7 +102,7 @@ class ExactSolver:
 
         def log_likelihood(theta: Array, gradient: bool = True) -> tuple[Array, Array]:
             values, gradients = density(theta)
-            return self._merged.with_scatter(theta, values + self._constant, gradients)
+            return self._merged.scatter.added(theta, values + self._constant, gradients)
 
         return log_likelihood
 

@@ -1,6 +1,6 @@
 """What the layers below may ask of a solver. `theta` always has shape (batch, names)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
@@ -60,7 +60,20 @@ class Conditioned(Generic[AnyModel]):
         return cls(model, theta, [], np.zeros((len(theta), 0, 0)), np.zeros((len(theta), 0)))
 
     def mean(self, rows: Rows) -> Array:
-        return self._prior_mean(rows) + (self.weights[:, None] @ self._cross(rows))[:, 0]
+        return self.mean_alone()(rows)
+
+    def mean_alone(self) -> Callable[[Rows], Array]:
+        """`mean`, as a function that does not keep the factor in memory."""
+        model, theta, basis, weights = self.model, self.theta, self.basis, self.weights
+
+        def mean(rows: Rows) -> Array:
+            prior = PriorMoments(model, theta, rows).mean(rows.points).value()
+            return (
+                prior
+                + (weights[:, None] @ Cross(model, theta, basis, rows).value(rows.points))[:, 0]
+            )
+
+        return mean
 
     @property
     def chunk_length(self) -> int:
@@ -127,6 +140,8 @@ class Process(Protocol):
     @property
     def chunk_length(self) -> int: ...
     def mean(self, rows: Rows) -> Array: ...
+
+    def mean_alone(self) -> Callable[[Rows], Array]: ...
     def marginals(self, rows: Rows) -> tuple[Array, Array]: ...
     def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]: ...
     def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array: ...

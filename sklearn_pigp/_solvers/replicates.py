@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,39 +14,49 @@ from .._gp.rows import Rows, collapse
 from .interface import LeftOut
 
 
+class Scatter(NamedTuple):
+    """What merging left behind, by parameter: its noise's extra readings and their squares.
+
+    For several runs, each array has a first axis for the run.
+    """
+
+    n_extra: Array
+    squares: Array
+    floor: Array
+    constant: Array
+
+    @classmethod
+    def of_runs(cls, each: Sequence["Scatter"]) -> "Scatter":
+        return cls(*map(np.array, zip(*each, strict=True)))
+
+    def added(self, theta: Array, values: Array, gradients: Array) -> tuple[Array, Array]:
+        """From the likelihood of the merged rows to that of the readings; −inf where not finite."""
+        if self.n_extra.any():
+            # The floor bounds the likelihood of identical replicates.
+            variance = theta**2 + self.floor**2
+            misfit = self.squares / variance
+            values -= 0.5 * (misfit + self.n_extra * np.log(variance)).sum(axis=-1)
+            gradients += (misfit - self.n_extra) * theta / variance
+        values[~np.isfinite(values + gradients.sum(axis=-1))] = -np.inf
+        return values + self.constant, gradients
+
+
 class Merged:
-    """`groups` holds the merged rows."""
+    """One run's readings. `groups` holds the merged rows."""
 
     def __init__(self, model: Model, readings: Readings) -> None:
         self._raw, self._names = model.rows(readings), model.space.names
         merged = [collapse(rows, noise_free=model.is_noise_free(rows)) for rows in self._raw]
         self.groups, self._replicates = [rows for rows, _ in merged], [r for _, r in merged]
-        scatter = [
-            (
-                self._names.index(str(rows.noise)),
-                r.n_extra,
-                r.squares,
-                1e-8 * model.scales.size[rows.label],
-            )
-            for rows, r in merged
-            if r.n_extra and not rows.known
-        ]
-        columns, self._n_extra, self._squares, self._floor = np.array(scatter).reshape(-1, 4).T
-        self._columns = columns.astype(int)
-        self._constant = sum(r.log_constant for rows, r in merged if not rows.known)
-        self._constant -= self._n_extra.sum() * math.log(2 * math.pi) / 2
-
-    def with_scatter(self, theta: Array, values: Array, gradients: Array) -> tuple[Array, Array]:
-        """From the likelihood of the merged rows to that of the readings; −inf where not finite."""
-        if len(self._columns):
-            # The floor bounds the likelihood of identical replicates.
-            noise = theta[:, self._columns]
-            variance = noise**2 + self._floor**2
-            misfit = self._squares / variance
-            values -= 0.5 * (misfit + self._n_extra * np.log(variance)).sum(axis=1)
-            gradients[:, self._columns] += (misfit - self._n_extra) * noise / variance
-        values[~np.isfinite(values + gradients.sum(axis=1))] = -np.inf
-        return values + self._constant, gradients
+        (n_extra, squares), floor = np.zeros((2, len(self._names))), np.ones(len(self._names))
+        constant = 0.0
+        for rows, replicates in (pair for pair in merged if not pair[0].known):
+            column = self._names.index(str(rows.noise))
+            constant += replicates.log_constant - replicates.n_extra * math.log(2 * math.pi) / 2
+            if replicates.n_extra:
+                n_extra[column], squares[column] = replicates.n_extra, replicates.squares
+                floor[column] = 1e-8 * model.scales.size[rows.label]
+        self.scatter = Scatter(n_extra, squares, floor, np.array(constant))
 
     def left_out(
         self, theta: Array, basis: Sequence[Rows], alpha: Array, precision: Array

@@ -1,6 +1,6 @@
 """A process given its rows, by Kalman smoothing: what `Conditioned` offers, in linear time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic
@@ -49,6 +49,9 @@ class Smoothed(Generic[AnyModel]):
         return self._prior_mean(rows) + self._explained(
             self._with([rows]), self.theta, self.residuals
         )
+
+    def mean_alone(self) -> Callable[[Rows], Array]:
+        return self.mean
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
         track = self._with([rows])

@@ -60,7 +60,7 @@ class StateSpaceSolver:
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients = self._runs.log_likelihood(theta[:, None], gradient)
-        return self._merged.with_scatter(theta, values[:, 0], gradients[:, 0])
+        return self._merged.scatter.added(theta, values[:, 0], gradients[:, 0])
 
     def condition(self, theta: Array) -> Smoothed[Model]:
         rows = self._runs.whole

@@ -77,10 +77,10 @@ class _Line:
             Query(self._points, np.full(count, i), part, include_noise) for i, part in wanted
         ]
         return [
-            Band(self._x, each.mean.mean(axis=0), *map(each.mixture_quantile, self._ends))
-            for each in affordable(
-                self._mixture, count * len(queries) * self._n_lines
-            ).marginals_of_each(queries)
+            Band(self._x, each.mean, *each.quantiles)
+            for each in affordable(self._mixture, count * len(queries) * self._n_lines).bands(
+                queries, self._ends
+            )
         ]
 
     def readings(self, output: int) -> tuple[Array, Array]:

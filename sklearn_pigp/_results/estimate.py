@@ -1,0 +1,89 @@
+"""Predictions of a point estimate, with bands that allow for how uncertain it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from .._base.types import Array
+from .._data.readings import Readings
+from .._problems.interface import Problem
+from .._problems.queries import Query
+from .mixture import Band, Mixture
+from .noise_levels import Widening, widening_of
+
+
+class Estimate(Mixture):
+    """Means are those at the mode. Spreads come from a second, wide mixture, built on first use.
+
+    That one has the `widening`'s noise levels, and carries the parameters' uncertainty through a
+    linearisation. `theta` has several rows only where new groups' values have been drawn.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        widening: Callable[[], Widening],
+        *,
+        with_prior: bool,
+        with_noise: bool,
+    ) -> None:
+        super().__init__(problem, theta)
+        self.widening, self._with_prior, self._with_noise = widening, with_prior, with_noise
+
+    def with_readings(self, readings: Readings) -> Mixture:
+        joined = self._joined(readings)
+        if not joined.problem.learns_from_new_readings:
+            return joined
+        problem, start = joined.problem, np.median(joined.theta, axis=0, keepdims=True)
+        with problem.threads(), np.errstate(all="ignore"):
+            top = problem.top_from(problem.space.coordinates(start)[0], with_prior=self._with_prior)
+        mode = problem.space.theta_at(top.point[None])
+        widening = cache(partial(widening_of, problem, mode, with_noise=self._with_noise))
+        return self._like(problem, problem.completed(mode), widening)
+
+    def one_group(self, group: int) -> Mixture:
+        if not self.problem.layout.groups:
+            return self
+        one = self._like(*self.problem.one_group(self.theta, group))
+        one._wide = self._wide.one_group(group)
+        return one
+
+    def moments(self, query: Query) -> tuple[Array, Array]:
+        return self.mean(query), self._wide.moments(query)[1]
+
+    def covariance(self, query: Query) -> tuple[Array, Array]:
+        return self.mean(query), self._wide.covariance(query)[1]
+
+    def bands(self, queries: Sequence[Query], probabilities: Sequence[float]) -> list[Band]:
+        widening, outputs, found = self.widening(), self.problem.layout.outputs, []
+        for query, each in zip(queries, self._wide.marginals_of_each(queries), strict=True):
+            shifted = [[widening.probability(name, p) for name in outputs] for p in probabilities]
+            ends = [each.mixture_quantile(np.take(row, query.outputs)) for row in shifted]
+            found.append(Band(self.mean(query), list(ends + self._offset(query))))
+        return found
+
+    def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
+        return self._wide.samples(query, count, rng) + self._offset(query)[:, None]
+
+    @cached_property
+    def _wide(self) -> Mixture:
+        widening = self.widening()
+        return Mixture(self.problem.carrying(widening.uncertainty), widening.widened(self.theta))
+
+    def _offset(self, query: Query) -> Array:
+        """More noise smooths a Gaussian process's mean, but the bands stay about the mode's."""
+        if (self.widening().factors == 1).all() or not self.problem.smooths_readings:
+            return np.zeros(len(query))
+        curve = replace(query, include_noise=False)
+        return self.mean(curve) - self._wide.mean(curve)
+
+    def _like(
+        self, problem: Problem, theta: Array, widening: Callable[[], Widening] | None = None
+    ) -> Estimate:
+        settings = {"with_prior": self._with_prior, "with_noise": self._with_noise}
+        return Estimate(problem, theta, widening or self.widening, **settings)
