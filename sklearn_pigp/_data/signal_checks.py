@@ -12,7 +12,7 @@ from .signals import Signals
 
 # A logger's first row may follow the start by this many of its own intervals.
 _LOGGED_GAP = 2.0
-_CHOICE = "Pass new_run=True if X describes a whole run from the start, or new_run=False if you mean this."
+_CHOICE = "Pass new_run=True if X describes a whole run of its own, or False if you mean this."
 
 
 def late_starts(
@@ -25,7 +25,8 @@ def late_starts(
     """Held signals that seem to be switched on at their first row, which applies from the start.
 
     That is likely of one that is zero at other times, or that adds to a law as a source does and
-    has rows of its own. It is unlikely of a covariate. `read_at` holds the readings' runs and times.
+    has rows of its own. It is unlikely of a covariate. `read_at` holds the readings' runs and
+    times.
     """
     findings = []
     for name, own in signals.of_kind(kinds, "hold"):
@@ -43,8 +44,8 @@ def late_starts(
             if is_doubtful:
                 message = (
                     f"The held signal {name!r} is first given at time {first:g}, so its value "
-                    f"there, {level:g}, is used from the start at {start:g}. Add a row at the start "
-                    "with the value that it had then: 0, if it was switched on later."
+                    f"there, {level:g}, is used from the start at {start:g}. Add a row at the "
+                    "start with the value that it had then: 0, if it was switched on later."
                 )
                 findings.append(Finding("misfit", (), message))
                 break

@@ -47,8 +47,8 @@ from .validation import check_features, feature_attributes
 class Fit(Generic[AnyProblem]):
     """`modes` holds the optimiser's distinct results by name, the best first.
 
-    `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which keeps
-    the bands that it had. `widening` is stored only if the rows that it needs are not.
+    `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which
+    keeps the bands that it had. `widening` is stored only if the rows that it needs are not.
     """
 
     problem: AnyProblem
@@ -66,7 +66,7 @@ class Fit(Generic[AnyProblem]):
             has_physics and self.point_estimate == "map"
         ):
             return Mixture(problem, theta)
-        with_noise = self.point_estimate is not None
+        with_noise = self.point_estimate == "map"
         widening = cache(
             lambda: self.widening or widening_of(problem, theta, with_noise=with_noise)
         )

@@ -16,6 +16,7 @@ from .._data.training import read_training_data, warn_of_origins
 from .._fitting.collocation import fit_with_constraints
 from .._fitting.group_search import fit_groups
 from .._fitting.group_strategies import collocated
+from .._fitting.kernel_check import kernel_doubts
 from .._fitting.own_noise import with_given_noise, with_plug_in_noise
 from .._fitting.search import Fitter, fit_exact
 from .._fitting.strategy import Outcome, Search
@@ -247,7 +248,8 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
             if problem.layout.groups
             else alone(problem, search)
         )
-        return solved, modes, [*outliers, *findings]
+        # A fit that is in doubt already has a likelier fault than its kernel.
+        return solved, modes, [*outliers, *(findings or kernel_doubts(solved, modes[0], search))]
 
     def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
         counts = () if problem.grid is None else problem.grid.counts

@@ -18,8 +18,8 @@ from .wide_priors import across_decades
 _FINER = Scouting(slack=0.01, max_steps=10**6)
 _PLAUSIBLE_DRAWS = 50
 _INACCURATE = (
-    f"Even at rtol={FINEST_RTOL:g} the integrator's errors are large enough to move the estimates, as "
-    "happens over a long stretch of chaos. Fit a shorter stretch, or several as groups."
+    f"Even at rtol={FINEST_RTOL:g} the integrator's errors are large enough to move the estimates, "
+    "as happens over a long stretch of chaos. Fit a shorter stretch, or several as groups."
 )
 
 

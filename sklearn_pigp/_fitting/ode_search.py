@@ -25,6 +25,8 @@ _STARTS, _CANDIDATES_PER_START, _MAX_ROUNDS = 8, 8, 5
 _GAINS, _SPANS = (0.6, 0.25, 0.08, 0.02), (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # Readings of each output that the search starts with, and how many of them fall in a radian.
 _PILOT_ROWS, _ROWS_PER_RADIAN, _GROWTH = 300, 2.0, 5
+# About what one stage of a route takes, for estimates of the time left.
+_EVALUATIONS_PER_STAGE = 15
 _ROUGH = Scouting(slack=30.0, max_steps=3000)
 
 Stage = tuple[ODEProblem, Scouting]
@@ -57,13 +59,17 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
         # Should every start need more steps than a search would like to spend, it spends them.
         rough = _ROUGH if modes or not number else Scouting(slack=_ROUGH.slack)
         best = modes[0].value if modes else -np.inf
-        for route in _routes(pilot, rough):
+        routes = list(_routes(pilot, rough))
+        expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
+        search.tick.stage(f"round {number + 1} of the search", expected)
+        for route in routes:
             starts = _screened(route[0], candidates, count * (1 + (number > 0)), search)
             modes = ranked([*modes, *_follow(route, starts, search)])
         patience -= bool(modes) and modes[0].value < best + 1
         if modes and (not patience or not _leaves_pattern(pilot, modes[0])):
             break
     for stage in longer:
+        search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
         modes = _follow([(stage, Scouting(slack=_ROUGH.slack))], _contenders(modes, 4), search)
     return modes
 
@@ -104,6 +110,7 @@ def _follow(route: list[Stage], starts: Array, search: Search) -> list[Mode]:
 
 def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode]:
     """Climb to the very top, at the user's own tolerance, with or without the priors."""
+    search.tick.stage("the last climb", _EVALUATIONS_PER_STAGE)
     curved = _counted((problem, Scouting()), search, with_prior=search.with_prior)
     modes = ranked(ascend(curved, _contenders(modes, 4), tolerance=1e-6, max_steps=40))
     if not modes:
@@ -119,6 +126,7 @@ def _with_processes(
 ) -> list[Mode]:
     """Let the discrepancies and biases take up part of the residuals, at several length scales."""
     space, density, found = problem.space, search.density(problem), []
+    search.tick.stage("the fit of the added processes", 8 * _EVALUATIONS_PER_STAGE)
     shares = np.full((3, len(space.learned)), 0.5)
     shares[1:, [space.by_name[n].role == "length_scale" for n in space.learned]] = [[0.05], [0.9]]
     bases = space.theta_at(space.starts(shares))

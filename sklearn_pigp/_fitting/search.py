@@ -28,8 +28,10 @@ from .._results.rivals import HOPELESS
 from .strategy import Outcome, Search
 
 # An exact problem with more rows than this is explored on a sample of about half as many.
-_MAX_EXPLORED_ROWS, _MAX_FILTERED_ROWS = 800, 5000
+MAX_EXPLORED_ROWS, MAX_FILTERED_ROWS = 800, 5000
 _CANDIDATES_PER_RESTART = 8
+# About what a climb takes, for estimates of the time left.
+_EVALUATIONS_PER_START = 25
 
 AnyGP = TypeVar("AnyGP", bound=GPProblem)
 Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
@@ -38,9 +40,9 @@ Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
 def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcome[AnyGP]:
     """`earlier` modes come from the same problem on a coarser collocation grid."""
     n_readings = problem.size - sum(map(len, problem.constraints))
-    limit = _MAX_EXPLORED_ROWS
+    limit = MAX_EXPLORED_ROWS
     if problem.is_filtered:
-        n_readings, limit = len(problem.readings), _MAX_FILTERED_ROWS
+        n_readings, limit = len(problem.readings), MAX_FILTERED_ROWS
     if n_readings <= limit or search.local or not problem.space.learned:
         return problem, explore(problem, search, earlier), []
     pilot = problem.on_sample(pilot_sample(problem, problem.readings, limit // 2))
@@ -58,6 +60,7 @@ def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcom
         )
         ** 0.4,
     )
+    search.tick.stage("the climb on all the readings", _EVALUATIONS_PER_START * len(starts))
     with problem.threads():
         modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
         if search.n_restarts == "auto":
@@ -87,7 +90,10 @@ def explore(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) ->
         if not size:
             return finish(problem, ranked([climb(density, np.zeros(0))]))
         if search.local:
+            search.tick.stage("a refinement", _EVALUATIONS_PER_START * min(len(earlier), 3))
             return finish(problem, ranked([follow(density, mode) for mode in earlier[:3]]))
+        expected = _EVALUATIONS_PER_START * (n_restarts + 2 + len(earlier[:3]) + 2 * automatic)
+        search.tick.stage("the search from many starts", expected)
         count = _CANDIDATES_PER_RESTART * n_restarts
         probabilities = qmc.LatinHypercube(size, seed=search.seed).random(count)
         candidates = space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * probabilities]))

@@ -24,6 +24,7 @@ from .strategy import Outcome, Search
 MAX_AUTOMATIC_PER_PROCESS = 256
 # Readings of each output on which the exact model is explored, and on which points are placed.
 _EXPLORED_ROWS, _PLACING_ROWS = 200, 2000
+_EVALUATIONS_PER_CLIMB = 20
 _FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
 
 
@@ -100,6 +101,7 @@ def _without_rows(problem: SparseProblem) -> SparseProblem:
 def _refit(problem: SparseProblem, search: Search, start: Array) -> Mode:
     """Many rows pin some directions far more than others; the curvature evens that out."""
     density = search.density(problem)
+    search.tick.stage("the climb through the inducing points", _EVALUATIONS_PER_CLIMB)
     with problem.threads():
         near = climb(density, start, root=laplace(density, start, passes=1).root)
         root = laplace(density, near.point, passes=1).root

@@ -39,11 +39,15 @@ class Assumptions:
 
 @dataclass(frozen=True)
 class Backdrop:
-    """The known functions in the forms: signals, any `planned` in their place, and each run's ū."""
+    """The known functions in the forms: signals, any `planned` in their place, and each run's ū.
+
+    ū is a sum of some model's covariances: those of the `author`, if that is another model.
+    """
 
     signals: Signals | None = None
     planned: Signals | None = None
     expansions: tuple[Expansion, ...] = ()
+    author: "Model | None" = None
 
     def signals_for(self, *, planned: bool) -> Signals:
         return (planned and self.planned) or self.signals or Signals.none()
@@ -111,8 +115,8 @@ class Model(Processes):
     def values_of(self, expansion: Expansion, points: Array) -> Array:
         """The columns that a ū would give these points."""
         with np.errstate(all="ignore"):
-            forms = self.system.expanded
-            return np.column_stack([expansion_values(self, expansion, f, points) for f in forms])
+            forms, author = self.system.expanded, self.backdrop.author or self
+            return np.column_stack([expansion_values(author, expansion, f, points) for f in forms])
 
     def expansion(self, run: int) -> Expansion:
         """A run that has none is expanded about constants."""

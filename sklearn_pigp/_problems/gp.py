@@ -221,6 +221,18 @@ class GPProblem(RunsProblem):
     def is_finite(self, theta: Array) -> bool:
         return first_undefined(self, theta[None]) is None
 
+    def with_kernel(self, kernel: Any) -> Self:
+        """For its likelihood alone, with ū held. The kernel must have the same learned settings."""
+        # Every prior stays as it is, default ones too.
+        settled = self.settled.with_priors(self.space.priors)
+        other = replace(self, assumptions=replace(self.assumptions, kernel=kernel), settled=settled)
+        vars(other)["model"] = other._prior.against(replace(self.model.backdrop, author=self.model))
+        return other
+
+    def exact_on(self, sample: Readings) -> GPProblem:
+        """The same model, solved exactly, on few enough readings for that."""
+        return self.on_sample(sample)
+
     def about(self, expansions: Iterable[Expansion]) -> Self:
         return self._alike(expansions=tuple(expansions))
 

@@ -51,7 +51,8 @@ class _Belief:
 class ODEConditional:
     """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance.
 
-    A linearised band knows nothing of zero, so it is cut there for outputs that are `never_negative`.
+    A linearised band knows nothing of zero, so it is cut there for outputs that are
+    `never_negative`.
     """
 
     model: ODEModel

@@ -61,7 +61,8 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
         if problem.settings.rtol <= FINEST_RTOL:
             return values
     warn(
-        f"The solution's accuracy could not be confirmed: {doubt}. That happens over a long stretch "
+        f"The solution's accuracy could not be confirmed: {doubt}. That happens over a long "
+        "stretch "
         "of chaos, or close to a blow-up. Simulate a shorter stretch.",
         ConvergenceWarning,
     )

@@ -83,7 +83,6 @@ class SparseProblem(GPProblem):
         return True
 
     def exact_on(self, sample: Readings) -> GPProblem:
-        """The model that this one approximates, on few enough readings to solve it."""
         facts = {field.name: getattr(self, field.name) for field in fields(GPProblem)}
         return GPProblem(**facts).on_sample(sample)
 

@@ -16,9 +16,9 @@ from .mixture import Mixture
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")
 _BLENDED = (
-    "The readings to condition on disagree with the fitted ones, which stay in force, so the result "
-    "blends the two. Give a new experiment inputs of its own, such as later times or a new group; "
-    "or, if its signals differ, pass new_run=True."
+    "The readings to condition on disagree with the fitted ones, which stay in force, so the "
+    "result blends the two. Give a new experiment inputs of its own, such as later times or a new "
+    "group; or, if its signals differ, pass new_run=True."
 )
 
 

@@ -1,21 +1,25 @@
 """Colours, axes and access to a fit, for all displays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._base.messages import listed
 from .._base.types import Array
+from .._data.groups import group_number
 from .._data.names import output_index
 from .._operators.parsing import as_list
 from .._problems.interface import Problem
 from .._results.mixture import Mixture
 from .._results.prediction_methods import PredictionMethods
+from ._scales import Scale
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
 MAX_DOTS = 2000
+_READINGS_PER_SENSOR = 3
 # A display's share of work, in multiply-adds: a second or two.
 _WORK = 3.2e10
 # A covariance costs about as much to evaluate as this many multiply-adds.
@@ -82,14 +86,15 @@ def chosen_outputs(problem: Problem, outputs: Any) -> list[int]:
 
 def chosen_groups(problem: Problem, groups: Any, count: int) -> list[int]:
     """Positions of the labelled groups; by default, of at most `count` spread over them all."""
-    labels = [str(label) for label in problem.layout.groups]
+    labels = problem.layout.groups
     if groups is None:
         return (
             np.unique(np.linspace(0, max(len(labels) - 1, 0), count).round()).astype(int).tolist()
         )
-    if not set(wanted := [str(label) for label in as_list(groups)]) <= set(labels):
-        raise ValueError(f"Choose among the fit's groups: {listed(problem.layout.groups[:20])}.")
-    return [labels.index(label) for label in wanted]
+    numbers = [group_number(labels, label) for label in as_list(groups)]
+    if None in numbers:
+        raise ValueError(f"Choose among the fit's groups: {listed(labels)}.")
+    return cast(list[int], numbers)
 
 
 def one_group(estimator: Any, group: Any) -> Mixture:
@@ -111,15 +116,48 @@ def input_label(problem: Problem, index: int) -> str:
     return f"{name} (s from {origin})" if origin else name
 
 
+def input_scale(problem: Problem, index: int, setting: str = "auto", name: str = "xscale") -> Scale:
+    """Judged by where the readings lie; or by the domain, if they are not at hand."""
+    places = problem.readings.sample(MAX_DOTS).points[:, index]
+    return Scale.of(places if len(places) else np.array(problem.box)[:, index], setting, name)
+
+
+def sensors_of(
+    problem: Problem, output: int, along: int, at: Mapping[str, float] | None
+) -> list[dict[str, float]]:
+    """Values of the other inputs at which an output was read again and again, the middlemost first.
+
+    Where there are no such places, and for the inputs in `at`, that setting stands as it is.
+    """
+    inputs, at = problem.layout.inputs, dict(at or {})
+    free = [index for index, name in enumerate(inputs) if index != along and name not in at]
+    readings = problem.readings.sample(MAX_DOTS)
+    if (readings.outputs == output).any():
+        readings = readings[readings.outputs == output]
+    if not free or not len(readings):
+        return [at]
+    places = np.unique(readings.points[:, free], axis=0)
+    if len(readings) < _READINGS_PER_SENSOR * len(places):
+        return [at]
+    places = places[np.unique(np.linspace(0, len(places) - 1, len(COLOURS)).round().astype(int))]
+    offsets = (places - np.mean(problem.box, axis=0)[free]) / problem.span[free]
+    places = places[np.argsort(np.abs(offsets).sum(axis=1), kind="stable")]
+    return [at | dict(zip((inputs[i] for i in free), place, strict=True)) for place in places]
+
+
 def slice_through(
-    problem: Problem, along: Sequence[int], at: Mapping[str, float] | None, count: int
+    problem: Problem,
+    along: Sequence[int],
+    at: Mapping[str, float] | None,
+    count: int,
+    scales: Sequence[Scale],
 ) -> tuple[list[Array], Array]:
     """Ticks over the domain of the inputs `along`, and their grid; others sit `at` or mid-range."""
     low, high = problem.box
     position = (low + high) / 2
     for name, value in (at or {}).items():
         position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]
-    ticks = [np.linspace(low[index], high[index], count) for index in along]
+    ticks = [scale.ticks(low[i], high[i], count) for i, scale in zip(along, scales, strict=True)]
     points = np.tile(position, (count ** len(along), 1))
     for index, mesh in zip(along, np.meshgrid(*ticks), strict=True):
         points[:, index] = mesh.ravel()

@@ -12,6 +12,7 @@ from .._results.mixture import Mixture
 from .._results.prediction_methods import interval_ends
 from ._common import (
     BLUE,
+    COLOURS,
     GREEN,
     GREY,
     MAX_DOTS,
@@ -22,11 +23,14 @@ from ._common import (
     chosen_outputs,
     input_index,
     input_label,
+    input_scale,
     mixture_of,
     one_group,
+    sensors_of,
     slice_through,
     slice_title,
 )
+from ._scales import Scale
 
 _MAX_PANELS = 12
 
@@ -44,12 +48,43 @@ class Band:
 
 
 @dataclass(frozen=True)
-class _Panel:
+class _Trace:
+    """A band and its readings, at the `place` that the other inputs have."""
+
     band: Band
     readings: tuple[Array, Array]
+    place: str
+    point: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Panel:
+    traces: list[_Trace]
     xlabel: str
     ylabel: str
     title: str
+    xscale: Scale
+    yscale: Scale
+
+    def draw(self, ax: Any, level: float) -> None:
+        if len(self.traces) == 1:
+            _draw_readings(ax, *self.traces[0].readings)
+            self.traces[0].band.draw(ax, BLUE, f"mean, {level:.0%} band")
+        else:
+            for trace, colour in zip(
+                sorted(self.traces, key=lambda t: t.point), COLOURS, strict=False
+            ):
+                _draw_readings(ax, *trace.readings, colour, None)
+                trace.band.draw(ax, colour, trace.place)
+        ax.set(xlabel=self.xlabel, ylabel=self.ylabel, title=self.title)
+        self.xscale.apply(ax, "x")
+        self.yscale.apply(ax, "y")
+        if self.xscale.smallest is not None:
+            ax.set_xlim(self.traces[0].band.x[[0, -1]])
+        if self.yscale.smallest is not None:
+            # A curve that starts from zero would stretch the axis far below every reading.
+            top = max(np.append(t.band.upper, t.readings[1]).max() for t in self.traces)
+            ax.set_ylim(0 if self.yscale.has_zero else self.yscale.smallest / 3, 2 * top)
 
 
 class _Line:
@@ -62,34 +97,40 @@ class _Line:
         at: Mapping[str, float] | None,
         level: float,
         n_lines: int = 1,
+        xscale: str = "auto",
     ) -> None:
         self._n_lines = n_lines
         self._mixture, self._ends, problem = mixture, interval_ends(level), mixture.problem
         self.index = input_index(problem, along)
-        (self._x,), self._points = slice_through(problem, [self.index], at, 300)
+        self.scale = input_scale(problem, self.index, xscale)
+        (self._x,), self._points = slice_through(problem, [self.index], at, 300, [self.scale])
         self.label = input_label(problem, self.index)
         self.title = slice_title(problem, [self.index], self._points[0])
 
     def bands(self, wanted: Sequence[tuple[int, str]], include_noise: bool = False) -> list[Band]:
-        """A band for each pair of an output and a component."""
-        count = len(self._x)
-        queries = [
-            Query(self._points, np.full(count, i), part, include_noise) for i, part in wanted
-        ]
+        """A band for each pair of an output and a component, with noise where that is known."""
+        count, problem = len(self._x), self._mixture.problem
+        is_noisy = [include_noise and problem.knows_noise(name) for name in problem.layout.outputs]
+        queries = [Query(self._points, np.full(count, i), part, is_noisy[i]) for i, part in wanted]
+        mixture = affordable(self._mixture, count * len(queries) * self._n_lines)
+        bands = mixture.bands(queries, self._ends)
+        return [Band(self._x, each.mean, *each.quantiles) for each in bands]
+
+    def traces(self, outputs: Sequence[int], include_noise: bool) -> list[_Trace]:
+        bands = self.bands([(index, "process") for index in outputs], include_noise)
         return [
-            Band(self._x, each.mean, *each.quantiles)
-            for each in affordable(self._mixture, count * len(queries) * self._n_lines).bands(
-                queries, self._ends
-            )
+            _Trace(band, self.readings(index), self.title, tuple(self._points[0]))
+            for index, band in zip(outputs, bands, strict=True)
         ]
 
     def readings(self, output: int) -> tuple[Array, Array]:
-        """Those within a twentieth of each other input's range from the line."""
+        """Those on the line; failing that, those within a twentieth of each other input's range."""
         problem = self._mixture.problem
         readings = problem.readings.sample(MAX_DOTS)
+        readings = readings[readings.outputs == output]
         offsets = np.abs(readings.points - self._points[0]) / problem.span
-        near = (np.delete(offsets, self.index, axis=1) <= 0.05).all(axis=1)
-        shown = readings[near & (readings.outputs == output)]
+        distances = np.delete(offsets, self.index, axis=1).max(axis=1, initial=0)
+        shown = readings[distances <= (0 if (distances == 0).sum() > 1 else 0.05)]
         return shown.points[:, self.index], shown.values
 
 
@@ -100,11 +141,11 @@ class FitDisplay(Display):
     ----------
     bands : dict
         By output, a record with arrays `x`, `mean`, `lower` and `upper`. With groups, the keys are
-        pairs of a label and an output.
+        pairs of a label and an output. Of several sensors, it holds the one nearest the middle.
     """
 
     def __init__(self, panels: dict[Any, _Panel], level: float) -> None:
-        self.bands = {key: panel.band for key, panel in panels.items()}
+        self.bands = {key: panel.traces[0].band for key, panel in panels.items()}
         self._panels, self._level = list(panels.values()), level
 
     @classmethod
@@ -118,6 +159,8 @@ class FitDisplay(Display):
         level: float = 0.9,
         include_noise: bool = False,
         groups: Any = None,
+        xscale: str = "auto",
+        yscale: str = "auto",
         ax: Any = None,
     ) -> Self:
         """Draw the fit of an estimator or `Posterior` over its training readings.
@@ -132,13 +175,16 @@ class FitDisplay(Display):
         along : str, optional
             The input on the horizontal axis; the first by default.
         at : dict, optional
-            Values for the other inputs; the middle of their range by default.
+            Values for the other inputs. By default there is a curve at each fixed sensor, up to
+            six; or one through the middle, if the readings are scattered.
         level : float
             The probability inside the band.
         include_noise : bool
-            Widen the band to hold new readings.
+            Widen the band to hold new readings, for each output whose noise is known.
         groups : label or list of labels, optional
             The groups to draw. By default as many as fill twelve panels, spread over them all.
+        xscale, yscale : {"auto", "linear", "log"}
+            "auto" is logarithmic where the readings spread over several decades.
         ax : Axes or array of Axes, optional
             One for each panel, or one to divide among them.
         """
@@ -146,14 +192,32 @@ class FitDisplay(Display):
         layout, chosen = mixture.problem.layout, chosen_outputs(mixture.problem, outputs)
         shown = chosen_groups(mixture.problem, groups, max(_MAX_PANELS // len(chosen), 1))
         for group in shown:
-            line = _Line(mixture.one_group(group), along, at, level, len(shown))
-            found = line.bands([(index, "process") for index in chosen], include_noise)
-            for index, band in zip(chosen, found, strict=True):
-                output, title = layout.outputs[index], line.title
+            one = mixture.one_group(group)
+            index_along = input_index(one.problem, along)
+            # Outputs that were read at the same place share the work of predicting there.
+            read_at: dict[tuple[Any, ...], list[int]] = {}
+            sensors = {i: sensors_of(one.problem, i, index_along, at) for i in chosen}
+            for index, places in sensors.items():
+                for place in places:
+                    read_at.setdefault(tuple(place.items()), []).append(index)
+            traces: dict[Any, _Trace] = {}
+            for items, indices in read_at.items():
+                line = _Line(one, along, dict(items), level, len(shown) * len(read_at), xscale)
+                found = line.traces(indices, include_noise)
+                traces |= {(items, i): trace for i, trace in zip(indices, found, strict=True)}
+            for index, places in sensors.items():
+                own = [traces[tuple(place.items()), index] for place in places]
+                output, title = layout.outputs[index], own[0].place * (len(own) == 1)
                 key = (layout.groups[group], output) if layout.groups else output
                 if layout.groups:
                     title = f"{layout.group_name or 'group'} {key[0]}\n{title}".strip()
-                panels[key] = _Panel(band, line.readings(index), line.label, output, title)
+                values = np.concatenate([trace.readings[1] for trace in own])
+                scale = Scale.of(
+                    values if len(values) or yscale == "auto" else own[0].band.mean,
+                    yscale,
+                    "yscale",
+                )
+                panels[key] = _Panel(own, line.label, output, title, line.scale, scale)
         return cls(panels, level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -166,12 +230,11 @@ class FitDisplay(Display):
         size = (3.4, 2.5) if is_grouped else (4.8, 3.4)
         axes = self._prepare(ax, -(-count // width), width, size).ravel()
         for each, panel in zip(axes, self._panels, strict=False):
-            _draw_readings(each, *panel.readings)
-            panel.band.draw(each, BLUE, f"mean, {self._level:.0%} band")
-            each.set(xlabel=panel.xlabel, ylabel=panel.ylabel, title=panel.title)
+            panel.draw(each, self._level)
+            if each is axes[0] or len(panel.traces) > 1:
+                _add_legend(each)
         for spare in axes[count:]:
             spare.set_axis_off()
-        _add_legend(axes[0])
         return self
 
 
@@ -191,7 +254,7 @@ class ComponentsDisplay(Display):
         readings: dict[str, tuple[Array, Array]],
     ) -> None:
         self.bands, self._readings = bands, readings
-        self._xlabel, self._title = line.label, line.title
+        self._xlabel, self._title, self._scale = line.label, line.title, line.scale
 
     @classmethod
     def from_estimator(
@@ -209,10 +272,12 @@ class ComponentsDisplay(Display):
         The other arguments are as in `FitDisplay`.
         """
         mixture = one_group(estimator, group)
-        line, names = _Line(mixture, along, at, level), mixture.problem.layout.outputs
-        added = {i: parts for i, name in enumerate(names) if (parts := mixture.problem.parts(name))}
+        problem, names = mixture.problem, mixture.problem.layout.outputs
+        added = {i: parts for i, name in enumerate(names) if (parts := problem.parts(name))}
         if not added:
             raise ValueError("This model has no discrepancy or bias to show. Use FitDisplay.")
+        sensor = sensors_of(problem, next(iter(added)), input_index(problem, along), at)[0]
+        line = _Line(mixture, along, sensor, level)
         wanted = [(index, part) for index, parts in added.items() for part in ("physics", *parts)]
         bands: dict[str, dict[str, Band]] = {names[index]: {} for index in added}
         for (index, part), band in zip(wanted, line.bands(wanted), strict=True):
@@ -233,6 +298,7 @@ class ComponentsDisplay(Display):
                 )
             for panel, label in ((left, output), (right, f"added to {output}")):
                 panel.set(xlabel=self._xlabel, ylabel=label, title=self._title)
+                self._scale.apply(panel, "x")
                 _add_legend(panel)
         return self
 
@@ -283,6 +349,7 @@ class InducingPointsDisplay(Display):
                 **marks,
             )
             panel.set(xlabel=line.label, ylabel=name)
+            line.scale.apply(panel, "x")
         _add_legend(axes[0])
         return self
 
@@ -290,10 +357,16 @@ class InducingPointsDisplay(Display):
 def _add_legend(ax: Any) -> None:
     """In a strip of its own at the top, where it hides no readings."""
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.15 * (top - bottom), auto=None)
+    n_rows = -(-len(ax.get_legend_handles_labels()[1]) // 3)
+    along_axis = ax.yaxis.get_transform()
+    low, high = along_axis.transform([bottom, top])
+    (top,) = along_axis.inverted().transform([high + (0.05 + 0.1 * n_rows) * (high - low)])
+    ax.set_ylim(bottom, top, auto=None)
     ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
 
 
-def _draw_readings(ax: Any, x: Array, y: Array) -> None:
+def _draw_readings(
+    ax: Any, x: Array, y: Array, colour: str = GREY, label: str | None = "readings"
+) -> None:
     if len(x):
-        ax.plot(x, y, ".", color=GREY, markersize=5 if len(x) < 300 else 2, label="readings")
+        ax.plot(x, y, ".", color=colour, markersize=5 if len(x) < 300 else 2, label=label)

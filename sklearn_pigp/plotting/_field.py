@@ -1,6 +1,6 @@
 """An output over two inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +16,12 @@ from ._common import (
     chosen_outputs,
     input_index,
     input_label,
+    input_scale,
     one_group,
     slice_through,
     slice_title,
 )
+from ._scales import Scale
 
 
 class FieldDisplay(Display):
@@ -34,9 +36,16 @@ class FieldDisplay(Display):
     """
 
     def __init__(
-        self, ticks: list[Array], mean: Array, std: Array, dots: Array, labels: list[str]
+        self,
+        ticks: list[Array],
+        mean: Array,
+        std: Array,
+        dots: Array,
+        labels: list[str],
+        scales: Sequence[Scale] = (),
     ) -> None:
         self.ticks, self.mean, self.std, self._dots, self._labels = ticks, mean, std, dots, labels
+        self._scales = scales
 
     @classmethod
     def from_estimator(
@@ -79,7 +88,8 @@ class FieldDisplay(Display):
             raise ValueError("FieldDisplay needs two inputs. For one, use FitDisplay.")
         along = [input_index(problem, name, i) for i, name in enumerate(inputs or (None, None))]
         (index,) = chosen_outputs(problem, output or 0)
-        ticks, points = slice_through(problem, along, at, resolution)
+        scales = [input_scale(problem, each) for each in along]
+        ticks, points = slice_through(problem, along, at, resolution, scales)
         query = Query(points, np.full(len(points), index), component)
         mean, variance = affordable(mixture, len(query)).moments(query)
         readings = problem.readings.sample(MAX_DOTS)
@@ -96,6 +106,7 @@ class FieldDisplay(Display):
             next(maps),
             readings.points[readings.outputs == index][:, along],
             labels,
+            scales,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -106,15 +117,12 @@ class FieldDisplay(Display):
             mesh = panel.pcolormesh(
                 *self.ticks, values, cmap=colours, shading="gouraud", rasterized=True
             )
-            panel.plot(
-                *self._dots.T,
-                "o",
-                markersize=3.5,
-                color="white",
-                mec="black",
-                mew=0.5,
-                clip_on=False,
-            )
+            # Constrained layout would make room for an empty, unclipped line at the origin.
+            if len(self._dots):
+                marks = {"markersize": 3.5, "color": "white", "mec": "black", "mew": 0.5}
+                panel.plot(*self._dots.T, "o", clip_on=False, **marks)
+            for scale, axis in zip(self._scales, "xy", strict=False):
+                scale.apply(panel, axis)
             panel.set(xlabel=horizontal, ylabel=vertical, title=title)
             self.figure_.colorbar(mesh, ax=panel, label=label)
         return self

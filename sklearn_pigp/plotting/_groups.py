@@ -11,6 +11,7 @@ from .._base.types import Array
 from .._operators.parsing import as_list
 from .._results.prediction_methods import interval_ends
 from ._common import BLUE, ORANGE, Display, mixture_of
+from ._scales import Scale
 
 _MAX_LABELS = 40
 
@@ -117,6 +118,7 @@ class GroupsDisplay(Display):
             )
             panel.set_yticks(rows[::step], map(str, self._labels[::step]), fontsize="small")
             panel.set(xlabel=name, ylim=(count - 0.5, -0.5))
+            Scale.of(np.concatenate([low, middle, high])).apply(panel, "x")
         axes[0].legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),

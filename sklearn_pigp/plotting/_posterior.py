@@ -11,6 +11,7 @@ from .._operators.parsing import as_list
 from .._results.posterior import Posterior
 from ..priors import Prior
 from ._common import BLUE, GREY, MAX_DOTS, ORANGE, Display
+from ._scales import Scale
 
 
 class PosteriorDisplay(Display):
@@ -86,22 +87,25 @@ class PosteriorDisplay(Display):
     def _limits(self, name: str) -> tuple[float, float]:
         ends = [*np.quantile(self.draws[name], [0.001, 0.999])]
         ends += [self._truth[name]] if name in self._truth else []
+        if self._scale(name).smallest is not None and min(ends) > 0:
+            return min(ends) / 2, max(ends) * 2
         margin = 0.2 * np.ptp(ends)
         return min(ends) - margin, max(ends) + margin
 
+    def _scale(self, name: str) -> Scale:
+        return Scale.of(np.quantile(self.draws[name], np.linspace(0.02, 0.98, 49)))
+
     def _marginal(self, ax: Any, name: str) -> None:
-        limits = self._limits(name)
-        ax.hist(
-            self.draws[name],
-            40,
-            range=limits,
-            density=True,
-            color=BLUE,
-            alpha=0.7,
-            label="posterior",
-        )
-        top, grid = 1.15 * ax.get_ylim()[1], np.linspace(*limits, 400)
-        ax.plot(grid, self._priors[name].to_scipy().pdf(grid), "--", color=GREY, label="prior")
+        limits, scale, draws = self._limits(name), self._scale(name), self.draws[name]
+        edges, grid = scale.ticks(*limits, 41), scale.ticks(*limits, 400)
+        is_log = scale.smallest is not None
+        # On a log axis, heights are densities of the logarithm, so that areas are still shares.
+        width = np.log(edges[-1] / edges[-2]) if is_log else edges[1] - edges[0]
+        weights = np.full(len(draws), 1 / (len(draws) * width))
+        ax.hist(draws, edges, weights=weights, color=BLUE, alpha=0.7, label="posterior")
+        top, prior = 1.15 * ax.get_ylim()[1], self._priors[name].to_scipy().pdf(grid)
+        ax.plot(grid, prior * (grid if is_log else 1), "--", color=GREY, label="prior")
+        scale.apply(ax, "x")
         if name in self._truth:
             ax.axvline(self._truth[name], color=ORANGE, label="truth")
         ax.set(xlabel=name, xlim=limits, ylim=(0, top), yticks=[])
@@ -113,4 +117,6 @@ class PosteriorDisplay(Display):
         )
         if across in self._truth and up in self._truth:
             ax.plot(self._truth[across], self._truth[up], "X", color=ORANGE, mec="white", ms=9)
+        self._scale(across).apply(ax, "x")
+        self._scale(up).apply(ax, "y")
         ax.set(xlabel=across, ylabel=up, xlim=self._limits(across), ylim=self._limits(up))

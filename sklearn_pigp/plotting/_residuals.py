@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.types import Array
 from ._common import BLUE, GREY, Display, input_index, input_label, mixture_of
+from ._scales import Scale
 
 
 class ResidualsDisplay(Display):
@@ -47,4 +48,5 @@ class ResidualsDisplay(Display):
             panel.axhline(0, color=GREY, linewidth=0.8)
             panel.plot(x, scores, ".", color=BLUE, markersize=6 if len(x) < 300 else 2)
             panel.set(xlabel=self._xlabel, ylabel=f"left-out residual of {output} (sd)")
+            Scale.of(x).apply(panel, "x")
         return self

@@ -32,7 +32,16 @@ from .records import (
 )
 from .series import REACH, series_pays, series_step
 from .signals import apply_changes, next_change, rewind, time_rounding
-from .steppers import fastest_rate, interpolate, longest_step, step, step_error
+from .steppers import (
+    ALL_NEW,
+    NO_NEW,
+    STILL_NEW,
+    fastest_rate,
+    interpolate,
+    longest_step,
+    step,
+    step_error,
+)
 from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
 from .tolerances import may_regrow, measure_rounding, set_floors
 
@@ -42,9 +51,11 @@ _STABLE = 3.2
 _LOOK_EVERY, _PATIENCE = 6, 3
 # An implicit step costs about this many explicit ones.
 _IMPLICIT_COST = 6
-# As shares of the whole span: the longest step; a step so short that whatever begins within it
-# cannot matter yet; and one short enough to pass a pole, or the moment at which a state runs out.
-_LONGEST, _TINY, _INSTANT = 1 / 16, 1e-6, 1e-10
+# As shares of the whole span: the longest step, and a step so short that whatever begins within it
+# cannot matter yet.
+_LONGEST, _TINY = 1 / 16, 1e-6
+# As a share of the time so far: a step short enough to pass a pole, or the moment a state runs out.
+_INSTANT = 1e-10
 # The floor, as a share of each state's peak, for a run in which a sunken state may grow again.
 _DEEPEST = 1e-200
 
@@ -197,21 +208,23 @@ def _integrate(
         if is_stiff or sliding or schedule.gain:
             stop = min(stop, times[query] - start)
         h = min(h, _LONGEST * span, math.inf if is_stiff or sliding else _STABLE / rate)
+        instant = max(_INSTANT * now, 1e-17 * span)
         if len(tape.strides):
-            h = min(h, max(longest_step(tape, work, start + now), _INSTANT * span))
+            h = min(h, max(longest_step(tape, work, start + now), instant))
 
         while True:
             n_steps += 1
             if n_steps > max_steps:
                 return TOO_MANY_STEPS
             taken = stop - now if now + 1.05 * h > stop else h
-            tiny = min(_TINY * span, 0.01 / rate)
-            is_tiny = taken <= max(tiny, 1e-13 * now)
-            set_floors(work, taken, rtol, floor if taken > _INSTANT * span else USUAL_FLOOR)
+            tiny = min(_TINY * span, 0.01 / rate, 0.01 * (times[query] - start - now))
+            is_tiny = taken <= max(tiny, instant)
+            spared = ALL_NEW if taken <= instant else STILL_NEW if is_tiny else NO_NEW
+            set_floors(work, taken, rtol, floor if taken > instant else USUAL_FLOOR)
             error, switch, share = math.inf, NO_CROSSING, 1.0
             if step(tape, method, work, start + now, taken, rtol):
                 damped = is_stiff and not count_results(tape, GUARDS)
-                error = step_error(method, work, taken, rtol, is_tiny, damped)
+                error = step_error(method, work, taken, rtol, spared, damped)
             if error <= 1 and count_results(tape, GUARDS):
                 switch, share = first_crossing(tape, method, work, start + now, taken, is_tiny)
             if error <= 1 and switch != UNRESOLVED:

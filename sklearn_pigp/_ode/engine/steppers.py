@@ -8,6 +8,9 @@ from .machine import copy, drift, entries, evaluate, partial, result, run
 from .records import DOMINANT, IMAGE, PACES, PEAKS, RATES, Method, Tape, Work
 from .tolerances import scale_of
 
+# No error is small beside a value of zero, so a very short step spares some states that are only
+# now leaving it: none, those that have no rate yet either, or all.
+NO_NEW, STILL_NEW, ALL_NEW = range(3)
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
 _POWER_STEPS, _MOST_STAGES = 6, 6
 
@@ -48,9 +51,9 @@ def _combine(
 
 @in_order
 def step_error(
-    method: Method, work: Work, h: float, rtol: float, spare_new: bool, damped: bool
+    method: Method, work: Work, h: float, rtol: float, spared: int, damped: bool
 ) -> float:
-    """1 is the tolerance. `spare_new` passes over states that only now begin to stir from zero.
+    """1 is the tolerance. States that have been zero so far may be `spared`.
 
     `damped` discounts errors that an implicit step's own stability wipes out.
     """
@@ -65,7 +68,8 @@ def step_error(
         error = errors[row, 0]
         if not math.isfinite(error + work.trial[row, 0]):
             return math.inf
-        if error and (work.vectors[PEAKS, row] or not spare_new):
+        is_spared = spared == ALL_NEW or (spared == STILL_NEW and not work.stages[0, row, 0])
+        if error and (work.vectors[PEAKS, row] or not is_spared):
             total += (error / (rtol * scale_of(work, row))) ** 2
     return math.sqrt(total / len(work.state))
 
