@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
 PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-slow lint docs paper gallery calibration search pinn bench fuzz
+.PHONY: setup demo test test-slow test-generated lint docs paper gallery calibration search pinn bench fuzz
 
 setup: $(VENV)/installed
 
@@ -22,6 +22,9 @@ test: setup
 
 test-slow: setup
 	$(PYTEST) -m slow
+
+test-generated: setup
+	PIGP_CASES=$(or $(CASES),1000) $(PYTEST) -m generated
 
 lint: setup
 	$(BIN)/ruff check .

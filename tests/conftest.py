@@ -2,6 +2,7 @@ import json
 import os
 
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -42,3 +43,8 @@ def estimator(request):
 @pytest.fixture(scope="session")
 def reference_ode(reference):
     return json.loads((REFERENCE / "reference_ode.json").read_text())
+
+
+@pytest.fixture
+def rng(request):
+    return np.random.default_rng(request.param)

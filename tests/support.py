@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import multivariate_normal
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
+from sklearn_pigp._fitting.strategy import Search
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import Uniform
 
@@ -136,3 +137,8 @@ def warnings_of(call, *arguments):
 
 def noisy(values, sd, seed=0):
     return values + np.random.default_rng(seed).normal(0, sd, np.shape(values))
+
+
+def posed(model, X, y, noise_scale=None):
+    """The problem that `fit` would solve."""
+    return model._pose(X, y, noise_scale, Search(True, 0, 0, {"n_jobs": 1}))

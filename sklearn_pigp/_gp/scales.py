@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -163,7 +164,8 @@ class Scales:
         return start
 
     def _seen_levels(self) -> Levels:
-        return {f: self._levels.get(f, self._implied_level(f)) for f in self._system.fields}
+        levels, fields = self._levels, self._system.fields
+        return {f: levels[f] if f in levels else self._implied_level(f) for f in fields}
 
     def _along(self, index: int) -> tuple[str, float]:
         return self._system.inputs[index], float(self.span[index])
@@ -189,11 +191,16 @@ class Scales:
         # Each relation is a form, and the size of what balances it besides its sized fields.
         relations = [(system.outputs[name], size[name]) for name in size]
         relations += [(c.form, self._rms(c.form.known)) for c in system.constraints]
-        for _ in range(sum(field not in size for field in system.fields)):
-            for form, balance in relations:
-                gains = self._gains(form)
+        unsized = (r for r in relations if any(field not in size for field in r[0].processes))
+        pending = [(self._gains(form), balance) for form, balance in unsized]
+        while pending:
+            count = len(size)
+            for gains, balance in pending:
                 total = math.hypot(balance, *(g * size[f] for f, g in gains.items() if f in size))
                 size.update({f: total / g for f, g in gains.items() if f not in size and total * g})
+            pending = [
+                each for each in pending if len(size) > count and each[0].keys() - size.keys()
+            ]
         for name, form in system.outputs.items():
             if name not in size:
                 parts = [
@@ -202,11 +209,19 @@ class Scales:
                 ]
                 size[name] = math.hypot(*parts) or 1.0
 
-    def _implied_level(self, field: str) -> float:
-        """The constant that would explain a measured output's mean, or satisfy a constraint."""
-        system = self._system
+    @cached_property
+    def _relations_of(self) -> dict[str, list[tuple[LinearForm, float]]]:
+        """By field, the measured outputs and the constraints that hold it, each with its level."""
+        system, found = self._system, dict[str, list[tuple[LinearForm, float]]]()
         relations = [(system.outputs[name], level) for name, level in self._levels.items()]
         for form, level in [*relations, *((c.form, 0.0) for c in system.constraints)]:
+            for field in form.processes:
+                found.setdefault(field, []).append((form, level))
+        return found
+
+    def _implied_level(self, field: str) -> float:
+        """The constant that would explain a measured output's mean, or satisfy a constraint."""
+        for form, level in self._relations_of.get(field, []):
             flat = {f: float(np.median(self._values(c))) for (f, o), c in form.terms if not any(o)}
             if flat.get(field):
                 others = sum(c * self._levels.get(f, 0.0) for f, c in flat.items() if f != field)
