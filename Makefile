@@ -42,12 +42,14 @@ gallery: setup
 
 calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.calibration
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.bands
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.new_groups
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.nonlinear_coverage
 
 search: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.textbook
 
 # A peer that cannot be installed is reported as such in the table.
 .venv-%/installed: benchmarks/peers/%.txt

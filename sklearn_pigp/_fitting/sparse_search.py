@@ -63,7 +63,9 @@ def _fit_sample(
     """The points, the best mode, starts for any rivals to it, and doubts."""
     # With too few points the sparse objective prefers "all noise", so the exact one leads the way.
     exact = problem.exact_on(sample.sample(_EXPLORED_ROWS))
-    modes = explore(exact, search, earlier)
+    # It keeps its priors, without which it may end at no noise or no length scale, where no
+    # number of points would serve.
+    modes = explore(exact, replace(search, with_prior=True), earlier)
     with exact.threads():
         close = [mode.point for mode in modes[1:3] if mode.value > modes[0].value - HOPELESS]
         rivals = [u for u in close if is_apart(exact.space, exact.density(), modes[0].point, u)]

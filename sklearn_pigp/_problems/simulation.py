@@ -1,6 +1,7 @@
 """An initial-value problem's solution alone, at given parameters."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,17 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
     """Tighten the tolerance until a hundredth of it no longer changes the solution."""
     rtol, allowed = problem.settings.rtol, min(_AGREEMENT * problem.settings.rtol, 0.01)
     values = problem.solve(theta, query, False).values[0]
+    floors = cache(partial(_floors, problem, theta, query))
     while rtol > FINEST_RTOL:
         rtol = max(rtol / 100, FINEST_RTOL)
         finer = problem.solve_at(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
         if finer.outcomes.any():
             doubt = f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
             break
-        errors = np.abs(values - finer.values[0]) / _sizes(finer.values[0], query.outputs)
+        gaps, sizes = np.abs(values - finer.values[0]), np.abs(finer.values[0])
+        if (gaps > allowed * sizes).any():
+            sizes = np.maximum(sizes, floors())
+        errors = gaps / (sizes + 1e-300)
         if not (wrong := errors > (0.01 if rtol == FINEST_RTOL else allowed)).any():
             return finer.values[0] if (errors > allowed).any() else values
         values = finer.values[0]
@@ -69,14 +74,27 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
     return values
 
 
-def _sizes(values: Array, outputs: Array) -> Array:
-    """What errors are shares of: an output's range if it changes sign, and otherwise each value."""
-    sizes = np.abs(values)
-    for output in np.unique(outputs):
-        own = values[outputs == output]
-        depth = 1.0 if own.min() < 0 < own.max() else _DEEPEST
-        sizes[outputs == output] = np.maximum(np.abs(own), depth * np.abs(own).max())
-    return sizes + 1e-300
+def _floors(problem: ODEProblem, theta: Array, query: Query) -> Array:
+    """The sizes below which values need not be accurate in themselves.
+
+    That is an output's peak if it changes sign, and otherwise a tiny share of that peak. The
+    times asked for may show neither, so the whole run is looked at, and the wake of each signal.
+    """
+    start, end = problem.starts[0], query.points.max()
+    changes = (problem.planned or problem.signals).times
+    origins = np.append(changes[:: len(changes) // 50 + 1], start)
+    later = np.add.outer(origins, (end - start) * np.geomspace(1e-9, 1, 30)).ravel()
+    times = np.clip([*later, *np.linspace(start, end, 200), *query.points[:, 0]], start, end)
+    outputs, floors = np.unique(query.outputs), np.empty(len(query))
+    everywhere = Query(np.repeat(times, len(outputs))[:, None], np.tile(outputs, len(times)))
+    curves = problem.solve_at(theta, everywhere, problem.settings.rtol, False).values[0]
+    for output, curve in zip(
+        outputs, np.nan_to_num(curves, posinf=0, neginf=0).reshape(len(times), -1).T, strict=True
+    ):
+        peak = np.abs(curve).max()
+        changes_sign = min(-curve.min(), curve.max()) > problem.settings.rtol * peak
+        floors[query.outputs == output] = peak * (1 if changes_sign else _DEEPEST)
+    return floors
 
 
 def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:

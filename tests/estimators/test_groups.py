@@ -126,6 +126,12 @@ def test_a_new_group_has_the_populations_scatter_until_its_readings_narrow_it():
     assert std == pytest.approx(found["slope.spread"], rel=0.05)
     first = pd.DataFrame({"t": [2.0, 3.0], "g": "new"}), [8.0, 12.0]
     mean, std = model.predict(at, return_std=True, condition_on=first)
+    # The readings move the population too, as a fit to all of them would.
+    both = pd.concat([X, first[0]]).astype({"g": str}), np.append(y, first[1])
+    top = optimize.minimize(
+        lambda p: -mixed_log_likelihood(*both, *p) + (p @ p) / 18 - np.log(p[1]), [2, 0.7]
+    )
+    found = dict(zip(("slope", "slope.spread"), top.x, strict=True))
     precision = 13 + found["slope.spread"] ** -2
     assert mean == pytest.approx(
         (52 + found["slope"] / found["slope.spread"] ** 2) / precision, abs=0.05

@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases
-from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
+from sklearn_pigp import DifferentialOperator, ODERegressor, PhysicsInformedGPRegressor
 from sklearn_pigp.kernels import RBF, Matern
 from sklearn_pigp.priors import LogUniform, Normal, Uniform
 from tests.support import no_warnings
@@ -27,9 +27,13 @@ def test_oscillators_frequency_is_found_from_a_wide_prior():
 
 def test_forecast_follows_the_solution_inside_the_domain_and_warns_outside():
     future = np.linspace(10, 14, 30)
-    lower, upper = fitted(cases.oscillator(domain={"t": (0, 14)})).predict_interval(future, 0.99)
+    model = fitted(cases.oscillator(domain={"t": (0, 14)}))
+    lower, upper = model.predict_interval(future, 0.99)
     assert np.all((lower < cases.oscillation(future)) & (cases.oscillation(future) < upper))
-    assert (upper - lower).max() < 0.15
+    # The law leaves only the parameters and the start uncertain, as it does for an integrator.
+    integrated = ODERegressor(model.operator).fit(*cases.oscillator()[1:])
+    expected = np.ptp(integrated.predict_interval(future, 0.99), axis=0)
+    np.testing.assert_allclose(upper - lower, expected, rtol=0.1)
     with pytest.warns(UserWarning, match=r"domain=\{'t': \(0.0, 14.0\)\}"):
         fitted(cases.oscillator()).predict(future)
 

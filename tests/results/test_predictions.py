@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
+from sklearn.base import clone
 
 from sklearn_pigp._results.arviz_bridge import arviz
 from sklearn_pigp.kernels import RBF
@@ -36,6 +37,9 @@ def test_process_is_physics_plus_discrepancy_on_its_own_output_alone(model):
 
 
 def test_include_noise_adds_exactly_the_noise_variance(model):
+    if model.inference == "map":
+        # Its bands allow for an uncertain noise level, so give it levels that are known.
+        model = clone(model).set_params(noise={"u": 0.04, "f": 0.06}).fit(*sine_data())
     values = getattr(model, "posterior_", model.params_)
     expected = np.diag([np.mean(values[f"noise.{output}"] ** 2) for output in MIXED.output])
     with_noise, without = (
