@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
 from sklearn_pigp._fitting.strategy import Search
 from sklearn_pigp.kernels import RBF
-from sklearn_pigp.priors import Uniform
+from sklearn_pigp.priors import LogUniform, Uniform
 
 GRID = pd.DataFrame({"t": np.linspace(0.05, 0.95, 7)})
 
@@ -142,3 +142,24 @@ def noisy(values, sd, seed=0):
 def posed(model, X, y, noise_scale=None):
     """The problem that `fit` would solve."""
     return model._pose(X, y, noise_scale, Search(True, 0, 0, {"n_jobs": 1}))
+
+
+def bolus(**parameters):
+    priors = {"k": LogUniform(0.01, 5), "V": LogUniform(1, 200)} | parameters
+    laws, start = ["diff(A, t) = dose - k * A", "c = A / V"], ["A = 0 at t = 0"]
+    return DifferentialOperator(laws, ["t"], priors, conditions=start, signals={"dose": "impulse"})
+
+
+def after_doses(doses, t, k=0.15, V=20, read_after=False):
+    """The solution of `bolus` for doses of 100."""
+    elapsed = np.asarray(t, dtype=float)[:, None] - doses
+    return (100 / V * np.exp(-k * elapsed) * (elapsed >= 0 if read_after else elapsed > 0)).sum(
+        axis=1
+    )
+
+
+def dosed(doses, t, seed=0, **settings):
+    """Doses and readings in order of time, with a dose before a reading at its time."""
+    readings = pd.DataFrame({"t": t, "c": noisy(after_doses(doses, t, **settings), 0.05, seed)})
+    rows = pd.concat([pd.DataFrame({"t": doses, "dose": 100.0}), readings], ignore_index=True)
+    return rows.sort_values("t", kind="stable")

@@ -81,6 +81,11 @@ def _number(value: Any, role: str) -> float:
     blank = isinstance(value, str) and value.strip() in ("", ".")
     if blank or value is None or value is pd.NA or value is np.ma.masked:
         return np.nan
+    if isinstance(value, complex | np.complexfloating):
+        raise ValueError(
+            f"Complex data not supported: {role} holds {value!r}, which is not a real number. Give "
+            "its real and imaginary parts as two outputs."
+        )
     try:
         if isinstance(value, np.datetime64 | np.timedelta64):
             # float() would give a count of whatever unit it has.

@@ -33,9 +33,10 @@ from .strategy import Search
 _SHIFTS_THAT_COUNT = ((0.5, 2.0), (1.0, -15.0))
 # A mixture of length scales this wide follows a front, and still has every derivative.
 _ALPHA, _SMOOTHEST_NU = 2.0, 4.5
-# The other kernel's length scales start at the best of these multiples.
-_STRETCHES = (0.6, 0.8, 1.0, 1.25)
-_TOLERANCE, _STEPS = 0.1, 10
+# The other kernel's length scales start at the best of these multiples, with the amplitudes times
+# their roots. A rough kernel follows a smooth field only by taking far larger values of both.
+_STRETCHES = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.25)
+_TOLERANCE, _STEPS = 0.1, 20
 # A long record's sample is cut from at most this many readings of each output.
 _MANY_ROWS = 50_000
 
@@ -45,7 +46,7 @@ def kernel_doubts(problem: GPProblem | GroupedProblem, mode: Mode, search: Searc
     assert isinstance(runs, GPProblem)
     if not problem.space.shared.physical or (kernel := _other_kernel(runs)) is None:
         return []
-    search.tick.stage("the check of the kernel", 4 * _STEPS)
+    search.tick.stage("the check of the kernel", 2 * _STEPS)
     with problem.threads(), np.errstate(all="ignore"):
         if isinstance(problem, GroupedProblem):
             other = problem.with_inner(runs.with_kernel(kernel))
@@ -160,9 +161,10 @@ def _refit_groups(
 
 
 def _stretched(space: ParameterSpace, point: Array) -> Array:
-    is_scale = np.array(
-        [space.by_name[n].role == "length_scale" and n.startswith("kernel") for n in space.names]
-    )
+    powers = {"length_scale": 1.0, "amplitude": 0.5}
+    exponents = [
+        powers.get(p.role, 0) * name.startswith("kernel") for name, p in space.by_name.items()
+    ]
     return space.coordinates(
-        space.theta_at(point[None]) * np.array(_STRETCHES)[:, None] ** is_scale
+        space.theta_at(point[None]) * np.array(_STRETCHES)[:, None] ** exponents
     )

@@ -7,10 +7,11 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
+from .._inference.optimize import ranked
 from .._inference.scoring import covariance_root
 from .._ode.integrator import FINEST_RTOL
 from .._problems.ode import ODEProblem, Scouting
-from .ode_search import fit_ode
+from .ode_search import fit_ode, leaves_pattern
 from .strategy import Outcome, Search
 from .table_checks import running_totals
 from .wide_priors import across_decades
@@ -34,6 +35,9 @@ def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
             if finer is problem:
                 break
             problem, modes, _ = fit_ode(finer, modes, replace(search, local=True))
+            if leaves_pattern(problem, modes[0]):
+                # The errors may have misled the search itself.
+                modes = ranked([*modes, *fit_ode(problem, (), search)[1]])
         root = covariance_root(problem.curved(), modes[0].point, 1.0)
         count = int(np.clip(10**6 // len(problem.readings), 3, _PLAUSIBLE_DRAWS))
         normal = np.random.default_rng(0).standard_normal((count, len(root)))

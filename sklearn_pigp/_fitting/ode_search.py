@@ -66,7 +66,7 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
             starts = _screened(route[0], candidates, count * (1 + (number > 0)), search)
             modes = ranked([*modes, *_follow(route, starts, search)])
         patience -= bool(modes) and modes[0].value < best + 1
-        if modes and (not patience or not _leaves_pattern(pilot, modes[0])):
+        if modes and (not patience or not leaves_pattern(pilot, modes[0])):
             break
     for stage in longer:
         search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
@@ -177,7 +177,7 @@ def _contenders(modes: list[Mode], count: int) -> Array:
     return np.array([mode.point for mode in close])
 
 
-def _leaves_pattern(problem: ODEProblem, mode: Mode) -> bool:
+def leaves_pattern(problem: ODEProblem, mode: Mode) -> bool:
     left_out = problem.leave_one_out(problem.space.theta_at(mode.point[None]))
     return any(is_patterned(problem, each) for each in left_out)
 

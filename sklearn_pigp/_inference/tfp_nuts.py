@@ -10,7 +10,7 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,7 +88,7 @@ class Sampler:
         packed = np.column_stack([*state, step_sizes])
         keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
         try:
-            result = _transition(*state.position.shape)(packed, keys)
+            result = _transitions_in(os.getpid())(*state.position.shape)(packed, keys)
         except (tf.errors.OpError, RuntimeError) as error:
             # Ctrl-C during the graph's own work surfaces in TensorFlow's side of the callback.
             if "KeyboardInterrupt" in str(error):
@@ -140,7 +140,12 @@ class _SkippingNuts(NoUTurnSampler):
         return super()._loop_build_sub_tree(*arguments)
 
 
-@lru_cache(maxsize=8)
+@cache
+def _transitions_in(process: int) -> Callable[[int, int], Callable[[Array, Array], Array]]:
+    """A forked worker must neither use nor close its parent's sessions, whose threads are gone."""
+    return lru_cache(maxsize=8)(_transition)
+
+
 @quiet_import(**_OWN_THREADS)
 def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
     def transition(packed: Any, keys: Any) -> Any:

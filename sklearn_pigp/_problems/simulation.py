@@ -19,6 +19,8 @@ _IDLE = ("noise.", "discrepancy.", "bias.")
 _AGREEMENT = 100
 # Values below this share of an output's largest need not be accurate in themselves.
 _DEEPEST = 1e-12
+# The same two bars where no finer tolerance is left, and failing them means a warning.
+_AT_THE_FINEST = 0.01, 1e-6
 
 
 def simulate(
@@ -47,7 +49,7 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
     """Tighten the tolerance until a hundredth of it no longer changes the solution."""
     rtol, allowed = problem.settings.rtol, min(_AGREEMENT * problem.settings.rtol, 0.01)
     values = problem.solve(theta, query, False).values[0]
-    floors = cache(partial(_floors, problem, theta, query))
+    extent = cache(partial(_extent, problem, theta, query))
     while rtol > FINEST_RTOL:
         rtol = max(rtol / 100, FINEST_RTOL)
         finer = problem.solve_at(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
@@ -55,11 +57,12 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
             doubt = f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
             break
         gaps, sizes = np.abs(values - finer.values[0]), np.abs(finer.values[0])
-        if (gaps > allowed * sizes).any():
-            sizes = np.maximum(sizes, floors())
-        errors = gaps / (sizes + 1e-300)
-        if not (wrong := errors > (0.01 if rtol == FINEST_RTOL else allowed)).any():
-            return finer.values[0] if (errors > allowed).any() else values
+        share, depth = _AT_THE_FINEST if rtol == FINEST_RTOL else (allowed, _DEEPEST)
+        if (wrong := gaps > share * sizes).any():
+            peaks, changes_sign = extent()
+            wrong &= gaps > share * peaks * np.where(changes_sign, 1, depth)
+        if not wrong.any():
+            return finer.values[0] if rtol == FINEST_RTOL else values
         values = finer.values[0]
         doubt = f"from time {query.points[wrong].min():g} on it still changes at rtol={rtol:g}"
     else:
@@ -74,27 +77,22 @@ def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
     return values
 
 
-def _floors(problem: ODEProblem, theta: Array, query: Query) -> Array:
-    """The sizes below which values need not be accurate in themselves.
+def _extent(problem: ODEProblem, theta: Array, query: Query) -> tuple[Array, Array]:
+    """For each wanted value, its output's peak, and whether that output changes sign.
 
-    That is an output's peak if it changes sign, and otherwise a tiny share of that peak. The
-    times asked for may show neither, so the whole run is looked at, and the wake of each signal.
+    The times asked for may show neither, so the whole run is looked at, and each signal's wake.
     """
     start, end = problem.starts[0], query.points.max()
     changes = (problem.planned or problem.signals).times
     origins = np.append(changes[:: len(changes) // 50 + 1], start)
     later = np.add.outer(origins, (end - start) * np.geomspace(1e-9, 1, 30)).ravel()
     times = np.clip([*later, *np.linspace(start, end, 200), *query.points[:, 0]], start, end)
-    outputs, floors = np.unique(query.outputs), np.empty(len(query))
+    outputs, places = np.unique(query.outputs, return_inverse=True)
     everywhere = Query(np.repeat(times, len(outputs))[:, None], np.tile(outputs, len(times)))
     curves = problem.solve_at(theta, everywhere, problem.settings.rtol, False).values[0]
-    for output, curve in zip(
-        outputs, np.nan_to_num(curves, posinf=0, neginf=0).reshape(len(times), -1).T, strict=True
-    ):
-        peak = np.abs(curve).max()
-        changes_sign = min(-curve.min(), curve.max()) > problem.settings.rtol * peak
-        floors[query.outputs == output] = peak * (1 if changes_sign else _DEEPEST)
-    return floors
+    curves = np.nan_to_num(curves, posinf=0, neginf=0).reshape(len(times), -1)
+    peaks, lesser = np.abs(curves).max(axis=0), np.minimum(curves.max(axis=0), -curves.min(axis=0))
+    return peaks[places], (lesser > problem.settings.rtol * peaks)[places]
 
 
 def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:

@@ -1,9 +1,22 @@
+import warnings
+
 import autograd.numpy as anp
 import numpy as np
 import pytest
 from autograd import elementwise_grad, grad
+from autograd.core import primitive_vjps
 
-from sklearn_pigp._autodiff import Level, Program, derivative, evaluate, record, symbol, unexpanded
+from sklearn_pigp._autodiff import (
+    Level,
+    Program,
+    constant,
+    derivative,
+    evaluate,
+    record,
+    symbol,
+    unexpanded,
+)
+from sklearn_pigp._autodiff.verification import verify
 
 X, A, B = symbol("x", Level.DATA), symbol("a", Level.PARAMETER), symbol("b", Level.PARAMETER)
 POINTS = np.linspace(0.1, 1.7, 9)
@@ -59,3 +72,40 @@ def test_unexpanded_sum_keeps_its_digits():
 def test_code_that_is_not_elementwise_is_refused(formula):
     with pytest.raises(ValueError):
         record(formula, X)
+
+
+def test_numbers_beside_a_symbol_survive_the_summing_of_gradients():
+    found = derivative(record(lambda x, a: x + a * anp.log(x) - 0.1 * x + x / 100, X, A), "x")
+    np.testing.assert_allclose(evaluate(found, {"x": POINTS, "a": 0.8}), 0.91 + 0.8 / POINTS)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("factor", [2.0, 1.001, 0.0])
+def test_a_wrong_derivative_fails_its_check(formula, factor):
+    expression = record(formula, X, A, B)
+    with pytest.raises(RuntimeError, match="failed its numerical check"):
+        verify(expression, "x", derivative(expression, "x") * constant(factor))
+
+
+def test_a_fault_in_autograd_is_caught_as_the_derivative_is_recorded(monkeypatch):
+    monkeypatch.setitem(primitive_vjps, anp.arcsinh, lambda *_: lambda g: (g,))
+    with pytest.raises(RuntimeError, match="failed its numerical check"):
+        derivative(record(lambda x, a: a * anp.arcsinh(x), X, A), "x")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: anp.log(1 + 1e-13 * x),
+        lambda x: x + 1e-12 * anp.sin(1e12 * x),
+        lambda x: anp.floor(1e9 * x),
+        lambda x: anp.exp(-1e5 / x),
+        lambda x: anp.sqrt(unexpanded(x - 273.15)),
+        lambda x: anp.cos(anp.exp(anp.exp(x))),
+        lambda x: anp.tanh(1e8 * unexpanded(x - 1.7e9)),
+    ],
+)
+def test_awkward_numbers_do_not_fail_a_right_derivative(formula):
+    found = evaluate(derivative(record(formula, X), "x"), {"x": np.float64(300.0)})
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        np.testing.assert_allclose(found, grad(formula)(300.0), rtol=1e-2, atol=1e-300)

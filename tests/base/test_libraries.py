@@ -80,3 +80,24 @@ def test_variables_set_for_an_import_are_put_back(monkeypatch):
     with quiet_import(XDG_CACHE_HOME="theirs"):
         assert os.environ["XDG_CACHE_HOME"] == "theirs"
     assert os.environ["XDG_CACHE_HOME"] == "mine"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
+def test_a_forked_worker_samples_a_large_model_as_its_parent_does():
+    script = """
+import multiprocessing
+import numpy as np
+from sklearn_pigp._inference.tfp_nuts import Sampler, State
+
+def step(_=None):
+    zeros, rng = np.zeros((12, 2000)), np.random.default_rng(0)
+    with Sampler() as sampler:
+        target = lambda u: (-(u**2).sum(axis=1) / 2, -u)
+        state, _ = sampler.step(target, State(zeros, zeros[:, 0], zeros), np.full(12, 0.2), rng)
+    return state.position.sum()
+
+parent = step()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(parent != 0 and parent == pool.apply_async(step).get(120))
+"""
+    assert run_python("-c", script).split() == ["True"]

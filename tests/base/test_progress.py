@@ -41,3 +41,29 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     with progress.progress_bar("Sampling", "draw", shown=True, total=1) as tick:
         tick()
     assert "100%" in capsys.readouterr().err
+
+
+def test_the_time_left_follows_the_pace_of_the_present_stage(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    counter = progress._Counter(None)
+    counter()
+    now[0] = 100.0
+    counter.stage("the climb", 10)
+    for _ in range(4):
+        counter()
+    now[0] += 8
+    assert counter.outlook() == "about 12 s left in the climb"
+    for _ in range(7):
+        counter()
+    assert counter.outlook() == "the climb takes longer than usual"
+
+
+def test_a_slow_fit_of_any_size_shows_progress_in_a_terminal_unasked(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(progress, "_SLOW_SECONDS", 1e6)
+    sine_model().fit(*sine_data())
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
+    sine_model().fit(*sine_data())
+    assert "Optimising" in capsys.readouterr().err

@@ -16,6 +16,8 @@ from sklearn_pigp import (
     SparsePIGPRegressor,
     plotting,
 )
+from sklearn_pigp._inference.optimize import climb
+from sklearn_pigp._problems import grouped
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Normal, Pooled
 from tests.support import (
@@ -341,3 +343,56 @@ def test_the_pendulums_four_pieces(reference_ode):
     expected = reference_ode["pendulum"]["least_squares_on_all_four_pieces"]
     assert found["w2"] == pytest.approx(expected["w2"], rel=0.005)
     assert found["c"] == pytest.approx(expected["c"], rel=0.1)
+
+
+def test_more_groups_than_the_search_compares_on_still_give_the_mixed_models_maximum():
+    model, X, y = ramps([4] * 130)
+    found = model.set_params(inference="mle").fit(X, y).params_
+    best = optimize.minimize(lambda p: -mixed_log_likelihood(X, y, *p), [2, 0.7]).x
+    assert (found["slope"], found["slope.spread"]) == pytest.approx(best, rel=5e-3)
+
+
+def test_a_grouped_search_that_is_cut_off_says_so(monkeypatch):
+    def one_step(density, start, **settings):
+        return climb(
+            density, start, **settings | {"max_steps": 1, "root": 0.01 * np.eye(len(start))}
+        )
+
+    monkeypatch.setattr(grouped, "climb", one_step)
+    monkeypatch.setattr(grouped, "_MAX_CLIMBS", 0)
+    model, X, y = ramps([4] * 130)
+    assert any("stopped before it reached" in each for each in warnings_of(model.fit, X, y))
+
+
+def test_a_grouped_fit_says_if_plausible_values_blow_up():
+    operator = DifferentialOperator(
+        ["diff(y, t) = -k * y", "diff(z, t) = r * z^2"],
+        ["t"],
+        {"k": Pooled(LogNormal(0.3, 1)), "r": LogNormal(0.1, 0.5)},
+        conditions=["y = 60 at t = 0", "z = 1 at t = 0"],
+    )
+    X, _ = three_runs()
+    found = warnings_of(
+        ODERegressor(operator, group_column="run").fit,
+        X,
+        noisy(60 * np.exp(-0.4 * X.t), 0.3).rename("y"),
+    )
+    assert any("cuts off part of the posterior" in each for each in found)
+
+
+@pytest.mark.parametrize("varying", [Pooled, ByGroup])
+@pytest.mark.parametrize(
+    ("rate", "named"), [("a + b", "only a + b,"), ("a * b", "only a * b,"), ("a + b * t", None)]
+)
+def test_values_that_differ_by_group_are_still_seen_to_be_confounded(varying, rate, named):
+    X = pd.DataFrame({"t": np.tile(np.linspace(0, 4, 10), 6), "g": np.repeat(range(6), 10)})
+    speed = noisy(np.full(6, 0.5), 0.05)[X.g] + (0 if named else 0.1 * X.t)
+    priors = dict.fromkeys("ab", varying(LogNormal(0.4, 1)))
+    law = DifferentialOperator(
+        f"diff(y, t) = -({rate}) * y", ["t"], priors, conditions="y = 1 at t = 0"
+    )
+    model = ODERegressor(law, group_column="g").fit(
+        X, noisy(np.exp(-speed * X.t).to_numpy(), 0.005)
+    )
+    found = [each.message for each in model.diagnose().findings if each.kind == "unidentified"]
+    assert len(found) == bool(named) and all(named in each for each in found)

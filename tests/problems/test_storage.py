@@ -1,4 +1,5 @@
 import io
+import json
 import pickle
 from pathlib import Path
 
@@ -6,10 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks import cases
+from sklearn_pigp import ODERegressor
 from sklearn_pigp._gp.scales import Scales
 from sklearn_pigp.kernels import RBF, Matern
 from sklearn_pigp.priors import LogNormal, Normal
-from tests.support import GRID, Dense, run_python, sine_data, sine_model
+from tests.support import GRID, Dense, bolus, dosed, run_python, sine_data, sine_model, warnings_of
 
 PUBLIC = {"sklearn_pigp", "sklearn_pigp.kernels", "sklearn_pigp.priors"}
 
@@ -56,11 +58,30 @@ def test_format_1_still_opens_whole():
         stored = PublicOnly(file).load()
     for model, X, expected in stored.values():
         np.testing.assert_allclose(model.predict(X, True, output=0), expected, rtol=1e-5, atol=1e-7)
-        assert isinstance(model.diagnose().findings, list)
     X, y = sine_data(n=6)
     mean, _ = Dense(X, y).predict(X)
     np.testing.assert_allclose(stored["fixed"][0].predict(X), mean, atol=1e-7)
     assert stored["posterior"][0].summary().shape == (7, 8)
+
+
+@pytest.mark.parametrize("name", ["format_1", "samples_1", "samples_2"])
+def test_a_stored_model_is_diagnosed_as_its_own_release_diagnosed_it(name):
+    """findings.json holds each finding's kind and parameters, as the storing release gave them."""
+    expected = json.loads((Path(__file__).parent / "findings.json").read_text())[name]
+    with (Path(__file__).parent / f"{name}.pkl").open("rb") as file:
+        stored = PublicOnly(file).load()
+    assert stored.keys() == expected.keys()
+    for key, (model, *_) in stored.items():
+        found = [[each.kind, list(each.parameters)] for each in model.diagnose().findings]
+        assert found == expected[key], key
+
+
+def test_what_fit_found_is_stored_with_the_model():
+    table = dosed([0.0, 8.0], np.arange(1, 16.0)).assign(ADDL=2)
+    model = ODERegressor(bolus())
+    (message,) = warnings_of(model.fit, table, table.c)
+    loaded = PublicOnly(io.BytesIO(pickle.dumps(model))).load()
+    assert [each.message for each in loaded.diagnose().findings] == [message]
 
 
 @pytest.mark.parametrize("part", [lambda model: model, lambda model: model.posterior_])

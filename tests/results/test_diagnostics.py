@@ -1,12 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases
-from sklearn_pigp import DifferentialOperator, datasets
+from sklearn_pigp import DifferentialOperator, ODERegressor, datasets
+from sklearn_pigp._results.findings import sampler_findings
 from sklearn_pigp.kernels import RBF
-from sklearn_pigp.priors import LogUniform, Normal, Uniform
-from tests.support import sine_data, sine_model, sine_operator
+from sklearn_pigp.priors import LogNormal, LogUniform, Normal, Uniform
+from tests.support import noisy, sine_data, sine_model, sine_operator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -93,3 +95,31 @@ def test_well_specified_data_pass_in_silence(problem):
         )
 
     assert sum(str(report(seed)) == "No problems found." for seed in range(20)) >= 17
+
+
+@pytest.mark.parametrize(
+    ("rate", "named"),
+    [
+        ("a * b^2", "a * b^2"),
+        ("a / sqrt(b)", "a / b^0.5"),
+        ("a + 3 * b", "a + 3 * b"),
+        ("a * b / (a + b)", "a combination"),
+        ("a * exp(-b)", "a combination"),
+        ("a + b^2", "a combination"),
+    ],
+)
+def test_a_combination_is_named_only_if_it_holds_far_from_the_estimates(rate, named):
+    law = DifferentialOperator(
+        f"diff(y, t) = -({rate}) * y", ["t"], dict.fromkeys("ab", LogNormal(0.4, 1))
+    )
+    t = np.linspace(0, 3, 30)
+    (finding,) = ODERegressor(law).fit(t, noisy(np.exp(-0.6 * t), 0.005)).diagnose().findings
+    assert finding.message.startswith(f"The data determine only {named}, not 'a', 'b' separately")
+
+
+def test_a_message_names_only_the_first_few_of_many_parameters():
+    names = [f"k[{index}]" for index in range(100)]
+    summary = pd.DataFrame({"r_hat": 1.2, "ess_bulk": 1000, "ess_tail": 1000}, index=names)
+    statistics = dict.fromkeys(("diverging", "reached_max_treedepth"), np.zeros((2, 5)))
+    (finding,) = sampler_findings(summary, statistics)
+    assert "'k[9]' and 90 more" in finding.message and finding.parameters == tuple(names)

@@ -36,6 +36,7 @@ from .steppers import (
     ALL_NEW,
     NO_NEW,
     STILL_NEW,
+    coast,
     fastest_rate,
     interpolate,
     longest_step,
@@ -225,8 +226,13 @@ def _integrate(
             if step(tape, method, work, start + now, taken, rtol):
                 damped = is_stiff and not count_results(tape, GUARDS)
                 error = step_error(method, work, taken, rtol, spared, damped)
-            if error <= 1 and count_results(tape, GUARDS):
+            # The rates may be undefined just past a switch, which no stage can then straddle.
+            is_coasting = error == math.inf and taken <= 10 * instant
+            if count_results(tape, GUARDS) and (
+                coast(method, work, taken, rtol) if is_coasting else error <= 1
+            ):
                 switch, share = first_crossing(tape, method, work, start + now, taken, is_tiny)
+                error = 1.0 if is_coasting and switch >= 0 else error
             if error <= 1 and switch != UNRESOLVED:
                 break
             h = taken * min(

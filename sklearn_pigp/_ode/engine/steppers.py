@@ -35,6 +35,18 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
     return True
 
 
+@compiled
+def coast(method: Method, work: Work, h: float, rtol: float) -> bool:
+    """Fill the stages with the first, as Euler's method would, if that moves no state by much."""
+    for stage in range(1, len(method.c)):
+        copy(work.stages[0], work.stages[stage])
+    _combine(method.a[-1], len(method.c), h, work.stages, work.state, work.trial)
+    for row in range(len(work.state)):
+        if not abs(h * work.stages[0, row, 0]) <= max(rtol, 1e-7) * work.vectors[PEAKS, row]:
+            return False
+    return True
+
+
 @in_order
 def _combine(
     weights: Array, count: int, h: float, stages: Array, start: Array, into: Array

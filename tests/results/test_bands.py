@@ -1,0 +1,110 @@
+"""The bands of point estimates, against regression's closed forms."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from sklearn_pigp import (
+    DifferentialOperator,
+    KennedyOHaganRegressor,
+    ODERegressor,
+    PhysicsInformedGPRegressor,
+    SparsePIGPRegressor,
+)
+from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Normal, Uniform
+from tests.support import no_warnings, noisy
+
+AT, FLAT = np.array([0.5, 2.0, 3.5]), LogUniform(1e-4, 1e3)
+PARABOLA = DifferentialOperator(
+    "diff(y, t) = a + 2 * b * t",
+    ["t"],
+    dict.fromkeys("ab", Normal(0, 300)),
+    conditions="y = 0 at t = 0",
+)
+
+
+def regression(design, y, new, level, with_noise=False):
+    """Student's band, which is also the posterior's under flat priors."""
+    weights, (squares,), *_ = np.linalg.lstsq(design, y)
+    freedom, leverage = len(y) - design.shape[1], new @ np.linalg.inv(design.T @ design) @ new.T
+    scale = np.sqrt(squares / freedom * (leverage.diagonal() + with_noise))
+    return np.array(stats.t.interval(level, freedom, new @ weights, scale))
+
+
+def powers(t):
+    return np.column_stack([t, t**2])
+
+
+@pytest.mark.parametrize("count", [5, 12, 50])
+@pytest.mark.parametrize(
+    "estimator", [ODERegressor, PhysicsInformedGPRegressor, SparsePIGPRegressor]
+)
+def test_bands_are_students_at_every_level(estimator, count):
+    t = np.linspace(0.3, 4, count)
+    y = noisy(2 * t - 0.4 * t**2, 0.2)
+    model = estimator(PARABOLA, noise=FLAT).fit(t, y)
+    for level, with_noise in ((0.5, False), (0.95, False), (0.95, True), (0.99, False)):
+        found = np.array(model.predict_interval(AT, level, include_noise=with_noise))
+        expected = regression(powers(t), y, powers(AT), level, with_noise)
+        assert (np.abs(found - expected) < 0.03 * np.ptp(expected, axis=0)).all()
+    mean, std = pickle.loads(pickle.dumps(model)).predict(AT, return_std=True)
+    np.testing.assert_allclose(
+        stats.norm.interval(0.95, mean, std), model.predict_interval(AT, 0.95), 1e-4
+    )
+    assert list(mean) == list(model.predict(AT))
+
+
+@pytest.mark.parametrize("estimator", [ODERegressor, PhysicsInformedGPRegressor])
+def test_each_groups_own_value_costs_the_noise_a_degree_of_freedom(estimator):
+    X = pd.DataFrame({"t": np.tile([1.0, 2.5, 4.0], 6), "g": np.repeat(range(6), 3)})
+    design = X.t.to_numpy()[:, None] * np.eye(6)[X.g]
+    y = noisy(design @ np.arange(1, 7), 0.3)
+    ramp = DifferentialOperator(
+        "diff(y, t) = a", ["t"], {"a": ByGroup(Normal(0, 100))}, conditions="y = 0 at t = 0"
+    )
+    found = estimator(ramp, noise=FLAT, group_column="g").fit(X, y).predict_interval(X, 0.95)
+    expected = regression(design, y, design, 0.95)
+    assert (np.abs(found - expected) < 0.03 * np.ptp(expected, axis=0)).all()
+
+
+def test_a_simulators_band_carries_its_parameter():
+    t = np.linspace(0.5, 4, 8)
+    y = noisy(1.5 * t, 0.3)
+    model = KennedyOHaganRegressor(
+        lambda X, a: a * X[:, 0], {"a": Uniform(0, 3)}, discrepancy=None, noise=FLAT
+    ).fit(t[:, None], y)
+    expected = regression(t[:, None], y, AT[:, None], 0.95)
+    np.testing.assert_allclose(
+        np.ptp(model.predict_interval(AT[:, None], 0.95), axis=0), np.ptp(expected, axis=0), 0.1
+    )
+
+
+def test_a_gps_mle_stays_the_plug_in():
+    t = np.linspace(0.3, 4, 12)
+    model = PhysicsInformedGPRegressor(PARABOLA, inference="mle").fit(t, noisy(2 * t, 0.2))
+    assert model.predict(AT, return_std=True)[1].max() < 1e-3
+
+
+def test_a_band_stops_at_zero_only_if_the_equations_forbid_less():
+    def lowest(loss):
+        laws = [
+            "diff(gut, t) = delay(dose, lag) - 2 * gut",
+            f"diff(c, t) = 2 * gut - 0.2 * c{loss}",
+        ]
+        start = ["gut = 0 at t = 0", "c = 0 at t = 0"]
+        operator = DifferentialOperator(
+            laws, ["t"], {"lag": LogNormal(0.8, 0.3)}, conditions=start, signals={"dose": "impulse"}
+        )
+        X = pd.DataFrame({"t": [0, 4, 6, 9], "dose": [10, None, None, None]})
+        with no_warnings():
+            model = ODERegressor(operator, noise=1).fit(
+                X, pd.Series([None, 5.8, 3.9, 2.2], name="c")
+            )
+        after = np.linspace(0, 2, 200)
+        return model.predict_interval(after)[0].min(), model.sample_y(after, 50).min()
+
+    assert lowest("") == (0, 0)
+    assert max(lowest(" - 1e-9")) < -1
