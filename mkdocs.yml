@@ -43,6 +43,7 @@ nav:
       - Fit an ODE: how-to/odes.md
       - Use signals and doses: how-to/signals.md
       - Choose a likelihood: how-to/likelihoods.md
+      - Predict, and ask what if: how-to/predictions.md
       - Fit many runs or subjects: how-to/groups.md
       - Use laws and conditions: how-to/laws.md
       - Fit a nonlinear equation: how-to/nonlinear.md
