@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._base.finding import Finding
 from .._base.instants import rounding_of
-from .._base.messages import listed
+from .._base.messages import listed, warn
 from .._base.types import Array
 from .columns import as_frame, has_names
 from .layout import Layout
@@ -19,9 +19,10 @@ from .readings import Readings
 
 # NONMEM's and Monolix's columns that change what a dose is, with the values that change nothing.
 _DOSING_COLUMNS = {
-    **dict.fromkeys(("addl", "ss", "rate", "dur", "tinf", "cens"), (0,)),
+    **dict.fromkeys(("addl", "ss", "rate", "dur", "tinf", "cens", "blq"), (0,)),
     "evid": (0, 1, 2),
 }
+_SUBJECT_COLUMNS = ("id", "subject", "patient")
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,11 @@ def unread_dosing_columns(
         if name in used or header in used:
             continue
         if name.casefold() in _DOSING_COLUMNS:
-            matters = not np.isin(_numbers(column), _DOSING_COLUMNS[name.casefold()]).all()
+            numbers = _numbers(column)
+            matters = not np.isin(numbers, _DOSING_COLUMNS[name.casefold()]).all()
+            if name.casefold() == "rate":
+                # One with values of its own between the doses is something else, such as a pulse.
+                matters &= bool(np.isin(numbers, np.append(numbers[is_dose], 0)).all())
         elif name.casefold() == "mdv":
             matters = readings is not None and bool(_numbers(column.iloc[readings.rows]).any())
         else:
@@ -82,6 +87,56 @@ def unread_dosing_columns(
         "reading. Then drop those columns."
     )
     return [Finding("misfit", (), message)] if unread else []
+
+
+def unread_subjects(layout: Layout, X: Any) -> list[Finding]:
+    """Several subjects' doses, fitted as one's. Sorted by time, they show no other sign."""
+    frame = as_frame(X, "X")
+    if layout.groups or "impulse" not in layout.signals.values():
+        return []
+    for header, column in frame.items():
+        if str(header).strip().casefold() in _SUBJECT_COLUMNS:
+            n_dosed = column[EventRows.of(layout, frame).is_dose].nunique()
+            # A column that merely numbers the rows has no repeats.
+            if n_dosed > 1 and column.nunique() < len(column):
+                message = (
+                    f"The column {header!r} gives impulses to {n_dosed} subjects, but the table "
+                    f"was fitted as one run that gets them all. Set group_column={header!r}."
+                )
+                return [Finding("misfit", (), message)]
+    return []
+
+
+def doses_given_twice(layout: Layout, X: Any) -> list[Finding]:
+    """Two plans, one below the other: an impulse has one time on rows that later times separate."""
+    if "impulse" not in layout.signals.values():
+        return []
+    cells, times, runs = layout.signal_cells(X)
+    for name in (name for name in cells if layout.signals[name] == "impulse"):
+        rows = np.flatnonzero(np.nan_to_num(cells[name]))
+        rows = rows[np.lexsort((rows, times[rows], runs[rows]))]
+        is_repeat = (np.diff(times[rows]) == 0) & (np.diff(runs[rows]) == 0)
+        for first, second in zip(rows[:-1][is_repeat], rows[1:][is_repeat], strict=True):
+            if (times[first:second][runs[first:second] == runs[first]] > times[first]).any():
+                message = (
+                    f"Rows {first} and {second} both give an impulse of {name!r} at time "
+                    f"{times[first]:g}, and they were added up. If the clock starts again there "
+                    "for another run, give each run a call or a group of its own."
+                )
+                return [Finding("misfit", (), message)]
+    return []
+
+
+def warn_of_zeros_on_doses(layout: Layout, X: Any, readings: Readings) -> None:
+    """For readings that no fit will judge. A true zero comes only before a run's first dose."""
+    if "impulse" not in layout.signals.values():
+        return
+    on_doses = readings[EventRows.of(layout, X).is_dose[readings.rows]]
+    if len(np.unique(on_doses.rows)) > len(np.unique(on_doses.runs)) and not on_doses.values.any():
+        warn(
+            "The readings to condition on are exactly 0 on every row that has an impulse. If those "
+            'zeros stand for "no reading", set them to NaN.'
+        )
 
 
 def _numbers(column: pd.Series) -> Array:

@@ -21,7 +21,7 @@ from .._base.progress import progress_for
 from .._base.randomness import generator
 from .._base.settings import nested_items
 from .._data.columns import as_frame
-from .._data.event_rows import EventRows, unread_dosing_columns
+from .._data.event_rows import EventRows, unread_dosing_columns, unread_subjects
 from .._data.layout import per_cell
 from .._data.lazy import in_memory
 from .._data.passes import stacked_runs
@@ -160,6 +160,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
             problem.space.refuse_grouped()
         rows = EventRows.of(layout, X) if layout.signals else None
         in_table = stacked_runs(problem.readings, layout, rows) if problem.has_equation else []
+        in_table = in_table or (unread_subjects(layout, X) if rows else [])
         in_table += unread_dosing_columns(layout, X, problem.readings) if rows else []
         with using_cores(self.n_jobs):
             with progress_for("Optimising", " evaluations", self.verbose) as tick:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._base.messages import warn
 from .._data.columns import as_frame
-from .._data.event_rows import unread_dosing_columns
+from .._data.event_rows import doses_given_twice, unread_dosing_columns
 from .._data.layout import Layout
 from .._data.names import output_index
 from .._data.readings import Readings, Summary
@@ -256,6 +256,10 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
                 problem.starts,
                 (runs, times),
             )
-            for finding in (*late_starts(*facts), *unread_dosing_columns(layout, X)):
+            for finding in (
+                *late_starts(*facts),
+                *unread_dosing_columns(layout, X),
+                *doses_given_twice(layout, X),
+            ):
                 warn(finding.message)
         return problem

@@ -18,9 +18,13 @@ from .._inference.laplace import Gaussian
 from .._inference.transport import Dense, Geometry
 from .._problems.interface import Parametric, Problem
 from .._results.approximation import approximate
+from .._results.noise_levels import widening_of
 from .._results.posterior import Posterior
 
 _AUTOMATIC_WARMUP, _DRAWS_AT_ONCE, _STEPS_PER_DRAW = 100, 400, 7
+# Readings to each physical parameter below which Laplace's intervals are checked, and the factor by
+# which they must be too narrow for a 95% interval to cover under 85%.
+_FEW_READINGS, _TOO_NARROW = 4, 1.4
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ def draw_posterior(
         if method == "laplace":
             count = 200 if problem.summary.n_rows < 2000 and not space.each else 30
             new += _check_gaussian(population, gaussian, u[:count, : len(gaussian.mean)])
+            new = new or _too_few_readings(problem, mode)
     theta = np.vstack([space.theta_at(u[part]) for part in pieces(len(u), _DRAWS_AT_ONCE)])
     new += problem.doubts_of_draws(theta)
     draws = {
@@ -138,3 +143,17 @@ def _check_gaussian(problem: Parametric, gaussian: Gaussian, some: Array) -> lis
         "approximation's intervals cannot be trusted. Use inference='nuts'."
     )
     return [Finding("convergence", space.learned, message)]
+
+
+def _too_few_readings(problem: Problem, mode: Array) -> list[Finding]:
+    """A Gaussian at the mode lacks the heavy tails that a poorly known noise level gives."""
+    n_physical, n_readings = len(problem.space.shared.physical), problem.summary.noisy_count.sum()
+    if not n_physical or n_readings > _FEW_READINGS * (1 + n_physical):
+        return []
+    factor = widening_of(problem, mode[None], with_noise=True).factors.max()
+    message = (
+        f"With only {n_readings:.0f} readings the noise level is poorly known, and the Laplace "
+        f"approximation's intervals may be {factor:.1f} times too narrow. Use inference='nuts', or "
+        "the bands of inference='map'."
+    )
+    return [Finding("convergence", (), message)] if factor > _TOO_NARROW else []

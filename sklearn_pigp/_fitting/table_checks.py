@@ -20,6 +20,7 @@ _CLEAR = 50.0
 _NEGLIGIBLE = 0.01
 # How unlikely independent scatter must be, and on how many steps that is judged.
 _CHANCE, _FEWEST_STEPS = 1e-3, 5
+_ODD = 0.2
 
 
 def misread_dose_rows(
@@ -105,8 +106,9 @@ def running_totals(problem: ODEProblem, theta: Array) -> list[Finding]:
         never_back = special.ndtr((np.sign(steps.sum()) * expected + 0.5) / spreads).prod()
         # Neighbouring steps share a reading, which leaves two thirds of the degrees of freedom.
         freedom, scatter = 2 * len(steps) / 3, 2 * np.sum(((steps - expected) / spreads) ** 2) / 3
-        is_smooth = likelihood.is_count and special.chdtr(freedom, scatter) < _CHANCE
-        if never_back < _CHANCE or is_smooth:
+        is_smooth = special.chdtr(freedom, scatter) < _CHANCE
+        # Where the noise is learned, any misfit is smooth too, so that alone is not enough.
+        if never_back < _CHANCE or (is_smooth and (likelihood.is_count or never_back < _ODD)):
             message = (
                 f"The readings of {output!r} look like a running total: they only ever move one "
                 "way, and more steadily than independent readings would. Each then repeats the "

@@ -142,6 +142,7 @@ class Integrator:
         return Work(
             registers=np.empty(len(tape.registers)),
             errors=np.zeros(len(tape.registers)),
+            extent=np.zeros(2),
             state=state,
             trial=trial,
             base=base,

@@ -15,7 +15,7 @@ from .._base.finding import Finding
 from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
-from .._data.event_rows import unread_dosing_columns
+from .._data.event_rows import doses_given_twice, unread_dosing_columns
 from .._data.layout import Layout
 from .._data.readings import Readings
 from .._data.signal_checks import (
@@ -43,7 +43,7 @@ from .._parameters.magnitudes import guess_magnitudes, vague_parameters
 from .._parameters.space import ParameterSpace
 from .._solvers.interface import threads_for
 from .interface import LeftOut, Problem, Uncertainty
-from .ode_conditional import ODEConditional
+from .ode_conditional import NEARBY, ODEConditional
 from .queries import Query
 from .runs import RunsProblem, of_runs
 from .updating import resampled
@@ -260,7 +260,11 @@ class ODEProblem(RunsProblem):
         fresh = given[~np.isin(given.runs, current.runs)]
         warn_of_early_impulses(fresh, kinds, self.starts)
         late = late_starts(fresh, kinds, self.equations.sources, self.starts, (runs, times))
-        for finding in (*late, *unread_dosing_columns(self.layout, X)):
+        for finding in (
+            *late,
+            *unread_dosing_columns(self.layout, X),
+            *doses_given_twice(self.layout, X),
+        ):
             warn(finding.message)
         ends = np.maximum(self.ends, last_by_run(given.times, given.runs, len(self.starts)))
         return self._alike(planned=current.replaced_by(given), ends=ends) if len(given) else self
@@ -294,6 +298,7 @@ class ODEProblem(RunsProblem):
     def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[ODEConditional]:
         root = np.zeros((theta.shape[1], 0)) if self.uncertainty is None else self.uncertainty
         never_negative = cache(partial(self._never_negative, theta, root))
+        solve_nearby = partial(self._solve_nearby, theta[:1], root)
         root = root[self.model.moving]
         for part in pieces(len(theta), min(_BATCH_ENTRIES // max(self.size, n_joint) ** 2, 400)):
             some, fitted = theta[part], {}
@@ -304,7 +309,13 @@ class ODEProblem(RunsProblem):
                         *moments, slopes = self.residuals.about_curves(each, some[:, None], curves)
                         fitted[each.output] = each.process(some[:, None], *moments), slopes
             yield ODEConditional(
-                self.model, some, partial(self.solve, some), fitted, root, never_negative
+                self.model,
+                some,
+                partial(self.solve, some),
+                fitted,
+                root,
+                never_negative,
+                solve_nearby,
             )
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
@@ -427,6 +438,15 @@ class ODEProblem(RunsProblem):
 
     def to_state(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_state().items() if key != "experiments"}
+
+    def _solve_nearby(self, theta: Array, root: Array, query: Query) -> Array:
+        """Positive parameters move by factors, as they do in Laplace's Gaussian."""
+        priors = (self.space.priors.get(self.space.source[name]) for name in self.space.names)
+        is_positive = [prior is not None and not prior._is_signed() for prior in priors]
+        steps = NEARBY * np.vstack([root.T, -root.T])
+        with np.errstate(all="ignore"):
+            moved = np.where(is_positive, theta * np.exp(steps / theta), theta + steps)
+        return self.solve_at(moved, query, self.settings.rtol, False).values
 
     def _never_negative(self, theta: Array, root: Array) -> list[bool]:
         flow, signals = self.model.flow, self.planned or self.signals

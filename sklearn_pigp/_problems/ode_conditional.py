@@ -21,13 +21,16 @@ from .queries import Query
 _CHUNK_ENTRIES = 2**21
 # No band reaches further than this many standard deviations.
 _REACH = 7.0
+# The standard deviations at which `solve_nearby` integrates.
+NEARBY = 2.0
 
 
 @dataclass(frozen=True)
 class _Belief:
     """One output's values: centre + root @ z, plus or times the deviations of an added process.
 
-    z is standard normal, and stands for the uncertainty of a point estimate.
+    z is standard normal, and stands for the uncertainty of a point estimate. Where it `multiplies`,
+    the value is centre × exp(root @ z / centre) instead.
     """
 
     output: str
@@ -37,6 +40,7 @@ class _Belief:
     process: Process | None
     rows: Rows
     is_factor: bool
+    multiplies: Array
 
     def added_variance(self) -> Array:
         return 0 * self.centre if self.process is None else self.process.marginals(self.rows)[1]
@@ -52,7 +56,7 @@ class ODEConditional:
     """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance.
 
     A linearised band knows nothing of zero, so it is cut there for outputs that are
-    `never_negative`.
+    `never_negative`. `solve_nearby` integrates a way up each column of `root`, and then down each.
     """
 
     model: ODEModel
@@ -61,6 +65,7 @@ class ODEConditional:
     fitted: dict[str, tuple[Process, Array]]
     root: Array
     never_negative: Callable[[], list[bool]]
+    solve_nearby: Callable[[Query], Array]
 
     @property
     def chunk_length(self) -> int:
@@ -102,7 +107,11 @@ class ODEConditional:
             rng.standard_normal((self.root.shape[1], count)),
         )
         for belief in self._beliefs(query):
-            values = belief.centre.T + belief.root[0] @ shared
+            centre, moves = belief.centre.T, belief.root[0] @ shared
+            with np.errstate(all="ignore"):
+                values = np.where(
+                    belief.multiplies[:, None], centre * np.exp(moves / centre), centre + moves
+                )
             values = np.maximum(values, self._lowest(belief).T)
             if belief.process is not None:
                 added = belief.process.deviations([belief.rows], count, rng).T
@@ -131,6 +140,9 @@ class ODEConditional:
                 output, self.model.added_form(output, query.component), query.points[where]
             )
             process, is_factor = None, has_physics and self.model.is_logged(output)
+            multiplies = np.zeros(len(where), dtype=bool)
+            if is_factor and root.size and len(self.theta) == 1:
+                multiplies = _is_exponential(centre[0], moves[0], self.solve_nearby(query[where]))
             if rows.form.terms:
                 process, shift, by_parameters = self._added(rows, root)
                 if is_factor:
@@ -139,7 +151,7 @@ class ODEConditional:
                     centre = centre * factor
                 else:
                     centre, moves = centre + shift, moves + by_parameters
-            yield _Belief(output, where, centre, moves, process, rows, is_factor)
+            yield _Belief(output, where, centre, moves, process, rows, is_factor, multiplies)
 
     def _added(self, rows: Rows, root: Array) -> tuple[Process, Array, Array]:
         """The process, its mean, and how that mean makes up for a move of the parameters."""
@@ -177,8 +189,12 @@ class ODEConditional:
         variance = squares * growth + scatter
         is_unbounded = query.include_noise and not LIKELIHOODS[family].demand
         lowest = -np.inf if is_unbounded else self._lowest(belief)
-        kind = FAMILIES.index(family)
-        return mean, variance, centre, np.sqrt(squares), kind, noise, relative, lowest
+        kind, spread = np.full(centre.shape, FAMILIES.index(family)), np.sqrt(squares)
+        if (where := belief.multiplies).any():
+            noise = noise * np.ones(centre.shape)
+            noise[:, where] = np.hypot(noise[:, where], spread[:, where] / centre[:, where])
+            kind[:, where], spread[:, where] = FAMILIES.index("lognormal"), 0.0
+        return mean, variance, centre, spread, kind, noise, relative, lowest
 
     def _lowest(self, belief: _Belief) -> Array:
         """The least that the curve could be."""
@@ -190,3 +206,15 @@ class ODEConditional:
             if seems_so and self.never_negative()[self.model.outputs.index(belief.output)]:
                 return np.minimum(belief.centre, 0)
         return np.full(belief.centre.shape, -np.inf)
+
+
+def _is_exponential(centre: Array, moves: Array, nearby: Array) -> Array:
+    """Marks values whose logarithm is nearer to linear in the parameters than they themselves are.
+
+    That holds along a decay, however deep, but not where a curve is only just leaving zero.
+    """
+    steps = NEARBY * np.vstack([moves.T, -moves.T])
+    with np.errstate(all="ignore"):
+        guesses = centre + steps, centre * np.exp(steps / centre)
+        linear, exponential = (np.nansum(np.abs(guess - nearby), axis=0) for guess in guesses)
+    return (centre > 0) & moves.any(axis=1) & (exponential <= linear)

@@ -34,11 +34,15 @@ class ReadingMarginals(Marginals):
         for family in np.unique(self.family[0]):
             where = self.family[0] == family
             own = ReadingMarginals(*(array[:, where] for array in vars(self).values()))
-            quantiles[where] = (
-                Marginals.mixture_quantile(own, probability[where])
-                if FAMILIES[family] == "normal"
-                else own._bisect(LIKELIHOODS[FAMILIES[family]], probability[where])
-            )
+            if FAMILIES[family] == "normal":
+                quantiles[where] = Marginals.mixture_quantile(own, probability[where])
+            elif (
+                FAMILIES[family] == "lognormal" and not own.spread.any() and (own.centre > 0).all()
+            ):
+                logs = Marginals(np.log(own.centre), own.noise**2)
+                quantiles[where] = np.exp(logs.mixture_quantile(probability[where]))
+            else:
+                quantiles[where] = own._bisect(LIKELIHOODS[FAMILIES[family]], probability[where])
         return np.maximum(quantiles, self.lowest.min(axis=0))
 
     def _bisect(self, likelihood: Likelihood, probability: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.messages import check_choice, check_count, warn
 from .._base.randomness import generator
 from .._base.types import Array
+from .._data.event_rows import warn_of_zeros_on_doses
 from .._data.readings import Readings
 from .._problems.queries import Query
 from .mixture import Mixture
@@ -151,6 +152,7 @@ class PredictionMethods(ABC):
             for table in (X, condition_on[0]) if new_run else condition_on[:1]:
                 mixture = mixture.for_inputs(table, wary=wary)
             if len(readings := mixture.problem.layout.read(*condition_on)):
+                warn_of_zeros_on_doses(mixture.problem.layout, condition_on[0], readings)
                 mixture = conditioned(mixture, readings)
         mixture = mixture.for_inputs(X, wary=wary)
         (points, outputs), runs = (

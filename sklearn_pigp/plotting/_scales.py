@@ -8,9 +8,9 @@ import numpy as np
 from .._base.messages import check_choice
 from .._base.types import Array
 
-# Values need a log axis if they span this ratio, and a linear one would crowd a third of them
+# Values need a log axis if they span this ratio, and a linear one would crowd a sixth of them
 # into this share of its length.
-_RATIO, _CROWDED = 100.0, 0.02
+_RATIO, _CROWDED = 100.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Scale:
         positive = np.unique(values[values > 0])
         if setting == "auto":
             is_wide = len(positive) > 2 and positive[-1] > _RATIO * positive[0]
-            is_crowded = is_wide and np.quantile(positive, 1 / 3) < _CROWDED * positive[-1]
+            is_crowded = is_wide and np.quantile(positive, 1 / 6) < _CROWDED * positive[-1]
             setting = "log" if is_crowded and values.min() >= 0 else "linear"
         if setting == "log" and not len(positive):
             raise ValueError(f'{name}="log" needs positive values. Use "linear".')

@@ -120,6 +120,30 @@ def test_a_clock_that_starts_again_within_a_group_is_reported():
         assert expected in found if expected else found == ""
 
 
+def test_subjects_that_are_sorted_together_by_time_are_reported():
+    parts = (dosed([float(n)], np.arange(2, 12, 2.0), seed=n).assign(ID=n) for n in range(2))
+    table = pd.concat(parts).sort_values("t", kind="stable")
+    assert "Set group_column='ID'" in messages(table)
+    assert messages(table, group_column="ID") == ""
+
+
+def test_a_pulse_rate_is_no_dosing_column():
+    table = dosed(DOSES, np.arange(1, 30, 2.0))
+    assert messages(table.assign(rate=noisy(np.full(len(table), 70.0), 5).round())) == ""
+
+
+def test_tables_are_also_checked_when_they_come_to_predict():
+    table = dosed(DOSES, np.arange(1, 30, 2.0))
+    model, ask = ODERegressor(bolus()).fit(table, table.c), {"new_run": True}
+    plans = pd.DataFrame({"t": [0, 6, 0, 6], "dose": [100, None, 200, None]})
+    with pytest.warns(UserWarning, match="Rows 0 and 2 both give an impulse"):
+        model.predict(plans, **ask)
+    with no_warnings():
+        model.predict(plans.sort_values("t"), **ask)
+    with pytest.warns(UserWarning, match="exactly 0 on every row"):
+        model.predict(table, condition_on=(table, table.c.fillna(0)), **ask)
+
+
 def test_numbered_outputs_that_leave_out_zero_are_spelt_out():
     laws = ["diff(a, t) = -k * a", "diff(b, t) = k * a", "total = a + b"]
     model = ODERegressor(DifferentialOperator(laws, ["t"], {"k": 0.3}), output_column="n")

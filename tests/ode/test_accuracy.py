@@ -48,6 +48,11 @@ def test_an_implicit_form_with_a_number_beside_a_parameter_gives_the_right_value
         ("step(t - 2) * 1000 * exp(-1000 * (t - 2))", 1),
         ("(step(t - 1) - step(t - 2)) * asin(2 * t - 3)^2", np.pi**2 / 4 - 2),
         ("step(t - 1) / t", np.log(3)),
+        ("step(t - 2) * (t - 2) * log(t - 2)", -0.25),
+        ("step(t - 2) * exp(-1 / (t - 2)) / (t - 2)^2", np.exp(-1)),
+        ("step(t - 2) * 0.7 * (t - 2)^-0.3 * exp(-(t - 2)^0.7)", 1 - np.exp(-1)),
+        ("exp(-log(t)^2 / 2) / t", np.sqrt(2 * np.pi) * special.ndtr(np.log(3))),
+        ("0.5 / sqrt(t)", np.sqrt(3)),
         ("floor(t)", 3),
         ("ceil(-t) + mod(t, 2)", -0.5),
         ("floor(2 * mod(t, 1))", 1.5),
@@ -62,6 +67,17 @@ def test_switched_terms_and_further_functions_integrate_exactly(rate, integral):
     model = from_rest(f"diff(x, t) = {rate} + 0 * a", {"a": 1.5}, x=0)
     with no_warnings():
         assert model.simulate([3.0], output="x") == pytest.approx(integral, rel=2e-5)
+
+
+@pytest.mark.parametrize("onset", [0, 0.7, 2])
+def test_a_pole_at_a_switch_is_passed_only_if_it_has_an_integral(onset):
+    def total(power):
+        law = f"diff(x, t) = step(t - {onset}) * (t - {onset})^{power}"
+        return from_rest(law, x=0).simulate([onset + 4.0], output="x")
+
+    assert total(-0.5) == pytest.approx(4, rel=1e-4)
+    with pytest.raises(ValueError, match="blows up"):
+        total(-1)
 
 
 def test_a_gaussian_process_also_ignores_what_a_zero_step_multiplies():

@@ -15,7 +15,7 @@ from sklearn_pigp import (
     SparsePIGPRegressor,
 )
 from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Normal, Uniform
-from tests.support import no_warnings, noisy
+from tests.support import no_warnings, noisy, warnings_of
 
 AT, FLAT = np.array([0.5, 2.0, 3.5]), LogUniform(1e-4, 1e3)
 PARABOLA = DifferentialOperator(
@@ -70,6 +70,35 @@ def test_each_groups_own_value_costs_the_noise_a_degree_of_freedom(estimator):
     assert (np.abs(found - expected) < 0.03 * np.ptp(expected, axis=0)).all()
 
 
+def test_lognormal_bands_are_those_of_a_regression_on_the_logarithm():
+    t, later = np.arange(10.0), np.array([0.0, 5, 20, 40])
+    logs = noisy(16 - 1.2 * t, 0.5)
+    decay = DifferentialOperator("diff(N, t) = -k * N", ["t"], {"k": LogUniform(0.01, 100)})
+    model = ODERegressor(
+        decay, likelihood="lognormal", noise=FLAT, initial={"N": LogUniform(1, 1e14)}
+    )
+    model.fit(t, np.exp(logs))
+    for with_noise in (False, True):
+        expected = regression(np.vander(t, 2), logs, np.vander(later, 2), 0.95, with_noise)
+        found = np.log(model.predict_interval(later, 0.95, include_noise=with_noise))
+        drawn = np.quantile(
+            model.sample_y(later, 5000, include_noise=with_noise), [0.025, 0.975], axis=1
+        )
+        assert (
+            np.abs([found - expected, np.log(drawn) - expected]) < 0.04 * np.ptp(expected, axis=0)
+        ).all()
+
+
+def test_laplaces_approximation_says_when_few_readings_make_it_too_narrow():
+    def found(count):
+        t = np.linspace(0.3, 4, count)
+        return warnings_of(
+            ODERegressor(PARABOLA, inference="laplace", random_state=0).fit, t, noisy(2 * t, 0.2)
+        )
+
+    assert "too narrow" in found(6)[0] and not found(30)
+
+
 def test_a_simulators_band_carries_its_parameter():
     t = np.linspace(0.5, 4, 8)
     y = noisy(1.5 * t, 0.3)
@@ -86,6 +115,18 @@ def test_a_gps_mle_stays_the_plug_in():
     t = np.linspace(0.3, 4, 12)
     model = PhysicsInformedGPRegressor(PARABOLA, inference="mle").fit(t, noisy(2 * t, 0.2))
     assert model.predict(AT, return_std=True)[1].max() < 1e-3
+
+
+def test_a_lognormal_band_stays_small_where_the_curve_leaves_zero():
+    laws = ["diff(gut, t) = delay(dose, lag) - 2 * gut", "diff(c, t) = 2 * gut - 0.2 * c"]
+    start, lag = ["gut = 0 at t = 0", "c = 0 at t = 0"], {"lag": LogNormal(0.8, 0.3)}
+    operator = DifferentialOperator(laws, ["t"], lag, conditions=start, signals={"dose": "impulse"})
+    X = pd.DataFrame({"t": [0, 4, 6, 9], "dose": [10, None, None, None]})
+    model = ODERegressor(operator, likelihood="lognormal", noise=0.2)
+    low, high = model.fit(X, pd.Series([None, 5.8, 3.9, 2.2], name="c")).predict_interval(
+        np.linspace(0, 9, 900)
+    )
+    assert low.min() == 0 and high.max() < 12
 
 
 def test_a_band_stops_at_zero_only_if_the_equations_forbid_less():

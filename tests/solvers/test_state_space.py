@@ -68,6 +68,7 @@ def assert_agree(found, expected, tolerance=1e-6):
 
 @settings(max_examples=30, phases=[Phase.generate])
 @given(models(), st.integers(0, 2**16), st.booleans())
+@pytest.mark.slow
 def test_filter_equals_the_dense_solver(model, seed, has_exact_rows):
     rng = np.random.default_rng(seed)
     # Rounding makes replicates, and readings of several outputs at one time.

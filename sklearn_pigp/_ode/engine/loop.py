@@ -43,7 +43,15 @@ from .steppers import (
     step,
     step_error,
 )
-from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
+from .switches import (
+    NO_CROSSING,
+    UNRESOLVED,
+    cross,
+    first_crossing,
+    instant_at,
+    is_sliding,
+    refresh,
+)
 from .tolerances import may_regrow, measure_rounding, set_floors
 
 # The explicit method is stable while step × fastest rate stays below this.
@@ -55,8 +63,6 @@ _IMPLICIT_COST = 6
 # As shares of the whole span: the longest step, and a step so short that whatever begins within it
 # cannot matter yet.
 _LONGEST, _TINY = 1 / 16, 1e-6
-# As a share of the time so far: a step short enough to pass a pole, or the moment a state runs out.
-_INSTANT = 1e-10
 # The floor, as a share of each state's peak, for a run in which a sunken state may grow again.
 _DEEPEST = 1e-200
 
@@ -129,6 +135,7 @@ def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Arr
         work.vectors[ROUNDING, row] = work.vectors[DAMPING, row] = 0.0
     for switch in range(count_results(tape, GUARDS)):
         work.guards[-1, switch] = 0.0
+    work.extent[0], work.extent[1] = start, schedule.times[schedule.queries[run + 1] - 1] - start
     refresh(tape, work, start)
 
 
@@ -209,7 +216,7 @@ def _integrate(
         if is_stiff or sliding or schedule.gain:
             stop = min(stop, times[query] - start)
         h = min(h, _LONGEST * span, math.inf if is_stiff or sliding else _STABLE / rate)
-        instant = max(_INSTANT * now, 1e-17 * span)
+        instant = instant_at(work, start + now)
         if len(tape.strides):
             h = min(h, max(longest_step(tape, work, start + now), instant))
 

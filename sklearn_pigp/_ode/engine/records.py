@@ -55,6 +55,8 @@ SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS = range(4)
 # At the default tolerance, errors in a state below this share of its peak so far are judged
 # against that share.
 USUAL_FLOOR = 1e-3
+# As a share of the time so far: a step short enough to pass a pole, or the moment a state runs out.
+INSTANT = 1e-10
 
 
 class Schedule(NamedTuple):
@@ -89,10 +91,11 @@ class Method(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one thread."""
+    """Scratch space for one thread. `extent` holds the start and the span of the present run."""
 
     registers: Array
     errors: Array
+    extent: Array
     state: Array
     trial: Array
     base: Array

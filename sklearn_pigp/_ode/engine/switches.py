@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import count_results, drift, evaluate, result, run
-from .records import GUARD_SAMPLES, GUARDS, RATES, SWITCH_REGISTERS, Method, Tape, Work
+from .records import GUARD_SAMPLES, GUARDS, INSTANT, RATES, SWITCH_REGISTERS, Method, Tape, Work
 from .steppers import interpolate
 
 NO_CROSSING, UNRESOLVED = -1, -2
@@ -20,6 +20,9 @@ NO_CROSSING, UNRESOLVED = -1, -2
 _BEND = 0.05
 # A ramp's width, as a multiple of the tolerance on its guard.
 _RAMP_WIDTH = 10.0
+# A rate has a pole if it falls by the first factor within an instant. Its integral is still
+# accurate if it falls by less than the second over the next hundred, as t to the power −0.65 does.
+_POLE, _STEEPEST = 100.0, 20.0
 _BISECTIONS, _TRISECTIONS = 44, 40
 
 
@@ -28,6 +31,39 @@ def refresh(tape: Tape, work: Work, time: float) -> None:
     """After a jump: put each switch on its guard's side, and find the rates."""
     _settle(tape, work, time, NO_CROSSING)
     evaluate(tape, RATES, work.registers, time, work.state, work.stages[0])
+    total = 0.0
+    for row in range(len(work.state)):
+        total += work.stages[0, row, 0]
+    if not math.isfinite(total):
+        _pass_pole(tape, work, time)
+
+
+@in_order
+def instant_at(work: Work, time: float) -> float:
+    """A stretch of time too short to matter, and yet long enough to count."""
+    return max(INSTANT * (time - work.extent[0]), 1e-17 * work.extent[1], 1e-15 * abs(time))
+
+
+@compiled
+def _pass_pole(tape: Tape, work: Work, time: float) -> None:
+    """Where a rate is undefined or huge at this very time, take it from an instant later.
+
+    That serves (t − 2) log(t − 2) and 1 / √(t − 2) from t = 2, whose integrals exist. A rate that
+    falls away as steeply as 1 / (t − 2) has none, and becomes NaN.
+    """
+    rates, soon, later, instant = (
+        work.stages[0],
+        work.stages[2],
+        work.stages[3],
+        instant_at(work, time),
+    )
+    evaluate(tape, RATES, work.registers, time + instant, work.state, soon)
+    for row in range(len(rates)):
+        if not abs(rates[row, 0]) <= _POLE * abs(soon[row, 0]):
+            evaluate(tape, RATES, work.registers, time + 100 * instant, work.state, later)
+            is_integrable = abs(soon[row, 0]) <= _STEEPEST * abs(later[row, 0])
+            for column in range(rates.shape[1]):
+                rates[row, column] = soon[row, column] if is_integrable else math.nan
 
 
 @in_order
@@ -88,6 +124,7 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
     registers[side] = 1 - registers[side]
     _settle(tape, work, time, switch)
     evaluate(tape, RATES, registers, time, state, after)
+    _pass_pole(tape, work, time)
     run(tape, GUARDS, registers, time, state, True)
     approach = drift(tape, GUARDS, switch, registers, before)
     if drift(tape, GUARDS, switch, registers, after) * (registers[side] - 0.5) < 0:
@@ -102,6 +139,7 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
                 state[row, column] += (before[row, 0] - after[row, 0]) * later
     _move_stairs(tape, registers, NO_CROSSING)
     evaluate(tape, RATES, registers, time, state, after)
+    _pass_pole(tape, work, time)
 
 
 @compiled
