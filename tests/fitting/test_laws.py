@@ -41,7 +41,11 @@ def test_forecast_follows_the_solution_inside_the_domain_and_warns_outside():
 @pytest.mark.parametrize("kernel", [RBF(), Matern()], ids=repr)
 @pytest.mark.parametrize("discrepancy", [False, True])
 def test_heater_agrees_with_the_published_fit(reference, kernel, discrepancy):
-    found = fitted(cases.heater(kernel, kernel if discrepancy else None)).params_
+    model, X, y = cases.heater(kernel, kernel if discrepancy else None)
+    # RBF alone is too sure of a2: under a rougher kernel it moves by over twice its sd.
+    is_too_smooth = isinstance(kernel, RBF) and not discrepancy
+    with pytest.warns(UserWarning, match="kernel") if is_too_smooth else no_warnings():
+        found = model.fit(X, y).params_
     assert found["K"] == pytest.approx(0.767, rel=0.03)
     assert found["a1"] == pytest.approx(167, rel=0.08)
     assert found["a2"] == pytest.approx(2620, rel=0.2)
