@@ -6,7 +6,8 @@ from tests.generators import generated, pick
 from tests.generators.processes import Covariance, LinearModel
 
 
-@generated(15)
+# One case in eighteen has a mixed derivative.
+@generated(60)
 def test_the_prior_under_an_operator_is_sympys(rng):
     linear = LinearModel.random(rng, pick(rng, 1, 2))
     covariance = Covariance.random(rng, linear.order)
