@@ -1,6 +1,7 @@
 """scikit-learn's checks on the two estimators that cannot be made without a model."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -48,13 +49,17 @@ def test_the_ode_estimator(estimator, check):
         check(clone(estimator).set_params(operator=ramp(int(found[1]))))
 
 
-def proportional(X, a):
-    return a * np.asarray(X, dtype=float)[:, 0]
+@dataclass(frozen=True)
+class Proportional:
+    """A function's repr holds its address, which would give each worker other test names."""
+
+    def __call__(self, X, a):
+        return a * np.asarray(X, dtype=float)[:, 0]
 
 
 @pytest.mark.slow
 @parametrize_with_checks(
-    [KennedyOHaganRegressor(proportional, {"a": Normal(0, 2)}, n_runs=2, n_restarts_optimizer=0)]
+    [KennedyOHaganRegressor(Proportional(), {"a": Normal(0, 2)}, n_runs=2, n_restarts_optimizer=0)]
 )
 def test_the_emulator(estimator, check):
     check(estimator)
