@@ -26,8 +26,9 @@ from .syntax import chain, quoted
 MAX_ORDER = 4
 MAX_POWER = 100
 # Reused outputs and derivatives can double an expression at each turn. Sizes count its factors
-# when written out in full, and derivatives share one allowance.
-MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 50_000, 100, 10_000
+# when written out in full, with a step repeated in every function that it gates. Derivatives share
+# one allowance.
+MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 250_000, 100, 10_000
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(anp, name) for name in "sin cos tan sinh cosh tanh exp log sqrt sign".split()},  # noqa: SIM905

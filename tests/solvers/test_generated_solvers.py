@@ -17,6 +17,8 @@ from tests.generators.processes import Covariance, Factor, LinearModel
 from tests.support import posed
 
 NOISE = {"u": 0.2, "f": 0.5}
+# The method adds this share to each variance, which shows once the prior dwarfs the noise.
+JITTER = 1e-11
 
 
 @dataclass
@@ -63,7 +65,9 @@ class Case:
         matrix, cross = self.covariance(X, X, values), self.covariance(X, new, values)
         lost = np.zeros(len(X))
         if through is not None:
-            factor = linalg.cholesky(self.covariance(through, through, values), lower=True)
+            inducing = self.covariance(through, through, values)
+            factor = linalg.cholesky(inducing + JITTER * np.diag(inducing.diagonal()), lower=True)
+            noise = noise + JITTER * matrix.diagonal()
             rows, query = (
                 linalg.solve_triangular(factor, self.covariance(through, each, values), lower=True)
                 for each in (X, new)
@@ -119,7 +123,6 @@ def test_the_dense_and_the_state_space_solver(rng):
 def test_the_sparse_solver(rng):
     case, values, fitc = Case.random(rng, False), some_values(rng), rng.random() < 0.5
     X, new = case.table(rng, pick(rng, 9, 40, 150), exact=False), case.table(rng, 5, exact=False)
-    # Far enough apart that the solver's jitter does not show.
     through = case.table(rng, 4, exact=False).assign(
         t=np.array([0.2, 1.1, 1.7, 2.9]) + rng.uniform(0, 0.1, 4)
     )
