@@ -27,10 +27,12 @@ from ..kernels._base import Combination, Kernel
 from ..kernels._sklearn import as_kernel
 from .search import MAX_EXPLORED_ROWS, MAX_FILTERED_ROWS, pilot_sample
 from .strategy import Search
+from .warps import jumps_at_corners
 
-# Shifts in standard deviations, each with the gain in log-density from which it counts. A kernel
-# that is merely plausible must move an estimate further than one that the readings prefer.
-_SHIFTS_THAT_COUNT = ((0.5, 2.0), (1.0, -15.0))
+# Shifts in standard deviations, and gains in log-density. A kernel that is merely plausible must
+# move an estimate further than one that the readings prefer.
+_SMALL_SHIFT, _LARGE_SHIFT = 0.5, 1.0
+_PREFERRED, _PLAUSIBLE = 2.0, -15.0
 # A mixture of length scales this wide follows a front, and still has every derivative.
 _ALPHA, _SMOOTHEST_NU = 2.0, 4.5
 # The other kernel's length scales start at the best of these multiples, with the amplitudes times
@@ -56,7 +58,7 @@ def kernel_doubts(problem: GPProblem | GroupedProblem, mode: Mode, search: Searc
         else:
             return []
     space = problem.space.shared
-    if (found := _doubtful_shift(space, before, after)) is None:
+    if (found := _doubtful_shift(runs, space, before, after)) is None:
         return []
     (axis, shift), gain = found, after.value - before.value
     old, new = space.joint.map(np.array([before.point, after.point])).value[:, axis]
@@ -70,12 +72,17 @@ def kernel_doubts(problem: GPProblem | GroupedProblem, mode: Mode, search: Searc
     return [Finding("misfit", (space.learned[axis],), message)]
 
 
-def _doubtful_shift(space: ParameterSpace, before: Mode, after: Mode) -> tuple[int, float] | None:
+def _doubtful_shift(
+    runs: GPProblem, space: ParameterSpace, before: Mode, after: Mode
+) -> tuple[int, float] | None:
     """The physical parameter that moves most, and how far, if that counts."""
     assert before.root is not None
     shifts = np.abs(after.point - before.point) / np.linalg.norm(before.root, axis=1)
     axis, gain = max(space.physical, key=shifts.__getitem__), after.value - before.value
-    counts = any(shifts[axis] > size and gain > bar for size, bar in _SHIFTS_THAT_COUNT)
+    if not (shifts[axis] > _SMALL_SHIFT and gain > _PLAUSIBLE):
+        return None
+    # Conditions that disagree at a corner prove, without any readings, that the field has a jump.
+    counts = shifts[axis] > _LARGE_SHIFT or gain > _PREFERRED or jumps_at_corners(runs)
     return (axis, float(shifts[axis])) if counts else None
 
 
@@ -135,7 +142,7 @@ def _moves(
     with pilot.threads(), np.errstate(all="ignore"):
         mode = follow(search.density(pilot), Mode(point, -np.inf))
         before, after = _refit(pilot, pilot.with_kernel(kernel), mode, search)
-    return _doubtful_shift(pilot.space, before, after) is not None
+    return _doubtful_shift(pilot, pilot.space, before, after) is not None
 
 
 def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> tuple[Mode, Mode]:

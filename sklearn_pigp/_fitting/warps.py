@@ -10,7 +10,7 @@ from .._base.types import Array
 from .._gp.constraint_rows import jump_between
 from .._gp.corners import corners
 from .._gp.symbols import input_name
-from .._operators import Warp
+from .._operators import Constraint, Warp
 from .._problems.gp import GPProblem
 
 _SAMPLE = 2000
@@ -76,11 +76,19 @@ def _offsets(problem: GPProblem, index: int) -> Array:
     return offsets[offsets > 0]
 
 
+def jumps_at_corners(problem: GPProblem) -> list[tuple[Constraint, Constraint]]:
+    """The pairs of conditions that plainly disagree where they meet."""
+    model, grid = problem.model, problem.grid
+    if grid is None:
+        return []
+    return [pair for pair in corners(model.system) if jump_between(model, grid, pair) > _JUMP]
+
+
 def _sudden_start(problem: GPProblem) -> int | None:
     """The input that acts as time, if conditions disagree at its start alone."""
     model, grid, inputs = problem.model, problem.grid, problem.system.inputs
     assert grid is not None
-    pairs = [pair for pair in corners(model.system) if jump_between(model, grid, pair) > _JUMP]
+    pairs = jumps_at_corners(problem)
     orders = np.max([o for law in model.system.laws for (_, o), _ in law.form.terms], axis=0)
     starts = [
         index
