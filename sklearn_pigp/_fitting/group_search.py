@@ -6,6 +6,7 @@ values, and the best is climbed, in turn with a fresh search for every group's o
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -29,6 +30,8 @@ _SCOUTS, _CONTENDERS, _OWN_STARTS, _MAX_ROUNDS = 4, 2, 6, 3
 # Contenders are compared on at most this many groups.
 _JURY = 40
 _EVALUATIONS_PER_CLIMB, _PLAUSIBLE_DRAWS = 25, 50
+# With no prior to curve it, a ridge can rise by little in each step and by much in all.
+_ALONG_A_RIDGE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -202,7 +205,8 @@ def _settle(problem: GroupedProblem, stages: list[Likelihood], search: Search, m
 
 def _climb(problem: GroupedProblem, search: Search, mode: Mode) -> Mode:
     search.tick.stage("the climb to the shared values", _EVALUATIONS_PER_CLIMB)
-    return problem.top_from(mode.point, with_prior=search.with_prior, tick=search.tick)
+    top_from = partial(problem.top_from, mode.point, with_prior=search.with_prior, tick=search.tick)
+    return top_from() if search.with_prior else top_from(tolerance=_ALONG_A_RIDGE)
 
 
 def _is_rival(problem: GroupedProblem, best: Mode, other: Mode) -> bool:
