@@ -106,7 +106,7 @@ def one_fit(title, seed):
 
 
 if __name__ == "__main__":
-    count, rows = int(sys.argv[1]) if sys.argv[1:] else 500, []
+    count, rows = int(sys.argv[1]) if sys.argv[1:] else 150, []
     for title in STUDIES:
         fits = pd.DataFrame(Parallel(-1)(delayed(one_fit)(title, seed) for seed in range(count)))
         rate, cost = fits.warned.mean(), fits.checks.sum() / fits.rest.sum()
