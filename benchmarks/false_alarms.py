@@ -16,9 +16,10 @@ from joblib import Parallel, delayed
 
 from benchmarks import calibration, cases, pages
 from sklearn_pigp import DifferentialOperator, ODERegressor
-from sklearn_pigp._estimators import base, exact
-from sklearn_pigp._fitting import ode_accuracy
-from sklearn_pigp._problems.ode import ODEProblem
+from sklearn_pigp._estimator import calibrator as base
+from sklearn_pigp._gp import gp_estimator as exact
+from sklearn_pigp._ode import accuracy as ode_accuracy
+from sklearn_pigp._ode.ode_problem import ODEProblem
 from sklearn_pigp.priors import LogNormal, LogUniform, Pooled
 
 CHECKS = [

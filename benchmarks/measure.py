@@ -293,7 +293,7 @@ def on_a_cluster():
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    from sklearn_pigp._solvers.dask_store import DaskStore
+    from sklearn_pigp._sparse.dask_store import DaskStore
 
     options = {
         "n_workers": 2,

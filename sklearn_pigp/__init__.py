@@ -3,13 +3,13 @@
 from . import datasets, kernels, plotting, priors
 from ._base.finding import Finding
 from ._base.settings import publish as _publish
-from ._estimators.exact import PhysicsInformedGPRegressor
-from ._estimators.kennedy_ohagan import KennedyOHaganRegressor
-from ._estimators.ode import ODERegressor
-from ._estimators.sparse import SparsePIGPRegressor
+from ._emulator.emulator_estimator import KennedyOHaganRegressor
+from ._gp.gp_estimator import PhysicsInformedGPRegressor
+from ._ode.ode_estimator import ODERegressor
 from ._operators import DifferentialOperator
-from ._results.findings import Report
 from ._results.posterior import Posterior
+from ._results.report import Report
+from ._sparse.sparse_estimator import SparsePIGPRegressor
 
 __version__ = "0.1.0"
 

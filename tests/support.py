@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.stats import multivariate_normal
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
-from sklearn_pigp._fitting.strategy import Search
+from sklearn_pigp._fitting.search import Search
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import LogUniform, Uniform
 

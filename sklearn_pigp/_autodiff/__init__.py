@@ -1,10 +1,10 @@
 """Record autograd's derivatives once, simplify them, and replay them as array programs."""
 
-from . import functions
+from .._operators.gates import gated
+from . import primitives as functions
 from .evaluation import evaluate
 from .expression import Expression, Level, constant, symbol
-from .functions import unexpanded
-from .gates import gated
+from .primitives import unexpanded
 from .program import Program
 from .recording import derivative, record, substitute
 from .structure import calls_in, jumps_with, linear_in

@@ -14,7 +14,7 @@ from typing import Any
 
 import autograd.numpy as anp
 
-from .functions import OWN, unexpanded
+from .primitives import OWN, unexpanded
 
 # Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
 _MAX_EXPANDED_TERMS = 25

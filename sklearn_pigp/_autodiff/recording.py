@@ -15,7 +15,7 @@ from autograd.tracer import Node, isbox, new_box, trace_stack
 
 from .evaluation import evaluate
 from .expression import Atom, Expression, Monomial, call, constant
-from .functions import OWN, where
+from .primitives import OWN, where
 from .verification import verify
 
 # Autograd numbers its traces with one global counter.

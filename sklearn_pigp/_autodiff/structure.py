@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from .expression import Atom, Expression, constant
-from .functions import JUMPS, unexpanded
+from .primitives import JUMPS, unexpanded
 
 Linear = tuple[dict[str, Expression], Expression]
 

@@ -12,6 +12,7 @@ import pandas as pd
 from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import Equations
+from .column_roles import Columns, by_name, by_position
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
 from .groups import run_numbers, with_labels_of
 from .lazy import in_memory
@@ -23,7 +24,6 @@ from .names import (
     warn_of_other_unit,
 )
 from .readings import Readings
-from .roles import Columns, by_name, by_position
 from .signals import Signals
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name

@@ -1,1 +1,1 @@
-"""Strategy: where to search, what to refine, and what to check."""
+"""What any problem gets when it is fitted: starts, climbs, checks and sampling."""

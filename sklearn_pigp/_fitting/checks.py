@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .._inference.density import LogDensity
+from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
-from .._problems.interface import Problem
+from .._problem.problem import Problem
 from .._results.outliers import find_outliers
 from .._results.prior_edges import pressed_estimates
 from .._results.residual_checks import FAILED, unexplained

@@ -16,7 +16,7 @@ from .._base.types import Array
 from .._inference.hierarchy import GivenShared, Hierarchy
 from .._inference.laplace import Gaussian
 from .._inference.transport import Dense, Geometry
-from .._problems.interface import Parametric, Problem
+from .._problem.problem import Parametric, Problem
 from .._results.approximation import approximate
 from .._results.noise_levels import widening_of
 from .._results.posterior import Posterior

@@ -13,10 +13,10 @@ import numpy as np
 from .._base.types import Array
 from .._inference.optimize import Mode
 from .._parameters.settled import Settled
-from .._problems.interface import Problem
+from .._problem.problem import Problem
 from .._results.rivals import HOPELESS
 from ..priors import LogUniform, Prior
-from .strategy import AnyProblem, Outcome, Search, carried_over
+from .search import AnyProblem, Outcome, Search, carried_over
 
 # How far below its guessed magnitude a parameter is sought.
 _MARGIN = 1e8

@@ -1,1 +1,1 @@
-"""The physics-informed Gaussian-process prior."""
+"""The physics-informed Gaussian process of Spitieris and Steinsland, solved exactly."""

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.types import Array
-from .density import LogDensity
 from .laplace import Gaussian
 from .layers import Layer, Linear, Pullback
+from .log_density import LogDensity
 from .transport import Transport, are_enough
 
 # The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared).

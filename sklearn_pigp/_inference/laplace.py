@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .density import LogDensity
+from .log_density import LogDensity
 
 # Priors have widths near 1 in these coordinates, so no direction should be much wider than this.
 _WIDEST = 3.0

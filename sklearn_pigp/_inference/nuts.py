@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._base.types import Array
-from .density import LogDensity
 from .laplace import Gaussian
+from .log_density import LogDensity
 from .tfp_nuts import Sampler, State, Statistics
 from .transport import Dense, Geometry, Transport
 

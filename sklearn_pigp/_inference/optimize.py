@@ -9,8 +9,8 @@ from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
 from .._base.types import Array
-from .density import LogDensity
 from .laplace import laplace
+from .log_density import LogDensity
 
 ROUGH, FINE = 1e-3, 1e-8
 _ROUNDING = 1e-9

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from .._base.types import Array
-from .density import LogDensity
 from .laplace import Gaussian
 from .layers import Bend, Layer, Linear, Pullback, ShortBend, Warp, misfit
+from .log_density import LogDensity
 
 Recipe = tuple[type[Bend | Linear | Warp], ...]
 

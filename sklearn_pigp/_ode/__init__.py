@@ -1,1 +1,1 @@
-"""Initial-value problems: their first-order form, the integrator, and likelihoods."""
+"""Initial-value problems, calibrated by integrating them."""

@@ -27,7 +27,7 @@ from .engine.records import (
     Work,
 )
 from .flow import Flow
-from .tape import write_tape
+from .tape_writer import write_tape
 
 # Each run may take this many steps, and a few more for each output time and change of a signal.
 MAX_STEPS, _STEPS_PER_STOP = 100_000, 20

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._autodiff import Expression, Level, calls_in
 from .._autodiff.expression import Atom
-from .._autodiff.functions import JUMPS
+from .._autodiff.primitives import JUMPS
 from .flow import Flow
 
 # These are flat, or negligible, except where their argument is within a few units of zero.

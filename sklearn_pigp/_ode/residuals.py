@@ -11,7 +11,7 @@ from .._data.readings import Readings
 from .._parameters.density import Evaluation
 from .correlated import Correlated, correlated_parts
 from .integrator import Solution
-from .model import ODEModel
+from .ode_model import ODEModel
 
 
 class Residuals:

@@ -9,16 +9,8 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import (
-    Expression,
-    constant,
-    derivative,
-    functions,
-    gated,
-    jumps_with,
-    record,
-    substitute,
-)
+from .._autodiff import Expression, constant, derivative, gated, jumps_with, record, substitute
+from .._autodiff import primitives as functions
 from .._base.messages import listed
 from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol
 from .syntax import chain, quoted

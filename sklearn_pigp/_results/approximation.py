@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._base.types import Array
-from .._inference.density import LogDensity
 from .._inference.laplace import Gaussian, laplace
+from .._inference.log_density import LogDensity
 from .._inference.optimize import climb, polish
-from .._problems.interface import Parametric
+from .._problem.problem import Parametric
 
 
 def approximate(problem: Parametric, start: Array) -> Gaussian:

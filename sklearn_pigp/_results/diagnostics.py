@@ -5,13 +5,13 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
-from .._problems.interface import Problem
+from .._problem.problem import Problem
 from .approximation import approximate, top_of
-from .findings import Report
 from .group_checks import misfit_groups
 from .identifiability import confounded_in_all, unidentified
 from .outliers import find_outliers
 from .prior_edges import leaning_estimates
+from .report import Report
 from .residual_checks import FAILED, misfit
 
 

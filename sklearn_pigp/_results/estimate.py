@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problems.interface import Problem
-from .._problems.queries import Query
+from .._problem.problem import Problem
+from .._problem.queries import Query
 from .mixture import Band, Mixture
 from .noise_levels import Widening, widening_of
 

@@ -10,7 +10,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
 from .._parameters.density import Density
-from .._problems.interface import Parametric
+from .._problem.problem import Parametric
 from .approximation import approximate, steps_at, top_of
 
 _ONLY = "The data determine only"

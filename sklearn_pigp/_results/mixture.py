@@ -11,8 +11,8 @@ from .._base.batches import pieces
 from .._base.resources import check_square
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problems.interface import Conditional, Problem
-from .._problems.queries import Marginals, Query
+from .._problem.problem import Conditional, Problem
+from .._problem.queries import Marginals, Query
 from .thinning import representative
 
 _MIXTURE_ENTRIES = 2**22

@@ -18,7 +18,7 @@ from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from .._base.types import Array
-from .._problems.interface import Problem, Uncertainty
+from .._problem.problem import Problem, Uncertainty
 
 # With this many readings to each learned parameter, the correction is below 1%.
 _PLENTY = 100

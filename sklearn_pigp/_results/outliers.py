@@ -10,7 +10,7 @@ from scipy import special
 from .._base.finding import Finding
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problems.interface import LeftOut, Problem
+from .._problem.problem import LeftOut, Problem
 
 _FEWEST_READINGS, _MAX_ROUNDS, _MAX_NAMED = 7, 10, 5
 # In standard deviations of the other residuals; more where few readings leave those uncertain.

@@ -12,13 +12,13 @@ from .._base.finding import Finding
 from .._base.messages import check_count, listed, suggestion
 from .._base.resources import check_memory
 from .._base.types import Array
-from .._problems import storage
-from .._problems.interface import Problem
+from .._problem import storage
+from .._problem.problem import Problem
 from . import arviz_bridge
 from .diagnostics import diagnose
-from .findings import Report, sampler_findings
 from .mixture import Mixture
 from .prediction_methods import PredictionMethods
+from .report import Report, sampler_findings
 
 _COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
 # Convergence is checked on about this many of the groups' own values.

@@ -12,7 +12,7 @@ from .._base.randomness import generator
 from .._base.types import Array
 from .._data.event_rows import warn_of_zeros_on_doses
 from .._data.readings import Readings
-from .._problems.queries import Query
+from .._problem.queries import Query
 from .mixture import Mixture
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.types import Array
 from .._inference.optimize import climb
-from .._problems.interface import Parametric
+from .._problem.problem import Parametric
 from ..priors import Normal
 
 _EDGE_SHARE, _TAIL_SHARE = 0.05, 1e-3

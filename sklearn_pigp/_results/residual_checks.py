@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .._problems.interface import LeftOut, Problem
+from .._problem.problem import LeftOut, Problem
 
 # Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
 _MISFIT_SCORE = 2.8

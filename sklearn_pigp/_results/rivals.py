@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .._inference.density import LogDensity
 from .._inference.laplace import laplace
+from .._inference.log_density import LogDensity
 from .._parameters.space import ParameterSpace
 
 # A mode this much lower than the best cannot make up for it by being wider.

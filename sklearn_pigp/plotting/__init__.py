@@ -6,7 +6,7 @@ Each `from_estimator` takes a fitted estimator or a `Posterior`, draws, and retu
 from .._base.settings import publish
 from ._curves import ComponentsDisplay, FitDisplay, InducingPointsDisplay
 from ._field import FieldDisplay
-from ._groups import GroupsDisplay
+from ._group_values import GroupsDisplay
 from ._posterior import PosteriorDisplay
 from ._residuals import ResidualsDisplay
 

@@ -10,7 +10,7 @@ from .._base.types import Array
 from .._data.groups import group_number
 from .._data.names import output_index
 from .._operators.parsing import as_list
-from .._problems.interface import Problem
+from .._problem.problem import Problem
 from .._results.mixture import Mixture
 from .._results.prediction_methods import PredictionMethods
 from ._scales import Scale

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.types import Array
-from .._problems.queries import Query
+from .._problem.queries import Query
 from .._results.mixture import Mixture
 from .._results.prediction_methods import interval_ends
 from ._common import (

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.messages import check_choice
 from .._base.types import Array
-from .._problems.queries import Query
+from .._problem.queries import Query
 from .._results.prediction_methods import COMPONENTS
 from ._common import (
     MAX_DOTS,

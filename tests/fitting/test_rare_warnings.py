@@ -8,10 +8,10 @@ import pytest
 from sklearn.exceptions import UndefinedMetricWarning
 
 from sklearn_pigp import DifferentialOperator, ODERegressor, PhysicsInformedGPRegressor
-from sklearn_pigp._fitting.ode_accuracy import tightened
 from sklearn_pigp._inference.laplace import Gaussian
-from sklearn_pigp._problems.updating import resampled
-from sklearn_pigp._results.findings import sampler_findings
+from sklearn_pigp._inference.resampling import resampled
+from sklearn_pigp._ode.accuracy import tightened
+from sklearn_pigp._results.report import sampler_findings
 from sklearn_pigp.priors import LogNormal, Normal, Uniform
 from tests.support import bolus, dosed, noisy, posed, sine_data, sine_model, warnings_of
 

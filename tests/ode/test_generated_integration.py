@@ -8,7 +8,7 @@ from scipy import linalg
 from scipy.integrate import solve_ivp
 
 from sklearn_pigp import DifferentialOperator, ODERegressor
-from sklearn_pigp._problems.queries import Query
+from sklearn_pigp._problem.queries import Query
 from tests.generators import decades, generated, pick
 from tests.support import no_warnings
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from benchmarks.ode_cases import CLASSICS
 from sklearn_pigp import DifferentialOperator, ODERegressor
 from sklearn_pigp._ode.engine.methods import EXPLICIT, IMPLICIT
-from sklearn_pigp._problems.queries import Query
+from sklearn_pigp._problem.queries import Query
 from sklearn_pigp.priors import Normal
 from tests.support import run_python
 

@@ -9,7 +9,7 @@ import sympy as sp
 from sklearn_pigp import DifferentialOperator, ODERegressor
 from sklearn_pigp._autodiff import Program, derivative, evaluate
 from sklearn_pigp._operators.graph import derivatives_in
-from sklearn_pigp._problems.queries import Query
+from sklearn_pigp._problem.queries import Query
 from sklearn_pigp.priors import Normal
 from tests.generators import generated
 from tests.generators.expressions import FIELDS, Writer, a, b, shift, t, x

@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases
 from sklearn_pigp import DifferentialOperator, ODERegressor, datasets
-from sklearn_pigp._results.findings import sampler_findings
+from sklearn_pigp._results.report import sampler_findings
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import LogNormal, LogUniform, Normal, Uniform
 from tests.support import noisy, sine_data, sine_model, sine_operator

@@ -4,6 +4,7 @@ import math
 
 from ..._base.compiling import compiled, entry_point, in_order
 from ..._base.types import Array
+from .channels import apply_changes, next_change, rewind, time_rounding
 from .machine import copy, count_results, entries, evaluate, execute, partial
 from .machine import run as run_function
 from .records import (
@@ -31,7 +32,6 @@ from .records import (
     Work,
 )
 from .series import REACH, series_pays, series_step
-from .signals import apply_changes, next_change, rewind, time_rounding
 from .steppers import (
     ALL_NEW,
     NO_NEW,

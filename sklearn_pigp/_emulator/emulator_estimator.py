@@ -1,0 +1,199 @@
+"""Calibration through a simulator, for models that exist only as code."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._base.messages import check_count, listed
+from .._base.types import Array
+from .._data.columns import unmasked
+from .._data.layout import Layout
+from .._data.readings import Summary
+from .._data.training import read_training_data
+from .._estimator.calibrator import BaseCalibrator, refuse_groups
+from .._fitting.search import Outcome, Search
+from .._gp.model.gp_model import Assumptions
+from .._gp.search.gp_search import fit_exact
+from .._operators.parsing import read_parameters
+from .._parameters.space import Parameter, ParameterSpace
+from .._processes.rows import distinct
+from ..kernels import RBF
+from ..priors import LogNormal, LogUniform
+from .emulator_model import Runs
+from .emulator_problem import EmulatedProblem
+
+MAX_SIMULATED_VALUES = 5000
+
+
+class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
+    """Calibrate any simulator by Kennedy and O'Hagan's method.
+
+    The simulator runs on a Latin hypercube over the priors. A GP emulator of it, a discrepancy and
+    the parameters are then inferred jointly. The settings not listed here are those of
+    `PhysicsInformedGPRegressor`.
+
+    Parameters
+    ----------
+    simulator : callable
+        `simulator(X, **parameters)` returns one value for each row of X. It receives the distinct
+        training rows in sorted order, as a DataFrame if X had named columns, else as an array.
+        Datetimes keep their time zone, and durations arrive as seconds.
+    parameters : dict
+        For each parameter: a number, a prior, or another parameter's name.
+    n_runs : int
+        The number of times that the simulator runs.
+    simulator_inputs : table or array, optional
+        Rows at which to run the simulator in place of the training rows, such as a finer grid.
+    kernel : kernel, optional
+        The emulator's kernel, over X's columns and the learned parameters; `RBF()` by default.
+        A parameter with a `LogUniform` or `LogNormal` prior enters by its logarithm.
+    discrepancy : kernel, "auto" or None
+        The kernel of what the simulator misses. "auto" is `RBF()`; None leaves it out.
+
+    Attributes
+    ----------
+    design_ : dict of ndarray
+        The value of each learned parameter in each run.
+    params_ : dict of float
+        Every parameter by name. `noise.simulator` is the emulator's misfit to the runs.
+    """
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        parameters: Mapping[str, Any],
+        *,
+        n_runs: int = 12,
+        simulator_inputs: Any = None,
+        kernel: Any = None,
+        mean: Any = None,
+        noise: Any = None,
+        discrepancy: Any = "auto",
+        group_column: str | int | None = None,
+        inference: str = "map",
+        n_draws: int = 400,
+        n_warmup: int | str = "auto",
+        n_chains: int = 12,
+        target_accept: float = 0.85,
+        n_prediction_draws: int | None = 400,
+        n_restarts_optimizer: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.simulator = simulator
+        self.parameters = parameters
+        self.n_runs = n_runs
+        self.simulator_inputs = simulator_inputs
+        self.kernel = kernel
+        self.mean = mean
+        self.noise = noise
+        self.discrepancy = discrepancy
+        self.group_column = group_column
+        self.inference = inference
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.target_accept = target_accept
+        self.n_prediction_draws = n_prediction_draws
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> EmulatedProblem:
+        refuse_groups(self)
+        check_count("n_runs", self.n_runs, 2)
+        if not callable(self.simulator):
+            raise ValueError(
+                f"simulator must be a function of (X, **parameters), not {self.simulator!r}."
+            )
+        layout, readings = read_training_data(self, None, None, X, y, noise_scale)
+        grid = self.simulator_inputs
+        points = readings.points if grid is None else layout.points(grid)
+        points = points[distinct(points)[0]]
+        if self.n_runs * len(points) > MAX_SIMULATED_VALUES:
+            raise ValueError(
+                f"{self.n_runs} runs at {len(points):,} rows exceed the emulator's limit of "
+                f"{MAX_SIMULATED_VALUES:,} values. Give a coarser grid as simulator_inputs."
+            )
+        automatic = isinstance(self.discrepancy, str) and self.discrepancy == "auto"
+        settings = self.kernel, self.mean, self.noise, RBF() if automatic else self.discrepancy
+        space, theta, runs = self._design(layout, points, search.seed)
+        problem = EmulatedProblem(
+            layout=layout,
+            summary=Summary.of(readings, 1),
+            readings=readings,
+            assumptions=Assumptions(*copy.deepcopy(settings)),
+            runs=runs,
+        )
+        # Building the model checks every setting before the simulator spends any time.
+        problem.space.refuse_grouped()
+        rows = points if layout.positional else layout.table(points)
+        values = [
+            self._run(rows, dict(zip(space.names, map(float, row), strict=True))) for row in theta
+        ]
+        return replace(problem, runs=replace(runs, values=np.array(values)))
+
+    def _design(
+        self, layout: Layout, points: Array, seed: int
+    ) -> tuple[ParameterSpace, Array, Runs]:
+        given = read_parameters(self.parameters)
+        space = ParameterSpace([Parameter(name, "physical", q) for name, q in given.items()])
+        if not space.learned:
+            raise ValueError(
+                "parameters must give a prior to at least one of the simulator's arguments."
+            )
+        if clashes := sorted(set(space.names) & set(layout.inputs)):
+            raise ValueError(
+                f"{listed(clashes)} names both a parameter and a column of X. Rename one."
+            )
+        hypercube = qmc.LatinHypercube(
+            len(space.learned), scramble=False, optimization="random-cd", seed=seed
+        )
+        # Stretched towards the edges, so that the emulator need not extrapolate.
+        shares = 0.5 + (hypercube.random(self.n_runs) - 0.5) * 0.96 * self.n_runs / (
+            self.n_runs - 1
+        )
+        values = np.column_stack(
+            [p._quantile(s) for p, s in zip(space.priors.values(), shares.T, strict=True)]
+        )
+        logged = tuple(n for n, p in space.priors.items() if isinstance(p, LogUniform | LogNormal))
+        design = np.column_stack(
+            [np.log(v) if n in logged else v for n, v in zip(space.learned, values.T, strict=True)]
+        )
+        pending = np.zeros((self.n_runs, len(points)))
+        return (
+            space,
+            space.theta(values),
+            Runs(given, space.learned, logged, design, points, pending),
+        )
+
+    def _run(self, rows: Any, parameters: dict[str, float]) -> Array:
+        where = ", ".join(f"{name}={value:.6g}" for name, value in parameters.items())
+        remedy = "Fix the simulator, or narrow the priors to where it works."
+        try:
+            values = np.asarray(unmasked(self.simulator(rows.copy(), **parameters)), dtype=float)
+        except Exception as error:
+            raise ValueError(f"The simulator raised {error!r} at {where}. {remedy}") from error
+        if values.shape not in ((len(rows),), (len(rows), 1)):
+            raise ValueError(
+                f"The simulator returned shape {values.shape} at {where}, but it must return one "
+                f"value for each of the {len(rows)} rows that it is given."
+            )
+        if not np.isfinite(values).all():
+            raise ValueError(f"The simulator returned NaN or infinity at {where}. {remedy}")
+        return values.ravel()
+
+    def _solve(self, problem: EmulatedProblem, search: Search) -> Outcome[EmulatedProblem]:
+        return fit_exact(problem, (), search)
+
+    def _attributes(self, problem: EmulatedProblem, params: dict[str, float]) -> dict[str, Any]:
+        runs = problem.runs
+        columns = zip(runs.varied, runs.design.T, strict=True)
+        design = {name: np.exp(c) if name in runs.logged else c.copy() for name, c in columns}
+        return {"kernel_": problem.model.fitted_kernel(params), "design_": design}

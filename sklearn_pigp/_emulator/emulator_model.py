@@ -1,0 +1,117 @@
+"""Kennedy and O'Hagan's model: a GP emulator of a simulator, a discrepancy, and noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+
+from .._autodiff import Expression, Level, constant, record, substitute, symbol
+from .._base.types import Array
+from .._data.readings import Readings, Summary
+from .._gp.model.gp_model import Assumptions, Model
+from .._operators import LinearForm, System, input_symbol
+from .._operators.parsing import read_parameters
+from .._parameters.settled import Settled
+from .._parameters.space import Parameter, ParameterSpace
+from .._processes.kernel_formula import KernelFormula
+from .._processes.rows import Rows
+from .._processes.scales import Scales
+from .._processes.symbols import lag_name, other
+from ..kernels import RBF
+from ..priors import LogNormal, LogUniform
+
+_RUNS = "simulator"
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The simulator's `values` (runs × points) at `points`, for each row of `design`.
+
+    The design's columns are the `varied` parameters, as logarithms for those in `logged`.
+    """
+
+    parameters: Mapping[str, Any]
+    varied: tuple[str, ...]
+    logged: tuple[str, ...]
+    design: Array
+    points: Array
+    values: Array
+
+
+class EmulatorModel(Model):
+    """The emulator is a GP over the inputs and parameters together.
+
+    Its runs see it at the design's parameters, and the readings at the unknown true ones.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        assumptions: Assumptions,
+        summary: Summary,
+        runs: Runs,
+        settled: Settled,
+    ) -> None:
+        box = summary.low, summary.high
+        plain = replace(assumptions, kernel=None, mean=0.0, noise=None, discrepancy=None)
+        super().__init__(system, plain, summary, system.fields, box, Settled())
+        self._arguments: tuple[Any, ...] = system, assumptions, summary, runs, settled
+
+        n_runs, n_points = runs.values.shape
+        where = np.hstack([np.tile(runs.points, (n_runs, 1)), np.repeat(runs.design, n_points, 0)])
+        ones, zeros = np.ones(len(where)), np.zeros(len(where), dtype=int)
+        simulated = Readings(where, zeros, runs.values.ravel(), ones, zeros, zeros)
+        joint = System.plain((*system.inputs, *runs.varied))
+        spread = Summary.of(simulated, 1)
+        scales = Scales(joint, spread, (spread.low, spread.high), {})
+        emulator = RBF() if assumptions.kernel is None else assumptions.kernel
+        self.formulas = {"y": KernelFormula(emulator, "y", "kernel", joint.inputs, scales)}
+        self.kernels = _emulator_kernels(self.formulas["y"].expression, len(system.inputs), runs)
+        if assumptions.discrepancy is not None:
+            name = "discrepancy.y"
+            formula = KernelFormula(assumptions.discrepancy, name, name, system.inputs, self.scales)
+            self.formulas[name], self.kernels[name, name] = formula, formula.expression
+        self.means[_RUNS] = self.means["y"]
+
+        # The runs have no noise, but a nugget lets a smooth kernel follow a simulator less smooth.
+        # Its floor keeps the emulator's posterior from splitting into narrow modes.
+        size = scales.size["y"]
+        priors = LogUniform(1e-3 * size, size), LogNormal(5e-3 * size, 0.5)
+        given = read_parameters(runs.parameters)
+        self.space = ParameterSpace(
+            [
+                *(Parameter(name, "physical", quantity) for name, quantity in given.items()),
+                *(p for formula in self.formulas.values() for p in formula.parameters),
+                scales.mean("y", assumptions.mean),
+                *self._noises(assumptions.noise),
+                Parameter(f"noise.{_RUNS}", "nugget", None, *priors),
+            ],
+            settled,
+        )
+        form = LinearForm.of(_RUNS, len(system.inputs))
+        self.simulated = Rows(_RUNS, form, where, simulated.values, ones, f"noise.{_RUNS}")
+
+
+def _emulator_kernels(
+    kernel: Expression, n_inputs: int, runs: Runs
+) -> dict[tuple[str, str], Expression]:
+    unknown = {}
+    for index, name in enumerate(runs.varied, start=n_inputs):
+        value = symbol(name, Level.PARAMETER)
+        unknown[index] = record(anp.log, value) if name in runs.logged else value
+
+    def with_lags(lags: dict[int, Expression]) -> Expression:
+        replacements = {}
+        for index, lag in lags.items():
+            replacements[lag_name(index)] = lag.whole()
+            replacements[f"sign {index}"] = record(anp.sign, lag)
+        return substitute(kernel, replacements)
+
+    return {
+        (_RUNS, _RUNS): kernel,
+        ("y", "y"): with_lags(dict.fromkeys(unknown, constant(0.0))),
+        ("y", _RUNS): with_lags({i: value - other(i) for i, value in unknown.items()}),
+        (_RUNS, "y"): with_lags({i: input_symbol(i) - value for i, value in unknown.items()}),
+    }

@@ -1,1 +1,0 @@
-"""The compiled Kalman filter. Importing its modules loads Numba."""

@@ -1,0 +1,76 @@
+"""Find what a Gaussian-process problem cannot learn, or cannot compute."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base.finding import Finding
+from .._base.messages import listed
+from .._base.types import Array
+from .._processes.blocks import PriorMoments
+
+if TYPE_CHECKING:
+    from .gp_problem import GPProblem
+
+
+def uninformed(problem: GPProblem) -> list[Finding]:
+    """Parameters that no scored reading depends on, whose estimates repeat their priors."""
+    model, space = problem.model, problem.space
+    measured = [name for name, n in zip(model.outputs, problem.summary.count, strict=True) if n]
+    noisy = zip(model.outputs, problem.summary.noisy_count, strict=True)
+    if not any(n and name not in model.given for name, n in noisy):
+        message = (
+            "Every reading is exact or `given`, so none is scored, and the estimates just "
+            "repeat their priors. To learn from noise-free readings, use noise=0 instead of "
+            "noise_scale=0."
+        )
+        return [Finding("unidentified", space.learned, message)] if space.learned else []
+    forms = [*map(model.form, measured), *(c.form for c in problem.system.constraints)]
+    used = {space.source.get(name) for form in forms for name in form.symbols}
+    used |= {space.source[n] for n in space.names if space.by_name[n].role != "physical"}
+    idle = [n for n in problem.system.parameters if n in space.learned and n not in used]
+    idle += [
+        parameter.name
+        for process, formula in model.formulas.items()
+        if "." in process and process.split(".")[1] not in measured
+        for parameter in formula.parameters
+        if parameter.name in space.learned
+    ]
+    message = (
+        f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, "
+        "whose estimates merely repeat their priors. Add readings of an output that they "
+        "enter, or write the equation as a law."
+    )
+    return [Finding("unidentified", tuple(idle), message)] if idle else []
+
+
+def why_undefined(problem: GPProblem) -> str:
+    """The likeliest reason that no starting point has a likelihood."""
+    space = problem.space
+    theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
+    if found := first_undefined(problem, theta):
+        where = ", ".join(
+            f"{n} = {x:g}" for n, x in zip(problem.system.inputs, found[1], strict=False)
+        )
+        return (
+            f"The equation for {found[0]!r} is not finite at {where}. Multiply it through by "
+            "what it divides by, or keep the readings, the domain and the priors to where its "
+            "coefficients are finite."
+        )
+    return (
+        "The likelihood could not be computed at any starting point. Check that no output has "
+        "both zero noise and zero amplitude, and that your own kernel is positive definite."
+    )
+
+
+def first_undefined(problem: GPProblem, theta: Array) -> tuple[str, Array] | None:
+    """The label and the place of a row whose prior is not finite."""
+    for rows in [*problem.constraints, *problem.model.rows(problem.readings)]:
+        with np.errstate(all="ignore"):
+            prior = PriorMoments(problem.model, theta, rows)
+            moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
+        for point in rows.points[~np.isfinite(moments[0])][:1]:
+            return rows.label, problem.warp.backward(point)
+    return None

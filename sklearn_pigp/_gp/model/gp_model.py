@@ -1,0 +1,241 @@
+"""The joint Gaussian process that equations, kernels and settings describe."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._autodiff import Level, constant, symbol
+from ..._base.types import Array
+from ..._data.readings import Readings, Summary
+from ..._data.signals import Signals
+from ..._operators import LinearForm, System, Warp, input_symbol
+from ..._operators.parsing import as_list
+from ..._parameters.settled import Settled
+from ..._parameters.space import Parameter, ParameterSpace
+from ..._processes.kernel_formula import KernelFormula
+from ..._processes.processes import PARTS, Processes, added_formulas, by_name, check_measurable
+from ..._processes.rows import Rows
+from ..._processes.scales import Scales
+from ...kernels import RBF
+from ...priors import LogNormal, Normal
+from ...priors._rule import read_quantity, ungrouped
+from .expansion import Expansion, Mean, expansion_values
+from .signal_values import signal_values
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The estimator's settings that shape the model, as the user gave them."""
+
+    kernel: Any = None
+    mean: Any = None
+    noise: Any = None
+    discrepancy: Any = None
+    bias: Any = None
+    given: Any = None
+
+
+@dataclass(frozen=True)
+class Backdrop:
+    """The known functions in the forms: signals, any `planned` in their place, and each run's ū.
+
+    ū is a sum of some model's covariances: those of the `author`, if that is another model.
+    """
+
+    signals: Signals | None = None
+    planned: Signals | None = None
+    expansions: tuple[Expansion, ...] = ()
+    author: "Model | None" = None
+
+    def signals_for(self, *, planned: bool) -> Signals:
+        return (planned and self.planned) or self.signals or Signals.none()
+
+
+class Model(Processes):
+    """Independent processes (fields, discrepancies, biases) and the outputs that they make.
+
+    `measurable` lists the outputs that y has a place for; `box` spans the data and the domain.
+    `known` has typical values of the signals' columns, and sizes for unmeasured fields. The forms,
+    `summary` and `scales` are in the coordinates of `warp`; `locate` takes points there.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        assumptions: Assumptions,
+        summary: Summary,
+        measurable: Sequence[str],
+        box: tuple[Array, Array],
+        settled: Settled,
+        warp: Warp | None = None,
+        known: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._arguments = system, assumptions, summary, measurable, box, settled, warp, known
+        self.warp, self.backdrop = warp or Warp(), Backdrop()
+        system, (low, high) = self.warp.of_system(system), self.warp.forward(np.array(box))
+        ranges = {n: self.warp.forward(getattr(summary, n)) for n in ("low", "high", "centroid")}
+        self.system, self.summary = system, replace(summary, **ranges)
+        self.outputs = tuple(system.outputs)
+        self.given = tuple(as_list(assumptions.given))
+        check_measurable("given", self.given, self.outputs, measurable)
+        physical = [Parameter(name, "physical", q) for name, q in system.parameters.items()]
+        typical = typical_values(system.parameters, settled)
+        self.scales = Scales(system, self.summary, (low, high), typical, self.given, known)
+        formulas, self.means = self._formulas(assumptions, measurable), {}
+        kernel_parameters = [p for formula in formulas.values() for p in formula.parameters]
+        means, noises = self._declare_means(assumptions.mean), self._noises(assumptions.noise)
+        space = ParameterSpace([*physical, *kernel_parameters, *means, *noises], settled)
+        super().__init__(len(system.inputs), formulas, space, self.means)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers rebuild the model, since recorded programs do not pickle.
+        return type(self), self._arguments, {"backdrop": self.backdrop}
+
+    def against(self, backdrop: Backdrop) -> Self:
+        """The same model, with its programs, on other known functions."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), backdrop=backdrop)
+        return copy
+
+    def locate(self, places: Array, runs: Array | None = None, *, planned: bool = False) -> Array:
+        """From the user's inputs to points, with the columns that `System` describes."""
+        system, points = self.system, self.warp.forward(places)
+        if not system.channels and not system.expanded:
+            return points
+        runs = np.zeros(len(places), dtype=int) if runs is None else runs
+        signals = self.backdrop.signals_for(planned=planned)
+        about = np.empty((len(places), len(system.expanded)))
+        for run in np.unique(runs) if system.expanded else []:
+            where = np.flatnonzero(runs == run)
+            about[where] = self.values_of(self.expansion(run), points[where])
+        return np.hstack([points, signal_values(system, signals, places[:, 0], runs), about])
+
+    def values_of(self, expansion: Expansion, points: Array) -> Array:
+        """The columns that a ū would give these points."""
+        with np.errstate(all="ignore"):
+            forms, author = self.system.expanded, self.backdrop.author or self
+            return np.column_stack([expansion_values(author, expansion, f, points) for f in forms])
+
+    def expansion(self, run: int) -> Expansion:
+        """A run that has none is expanded about constants."""
+        if run < len(self.backdrop.expansions) and self.backdrop.expansions[run]:
+            return self.backdrop.expansions[run]
+        space = self.space
+        theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))[0]
+        return (Mean(share=1.0, theta=self.levelled(theta, self.system.fields), terms=[]),)
+
+    def levelled(self, theta: Array, fields: Iterable[str]) -> Array:
+        """With the means of some fields at levels that it is safe to expand about."""
+        theta = theta.copy()
+        for field in fields:
+            theta[self.space.names.index(f"mean.{field}")] = self.scales.first_level(field)
+        return theta
+
+    def guarded(self) -> Array:
+        """Marks learned parameters whose default priors hold even under "mle" (see `Scales`)."""
+        names = {f"mean.{field}" for field in self.scales.driven}
+        names |= {p.name for field in self.scales.driven for p in self.formulas[field].parameters}
+        by_name = self.space.by_name
+        return np.array([n in names and by_name[n].given is None for n in self.space.learned])
+
+    def fitted_kernel(self, values: Mapping[str, float]) -> Any:
+        """The field's kernel with numbers for all its settings, or a dict of several fields'."""
+        kernels = {field: self.formulas[field].fitted(values) for field in self.system.fields}
+        return kernels if len(kernels) > 1 else kernels[self.system.fields[0]]
+
+    def form(self, output: str, component: str = "reading") -> LinearForm:
+        physics, added = self.system.outputs[output], self.added_form(output, component)
+        if "physics" not in PARTS[component]:
+            return added
+        return LinearForm.sum([physics, added]) if added.terms else physics
+
+    def noise_of(self, output: str) -> str:
+        if f"noise.{output}" not in self.space.by_name:
+            raise ValueError(
+                f"The noise of {output!r} is unknown, because the fit had no readings of it. Fix "
+                f"it with noise={{{output!r}: value}}, or fit with such readings."
+            )
+        return f"noise.{output}"
+
+    def is_noise_free(self, rows: Rows) -> bool:
+        return rows.noise is None or self.space.fixed_value(rows.noise) == 0
+
+    def is_exact(self, readings: Readings) -> Array:
+        """Marks readings with zero noise scale, and those of a given output with zero noise."""
+        exact = readings.scales == 0
+        for output in self.given:
+            name = f"noise.{output}"
+            if name in self.space.by_name and self.space.fixed_value(name) == 0:
+                exact |= readings.outputs == self.outputs.index(output)
+        return exact
+
+    def rows(self, readings: Readings) -> list[Rows]:
+        """Readings grouped by output, the exact ones apart from the noisy."""
+        groups, exact = [], self.is_exact(readings)
+        points = self.locate(readings.points, readings.runs)
+        for index, output in enumerate(self.outputs):
+            for noisy in (False, True):
+                chosen = (readings.outputs == index) & (exact != noisy)
+                if len(part := readings if chosen.all() else readings[chosen]):
+                    noise = self.noise_of(output) if noisy else None
+                    known = output in self.given or not noisy
+                    data = (
+                        points if part is readings else points[chosen],
+                        part.values,
+                        part.scales**2,
+                    )
+                    groups.append(Rows(output, self.form(output), *data, noise, known, part))
+        return groups
+
+    def _formulas(
+        self, assumptions: Assumptions, measurable: Sequence[str]
+    ) -> dict[str, KernelFormula]:
+        system, scales = self.system, self.scales
+        formulas = {}
+        for field, kernel in by_name("kernel", assumptions.kernel, system.fields).items():
+            prefix = "kernel" if len(system.fields) == 1 else f"kernel.{field}"
+            kernel = RBF() if kernel is None else kernel
+            formulas[field] = KernelFormula(kernel, field, prefix, system.inputs, scales)
+        for user, form in [
+            *system.outputs.items(),
+            *((c.text, c.form) for c in system.constraints),
+        ]:
+            for (field, orders), _ in form.terms:
+                formulas[field].check_smoothness(user, field, orders)
+        return formulas | added_formulas(assumptions, system, scales, measurable)
+
+    def _declare_means(self, setting: Any) -> list[Parameter]:
+        parameters = []
+        for field, given in by_name("mean", setting, self.system.fields).items():
+            linear = isinstance(given, str) and given == "linear"
+            parameters.append(self.scales.mean(field, None if linear else given))
+            self.means[field] = symbol(parameters[-1].name, Level.PARAMETER)
+            for index, centre in enumerate(self.summary.centroid if linear else []):
+                parameters.append(self.scales.slope(field, index))
+                offset = (input_symbol(index) - constant(centre)).whole()
+                self.means[field] += symbol(parameters[-1].name, Level.PARAMETER) * offset
+        return parameters
+
+    def _noises(self, setting: Any) -> list[Parameter]:
+        parameters = []
+        for index, (output, given) in enumerate(by_name("noise", setting, self.outputs).items()):
+            is_fixed = isinstance(read_quantity(f"noise.{output}", given), float)
+            if self.summary.noisy_count[index] or is_fixed:
+                # One shared name, as in noise="noise.P", ties every other output to it.
+                own = isinstance(given, str) and given == f"noise.{output}"
+                parameters.append(self.scales.noise(output, None if own else given))
+            elif self.summary.count[index]:
+                parameters.append(self.scales.noise(output, 0.0))
+        return parameters
+
+
+def typical_values(physical: Mapping[str, Any], settled: Settled) -> dict[str, Any]:
+    """A number or prior for each physical parameter; 1 if it is tied outside of them."""
+    given = {name: ungrouped(quantity) for name, quantity in physical.items()}
+    for name, size in settled.magnitudes.items():
+        given[name] = LogNormal(size, 2.0) if size > 0 else Normal(size, -size)
+    for _ in physical:
+        given = {n: given.get(q, q) if isinstance(q, str) else q for n, q in given.items()}
+    return {n: np.float64(1) if isinstance(q, str) else q for n, q in given.items()}

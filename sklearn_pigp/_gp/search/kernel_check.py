@@ -1,0 +1,177 @@
+"""Ask whether the physical estimates are the data's, or the kernel's.
+
+A kernel says how smooth a field is. If it says so wrongly, the physical parameters bend to make up
+for it, and the residuals need not show that. So the fit is repeated from its mode under a kernel of
+another smoothness. The estimates are in doubt if that moves one of them by a fair part of its
+uncertainty, unless the other kernel explains the readings far worse.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..._base.finding import Finding
+from ..._base.types import Array
+from ..._data.readings import Readings
+from ..._fitting.search import Search
+from ..._groups.grouped_problem import GroupedProblem
+from ..._inference.optimize import Mode, climb, follow, with_root
+from ..._parameters.space import ParameterSpace
+from ..._processes.processes import by_name
+from ...kernels import RBF, Matern, RationalQuadratic
+from ...kernels._base import Combination, Kernel
+from ...kernels._sklearn import as_kernel
+from ..gp_problem import GPProblem
+from ..signposts import integrator_advice
+from .gp_search import MAX_EXPLORED_ROWS, MAX_FILTERED_ROWS, pilot_sample
+from .warp_choice import jumps_at_corners
+
+# Shifts in standard deviations, and gains in log-density. A kernel that is merely plausible must
+# move an estimate further than one that the readings prefer.
+_SMALL_SHIFT, _LARGE_SHIFT = 0.5, 1.0
+_PREFERRED, _PLAUSIBLE = 2.0, -15.0
+# A mixture of length scales this wide follows a front, and still has every derivative.
+_ALPHA, _SMOOTHEST_NU = 2.0, 4.5
+# The other kernel's length scales start at the best of these multiples, with the amplitudes times
+# their roots. A rough kernel follows a smooth field only by taking far larger values of both.
+_STRETCHES = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.25)
+_TOLERANCE, _STEPS = 0.1, 20
+# A long record's sample is cut from at most this many readings of each output.
+_MANY_ROWS = 50_000
+
+
+def kernel_doubts(problem: GPProblem | GroupedProblem, mode: Mode, search: Search) -> list[Finding]:
+    runs = problem.inner if isinstance(problem, GroupedProblem) else problem
+    assert isinstance(runs, GPProblem)
+    if not problem.space.shared.physical or (kernel := _other_kernel(runs)) is None:
+        return []
+    search.tick.stage("the check of the kernel", 2 * _STEPS)
+    with problem.threads(), np.errstate(all="ignore"):
+        if isinstance(problem, GroupedProblem):
+            other = problem.with_inner(runs.with_kernel(kernel))
+            before, after = _refit_groups(problem, other, mode, search)
+        elif _may_move(problem, kernel, mode, search):
+            before, after = _refit(problem, problem.with_kernel(kernel), mode, search)
+        else:
+            return []
+    space = problem.space.shared
+    if (found := _doubtful_shift(runs, space, before, after)) is None:
+        return []
+    (axis, shift), gain = found, after.value - before.value
+    old, new = space.joint.map(np.array([before.point, after.point])).value[:, axis]
+    message = (
+        f"The estimates depend on the kernel. With kernel={kernel!r}, {space.learned[axis]!r} "
+        f"moves from {old:.4g} to {new:.4g}, or by {shift:.2g} standard deviations, and the "
+        f"log-density changes by {gain:+.1f}. Fit with that kernel too, and trust the estimates "
+        "only as far as the two agree. A sharp front suits no kernel: leave it out, or calibrate "
+        "a simulator with KennedyOHaganRegressor." + integrator_advice(runs.system)
+    )
+    return [Finding("misfit", (space.learned[axis],), message)]
+
+
+def _doubtful_shift(
+    runs: GPProblem, space: ParameterSpace, before: Mode, after: Mode
+) -> tuple[int, float] | None:
+    """The physical parameter that moves most, and how far, if that counts."""
+    assert before.root is not None
+    shifts = np.abs(after.point - before.point) / np.linalg.norm(before.root, axis=1)
+    axis, gain = max(space.physical, key=shifts.__getitem__), after.value - before.value
+    if not (shifts[axis] > _SMALL_SHIFT and gain > _PLAUSIBLE):
+        return None
+    # Conditions that disagree at a corner prove, without any readings, that the field has a jump.
+    counts = shifts[axis] > _LARGE_SHIFT or gain > _PREFERRED or jumps_at_corners(runs)
+    return (axis, float(shifts[axis])) if counts else None
+
+
+def _other_kernel(problem: GPProblem) -> Any:
+    """The `kernel` setting with the same parameters and another smoothness, if there is one."""
+    system = problem.system
+    given = by_name("kernel", problem.assumptions.kernel, system.fields)
+    kernels = {f: as_kernel(RBF() if k is None else k, system.inputs) for f, k in given.items()}
+    others = {field: _changed(kernel, problem.is_filtered) for field, kernel in kernels.items()}
+    if others == kernels:
+        return None
+    first, *rest = others.values()
+    return first if all(other == first for other in rest) else others
+
+
+def _changed(kernel: Kernel, is_filtered: bool) -> Kernel:
+    """RBF gets rougher, and Matérn smoother. A fixed length scale would not suit another kernel."""
+    if isinstance(kernel, Combination):
+        return type(kernel)(*(_changed(part, is_filtered) for part in (kernel.k1, kernel.k2)))
+    if type(kernel) not in (RBF, Matern):
+        return kernel
+    settings = {n: v for n, v in kernel.get_params(deep=False).items() if n != "nu"}
+    scale = settings["length_scale"]
+    if any(
+        isinstance(each, Real)
+        for each in (scale.values() if isinstance(scale, Mapping) else [scale])
+    ):
+        return kernel
+    if type(kernel) is RBF:
+        return RationalQuadratic(**settings, alpha=_ALPHA)
+    return Matern(**settings, nu=_SMOOTHEST_NU) if is_filtered else RBF(**settings)
+
+
+def _may_move(problem: GPProblem, kernel: Any, mode: Mode, search: Search) -> bool:
+    """False if a large problem's sample shows no shift. It is taken where the rows live."""
+    n_rows = problem.summary.n_rows
+    # Each count keeps the sample's cost a small part of the fit's.
+    if problem.inducing_points:
+        count = 200
+    elif problem.is_filtered:
+        count = n_rows if n_rows <= MAX_FILTERED_ROWS else min(n_rows // 10, _MANY_ROWS)
+    else:
+        count = n_rows if problem.size <= MAX_EXPLORED_ROWS else MAX_EXPLORED_ROWS // 2
+    if count >= n_rows and not problem.inducing_points:
+        return True
+    bare = problem.on_sample(problem.readings[:0])
+    arguments = bare, count, kernel, mode.point, search.quiet()
+    return bool(
+        problem.store.on_sample(count if problem.detail is None else _MANY_ROWS, _moves, *arguments)
+    )
+
+
+def _moves(
+    sample: Readings, problem: GPProblem, count: int, kernel: Any, point: Array, search: Search
+) -> bool:
+    pilot = problem.exact_on(pilot_sample(problem, sample, count))
+    with pilot.threads(), np.errstate(all="ignore"):
+        mode = follow(search.density(pilot), Mode(point, -np.inf))
+        before, after = _refit(pilot, pilot.with_kernel(kernel), mode, search)
+    return _doubtful_shift(pilot, pilot.space, before, after) is not None
+
+
+def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> tuple[Mode, Mode]:
+    density, changed = search.density(problem), search.density(other)
+    before = with_root(density, mode)
+    before = replace(before, value=float(density(mode.point[None], False)[0][0]))
+    starts = _stretched(problem.space, mode.point)
+    start = starts[changed(starts, False)[0].argmax()]
+    return before, climb(changed, start, tolerance=_TOLERANCE, root=before.root, max_steps=_STEPS)
+
+
+def _refit_groups(
+    problem: GroupedProblem, other: GroupedProblem, mode: Mode, search: Search
+) -> tuple[Mode, Mode]:
+    """In the shared values alone."""
+    count = problem.space.n_shared
+    phi, z = mode.point[:count], mode.point[count:]
+    before = replace(mode, point=phi, root=problem.population(mode.point).rough_root(phi))
+    starts = np.array([[*start, *z] for start in _stretched(problem.space.shared, phi)])
+    start = starts[other.density()(starts, False)[0].argmax()]
+    after = other.top_from(start, with_prior=search.with_prior, tolerance=np.inf, tick=search.tick)
+    return before, replace(after, point=after.point[:count])
+
+
+def _stretched(space: ParameterSpace, point: Array) -> Array:
+    powers = {"length_scale": 1.0, "amplitude": 0.5}
+    exponents = [
+        powers.get(p.role, 0) * name.startswith("kernel") for name, p in space.by_name.items()
+    ]
+    return space.coordinates(
+        space.theta_at(point[None]) * np.array(_STRETCHES)[:, None] ** exponents
+    )

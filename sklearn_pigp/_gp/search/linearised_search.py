@@ -1,0 +1,39 @@
+"""Fit nonlinear equations as a sequence of linear ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..._base.finding import Finding
+from ..._fitting.search import Outcome, Search
+from ..._inference.optimize import Mode, ranked
+from ..._results.rivals import is_apart
+from ..linearisation import Rounds
+from .gp_search import AnyGP, Fitter, contenders
+
+
+def fit_linearised(
+    problem: AnyGP, earlier: Sequence[Mode], search: Search, *, fit: Fitter[AnyGP]
+) -> Outcome[AnyGP]:
+    """Fit, move ū to the fitted mean, and repeat until it stays."""
+    if not problem.system.expanded:
+        return fit(problem, earlier, search)
+    problem, modes, _ = fit(problem, earlier, search)
+    search, settled = replace(search, local=True), list[Outcome[AnyGP]]()
+    # Each mode has a ū of its own. Under one another's, two modes can trade places for ever.
+    for mode in contenders(modes):
+        with problem.threads():
+            is_new = not settled or is_apart(
+                problem.space, problem.density(), modes[0].point, mode.point
+            )
+        if is_new:
+            settled.append(_settle(problem, mode, search, fit))
+    (problem, modes, findings), *others = sorted(settled, key=lambda outcome: -outcome[1][0].value)
+    return problem, ranked([*modes, *(other[0] for _, other, _ in others)]), findings
+
+
+def _settle(problem: AnyGP, mode: Mode, search: Search, fit: Fitter[AnyGP]) -> Outcome[AnyGP]:
+    rounds, findings = Rounds(), list[Finding]()
+    while not rounds.is_over:
+        problem = rounds.advanced(problem, problem.space.theta_at(mode.point[None]))
+        problem, (mode, *_), findings = fit(problem, [mode], search)
+    return problem, [mode], [*findings, *rounds.findings(problem)]

@@ -1,0 +1,45 @@
+"""An ordinary Gaussian process of the readings, with no law and no nonlinear output."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._fitting.search import Search
+from ..._parameters.space import Parameter
+from ..linearisation import first_expansion, without_nonlinear_rows
+from .gp_search import AnyGP, Fitter
+
+
+class Ordinary:
+    """It is fitted when it is first needed."""
+
+    def __init__(self, problem: Any, search: Search, fit: Fitter[Any]) -> None:
+        self._problem, self._fit = problem, fit
+        self._search = replace(search, with_prior=True, local=False, n_restarts="auto")
+
+    def length_scale(self, parameters: Sequence[Parameter], along: str) -> float:
+        """The shortest of these along an input; infinite if there are no such readings."""
+        if self._fitted is None:
+            return np.inf
+        problem, theta = self._fitted
+        return min(theta[problem.space.names.index(p.name)] for p in parameters if p.input == along)
+
+    def expanded(self, problem: AnyGP) -> AnyGP:
+        """The problem with its nonlinear terms expanded about this process's mean."""
+        if self._fitted is None:
+            return problem
+        ordinary, theta = self._fitted
+        run = ordinary.on_grid(problem.grid).on_sample(problem.readings)
+        return problem.about([first_expansion(run, theta)])
+
+    @cached_property
+    def _fitted(self) -> tuple[Any, Array] | None:
+        problem = without_nonlinear_rows(self._problem)
+        if not len(problem.readings) and getattr(problem, "remote", None) is None:
+            return None
+        problem, (best, *_), _ = self._fit(problem, (), self._search)
+        return problem, problem.space.theta_at(best.point[None])[0]

@@ -1,0 +1,71 @@
+"""Recognise problems that a smooth Gaussian process serves badly, and an integrator well."""
+
+import numpy as np
+
+from .._autodiff import jumps_with
+from .._base.finding import Finding
+from .._base.messages import listed
+from .._data.readings import Readings
+from .._operators import Equations, System
+from .._parameters.space import ParameterSpace
+from .._processes.rows import distinct
+
+# A jump covers this share of a signal's range between two readings, and is this many times the
+# changes on either side of it.
+_JUMP_SHARE, _JUMP_RATIO = 0.25, 8.0
+# A gap of this many usual ones is a pause.
+_PAUSE = 3.0
+
+
+def integrator_advice(system: System) -> str:
+    """A closing sentence, if the laws could be those of an initial-value problem."""
+    times = {value for c in system.constraints for value in c.place.values()}
+    has_law = any(not constraint.place for constraint in system.constraints)
+    if len(system.inputs) > 1 or len(times) > 1 or not has_law:
+        return ""
+    return " For an initial-value problem, ODERegressor is faster and needs no grid."
+
+
+def stepped_signals(
+    readings: Readings, outputs: tuple[str, ...], given: tuple[str, ...]
+) -> list[Finding]:
+    findings = []
+    for name in given if readings.points.shape[1] == 1 else ():
+        own = readings[readings.outputs == outputs.index(name)]
+        # Replicates are averaged, or each change would be compared with mere noise.
+        firsts, kinds = distinct(np.column_stack([own.runs, own.points[:, 0]]))
+        levels, own = np.bincount(kinds, own.values) / np.bincount(kinds), own[firsts]
+        is_step = np.diff(own.runs) == 0
+        changes, gaps = (
+            np.abs(np.diff(levels)) * is_step,
+            np.where(is_step, np.diff(own.points[:, 0]), 1),
+        )
+        if len(changes) < 3:
+            continue
+        # Over a longer gap, a smooth signal changes by more.
+        beside = np.maximum(
+            *(changes[s] * np.maximum(gaps[1:-1] / gaps[s], 1) for s in (np.s_[:-2], np.s_[2:]))
+        )
+        bar = np.maximum(
+            _JUMP_RATIO * np.maximum(beside, np.median(changes)), _JUMP_SHARE * np.ptp(levels)
+        )
+        # A smooth signal too can do anything during a pause in its readings.
+        is_brief = gaps[1:-1] < _PAUSE * np.median(gaps[is_step] if is_step.any() else gaps)
+        for index in np.flatnonzero((changes[1:-1] > bar) & is_brief)[:1]:
+            message = (
+                f"The given signal {name!r} jumps at {own.points[index + 2, 0]:g}. A Gaussian "
+                "process smooths a jump over, which biases the estimates. Use ODERegressor, with "
+                f"signals=[{name!r}] on the operator."
+            )
+            findings.append(Finding("misfit", (), message))
+    return findings
+
+
+def moving_jumps(equations: Equations, space: ParameterSpace) -> list[Finding]:
+    inside = frozenset().union(*map(jumps_with, equations.expressions))
+    names = tuple(name for name in space.varying if name in inside)
+    message = (
+        f"{listed(names)} moves a step or a sign, so the likelihood has no slope in it and the "
+        "search can miss its value. Smooth the jump with tanh, or use ODERegressor."
+    )
+    return [Finding("convergence", names, message)] if names else []

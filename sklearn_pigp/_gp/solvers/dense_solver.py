@@ -1,0 +1,193 @@
+"""The exact likelihood, from one Cholesky factor of all rows."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._autodiff import Level, Program, constant, symbol
+from ..._autodiff.row_tape import tape_of
+from ..._base.batches import pieces
+from ..._base.resources import check_memory
+from ..._base.types import Array
+from ..._data.readings import Readings
+from ..._operators import LinearForm
+from ..._processes.conditioned import Conditioned, LeftOut, column_squares, diagonals
+from ..._processes.dense import low_rank
+from ..._processes.dense.factors import invert_factors, precision_minus_outer
+from ..._processes.dense.gram import Gram, Pullback, ignore_empty_rows
+from ..._processes.dense.taped import TapedDensity, Term
+from ..._processes.rows import Rows
+from ..._processes.state_space.markov import LINEAR_TIME
+from ..._processes.symbols import input_name
+from ..model.gp_model import Model
+from .replicates import Merged
+
+MAX_ROWS = 20_000
+# Above this order LAPACK is the faster.
+_MAX_TAPED_ROWS = 500
+# A batch is evaluated in parts whose matrices stay in the processor's cache.
+_CACHED_ENTRIES = 2**18
+
+
+class ExactSolver:
+    """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs.
+
+    Known rows are not scored, but a `strain` scores the constraints' squared misfit by that share.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        readings: Readings,
+        constraints: Sequence[Rows],
+        *,
+        reuse: bool = True,
+        strain: float = 0.0,
+    ) -> None:
+        self.model, self._readings, self._constraints = model, readings, constraints
+        self._merged = Merged(model, readings)
+        # Known rows come first, so the factor's tail is p(y | known).
+        groups = sorted([*constraints, *self._merged.groups], key=lambda r: not r.known)
+        self.size = sum(map(len, groups))
+        _check_size(self.size, model)
+        self._n_known = sum(len(rows) for rows in groups if rows.known)
+        self._strain = strain
+        self._n_strained = sum(len(rows) for rows in constraints if rows.known) * bool(strain)
+        self._gram = Gram(model, groups, reuse=reuse)
+
+        # noise variance of each row = theta² @ self._noise_weights
+        names = model.space.names
+        self._noise_weights = np.zeros((len(names), self.size))
+        for rows, span in zip(groups, self._gram.spans, strict=True):
+            if rows.noise is not None:
+                self._noise_weights[names.index(rows.noise), span] = rows.weights
+        self._constant = -(self.size - self._n_known) * math.log(2 * math.pi) / 2
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(ExactSolver, strain=self._strain), (
+            self.model,
+            self._readings,
+            self._constraints,
+        )
+
+    def with_readings(self, readings: Readings) -> "ExactSolver":
+        joined = Readings.join([self._readings, readings])
+        return ExactSolver(self.model, joined, self._constraints)
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
+        for part in pieces(len(theta), _CACHED_ENTRIES // self.size**2):
+            values[part], gradients[part] = self._log_density(theta[part], gradient)
+        return self._merged.scatter.added(theta, values + self._constant, gradients)
+
+    def compiled(self) -> Callable[..., tuple[Array, Array]]:
+        """`log_likelihood` through compiled code, where that can serve and is faster."""
+        if self._strain or self.size > _MAX_TAPED_ROWS:
+            return self.log_likelihood
+        gram, model = self._gram, self.model
+        placed = list(zip(gram.groups, gram.spans, strict=True))
+        terms = (
+            gram.covariance_terms(),
+            [Term.on_rows(model.mean(rows.form), rows, span) for rows, span in placed],
+            [Term.on_rows(_added_variance(model, rows), rows, span) for rows, span in placed],
+        )
+        if not terms[0] or not all(tape_of(term.program) for each in terms for term in each):
+            return self.log_likelihood
+        values = np.concatenate([rows.values for rows in gram.groups])
+        density = TapedDensity(*terms, values, gram.jitter, self._n_known)
+
+        def log_likelihood(theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+            values, gradients = density(theta)
+            return self._merged.scatter.added(theta, values + self._constant, gradients)
+
+        return log_likelihood
+
+    def condition(self, theta: Array) -> Conditioned:
+        inverse = invert_factors(self._covariance(theta)[0])
+        shift = (inverse @ self._gram.residuals(theta)[0][:, :, None])[:, :, 0]
+        return Conditioned(self.model, theta, self._gram.groups, inverse, shift)
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        conditional = self.condition(theta)
+        precision = column_squares(conditional.inverse_factor)
+        return self._merged.left_out(theta, conditional.basis, conditional.weights, precision)
+
+    def _covariance(self, theta: Array) -> tuple[Array, Pullback]:
+        matrices, pullback = self._gram.covariance(theta)
+        diagonal = diagonals(matrices)
+        diagonal += theta**2 @ self._noise_weights
+        if self._n_known:
+            ignore_empty_rows(diagonal[:, : self._n_known])
+        return matrices, pullback
+
+    def _log_density(self, theta: Array, gradient: bool) -> tuple[Array, Array | float]:
+        matrices, through_covariance = self._covariance(theta)
+        residuals, through_mean = self._gram.residuals(theta)
+        known, strained = self._n_known, self._n_strained
+        whitened, pivots, alpha = np.full((3, *residuals.shape), np.nan)
+        diagonal = diagonals(matrices)
+        solved = self._solve_low_ranks(theta, matrices, residuals, alpha, gradient)
+        # Arguments go by position: keywords double the cost of these calls on small matrices.
+        for index, matrix in enumerate(matrices.mT):
+            if index in solved or lapack.dpotrf(matrix, 1, 0, 1)[1]:
+                continue
+            whitened[index] = z = blas.dtrsv(matrix, residuals[index], 1, 0, 1)
+            pivots[index] = diagonal[index]
+            if gradient and strained:
+                pull = blas.dtrsv(matrix, z * (np.arange(len(z)) < strained), 1, 0, 1, 1)
+            if gradient:
+                alpha[index] = precision_minus_outer(matrix, z, known)
+            if gradient and strained:
+                blas.dsyr(-self._strain, pull, 1, 1, 0, len(z), matrix, 1)
+                alpha[index] += self._strain * pull
+        scored = whitened[:, known:]
+        values = -0.5 * (scored * scored).sum(axis=1) - np.log(pivots[:, known:]).sum(axis=1)
+        if strained:
+            values -= self._strain / 2 * (whitened[:, :strained] ** 2).sum(axis=1)
+        for index, value in solved.items():
+            values[index] = value
+        if not gradient:
+            return values, 0.0
+        gradients = through_mean(alpha) - theta * (diagonal @ self._noise_weights.T)
+        return values, gradients - through_covariance(matrices)
+
+    def _solve_low_ranks(
+        self, theta: Array, matrices: Array, residuals: Array, alpha: Array, gradient: bool
+    ) -> dict[int, float]:
+        """The values of the members that can take that short cut. It fills their `alpha`."""
+        if self._n_known or self.size < low_rank.FEWEST_ROWS:
+            return {}
+        jitter, solved = self._gram.jitter, {}
+        noises = (theta**2 @ self._noise_weights + jitter * diagonals(matrices)) / (1 + jitter)
+        for index, (matrix, noise) in enumerate(zip(matrices.mT, noises, strict=True)):
+            if low_rank.has_low_rank(matrix, noise):
+                if found := low_rank.solve_low_rank(matrix, noise, residuals[index], gradient):
+                    solved[index], alpha[index] = found
+                else:
+                    matrices[index] = self._covariance(theta[[index]])[0][0]
+        return solved
+
+
+def _added_variance(model: Model, rows: Rows) -> Program:
+    """The noise or the slack. A row's weight is read as one more input."""
+    variance = rows.slack or constant(0.0)
+    if rows.noise is not None:
+        weight = symbol(input_name(rows.points.shape[1]), Level.DATA)
+        variance += symbol(rows.noise, Level.PARAMETER) ** 2 * weight
+    return model.mean(LinearForm(known=variance))
+
+
+def _check_size(size: int, model: Model) -> None:
+    remedy = "Use SparsePIGPRegressor, which takes the same settings; or ODERegressor."
+    if model.n_inputs == 1:
+        remedy = f"{LINEAR_TIME} Or else: {remedy}"
+    if size > MAX_ROWS:
+        raise ValueError(
+            f"There are {size:,} distinct rows, and the dense solver's limit is {MAX_ROWS:,}. "
+            + remedy
+        )
+    check_memory(2.0 * size**2, f"An exact fit of {size:,} distinct rows", remedy)

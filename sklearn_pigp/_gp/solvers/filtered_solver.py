@@ -1,0 +1,164 @@
+"""The exact likelihood in linear time, by a Kalman filter along the one input."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._autodiff import Level, constant, symbol
+from ..._base.batches import pieces
+from ..._base.types import Array
+from ..._data.readings import Readings
+from ..._processes.conditioned import LeftOut
+from ..._processes.covariance import mean_of
+from ..._processes.processes import Processes
+from ..._processes.row_functions import RowFunction
+from ..._processes.rows import Rows
+from ..._processes.state_space.engine.sweep_records import ADJOINT, FILTER
+from ..._processes.state_space.markov import typical_state_size, why_not_markov
+from ..._processes.state_space.smoothed import BATCH_ENTRIES, Smoothed
+from ..._processes.state_space.track import Track
+from ..model.gp_model import Model
+from .replicates import Merged
+
+# Below this many rows, loading the filter costs more than it saves.
+FEWEST_ROWS = 300
+# An evaluation by the filter takes as long as a dense one of order ∛(this × rows × state²).
+_COST = 150
+
+
+def equivalent_order(model: Processes, n_rows: int, processes: Sequence[str] = ()) -> int:
+    """That of a dense matrix which would take as long, for some or else all of the processes."""
+    size = typical_state_size({name: model.formulas[name] for name in processes or model.formulas})
+    return round((_COST * n_rows * (size + 2) ** 2) ** (1 / 3))
+
+
+def is_faster(model: Processes, n_rows: int, processes: Sequence[str] = ()) -> bool:
+    formulas = {name: model.formulas[name] for name in processes or model.formulas}
+    is_possible = why_not_markov(model.n_inputs, formulas) is None
+    return is_possible and n_rows >= max(FEWEST_ROWS, equivalent_order(model, n_rows, processes))
+
+
+class StateSpaceSolver:
+    """As `ExactSolver`."""
+
+    def __init__(self, model: Model, readings: Readings, constraints: Sequence[Rows]) -> None:
+        self.model, self._readings, self._constraints = model, readings, constraints
+        self._merged = Merged(model, readings)
+        self._runs = FilteredRuns(model, [[*constraints, *self._merged.groups]])
+        self.size = equivalent_order(model, self._runs.n_rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StateSpaceSolver, (self.model, self._readings, self._constraints)
+
+    def with_readings(self, readings: Readings) -> "StateSpaceSolver":
+        joined = Readings.join([self._readings, readings])
+        return StateSpaceSolver(self.model, joined, self._constraints)
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        values, gradients = self._runs.log_likelihood(theta[:, None], gradient)
+        return self._merged.scatter.added(theta, values[:, 0], gradients[:, 0])
+
+    def condition(self, theta: Array) -> Smoothed[Model]:
+        rows = self._runs.whole
+        return Smoothed(self.model, theta, rows.track.groups, *rows.moments(theta[:, None]))
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        process = self.condition(theta)
+        return self._merged.left_out(theta, process.basis, process.weights, process.precisions())
+
+
+class FilteredRuns:
+    """As `StackedSolver`: log p(scored | known) = log p(all) − log p(known), for each run."""
+
+    def __init__(self, model: Model, sets: Sequence[Sequence[Rows]]) -> None:
+        by_kind: dict[Any, list[tuple[int, Rows]]] = {}
+        for run, groups in enumerate(sets):
+            for rows in groups:
+                by_kind.setdefault((rows.label, rows.noise, rows.form), []).append((run, rows))
+        self._kinds = [_joined(parts) for parts in by_kind.values()]
+        self._model, self._n_runs = model, len(sets)
+        self.n_rows = sum(len(rows) for rows, _ in self._kinds)
+        scored = (
+            np.bincount(runs, minlength=len(sets)) for rows, runs in self._kinds if not rows.known
+        )
+        self._constants = -math.log(2 * math.pi) / 2 * sum(scored, start=np.zeros(len(sets)))
+
+    @cached_property
+    def whole(self) -> "_Readings":
+        return _Readings(self._model, self._kinds, self._n_runs)
+
+    def log_likelihood(self, theta: Array, gradient: bool) -> tuple[Array, Array]:
+        values, gradients = np.tile(self._constants, (len(theta), 1)), np.zeros(theta.shape)
+        for part in pieces(len(theta), BATCH_ENTRIES // 8 // self.n_rows):
+            for sign, rows in self._signed:
+                value, slope = rows.log_density(theta[part], gradient)
+                values[part] += sign * value
+                gradients[part] += sign * slope
+        return values, gradients
+
+    @cached_property
+    def _signed(self) -> list[tuple[int, "_Readings"]]:
+        known = [(rows, runs) for rows, runs in self._kinds if rows.known]
+        if len(known) == len(self._kinds):
+            return []
+        return [
+            (1, self.whole),
+            *([(-1, _Readings(self._model, known, self._n_runs))] if known else []),
+        ]
+
+
+class _Readings:
+    """A track, with the residuals and the noise of its rows."""
+
+    def __init__(self, model: Model, kinds: Sequence[tuple[Rows, Array]], n_runs: int) -> None:
+        self.track = Track(model, [rows for rows, _ in kinds], [runs for _, runs in kinds], n_runs)
+        self._functions = []
+        for rows, runs in kinds:
+            mean = mean_of(rows.form, tuple(model.means.items()))
+            noise = (
+                symbol(rows.noise, Level.PARAMETER) ** 2
+                if rows.noise
+                else rows.slack or constant(0.0)
+            )
+            weights = rows.weights if rows.noise and (rows.weights != 1).any() else None
+            mean_at, noise_at = (
+                RowFunction(e, model.space, rows.points, runs) for e in (mean, noise)
+            )
+            self._functions.append((rows.values, mean_at, noise_at, weights))
+
+    def moments(self, theta: Array) -> tuple[list[Any], list[Any]]:
+        residuals, variances = [], []
+        for values, mean, noise, weights in self._functions:
+            residuals.append(values - mean.value(theta))
+            variances.append(
+                noise.value(theta) if weights is None else noise.value(theta) * weights
+            )
+        return residuals, variances
+
+    def log_density(self, theta: Array, gradient: bool) -> tuple[Array, Array]:
+        track = self.track
+        moments = (track.arranged(parts, len(theta)) for parts in self.moments(theta))
+        swept = track.sweep(ADJOINT if gradient else FILTER, theta, *moments, gradient=gradient)
+        through_means = np.zeros(theta.shape)
+        for place, (_, mean, noise, weights) in zip(track.places, self._functions, strict=True):
+            if gradient:
+                mean.add_gradient(theta, swept.firsts[:, place], through_means)
+                by_noise = swept.seconds[:, place]
+                noise.add_gradient(
+                    theta, by_noise if weights is None else by_noise * weights, swept.gradient
+                )
+        return swept.values, swept.gradient - through_means
+
+
+def _joined(parts: Sequence[tuple[int, Rows]]) -> tuple[Rows, Array]:
+    runs, groups = zip(*parts, strict=True)
+    if len(parts) == 1:
+        return groups[0], np.broadcast_to(runs[0], len(groups[0]))
+    columns = {
+        n: np.concatenate([getattr(g, n) for g in groups]) for n in ("points", "values", "weights")
+    }
+    return replace(groups[0], **columns, source=None), np.repeat(runs, list(map(len, groups)))

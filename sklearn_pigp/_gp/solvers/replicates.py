@@ -1,0 +1,85 @@
+"""Readings at one point enter a solver as their mean. Their scatter about it is handled here."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._data.readings import Readings
+from ..._processes.blocks import spans
+from ..._processes.conditioned import LeftOut
+from ..._processes.rows import Rows, collapse
+from ..model.gp_model import Model
+
+
+class Scatter(NamedTuple):
+    """What merging left behind, by parameter: its noise's extra readings and their squares.
+
+    For several runs, each array has a first axis for the run.
+    """
+
+    n_extra: Array
+    squares: Array
+    floor: Array
+    constant: Array
+
+    @classmethod
+    def of_runs(cls, each: Sequence["Scatter"]) -> "Scatter":
+        return cls(*map(np.array, zip(*each, strict=True)))
+
+    def added(self, theta: Array, values: Array, gradients: Array) -> tuple[Array, Array]:
+        """From the likelihood of the merged rows to that of the readings; −inf where not finite."""
+        if self.n_extra.any():
+            # The floor bounds the likelihood of identical replicates.
+            variance = theta**2 + self.floor**2
+            misfit = self.squares / variance
+            values -= 0.5 * (misfit + self.n_extra * np.log(variance)).sum(axis=-1)
+            gradients += (misfit - self.n_extra) * theta / variance
+        values[~np.isfinite(values + gradients.sum(axis=-1))] = -np.inf
+        return values + self.constant, gradients
+
+
+class Merged:
+    """One run's readings. `groups` holds the merged rows."""
+
+    def __init__(self, model: Model, readings: Readings) -> None:
+        self._raw, self._names = model.rows(readings), model.space.names
+        merged = [collapse(rows, noise_free=model.is_noise_free(rows)) for rows in self._raw]
+        self.groups, self._replicates = [rows for rows, _ in merged], [r for _, r in merged]
+        (n_extra, squares), floor = np.zeros((2, len(self._names))), np.ones(len(self._names))
+        constant = 0.0
+        for rows, replicates in (pair for pair in merged if not pair[0].known):
+            column = self._names.index(str(rows.noise))
+            constant += replicates.log_constant - replicates.n_extra * math.log(2 * math.pi) / 2
+            if replicates.n_extra:
+                n_extra[column], squares[column] = replicates.n_extra, replicates.squares
+                floor[column] = 1e-8 * model.scales.size[rows.label]
+        self.scatter = Scatter(n_extra, squares, floor, np.array(constant))
+
+    def left_out(
+        self, theta: Array, basis: Sequence[Rows], alpha: Array, precision: Array
+    ) -> list[LeftOut]:
+        """From K⁻¹ times the residuals, and the diagonal of K⁻¹, over the stacked `basis`."""
+        start_of = {
+            (r.label, r.noise): span.start for r, span in zip(basis, spans(basis), strict=True)
+        }
+        results = []
+        for rows, merged, replicates in zip(self._raw, self.groups, self._replicates, strict=True):
+            if rows.known:
+                continue
+            row = start_of[rows.label, rows.noise] + replicates.merged_row
+            residuals, variances = alpha[:, row] / precision[:, row], 1 / precision[:, row]
+            if replicates.n_extra:
+                noise = theta[:, [self._names.index(str(rows.noise))]] ** 2
+                merged_noise = noise * merged.weights[replicates.merged_row]
+                # A replicate holds `share` of its merged row's precision; the rest stays in.
+                share = merged.weights[replicates.merged_row] / rows.weights
+                kept = 1 - share + share * merged_noise * precision[:, row]
+                from_mean = rows.values - merged.values[replicates.merged_row]
+                many = np.bincount(replicates.merged_row)[replicates.merged_row] > 1
+                residuals[:, many] = ((from_mean + merged_noise * alpha[:, row]) / kept)[:, many]
+                variances[:, many] = (noise * rows.weights / kept)[:, many]
+            results.append(LeftOut(rows, residuals, variances))
+        return results

@@ -1,0 +1,85 @@
+"""Make what a zero step multiplies irrelevant, even where it is undefined.
+
+In floating point, 0 × NaN is NaN. So while a product's steps are zero, each function in it that
+could fail gets a harmless argument in place of its own. The product is then zero, and so are its
+derivatives, whichever code evaluates them.
+"""
+
+from __future__ import annotations
+
+from .._autodiff.expression import Atom, Expression, Level, call, constant
+from .._autodiff.primitives import JUMPS, where
+
+# These are finite for any finite argument, and every function is finite at `_HARMLESS`.
+_TOTAL = ("unexpanded", "sin", "cos", "tanh", "arctan", "erf", "magnitude", "larger", "where")
+_HARMLESS = constant(0.5)
+
+
+def gated(product: Expression) -> Expression:
+    """A single monomial, with the same value wherever that was defined."""
+    if len(product.terms) != 1:
+        return product
+    ((monomial, coefficient),) = product.terms.items()
+    gates = tuple((atom, 1) for atom, power in monomial if power > 0 and _is_gate(atom))
+    if not gates:
+        return product
+    shield, result = _Shield(Expression({gates: 1.0})), constant(coefficient)
+    for atom, power in monomial:
+        is_gate = (atom, 1) in gates
+        result *= _raised(atom, power) if is_gate else shield.factor(atom, power)
+    return result
+
+
+def _is_gate(atom: Atom) -> bool:
+    """A step, or a sum made of steps and signs alone, such as 1 − step(x)."""
+    if atom.function is None or atom.name != "unexpanded":
+        return atom.function is not None and atom.name == "step"
+    inner = atom.arguments[0].atoms
+    return all(_is_gate(each) or (each.function and each.name == "sign") for each in inner)
+
+
+def _raised(atom: Atom, power: int) -> Expression:
+    return Expression({((atom, power),): 1.0})
+
+
+class _Shield:
+    """Rewrites the factors of one product, for one `gate`."""
+
+    def __init__(self, gate: Expression) -> None:
+        self._gate, self._done = gate, dict[Atom, Expression]()
+
+    def factor(self, atom: Atom, power: int) -> Expression:
+        # What is undefined at all times is a fault in the parameters, and not the gate's concern.
+        if self._gate.level & Level.DATA and not atom.level & Level.DATA:
+            return _raised(atom, power)
+        if atom not in self._done:
+            self._done[atom] = self._call(atom) if atom.function else _raised(atom, 1)
+        return (self._done[atom] if power > 0 else self._harmless(self._done[atom])) ** power
+
+    def _call(self, atom: Atom) -> Expression:
+        assert atom.function is not None
+        first, *others = map(self._expression, atom.arguments)
+        is_safe = atom.name in _TOTAL or atom.name in JUMPS
+        if atom.name == "power":
+            others = [self._harmless(exponent) for exponent in others]
+        return call(atom.function, first if is_safe else self._harmless(first), *others)
+
+    def _expression(self, expression: Expression) -> Expression:
+        total = constant(0.0)
+        for monomial, coefficient in expression.terms.items():
+            term = constant(coefficient)
+            for atom, power in monomial:
+                term *= self.factor(atom, power)
+            total += term
+        return total
+
+    def _harmless(self, value: Expression) -> Expression:
+        is_shielded = any(
+            atom.arguments[:1] == (self._gate,)
+            and value == _raised(atom, 1)
+            and atom.name == "where"
+            for atom in value.atoms
+        )
+        if is_shielded or not value.level & (self._gate.level | Level.DATA):
+            return value
+        return call(where, self._gate, value, _HARMLESS)

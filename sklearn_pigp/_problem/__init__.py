@@ -1,0 +1,1 @@
+"""The interface between a method and everything that serves all methods."""

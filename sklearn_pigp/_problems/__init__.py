@@ -1,1 +1,0 @@
-"""One plain record for each method, behind one interface."""

@@ -1,0 +1,1 @@
+"""Gaussian processes: their covariances, and the solvers that several methods use."""

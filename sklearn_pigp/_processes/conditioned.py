@@ -1,0 +1,177 @@
+"""What the layers below may ask of a solver. `theta` always has shape (batch, names)."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._base.randomness import gaussian_samples
+from .._base.resources import check_square, single_threaded_blas
+from .._base.types import Array
+from .._data.readings import Readings
+from .._gp.model.gp_model import Model
+from .blocks import Cross, PriorMoments, spans
+from .processes import Processes
+from .rows import Rows
+
+# Below this order, waking BLAS's threads costs more than they save.
+_THREADED_ORDER = 800
+CHUNK_ENTRIES = 2**18
+
+AnyModel = TypeVar("AnyModel", bound=Processes)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Each reading's residual and predictive variance given all the others, by batch and row."""
+
+    rows: Rows
+    residuals: Array
+    variances: Array
+
+    @property
+    def scores(self) -> Array:
+        return self.residuals / np.sqrt(self.variances)
+
+    @property
+    def log_density(self) -> Array:
+        return -0.5 * (self.scores**2 + np.log(2 * np.pi * self.variances))
+
+
+@dataclass(frozen=True)
+class Conditioned(Generic[AnyModel]):
+    """The process given the data, through basis rows with covariance L Lᵀ.
+
+    With v = L⁻¹ cov(basis, query), the mean moves by vᵀ `shift` and the covariance falls by vᵀv.
+    A sparse solver is unsure of its last basis rows, and adds back |`spread` v|² over those.
+    """
+
+    model: AnyModel
+    theta: Array
+    basis: Sequence[Rows]
+    inverse_factor: Array
+    shift: Array
+    spread: Array | None = None
+
+    @classmethod
+    def on_nothing(cls, model: AnyModel, theta: Array) -> "Conditioned[AnyModel]":
+        return cls(model, theta, [], np.zeros((len(theta), 0, 0)), np.zeros((len(theta), 0)))
+
+    def mean(self, rows: Rows) -> Array:
+        return self.mean_alone()(rows)
+
+    def mean_alone(self) -> Callable[[Rows], Array]:
+        """`mean`, as a function that does not keep the factor in memory."""
+        model, theta, basis, weights = self.model, self.theta, self.basis, self.weights
+
+        def mean(rows: Rows) -> Array:
+            prior = PriorMoments(model, theta, rows).mean(rows.points).value()
+            return (
+                prior
+                + (weights[:, None] @ Cross(model, theta, basis, rows).value(rows.points))[:, 0]
+            )
+
+        return mean
+
+    @property
+    def chunk_length(self) -> int:
+        return max(CHUNK_ENTRIES // max(self.shift.size, len(self.theta)), 256)
+
+    @property
+    def weights(self) -> Array:
+        """The mean is the prior's plus these times cov(basis, query)."""
+        return (self.shift[:, None] @ self.inverse_factor)[:, 0]
+
+    def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array:
+        """Joint draws about the mean, of shape (count, n), for a batch of one."""
+        kinds = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        check_square(len(kinds))
+        return gaussian_samples(0.0 * kinds, self.joint(groups)[1][0], kinds, count, rng).T
+
+    def responses(self, rows: Rows, columns: Array) -> Array:
+        """How the mean moves with each of the `columns`, of shape (batch, stacked rows, k)."""
+        return self.project(rows)[1].mT @ (self.inverse_factor @ columns)
+
+    def marginals(self, rows: Rows) -> tuple[Array, Array]:
+        mean, explained, unsure = self.project(rows)
+        prior = PriorMoments(self.model, self.theta, rows).variance(rows.points).value()
+        return mean, np.maximum(prior - column_squares(explained) + column_squares(unsure), 0)
+
+    def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]:
+        parts = zip(*map(self.project, groups), strict=True)
+        mean, explained, unsure = (np.concatenate(part, axis=-1) for part in parts)
+        covariance = unsure.mT @ unsure
+        covariance -= explained.mT @ explained
+        for rows, span in zip(groups, spans(groups), strict=True):
+            covariance[:, :, span] += Cross(self.model, self.theta, groups, rows).value(rows.points)
+        covariance = (covariance + covariance.mT) / 2
+        diagonal = diagonals(covariance)
+        np.maximum(diagonal, 0, out=diagonal)
+        return mean, covariance
+
+    def project(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """The mean, v, and the spread part of v."""
+        explained = self.inverse_factor @ self._cross(rows)
+        mean = self._prior_mean(rows) + (self.shift[:, None] @ explained)[:, 0]
+        if self.spread is None:
+            return mean, explained, explained[:, :0]
+        return mean, explained, self.spread @ explained[:, -self.spread.shape[1] :]
+
+    def _prior_mean(self, rows: Rows) -> Array:
+        return PriorMoments(self.model, self.theta, rows).mean(rows.points).value()
+
+    def _cross(self, rows: Rows) -> Array:
+        return Cross(self.model, self.theta, self.basis, rows).value(rows.points)
+
+
+class Process(Protocol):
+    """A process given some rows, for a batch of parameter vectors. See `Conditioned`."""
+
+    @property
+    def model(self) -> Any: ...
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def basis(self) -> Sequence[Rows]: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def chunk_length(self) -> int: ...
+    def mean(self, rows: Rows) -> Array: ...
+
+    def mean_alone(self) -> Callable[[Rows], Array]: ...
+    def marginals(self, rows: Rows) -> tuple[Array, Array]: ...
+    def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]: ...
+    def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array: ...
+    def responses(self, rows: Rows, columns: Array) -> Array: ...
+
+
+class Solver(Protocol):
+    model: Model
+    size: int
+    """The order of the matrix that is factorised."""
+
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
+
+    def condition(self, theta: Array) -> Process: ...
+
+    def with_readings(self, readings: Readings) -> "Solver": ...
+
+    def leave_one_out(self, theta: Array) -> list[LeftOut]: ...
+
+
+def threads_for(solver: Any, other_size: int = 0) -> AbstractContextManager[None]:
+    """Limit BLAS to one thread, for as long as the context lasts, if the matrices are small."""
+    return single_threaded_blas(max(solver.size, other_size) < _THREADED_ORDER)
+
+
+def column_squares(matrices: Array) -> Array:
+    return np.einsum("bij,bij->bj", matrices, matrices)
+
+
+def diagonals(matrices: Array) -> Array:
+    """A writable view of the diagonal of each matrix."""
+    return np.einsum("bii->bi", matrices)

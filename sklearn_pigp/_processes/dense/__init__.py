@@ -1,0 +1,1 @@
+"""Covariance matrices written out in full, and their Cholesky factors."""

@@ -1,0 +1,1 @@
+"""Compiled linear algebra. Only `plan` can be imported without loading Numba."""

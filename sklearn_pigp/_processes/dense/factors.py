@@ -1,0 +1,62 @@
+"""Work on Cholesky factors in place, through LAPACK and in its column-major layout.
+
+Most arguments go by position: keywords double the cost of a call on a small matrix.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._base.types import Array
+
+# At these orders OpenBLAS inverts a triangle at half the speed of its own matrix products.
+_HALVED_ORDERS = range(72, 800)
+
+
+def invert_factors(matrices: Array) -> Array:
+    """Replace each matrix L Lᵀ by L⁻¹, or by NaN if it is not positive definite."""
+    for matrix in matrices:
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=1, overwrite_a=1)
+        if failed:
+            matrix[:] = np.nan
+        else:
+            _invert_triangle(factor)
+    return matrices.mT
+
+
+def precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
+    """Overwrite L with K⁻¹ − ααᵀ, less the same for the known rows alone. Return α, likewise.
+
+    Dropping the known rows of L⁻¹ takes that difference without subtracting huge numbers.
+    """
+    if not n_known:
+        alpha = blas.dtrsv(factor, z, 1, 0, 1, 1)
+        lapack.dlauum(_invert_triangle(factor), 1, 1)
+        blas.dsyr(-1.0, alpha, 1, 1, 0, len(z), factor, 1)
+        return alpha
+    is_known = np.arange(len(z)) < n_known
+    alpha_known = blas.dtrsv(factor, z * is_known, 1, 0, 1, 1)
+    alpha = blas.dtrsv(factor, z * ~is_known, 1, 0, 1, 1)
+    if 2 * n_known < len(z):
+        _invert_triangle(factor)[:n_known] = 0
+        lapack.dlauum(factor, 1, 1)
+    elif n_known < len(z):
+        # Few rows are scored, so solve for those rows of L⁻¹ alone.
+        rows = np.eye(len(z) - n_known, len(z), n_known, order="F")
+        rows = blas.dtrsm(1.0, factor, rows, side=1, lower=1, overwrite_b=1)
+        blas.dsyrk(1.0, rows, 0.0, factor, trans=1, lower=1, overwrite_c=1)
+    else:
+        factor[:] = 0
+    blas.dsyr2(-1.0, alpha, alpha_known + alpha / 2, lower=1, a=factor, overwrite_a=1)
+    return alpha
+
+
+def _invert_triangle(factor: Array) -> Array:
+    if len(factor) not in _HALVED_ORDERS:
+        return lapack.dtrtri(factor, 1, 0, 1)[0]
+    half = len(factor) // 16 * 8
+    top, bottom = np.asfortranarray(factor[:half, :half]), np.asfortranarray(factor[half:, half:])
+    # Multiplying by the inverse of `top` too would lose seven digits on an ill-conditioned factor.
+    corner = blas.dtrmm(1.0, _invert_triangle(bottom), factor[half:, :half], 0, 1)
+    factor[half:, :half] = blas.dtrsm(-1.0, top, corner, 1, 1, 0, 0, 1)
+    factor[:half, :half], factor[half:, half:] = _invert_triangle(top), bottom
+    return factor

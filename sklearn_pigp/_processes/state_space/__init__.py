@@ -1,0 +1,1 @@
+"""Processes of one input, solved in linear time by a Kalman filter."""

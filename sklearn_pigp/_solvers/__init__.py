@@ -1,1 +1,0 @@
-"""Exact and sparse linear algebra behind one interface."""

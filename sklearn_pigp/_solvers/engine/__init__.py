@@ -1,1 +1,0 @@
-"""Compiled linear algebra. Importing any of its modules loads Numba."""

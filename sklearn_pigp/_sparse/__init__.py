@@ -1,0 +1,1 @@
+"""The physics-informed Gaussian process for many rows, through inducing variables."""

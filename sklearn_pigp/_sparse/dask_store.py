@@ -1,0 +1,77 @@
+"""Rows that stay on the workers of a Dask cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._data.partitions import Opaque, read_partitions
+from .._data.readings import Readings
+from .._gp.model.gp_model import Model
+from .._operators import Equations
+from .chunk_store import LocalStore, sum_present
+
+
+class DaskStore:
+    """Each partition is read once, and kept on a worker.
+
+    The scheduler remembers how each was made, and makes it again if its worker is lost.
+    """
+
+    def __init__(
+        self, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+    ) -> None:
+        import distributed
+
+        try:
+            self._client = distributed.get_client()
+        except ValueError:
+            raise ValueError(
+                "X is a Dask collection, but no cluster is connected. Start one with "
+                "dask.distributed.Client(), or call .compute() on X and y."
+            ) from None
+        table = read_partitions(self._client, system, output_column, X, y, noise_scale)
+        self.layout, self.n_rows, self._futures = table.layout, table.n_rows, table.readings
+
+    def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        return sum_present(self.apply(_total, model, size, function, *arguments))
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return list(self._client.gather(self._submit(function, arguments)))
+
+    def on_sample(self, per_output: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        samples = self._submit(Readings.sample, (per_output,))
+        merged = self._client.submit(_merge_samples, samples, per_output, pure=False)
+        return self._client.submit(
+            _call, merged, Opaque((function, arguments)), pure=False
+        ).result()
+
+    def sample(self, per_output: int) -> Readings:
+        return self.on_sample(per_output, Readings.sample, per_output)
+
+    def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        task = Opaque((function, arguments))
+        return self._client.map(_call, self._futures, [task] * len(self._futures), pure=False)
+
+
+class AbsentStore:
+    """Stands in for a `DaskStore` after unpickling."""
+
+    def _refuse(self, *arguments: Any) -> Any:
+        raise ValueError(
+            "This model was fitted on Dask collections and then stored without their rows. It can "
+            "predict, but this call needs the rows: fit it again."
+        )
+
+    total = apply = on_sample = sample = _refuse
+
+
+def _call(readings: Readings, task: Opaque) -> Any:
+    function, arguments = task.value
+    return function(readings, *arguments)
+
+
+def _total(readings: Readings, *arguments: Any) -> Any:
+    return LocalStore(readings, n_jobs=1).total(*arguments)
+
+
+def _merge_samples(samples: list[Readings], per_output: int) -> Readings:
+    return Readings.join(samples).sample(per_output)

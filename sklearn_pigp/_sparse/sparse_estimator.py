@@ -1,0 +1,177 @@
+"""The sparse estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._base.messages import check_choice
+from .._data.lazy import is_dask
+from .._data.readings import Readings, Summary
+from .._data.training import warn_of_reading
+from .._estimator.calibrator import refuse_groups
+from .._fitting.search import Outcome, Search
+from .._gp.gp_estimator import PhysicsInformedGPRegressor
+from .._operators import DifferentialOperator, Equations, System
+from .dask_store import DaskStore
+from .inducing import read_inducing
+from .sparse_problem import SparseProblem
+from .sparse_search import fit_sparse
+from .sparse_solver import exact_readings
+
+MAX_EXACT_ROWS = 2000
+
+
+class SparsePIGPRegressor(PhysicsInformedGPRegressor):
+    """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
+
+    Time grows in proportion to the rows, and memory beyond the data is bounded. X and
+    y may be Dask collections. The settings not listed here are the exact estimator's, but it
+    takes no `group_column`, and its `solver` is never "state-space".
+
+    Parameters
+    ----------
+    approximation : {"vfe", "fitc"}
+        VFE maximises a lower bound on the likelihood; FITC changes the prior instead.
+    inducing : "auto", int, or dict by output of counts or points
+        "auto" gives each field, discrepancy and bias its own points, and adds more until the
+        bound stops rising. Counts and dicts give the paper's scheme, in which an output's
+        inducing variables include its discrepancy and bias.
+    optimize_inducing : bool
+        Optimise given or counted points together with the parameters, then hold them fixed.
+    n_jobs : int, optional
+        Threads for the chunks of rows. None takes the idle cores.
+
+    Attributes
+    ----------
+    inducing_points_ : dict of ndarray
+        The points, sorted, of shape (count, inputs), by output; under "auto", by process.
+    """
+
+    _restarts_prefer: ClassVar = "threads"
+
+    def __init__(
+        self,
+        operator: DifferentialOperator | None = None,
+        kernel: Any = None,
+        *,
+        mean: Any = None,
+        noise: Any = None,
+        discrepancy: Any = None,
+        bias: Any = None,
+        given: Sequence[str] | None = None,
+        output_column: str | int | None = None,
+        group_column: str | int | None = None,
+        n_collocation: str | int | Mapping[str, int] = "auto",
+        warp: str | Mapping[str, str] | None = "auto",
+        solver: str = "auto",
+        inference: str = "map",
+        n_draws: int = 400,
+        n_warmup: int | str = "auto",
+        n_chains: int = 12,
+        target_accept: float = 0.85,
+        n_prediction_draws: int | None = 400,
+        n_restarts_optimizer: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+        approximation: str = "vfe",
+        inducing: Any = "auto",
+        optimize_inducing: bool = True,
+    ) -> None:
+        super().__init__(
+            operator,
+            kernel,
+            mean=mean,
+            noise=noise,
+            discrepancy=discrepancy,
+            bias=bias,
+            given=given,
+            output_column=output_column,
+            group_column=group_column,
+            n_collocation=n_collocation,
+            warp=warp,
+            solver=solver,
+            inference=inference,
+            n_draws=n_draws,
+            n_warmup=n_warmup,
+            n_chains=n_chains,
+            target_accept=target_accept,
+            n_prediction_draws=n_prediction_draws,
+            n_restarts_optimizer=n_restarts_optimizer,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
+        self.approximation = approximation
+        self.inducing = inducing
+        self.optimize_inducing = optimize_inducing
+
+    def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
+        refuse_groups(self)
+        check_choice("approximation", self.approximation, ("vfe", "fitc"))
+        store = None
+        if is_dask(X):
+            if system is not None and (system.signals or System.of(system).expanded):
+                raise ValueError(
+                    "A Dask table serves only linear equations without signals. Call .compute(), "
+                    "or make each signal an output and list it in `given`."
+                )
+            store = DaskStore(system, self.output_column, X, y, noise_scale)
+            layout, readings = store.layout, Readings.none(len(store.layout.inputs))
+            summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
+            warn_of_reading(layout, store.n_rows, summary.n_rows)
+        else:
+            local = super()._read(system, X, y, noise_scale)
+            layout, summary, readings = local.layout, local.summary, local.readings
+        return SparseProblem(
+            layout=layout,
+            summary=summary,
+            readings=readings,
+            approximation=self.approximation,
+            remote=store,
+            n_jobs=self.n_jobs,
+        )
+
+    def _with_solver(self, problem: Any) -> Any:
+        if self.solver == "state-space":
+            raise ValueError(
+                'solver="state-space" is exact and needs no inducing points. Use it in '
+                "PhysicsInformedGPRegressor."
+            )
+        return problem
+
+    def _solve(self, problem: Any, search: Search) -> Outcome[SparseProblem]:
+        _check_exact_rows(problem)
+        if problem.remote is not None:
+            exact = problem.remote.apply(exact_readings, problem.model)
+            problem = replace(problem, readings=Readings.join(exact))
+        requests = read_inducing(problem, self.inducing)
+        fit = partial(fit_sparse, requests=requests, moving=self.optimize_inducing)
+        return self._solve_with(fit, problem, search)
+
+    def _attributes(self, problem: Any, params: dict[str, float]) -> dict[str, Any]:
+        points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
+        shared = super()._attributes(problem, params)
+        return {n: v for n, v in shared.items() if n != "solver_"} | {"inducing_points_": points}
+
+
+def _count_exact(readings: Readings, model: Any) -> int:
+    return int(model.is_exact(readings).sum())
+
+
+def _check_exact_rows(problem: SparseProblem) -> None:
+    n_exact = sum(problem.store.apply(_count_exact, problem.model))
+    if n_exact > MAX_EXACT_ROWS:
+        raise ValueError(
+            f"{n_exact:,} readings are exact, and the sparse estimator conditions on at most "
+            f"{MAX_EXACT_ROWS:,}. Thin them, or give them a small positive noise_scale."
+        )
+    if n_exact == problem.summary.n_rows:
+        raise ValueError(
+            "Every reading is exact, so there is nothing to approximate. Use "
+            "PhysicsInformedGPRegressor."
+        )
