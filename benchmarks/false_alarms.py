@@ -16,21 +16,22 @@ from joblib import Parallel, delayed
 
 from benchmarks import calibration, cases, pages
 from sklearn_pigp import DifferentialOperator, ODERegressor
-from sklearn_pigp._estimator import calibrator as base
-from sklearn_pigp._gp import gp_estimator as exact
-from sklearn_pigp._ode import accuracy as ode_accuracy
+from sklearn_pigp._data import training
+from sklearn_pigp._estimator import calibrator
+from sklearn_pigp._gp import gp_estimator
+from sklearn_pigp._ode import accuracy
 from sklearn_pigp._ode.ode_problem import ODEProblem
 from sklearn_pigp.priors import LogNormal, LogUniform, Pooled
 
 CHECKS = [
-    *(
-        (base, name)
-        for name in ("check_fit", "stacked_runs", "misread_dose_rows", "unread_dosing_columns")
-    ),
-    (exact, "kernel_doubts"),
-    (ode_accuracy, "_is_inaccurate"),
-    (ode_accuracy, "running_totals"),
-    (ODEProblem, "cut_off"),
+    (calibrator, "check_fit"),
+    (calibrator, "misread_dose_rows"),
+    (training, "stacked_runs"),
+    (training, "unread_dosing_columns"),
+    (gp_estimator, "kernel_doubts"),
+    (accuracy, "_is_inaccurate"),
+    (accuracy, "running_totals"),
+    (ODEProblem, "doubts_of_run_draws"),
 ]
 
 

@@ -55,7 +55,7 @@ def peak_megabytes():
 
 def gradient_call(model):
     problem = model._fit.problem
-    density, u = problem.density(), problem.space.coordinates(problem.theta(model.params_))
+    density, u = problem.density(), problem.space.coordinates(problem.space.theta_of(model.params_))
     return lambda: density(u)
 
 
@@ -176,7 +176,7 @@ def sgpr():
         n_jobs=2,
     )
     problem = model.fit(X, y)._fit.problem
-    theta = problem.theta(values)
+    theta = problem.space.theta_of(values)
     seconds = timed(lambda: problem.solver.evaluate(theta, moving=True), 15)
     return {"seconds": seconds, "bound": model.log_marginal_likelihood(values)}
 
@@ -205,7 +205,10 @@ def ode_gradient():
         pelts_by_scipy(values, X.t.to_numpy(), model.rtol_)
 
     problem = model._fit.problem
-    density, u = problem.density(), problem.space.coordinates(problem.theta(found)).repeat(12, 0)
+    density, u = (
+        problem.density(),
+        problem.space.coordinates(problem.space.theta_of(found)).repeat(12, 0),
+    )
     with using_cores(None):
         rounds = [
             (timed(call, 21), timed(lambda: density(u), 5) / 12, timed(peer, 3)) for _ in range(15)
@@ -243,7 +246,7 @@ def quasiseparable(nu):
     model = PhysicsInformedGPRegressor(kernel=Matern(nu=float(nu))).fit(t[:, None], y)
     names = "kernel.amplitude", "kernel.length_scale", "mean.y", "noise.y"
     problem = model._fit.problem
-    theta = problem.theta(dict(zip(names, VALUES, strict=True)))
+    theta = problem.space.theta_of(dict(zip(names, VALUES, strict=True)))
     value = problem.log_likelihood(theta)[0][0]
     return {"seconds": timed(lambda: problem.log_likelihood(theta), 15), "value": value}
 
@@ -309,9 +312,9 @@ def on_a_cluster():
 
         big, problem = dd.from_map(_partition, range(20), args=[500_000]), model._fit.problem
         solver = problem.sparse_solver(problem.inducing)
-        solver._stores = [DaskStore(problem.equations, "output", big, big.y, None)]
+        solver._stores = [DaskStore(problem.spec.equations, "output", big, big.y, None)]
         n_rows = sum(solver._stores[0].apply(len))
-        seconds = timed(lambda: solver.log_likelihood(problem.theta(remote)))
+        seconds = timed(lambda: solver.log_likelihood(problem.space.theta_of(remote)))
     difference = max(abs(remote[name] / local[name] - 1) for name in local)
     return {"difference": difference, "rows": n_rows, "seconds": seconds, "peak": peak_megabytes()}
 

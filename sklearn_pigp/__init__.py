@@ -1,5 +1,6 @@
 """Bayesian calibration of differential equations, as scikit-learn estimators."""
 
+from . import _migrations as _migrations
 from . import datasets, kernels, plotting, priors
 from ._base.finding import Finding
 from ._base.settings import publish as _publish

@@ -106,7 +106,10 @@ def prior_covariance(operator, kernel, X):
 
 def assert_gradient_matches_differences(model, shift=0.03):
     density = model._fit.problem.density()
-    u = model._fit.problem.space.coordinates(model._fit.problem.theta(model.params_)) + shift
+    u = (
+        model._fit.problem.space.coordinates(model._fit.problem.space.theta_of(model.params_))
+        + shift
+    )
     steps = 1e-4 * np.eye(u.shape[1])
     differences = (density(u + steps)[0] - density(u - steps)[0]) / 2e-4
     np.testing.assert_allclose(density(u)[1][0], differences, atol=1e-3 * np.abs(differences).max())
@@ -141,7 +144,7 @@ def noisy(values, sd, seed=0):
 
 def posed(model, X, y, noise_scale=None):
     """The problem that `fit` would solve."""
-    return model._pose(X, y, noise_scale, Search(True, 0, 0, {"n_jobs": 1}))
+    return model._pose(model._read(X, y, noise_scale), Search(True, 0, 0))
 
 
 def bolus(**parameters):

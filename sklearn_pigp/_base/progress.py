@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 _SECONDS_PER_LINE = 10.0
@@ -22,8 +23,18 @@ class Progress:
     def stage(self, name: str, expected: int) -> None:
         """Open-ended work says what it begins now, and how many units that usually takes."""
 
+    def counting(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The same function, of which each call is a unit of work."""
+
+        return partial(_counted_call, self, function)
+
 
 no_progress = Progress()
+
+
+def _counted_call(tick: Progress, function: Callable[..., Any], *arguments: Any) -> Any:
+    tick()
+    return function(*arguments)
 
 
 def progress_for(

@@ -13,6 +13,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _ASSUMED_MEMORY = 16 * 2**30
+# Below this order, waking BLAS's threads costs more than they save.
+_THREADED_ORDER = 800
 
 
 def check_memory(n_floats: float, what: str, remedy: str) -> None:
@@ -92,3 +94,14 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def evaluating(*orders: int) -> Iterator[None]:
+    """The setting for work on a model whose matrices have these orders.
+
+    BLAS gets as many threads as suit them. NumPy keeps quiet about overflow and NaN, which a search
+    meets all the time, and which are dealt with where they matter.
+    """
+    with single_threaded_blas(max(orders) < _THREADED_ORDER), np.errstate(all="ignore"):
+        yield

@@ -1,21 +1,18 @@
 """Notice a table whose rows of doses and other signals do not mean what its author meant."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._base.finding import Finding
-from .._base.instants import rounding_of
 from .._base.messages import listed, warn
 from .._base.types import Array
 from .columns import as_frame, has_names
 from .layout import Layout
 from .names import split_unit
 from .readings import Readings
+from .timeline import Timeline
 
 # NONMEM's and Monolix's columns that change what a dose is, with the values that change nothing.
 _DOSING_COLUMNS = {
@@ -25,44 +22,25 @@ _DOSING_COLUMNS = {
 _SUBJECT_COLUMNS = ("id", "subject", "patient")
 
 
-@dataclass(frozen=True)
-class EventRows:
-    """The time and the run of each row of X, and which rows give a nonzero impulse."""
-
-    times: Array
-    runs: Array
-    is_dose: Array
-
-    @classmethod
-    def of(cls, layout: Layout, X: Any) -> EventRows:
-        cells, times, runs = layout.signal_cells(X)
-        doses = (np.nan_to_num(cells[n]) != 0 for n in cells if layout.signals[n] == "impulse")
-        return cls(times, runs, np.any([np.zeros(len(times), dtype=bool), *doses], axis=0))
-
-    def dose_row_at(self, readings: Readings) -> Array:
-        """For each reading, the row of a dose at the same time in its run, or −1."""
-        rows = np.flatnonzero(self.is_dose)
-        if not len(rows):
-            return np.full(len(readings), -1)
-        rows = rows[np.lexsort((self.times[rows], self.runs[rows]))]
-        times = readings.points[:, 0]
-        rounding = rounding_of(times, times - np.nanmin(self.times))
-        keys = self.runs[rows] + 1j * self.times[rows]
-        places = np.searchsorted(keys, readings.runs + 1j * (times - rounding))
-        nearest = rows[np.minimum(places, len(rows) - 1)]
-        is_tied = np.abs(self.times[nearest] - times) <= rounding
-        return np.where(is_tied & (self.runs[nearest] == readings.runs), nearest, -1)
+def read_timeline(layout: Layout, X: Any) -> Timeline | None:
+    """That of a table to predict at, with warnings. None if it can add no signal and no group."""
+    if not layout.signals and not layout.groups:
+        return None
+    timeline = Timeline.of(layout.with_groups_of(X), X)
+    for finding in (*unread_dosing_columns(timeline, X), *doses_given_twice(timeline)):
+        warn(finding.message)
+    return timeline
 
 
 def unread_dosing_columns(
-    layout: Layout, X: Any, readings: Readings | None = None
+    rows: Timeline, X: Any, readings: Readings | None = None
 ) -> list[Finding]:
     """Columns that dosing software would obey, and that an impulse knows nothing of."""
-    frame = as_frame(X, "X")
-    if "impulse" not in layout.signals.values() or not has_names(frame):
+    layout = rows.layout
+    if "impulse" not in layout.signals.values() or not has_names(frame := as_frame(X, "X")):
         return []
     used = {*layout.inputs, *layout.signals, *layout.columns, layout.label_name, layout.group_name}
-    is_dose, unread = EventRows.of(layout, frame).is_dose, list[str]()
+    is_dose, unread = rows.is_dose, list[str]()
     n_impulses = list(layout.signals.values()).count("impulse")
     for header, column in frame.items():
         name = split_unit(header)[0]
@@ -89,14 +67,13 @@ def unread_dosing_columns(
     return [Finding("misfit", (), message)] if unread else []
 
 
-def unread_subjects(layout: Layout, X: Any) -> list[Finding]:
+def unread_subjects(rows: Timeline, X: Any) -> list[Finding]:
     """Several subjects' doses, fitted as one's. Sorted by time, they show no other sign."""
-    frame = as_frame(X, "X")
-    if layout.groups or "impulse" not in layout.signals.values():
+    if rows.layout.groups or not rows.impulses:
         return []
-    for header, column in frame.items():
+    for header, column in as_frame(X, "X").items():
         if str(header).strip().casefold() in _SUBJECT_COLUMNS:
-            n_dosed = column[EventRows.of(layout, frame).is_dose].nunique()
+            n_dosed = column[rows.is_dose].nunique()
             # A column that merely numbers the rows has no repeats.
             if n_dosed > 1 and column.nunique() < len(column):
                 message = (
@@ -107,13 +84,11 @@ def unread_subjects(layout: Layout, X: Any) -> list[Finding]:
     return []
 
 
-def doses_given_twice(layout: Layout, X: Any) -> list[Finding]:
+def doses_given_twice(timeline: Timeline) -> list[Finding]:
     """Two plans, one below the other: an impulse has one time on rows that later times separate."""
-    if "impulse" not in layout.signals.values():
-        return []
-    cells, times, runs = layout.signal_cells(X)
-    for name in (name for name in cells if layout.signals[name] == "impulse"):
-        rows = np.flatnonzero(np.nan_to_num(cells[name]))
+    times, runs = timeline.times, timeline.runs
+    for name, is_given in timeline.impulses.items():
+        rows = np.flatnonzero(is_given)
         rows = rows[np.lexsort((rows, times[rows], runs[rows]))]
         is_repeat = (np.diff(times[rows]) == 0) & (np.diff(runs[rows]) == 0)
         for first, second in zip(rows[:-1][is_repeat], rows[1:][is_repeat], strict=True):
@@ -127,11 +102,9 @@ def doses_given_twice(layout: Layout, X: Any) -> list[Finding]:
     return []
 
 
-def warn_of_zeros_on_doses(layout: Layout, X: Any, readings: Readings) -> None:
+def warn_of_zeros_on_doses(rows: Timeline, readings: Readings) -> None:
     """For readings that no fit will judge. A true zero comes only before a run's first dose."""
-    if "impulse" not in layout.signals.values():
-        return
-    on_doses = readings[EventRows.of(layout, X).is_dose[readings.rows]]
+    on_doses = readings[rows.is_dose[readings.rows]]
     if len(np.unique(on_doses.rows)) > len(np.unique(on_doses.runs)) and not on_doses.values.any():
         warn(
             "The readings to condition on are exactly 0 on every row that has an impulse. If those "

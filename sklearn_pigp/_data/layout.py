@@ -12,7 +12,7 @@ import pandas as pd
 from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import Equations
-from .column_roles import Columns, by_name, by_position
+from .column_roles import Columns, Roles, by_name, by_position
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
 from .groups import run_numbers, with_labels_of
 from .lazy import in_memory
@@ -24,7 +24,6 @@ from .names import (
     warn_of_other_unit,
 )
 from .readings import Readings
-from .signals import Signals
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
 
@@ -180,31 +179,22 @@ class Layout:
         labels = self._split(as_frame(X, "X"))[1]
         return [] if labels is None else list(labels.iloc[rows].unique())
 
-    def query(self, X: Any, output: Any) -> tuple[Array, Array]:
-        """The points of X, and the outputs to predict there, shaped (rows, answers per row)."""
+    def query(self, X: Any, output: Any) -> tuple[Array, Array, Array]:
+        """The points of X, their runs, and the outputs to predict: shape (rows, answers)."""
         frame = as_frame(X, "X")
         if not len(frame):
             raise ValueError("X has no rows.")
-        inputs, labels = self._split_data(frame)
-        points = self._points(inputs, slice(None), self.runs(frame))
+        (inputs, labels), runs = self._split_data(frame), self.runs(frame)
+        points = self._points(inputs, slice(None), runs)
         if output is None and self.is_long:
-            return points, self._labelled(labels, slice(None))[:, None]
+            return points, runs, self._labelled(labels, slice(None))[:, None]
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
-        return points, np.broadcast_to(wanted, (len(points), len(wanted)))
-
-    def read_signals(
-        self, X: Any, *, required: bool = False, names: Any = None
-    ) -> tuple[Signals, Array, Array]:
-        """With the time and the run of every row. Unless `required`, a column may be absent."""
-        if required:
-            self.require_signals(X)
-        cells, times, runs = self.signal_cells(X, names)
-        return Signals.read(self.signals, cells, times, runs), times, runs
+        return points, runs, np.broadcast_to(wanted, (len(points), len(wanted)))
 
     def require_signals(self, X: Any, *others: Any) -> None:
         """Each signal must have a column in X, or in one of the other tables."""
-        frames = [as_frame(table, "X") for table in (X, *others)]
+        frames = [as_frame(table, "X") for table in (X, *others) if self.signals]
         present = {name for frame in frames for name in self._columns(frame).signals}
         if absent := [name for name in self.signals if name not in present]:
             if has_names(frames[0]):
@@ -213,20 +203,13 @@ class Layout:
                 f"X lacks the signals {listed(absent)}. In an array they follow the inputs."
             )
 
-    def signal_cells(self, X: Any, names: Any = None) -> tuple[dict[str, Array], Array, Array]:
-        """Row by row: the value or NaN of each signal that X has, the time, and the run."""
+    def read_rows(self, X: Any) -> tuple[Array, Array, dict[str, Array]]:
+        """Row by row: the time, the run, and the value or NaN of each signal that X has."""
         frame = as_frame(X, "X")
         inputs, _, columns, _ = self._columns(frame)
-        wanted = (name for name in columns if names is None or name in names)
-        cells = {name: as_numbers(columns[name], f"Signal {name!r}") for name in wanted}
-        runs = self.runs(frame)
-        times = self.seconds(self.inputs[0], inputs[0]) - self._offsets(self.inputs[0], runs)
-        return cells, times, runs
-
-    def has_signal(self, X: Any) -> Array:
-        """Marks the rows that give a value of some signal."""
-        cells, times, _ = self.signal_cells(X)
-        return np.any([np.zeros(len(times), bool), *(~np.isnan(c) for c in cells.values())], axis=0)
+        cells = {name: as_numbers(column, f"Signal {name!r}") for name, column in columns.items()}
+        runs, time = self.runs(frame), self.inputs[0]
+        return self.seconds(time, inputs[0]) - self._offsets(time, runs), runs, cells
 
     def points(self, X: Any) -> Array:
         """Points given as a setting."""
@@ -304,7 +287,9 @@ class Layout:
         return found.inputs, found.labels
 
     def _columns(self, frame: pd.DataFrame) -> Columns:
-        found = (by_name if has_names(frame) and not self.positional else by_position)(self, frame)
+        places = self.label_position, self.group_position
+        roles = Roles(self.inputs, tuple(self.signals), *places, self.label_name, self.group_name)
+        found = (by_name if has_names(frame) and not self.positional else by_position)(roles, frame)
         if self.group_position is not None and found.groups is None:
             raise ValueError(
                 f"X lacks the group column {self.group_name or self.group_position!r}. Add it. A "

@@ -29,7 +29,7 @@ def detail_of(readings: Readings) -> float | None:
     found = []
     for index in np.unique(readings.outputs) if readings.points.shape[1] == 1 else []:
         own = readings[readings.outputs == index]
-        own = own[own.runs == np.bincount(own.runs).argmax()]
+        own = own[own.runs == own.richest_run]
         order = np.argsort(own.points[:, 0], kind="stable")
         gaps, swings = np.diff(own.points[order, 0]), count_swings(own.values[order])
         if _MANY_SWINGS <= swings <= len(own) / _READINGS_PER_SWING and gaps.any():

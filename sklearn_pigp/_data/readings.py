@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
+from .entries import Entries
 
 
 @dataclass(frozen=True)
-class Readings:
+class Readings(Entries):
     """One entry per reading: its inputs, its output's position, its value, its noise scale.
 
     `rows` holds the position in X that each came from, and `runs` the number of its group.
@@ -25,27 +24,15 @@ class Readings:
     rows: Array
     runs: Array
 
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, index: Any) -> Readings:
-        return Readings(*(column[index] for column in vars(self).values()))
-
     @classmethod
     def none(cls, n_inputs: int) -> Readings:
-        empty = np.zeros(0)
-        return cls(
-            np.zeros((0, n_inputs)),
-            empty.astype(np.int16),
-            empty,
-            empty,
-            *np.zeros((2, 0), dtype=int),
-        )
+        outputs, counts = np.zeros(0, dtype=np.int16), np.zeros((2, 0), dtype=int)
+        return cls(np.zeros((0, n_inputs)), outputs, np.zeros(0), np.zeros(0), *counts)
 
-    @classmethod
-    def join(cls, parts: Sequence[Readings]) -> Readings:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(np.concatenate(column) for column in columns))
+    @property
+    def richest_run(self) -> int:
+        """The run with the most readings."""
+        return int(np.bincount(self.runs, minlength=1).argmax())
 
     def sample(self, per_output: int) -> Readings:
         """At most so many noisy readings of each output, and all exact ones.
@@ -103,6 +90,17 @@ class Summary:
     def n_rows(self) -> int:
         return int(self.count.sum())
 
+    @property
+    def spreads(self) -> Array:
+        """Each output's standard deviation."""
+        return np.sqrt(self.squares / np.maximum(self.count, 1))
+
+    @property
+    def sizes(self) -> Array:
+        """Each output's spread; or its level, if it is constant to rounding."""
+        levels = np.abs(self.mean)
+        return np.where(self.spreads > 1e-12 * levels, self.spreads, levels)
+
     def rounded(self) -> Summary:
         """Without the last digits, which depend on how the rows were ordered and partitioned."""
 
@@ -112,7 +110,7 @@ class Summary:
 
         return replace(
             self,
-            mean=to_multiples(self.mean, np.sqrt(self.squares / np.maximum(self.count, 1))),
+            mean=to_multiples(self.mean, self.spreads),
             squares=to_multiples(self.squares, self.squares),
             scale_sum=to_multiples(self.scale_sum, self.scale_sum),
             centroid=to_multiples(self.centroid, self.high - self.low),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
+from .entries import Entries
 
 # So many equal impulses on consecutive rows of one time, or of a whole table, look like a column
 # that was filled down.
@@ -17,19 +18,13 @@ _REPEATS = 5
 
 
 @dataclass(frozen=True)
-class Signals:
+class Signals(Entries):
     """Entries sorted by run, signal and time, with one for each time. `signals` holds positions."""
 
     runs: Array
     signals: Array
     times: Array
     values: Array
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, index: Array | slice) -> Signals:
-        return Signals(*(column[index] for column in vars(self).values()))
 
     @classmethod
     def none(cls) -> Signals:
@@ -50,10 +45,8 @@ class Signals:
         return cls.join(parts)
 
     @classmethod
-    def join(cls, parts: list[Signals]) -> Signals:
-        whole = cls(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
+    def join(cls, parts: Sequence[Signals]) -> Signals:
+        whole = super().join(parts)
         return whole[np.lexsort((whole.times, whole.signals, whole.runs))]
 
     def bounds(self, n_runs: int, n_signals: int) -> Array:

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .event_rows import EventRows
 from .layout import Layout
 from .readings import Readings
+from .timeline import Timeline
 
 _SHORTEST_PASS, _FEWEST_BENDS = 4, 6
 # Passes disagree if they lie this many times their own scatter apart.
@@ -16,9 +16,11 @@ _APART = 5.0
 Restart = tuple[int, int, str]
 
 
-def stacked_runs(readings: Readings, layout: Layout, rows: EventRows | None) -> list[Finding]:
-    """`rows` describes X, if the operator has signals."""
-    found = (rows and _repeated_doses(readings, rows)) or _differing_passes(readings, layout)
+def stacked_runs(readings: Readings, rows: Timeline) -> list[Finding]:
+    layout = rows.layout
+    found = (rows.impulses and _repeated_doses(readings, rows)) or _differing_passes(
+        readings, layout
+    )
     if not found:
         return []
     row, run, evidence = found
@@ -33,18 +35,18 @@ def stacked_runs(readings: Readings, layout: Layout, rows: EventRows | None) -> 
     return [Finding("misfit", (), message)]
 
 
-def _repeated_doses(readings: Readings, rows: EventRows) -> Restart | None:
+def _repeated_doses(readings: Readings, rows: Timeline) -> Restart | None:
     """Two passes of one run that each begin with doses, and have readings of the same output."""
-    order = np.argsort(rows.runs, kind="stable")
+    order, is_dose = np.argsort(rows.runs, kind="stable"), rows.is_dose
     times, runs = rows.times[order], rows.runs[order]
     restarts = (np.diff(times) < 0) & (np.diff(runs) == 0)
-    if not restarts.any() or not rows.is_dose.any() or _is_shuffled(len(order), restarts.sum() + 1):
+    if not restarts.any() or not is_dose.any() or _is_shuffled(len(order), restarts.sum() + 1):
         return None
     output_of = np.full(len(order), -1)
     output_of[readings.rows] = readings.outputs
     seen: set[tuple[int, int]] = set()
     for part in np.split(order, np.flatnonzero(restarts | (np.diff(runs) != 0)) + 1):
-        doses, read = part[rows.is_dose[part]], part[output_of[part] >= 0]
+        doses, read = part[is_dose[part]], part[output_of[part] >= 0]
         if len(doses) and len(read) > 1 and rows.times[doses[0]] < rows.times[read[1]]:
             keys = {(int(rows.runs[part[0]]), int(output)) for output in output_of[read]}
             if keys & seen:

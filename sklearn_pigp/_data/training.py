@@ -1,31 +1,48 @@
 """Read the data given to `fit`, and say what was skipped or assumed."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d
 
+from .._base.finding import Finding
 from .._base.messages import warn
 from .._operators import Equations
 from .columns import as_frame, is_table, unmasked
+from .event_rows import read_timeline, unread_dosing_columns, unread_subjects
 from .layout import Layout
 from .lazy import in_memory
 from .names import match_name, warn_of_counting_from_one
-from .readings import Readings
+from .readings import Readings, Summary
+from .stacked_runs import stacked_runs
 from .targets import warn_of_guess
+from .timeline import Timeline
 from .times import holds_times
 
 
+@dataclass(frozen=True)
+class TrainingData:
+    """X and y as numbers. With equations, X also has a `timeline`, and may have raised doubts."""
+
+    layout: Layout
+    readings: Readings
+    summary: Summary
+    timeline: Timeline | None = None
+    findings: Sequence[Finding] = ()
+
+
 def read_training_data(
-    estimator: Any, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
-) -> tuple[Layout, Readings]:
-    if y is None:
-        raise ValueError(
-            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
-        )
+    system: Equations | None,
+    output_column: Any,
+    group_column: Any,
+    X: Any,
+    y: Any,
+    noise_scale: Any,
+) -> TrainingData:
     X, y, noise_scale = map(unmasked, in_memory(X, y, noise_scale))
-    group_column = getattr(estimator, "group_column", None)
     if system is None and output_column is None and group_column is None:
         X = plain_features(X)
         if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
@@ -33,12 +50,29 @@ def read_training_data(
     layout = Layout.infer(system, output_column, X, y, group_column)
     readings = layout.read(X, y, noise_scale)
     warn_of_counting_from_one(layout.labels_of(X, readings.rows), layout.outputs)
+    summary = Summary.of(readings, len(layout.outputs)).rounded()
     n_rows = 0 if is_table(y) else len(as_frame(y, "y"))
-    if n_rows and layout.signals:
+    if system is None:
+        warn_of_reading(layout, n_rows, len(readings))
+        return TrainingData(layout, readings, summary)
+    timeline = Timeline.of(layout, X)
+    if n_rows and timeline.cells:
         # A row that only gives a signal is no slip.
-        n_rows -= np.delete(layout.has_signal(X), readings.rows).sum()
+        has_signal = ~np.isnan(list(timeline.cells.values())).all(axis=0)
+        n_rows -= np.delete(has_signal, readings.rows).sum()
     warn_of_reading(layout, n_rows, len(readings))
-    return layout, readings
+    warn_of_origins(system, layout)
+    layout.require_signals(X)
+    findings = stacked_runs(readings, timeline) or unread_subjects(timeline, X)
+    findings += unread_dosing_columns(timeline, X, readings)
+    return TrainingData(layout, readings, summary, timeline, findings)
+
+
+def read_without_readings(system: Equations, group_column: Any, X: Any) -> Timeline:
+    """The rows of a table at which an unfitted model is to be solved."""
+    layout = Layout.infer(system, None, X, np.zeros(len(as_frame(X, "X"))), group_column)
+    layout.require_signals(X)
+    return read_timeline(layout, X) or Timeline.of(layout, X)
 
 
 def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:

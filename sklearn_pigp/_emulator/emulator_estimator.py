@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.stats import qmc
@@ -12,9 +12,8 @@ from .._base.messages import check_count, listed
 from .._base.types import Array
 from .._data.columns import unmasked
 from .._data.layout import Layout
-from .._data.readings import Summary
-from .._data.training import read_training_data
-from .._estimator.calibrator import BaseCalibrator, refuse_groups
+from .._data.training import TrainingData
+from .._estimator.calibrator import Calibrator, refuse_grouped
 from .._fitting.search import Outcome, Search
 from .._gp.model.gp_model import Assumptions
 from .._gp.search.gp_search import fit_exact
@@ -23,18 +22,17 @@ from .._parameters.space import Parameter, ParameterSpace
 from .._processes.rows import distinct
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
-from .emulator_model import Runs
-from .emulator_problem import EmulatedProblem
+from .emulator_model import Simulations
+from .emulator_problem import EmulatedProblem, EmulatorSpecification
 
 MAX_SIMULATED_VALUES = 5000
 
 
-class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
+class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
     """Calibrate any simulator by Kennedy and O'Hagan's method.
 
     The simulator runs on a Latin hypercube over the priors. A GP emulator of it, a discrepancy and
-    the parameters are then inferred jointly. The settings not listed here are those of
-    `PhysicsInformedGPRegressor`.
+    the parameters are then inferred jointly.
 
     Parameters
     ----------
@@ -51,6 +49,12 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
     kernel : kernel, optional
         The emulator's kernel, over X's columns and the learned parameters; `RBF()` by default.
         A parameter with a `LogUniform` or `LogNormal` prior enters by its logarithm.
+    mean : float, prior or name, optional
+        The emulator's prior mean.
+    noise : float, prior or name, optional
+        The standard deviation of the readings.
+    group_column : None
+        This estimator cannot fit groups.
     discrepancy : kernel, "auto" or None
         The kernel of what the simulator misses. "auto" is `RBF()`; None leaves it out.
 
@@ -58,9 +62,13 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
     ----------
     design_ : dict of ndarray
         The value of each learned parameter in each run.
+    kernel_ : kernel
+        The emulator's kernel with its fitted values.
     params_ : dict of float
         Every parameter by name. `noise.simulator` is the emulator's misfit to the runs.
     """
+
+    _takes_groups: ClassVar = False
 
     def __init__(
         self,
@@ -105,14 +113,13 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> EmulatedProblem:
-        refuse_groups(self)
+    def _pose(self, data: TrainingData, search: Search) -> EmulatedProblem:
         check_count("n_runs", self.n_runs, 2)
         if not callable(self.simulator):
             raise ValueError(
                 f"simulator must be a function of (X, **parameters), not {self.simulator!r}."
             )
-        layout, readings = read_training_data(self, None, None, X, y, noise_scale)
+        layout, readings = data.layout, data.readings
         grid = self.simulator_inputs
         points = readings.points if grid is None else layout.points(grid)
         points = points[distinct(points)[0]]
@@ -123,25 +130,22 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
             )
         automatic = isinstance(self.discrepancy, str) and self.discrepancy == "auto"
         settings = self.kernel, self.mean, self.noise, RBF() if automatic else self.discrepancy
-        space, theta, runs = self._design(layout, points, search.seed)
-        problem = EmulatedProblem(
-            layout=layout,
-            summary=Summary.of(readings, 1),
-            readings=readings,
-            assumptions=Assumptions(*copy.deepcopy(settings)),
-            runs=runs,
+        space, theta, planned = self._design(layout, points, search.seed)
+        assumptions = Assumptions(*copy.deepcopy(settings))
+        spec = EmulatorSpecification(
+            layout=layout, summary=data.summary, assumptions=assumptions, simulations=planned
         )
         # Building the model checks every setting before the simulator spends any time.
-        problem.space.refuse_grouped()
+        refuse_grouped(spec.space)
         rows = points if layout.positional else layout.table(points)
-        values = [
-            self._run(rows, dict(zip(space.names, map(float, row), strict=True))) for row in theta
-        ]
-        return replace(problem, runs=replace(runs, values=np.array(values)))
+        by_name = (dict(zip(space.names, row, strict=True)) for row in theta.tolist())
+        values = np.array([self._simulate(rows, parameters) for parameters in by_name])
+        spec = replace(spec, simulations=replace(planned, values=values))
+        return EmulatedProblem(spec=spec, layout=layout, readings=readings)
 
     def _design(
         self, layout: Layout, points: Array, seed: int
-    ) -> tuple[ParameterSpace, Array, Runs]:
+    ) -> tuple[ParameterSpace, Array, Simulations]:
         given = read_parameters(self.parameters)
         space = ParameterSpace([Parameter(name, "physical", q) for name, q in given.items()])
         if not space.learned:
@@ -170,10 +174,10 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         return (
             space,
             space.theta(values),
-            Runs(given, space.learned, logged, design, points, pending),
+            Simulations(given, space.learned, logged, design, points, pending),
         )
 
-    def _run(self, rows: Any, parameters: dict[str, float]) -> Array:
+    def _simulate(self, rows: Any, parameters: dict[str, float]) -> Array:
         where = ", ".join(f"{name}={value:.6g}" for name, value in parameters.items())
         remedy = "Fix the simulator, or narrow the priors to where it works."
         try:
@@ -193,7 +197,9 @@ class KennedyOHaganRegressor(BaseCalibrator[EmulatedProblem]):
         return fit_exact(problem, (), search)
 
     def _attributes(self, problem: EmulatedProblem, params: dict[str, float]) -> dict[str, Any]:
-        runs = problem.runs
-        columns = zip(runs.varied, runs.design.T, strict=True)
-        design = {name: np.exp(c) if name in runs.logged else c.copy() for name, c in columns}
+        simulations = problem.spec.simulations
+        columns = zip(simulations.varied, simulations.design.T, strict=True)
+        design = {
+            name: np.exp(c) if name in simulations.logged else c.copy() for name, c in columns
+        }
         return {"kernel_": problem.model.fitted_kernel(params), "design_": design}

@@ -22,11 +22,11 @@ from .._processes.symbols import lag_name, other
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 
-_RUNS = "simulator"
+_SIMULATOR = "simulator"
 
 
 @dataclass(frozen=True)
-class Runs:
+class Simulations:
     """The simulator's `values` (runs × points) at `points`, for each row of `design`.
 
     The design's columns are the `varied` parameters, as logarithms for those in `logged`.
@@ -51,56 +51,62 @@ class EmulatorModel(Model):
         system: System,
         assumptions: Assumptions,
         summary: Summary,
-        runs: Runs,
+        simulations: Simulations,
         settled: Settled,
     ) -> None:
         box = summary.low, summary.high
         plain = replace(assumptions, kernel=None, mean=0.0, noise=None, discrepancy=None)
         super().__init__(system, plain, summary, system.fields, box, Settled())
-        self._arguments: tuple[Any, ...] = system, assumptions, summary, runs, settled
+        self._arguments: tuple[Any, ...] = system, assumptions, summary, simulations, settled
 
-        n_runs, n_points = runs.values.shape
-        where = np.hstack([np.tile(runs.points, (n_runs, 1)), np.repeat(runs.design, n_points, 0)])
+        count, n_points = simulations.values.shape
+        where = np.hstack(
+            [np.tile(simulations.points, (count, 1)), np.repeat(simulations.design, n_points, 0)]
+        )
         ones, zeros = np.ones(len(where)), np.zeros(len(where), dtype=int)
-        simulated = Readings(where, zeros, runs.values.ravel(), ones, zeros, zeros)
-        joint = System.plain((*system.inputs, *runs.varied))
+        simulated = Readings(where, zeros, simulations.values.ravel(), ones, zeros, zeros)
+        joint = System.plain((*system.inputs, *simulations.varied))
         spread = Summary.of(simulated, 1)
         scales = Scales(joint, spread, (spread.low, spread.high), {})
         emulator = RBF() if assumptions.kernel is None else assumptions.kernel
         self.formulas = {"y": KernelFormula(emulator, "y", "kernel", joint.inputs, scales)}
-        self.kernels = _emulator_kernels(self.formulas["y"].expression, len(system.inputs), runs)
+        self.kernels = _emulator_kernels(
+            self.formulas["y"].expression, len(system.inputs), simulations
+        )
         if assumptions.discrepancy is not None:
             name = "discrepancy.y"
             formula = KernelFormula(assumptions.discrepancy, name, name, system.inputs, self.scales)
             self.formulas[name], self.kernels[name, name] = formula, formula.expression
-        self.means[_RUNS] = self.means["y"]
+        self.means[_SIMULATOR] = self.means["y"]
 
         # The runs have no noise, but a nugget lets a smooth kernel follow a simulator less smooth.
         # Its floor keeps the emulator's posterior from splitting into narrow modes.
         size = scales.size["y"]
         priors = LogUniform(1e-3 * size, size), LogNormal(5e-3 * size, 0.5)
-        given = read_parameters(runs.parameters)
+        given = read_parameters(simulations.parameters)
         self.space = ParameterSpace(
             [
                 *(Parameter(name, "physical", quantity) for name, quantity in given.items()),
                 *(p for formula in self.formulas.values() for p in formula.parameters),
                 scales.mean("y", assumptions.mean),
                 *self._noises(assumptions.noise),
-                Parameter(f"noise.{_RUNS}", "nugget", None, *priors),
+                Parameter(f"noise.{_SIMULATOR}", "nugget", None, *priors),
             ],
             settled,
         )
-        form = LinearForm.of(_RUNS, len(system.inputs))
-        self.simulated = Rows(_RUNS, form, where, simulated.values, ones, f"noise.{_RUNS}")
+        form = LinearForm.of(_SIMULATOR, len(system.inputs))
+        self.simulated = Rows(
+            _SIMULATOR, form, where, simulated.values, ones, f"noise.{_SIMULATOR}"
+        )
 
 
 def _emulator_kernels(
-    kernel: Expression, n_inputs: int, runs: Runs
+    kernel: Expression, n_inputs: int, simulations: Simulations
 ) -> dict[tuple[str, str], Expression]:
     unknown = {}
-    for index, name in enumerate(runs.varied, start=n_inputs):
+    for index, name in enumerate(simulations.varied, start=n_inputs):
         value = symbol(name, Level.PARAMETER)
-        unknown[index] = record(anp.log, value) if name in runs.logged else value
+        unknown[index] = record(anp.log, value) if name in simulations.logged else value
 
     def with_lags(lags: dict[int, Expression]) -> Expression:
         replacements = {}
@@ -110,8 +116,8 @@ def _emulator_kernels(
         return substitute(kernel, replacements)
 
     return {
-        (_RUNS, _RUNS): kernel,
+        (_SIMULATOR, _SIMULATOR): kernel,
         ("y", "y"): with_lags(dict.fromkeys(unknown, constant(0.0))),
-        ("y", _RUNS): with_lags({i: value - other(i) for i, value in unknown.items()}),
-        (_RUNS, "y"): with_lags({i: input_symbol(i) - value for i, value in unknown.items()}),
+        ("y", _SIMULATOR): with_lags({i: value - other(i) for i, value in unknown.items()}),
+        (_SIMULATOR, "y"): with_lags({i: input_symbol(i) - value for i, value in unknown.items()}),
     }

@@ -3,88 +3,101 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._base.cores import using_cores
-from .._base.finding import Finding
-from .._base.messages import check_choice, check_count, warn
+from .._base.messages import check_choice, check_count, listed, warn
 from .._base.progress import progress_for
 from .._base.randomness import generator
+from .._base.resources import evaluating
 from .._base.settings import nested_items
 from .._data.columns import as_frame
-from .._data.event_rows import EventRows, unread_dosing_columns, unread_subjects
+from .._data.event_rows import read_timeline
 from .._data.features import check_features, feature_attributes
 from .._data.layout import per_cell
 from .._data.lazy import in_memory
-from .._data.stacked_runs import stacked_runs
-from .._fitting.checks import check_fit
+from .._data.training import TrainingData, read_training_data
+from .._fitting.checks import KEPT_MODES, check_fit
 from .._fitting.dose_rows import misread_dose_rows
+from .._fitting.multistart import fit_from_priors
 from .._fitting.sampling import Sampling, draw_posterior
-from .._fitting.search import AnyProblem, Outcome, Search
-from .._problem import storage
+from .._fitting.search import Search
+from .._groups.group_search import GroupStrategy, Solved, fit_groups
+from .._groups.grouped_problem import inner_of
+from .._operators import Equations
+from .._parameters.space import ParameterSpace
 from .._problem.queries import Query
+from .._problem.runs import AnyRuns
+from .._problem.storage import FORMAT, check_format
 from .._results.diagnostics import diagnose
-from .._results.estimate import Estimate
 from .._results.mixture import Mixture
-from .._results.noise_levels import Widening, widening_of
 from .._results.posterior import Posterior
 from .._results.prediction_methods import PredictionMethods, conditioned, in_chosen_run
 from .._results.report import Report
 from .._results.rivals import find_rival
+from .fit_record import Fit
 from .nested_settings import with_nested
+from .shared_docs import completed_docstring
 
 
-@dataclass(frozen=True)
-class Fit(Generic[AnyProblem]):
-    """`modes` holds the optimiser's distinct results by name, the best first.
+class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRuns]):
+    """The base of every method's estimator, which must at least `_pose` its problem.
 
-    `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which
-    keeps the bands that it had. `widening` is stored only if the rows that it needs are not.
+    An estimator names in `__init__` those of the settings below that it offers. Their entries then
+    join its own docstring, as do the attributes.
+
+    Parameters
+    ----------
+    discrepancy : kernel or dict of kernels by output, optional
+        Missing physics, added to the first field or the named outputs, and kept in predictions.
+    bias : kernel or dict of kernels by output, optional
+        Sensor error: fitted like a discrepancy, but left out of predictions.
+    output_column : str or int, optional
+        The column of X that says what each row measures. Setting it selects the long layout.
+    group_column : str or int, optional
+        The column of X that says which run, patient or device a row belongs to. Any quantity may
+        then be `Pooled` or `ByGroup`.
+    inference : {"map", "mle", "laplace", "nuts"}
+        The most probable values with the priors ("map") or without them ("mle"), a Gaussian
+        approximation of the posterior, or draws from it by the No-U-Turn sampler.
+    n_draws : int
+        Draws kept per chain.
+    n_warmup : "auto" or int
+        Transitions per chain that tune the sampler and are then dropped.
+    n_chains : int
+        Chains, which run in one batch.
+    target_accept : float
+        The sampler's acceptance rate. Raise it if transitions diverge.
+    n_prediction_draws : int or None
+        A posterior's predictions average over at most this many draws; None uses all.
+    n_restarts_optimizer : "auto" or int
+        Starts besides the first. "auto" also scans physical parameters and periods for peaks.
+    n_jobs : int, optional
+        Processes for the restarts, and threads for the chains, counted as in scikit-learn. With
+        None the restarts stay in this process, and the threads take the cores that are idle: all,
+        or inside a parallel search that worker's share. Results do not depend on it.
+    verbose : int
+        If nonzero, show progress on standard error: as bars, or as lines if it is piped.
+    random_state : int, RandomState or Generator, optional
+        Seeds the restarts and the sampler.
+
+    Attributes
+    ----------
+    params_ : dict of float
+        Every parameter by name, in your units: the mode, or the mean of `posterior_`.
+    group_params_ : DataFrame
+        With `group_column`: a row for each group, and a column for each quantity that varies.
+    posterior_ : Posterior
+        Only after "laplace" or "nuts".
     """
 
-    problem: AnyProblem
-    params: dict[str, float]
-    modes: list[dict[str, float]]
-    findings: list[Finding]
-    point_estimate: str | None = None
-    widening: Widening | None = None
-
-    @cached_property
-    def mixture(self) -> Mixture:
-        problem, theta = self.problem, self.problem.theta(self.params)
-        has_physics = bool(getattr(problem, "inner", problem).space.physical)
-        if not problem.learns_from_new_readings and not (
-            has_physics and self.point_estimate == "map"
-        ):
-            return Mixture(problem, theta)
-        with_noise = self.point_estimate == "map"
-        widening = cache(
-            lambda: self.widening or widening_of(problem, theta, with_noise=with_noise)
-        )
-        with_prior = self.point_estimate != "mle"
-        return Estimate(problem, theta, widening, with_prior=with_prior, with_noise=with_noise)
-
-    def prepared(self) -> Self:
-        """With all that a stored copy needs in order to predict."""
-        problem, mixture = self.problem, self.mixture
-        problem.prepare(mixture.theta)
-        if problem.holds_its_rows or not isinstance(mixture, Estimate):
-            return self
-        widening = mixture.widening()
-        problem.carrying(widening.uncertainty).prepare(widening.widened(mixture.theta))
-        return replace(self, widening=widening)
-
-
-class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyProblem]):
     # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
     __metadata_request__fit: ClassVar = {"noise_scale": True}
     __metadata_request__predict: ClassVar = dict.fromkeys(
@@ -100,35 +113,52 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         True,
     )
     __metadata_request__score: ClassVar = {"new_run": True}
-    _restarts_prefer: ClassVar = "processes"
+    _takes_groups: ClassVar = True
+    _restarts_in_threads: ClassVar = False
 
-    # Estimators that were stored without this setting have no groups.
+    # For an estimator that does not offer a setting, or that was stored before it did.
+    output_column: str | int | None = None
     group_column: str | int | None = None
-    inference: str
-    n_draws: int
-    n_warmup: int | str
-    n_chains: int
-    target_accept: float
-    n_prediction_draws: int | None
-    n_restarts_optimizer: int | str
-    n_jobs: int | None
-    verbose: int
-    random_state: Any
+    inference: str = "map"
+    n_draws: int = 400
+    n_warmup: int | str = "auto"
+    n_chains: int = 12
+    target_accept: float = 0.85
+    n_prediction_draws: int | None = 400
+    n_restarts_optimizer: int | str = "auto"
+    n_jobs: int | None = None
+    verbose: int = 0
+    random_state: Any = None
+
     params_: dict[str, float]
     posterior_: Posterior
-    _fit: Fit[AnyProblem]
+    _fit: Fit[AnyRuns]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = completed_docstring(cls)
+
+    def _equations(self) -> Equations | None:
+        """Those by which X and y are read. Check here what can be checked without the data."""
+        return None
+
+    def _read(self, X: Any, y: Any, noise_scale: Any) -> TrainingData:
+        columns = self.output_column, self.group_column
+        return read_training_data(self._equations(), *columns, X, y, noise_scale)
 
     @abstractmethod
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> AnyProblem:
-        """Read the data and settings."""
+    def _pose(self, data: TrainingData, search: Search) -> AnyRuns:
+        """Make the problem, from copies of the settings, so that later changes cannot reach it."""
 
-    @abstractmethod
-    def _solve(self, problem: AnyProblem, search: Search) -> Outcome[Any]:
+    def _solve(self, problem: AnyRuns, search: Search) -> Solved[AnyRuns]:
         """Optimise, settling whatever the problem left open."""
+        if problem.layout.groups:
+            return fit_groups(problem, search, GroupStrategy(fit_from_priors))
+        return fit_from_priors(problem, search)
 
-    @abstractmethod
-    def _attributes(self, problem: AnyProblem, params: dict[str, float]) -> dict[str, Any]:
-        """The fitted attributes that only this estimator has."""
+    def _attributes(self, problem: AnyRuns, params: dict[str, float]) -> dict[str, Any]:
+        """The fitted attributes that only this estimator has. `params` are a typical run's."""
+        return {}
 
     def fit(self, X: Any, y: Any, noise_scale: Any = None) -> Self:
         """Estimate the parameters. If this fails or is interrupted, an earlier fit stays usable.
@@ -152,52 +182,31 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         sampling, rng = self._sampling(), generator(self.random_state)
         # Without a seed only the sampler is random; point estimates repeat.
         seed = 0 if self.random_state is None else int(rng.integers(2**31))
-        parallel = {"n_jobs": self.n_jobs, "prefer": self._restarts_prefer}
-        search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, parallel)
-        problem = self._pose(X, y, noise_scale, search)
-        features, layout = feature_attributes(X), problem.layout
-        if not layout.groups:
-            problem.space.refuse_grouped()
-        rows = EventRows.of(layout, X) if layout.signals else None
-        in_table = stacked_runs(problem.readings, layout, rows) if problem.has_equation else []
-        in_table = in_table or (unread_subjects(layout, X) if rows else [])
-        in_table += unread_dosing_columns(layout, X, problem.readings) if rows else []
-        with using_cores(self.n_jobs):
-            with progress_for("Optimising", " evaluations", self.verbose) as tick:
-                problem, modes, findings = self._solve(problem, replace(search, tick=tick))
-            checked = check_fit(problem, modes, with_prior=search.with_prior)
-            if rows is not None:
-                in_table += misread_dose_rows(
-                    problem, modes[0].point, rows, with_prior=search.with_prior
-                )
-        findings = [*in_table, *problem.doubts_of_setting(), *findings, *checked]
-        for finding in findings:
-            warn(
-                finding.message,
-                ConvergenceWarning if finding.kind == "convergence" else UserWarning,
+        parallel = self.n_jobs, self._restarts_in_threads
+        search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, *parallel)
+        if self.group_column is not None and not self._takes_groups:
+            raise ValueError(
+                f"{type(self).__name__} cannot fit groups. Use {' or '.join(_group_takers())}, or "
+                "fit each group alone."
             )
-
-        names, theta = (
-            problem.space.names,
-            problem.space.theta_at(np.array([m.point for m in modes[:5]])),
-        )
-        by_name = [dict(zip(names, map(float, row), strict=True)) for row in theta]
-        fit, sampled = Fit(problem, by_name[0], by_name, findings), {}
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        data, features = self._read(X, y, noise_scale), feature_attributes(X)
+        fit = self._optimised(data, search)
+        problem, sampled = fit.problem, {}
         if self.inference in ("laplace", "nuts"):
-            posterior = draw_posterior(problem, theta[0], self.inference, sampling, rng, findings)
+            posterior = draw_posterior(
+                problem, fit.theta[0], self.inference, sampling, rng, fit.findings
+            )
             means = {name: float(posterior[name].mean()) for name in problem.space.varying}
             fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
         else:
             fit = replace(fit, point_estimate=self.inference)
         fit = fit.prepared()
-        fitted = {
-            **features,
-            **self._attributes(getattr(problem, "inner", problem), problem.typical(fit.params)),
-            **_group_attributes(fit),
-            **sampled,
-            "params_": dict(fit.params),
-            "_fit": fit,
-        }
+        fitted = features | self._attributes(inner_of(problem), fit.typical_params())
+        fitted |= {**fit.group_attributes(), **sampled, "params_": dict(fit.params), "_fit": fit}
         # One assignment, so that even Ctrl-C cannot leave half of each fit.
         self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")} | fitted
         return self
@@ -219,12 +228,11 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         sampling = self._sampling(**{key: v for key, v in changes.items() if v is not None})
         rng = generator(copy.deepcopy(self.random_state) if random_state is None else random_state)
         problem = self._fit.problem
-        modes = np.vstack([problem.theta(mode) for mode in self._fit.modes])
-        with problem.threads():
+        modes = np.vstack([problem.space.theta_of(mode) for mode in self._fit.modes])
+        with evaluating(problem.size):
             points = problem.space.coordinates(modes)
-            population = problem.population(points[0])
-            shared = list(points[:, : len(population.space.learned)])
-            rivals = find_rival(population.space, population.density(), shared)
+            density = problem.shared(points[0]).density
+            rivals = find_rival(density, list(points[:, : len(density.space.learned)]))
         posterior = draw_posterior(problem, modes[0], "nuts", sampling, rng, self._fit.findings)
         # Chains seldom cross to a rival, so this bears repeating.
         for finding in rivals:
@@ -238,8 +246,8 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         """
         check_is_fitted(self)
         problem = self._fit.problem
-        theta = problem.space.replace(problem.theta(self._fit.params)[0], params or {})
-        with problem.threads(), np.errstate(all="ignore"):
+        theta = problem.space.replace(self._fit.theta[0], params or {})
+        with evaluating(problem.size):
             return float(problem.log_likelihood(theta[None], False)[0][0])
 
     def score(
@@ -252,13 +260,13 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         """
         X, y, sample_weight = in_memory(X, y, sample_weight)
         mixture = in_chosen_run(self._mixture_for(X), new_run, X)
-        mixture = mixture.for_inputs(X, scored=True, wary=new_run is None)
+        timeline = read_timeline(mixture.problem.layout, X)
+        mixture = mixture.along(timeline, scored=True, wary=new_run is None)
         problem = mixture.problem
         readings = problem.layout.read(X, y)
-        weights = per_cell(sample_weight, (len(as_frame(y, "y")), 1), "sample_weight")[
-            readings.rows, 0
-        ]
-        given = np.isin(readings.outputs, [problem.layout.outputs.index(n) for n in problem.given])
+        weights = per_cell(sample_weight, (len(as_frame(y, "y")), 1), "sample_weight")
+        weights, outputs = weights[readings.rows, 0], problem.layout.outputs
+        given = np.isin(readings.outputs, [*map(outputs.index, problem.description.given)])
         if given.any():
             mixture = conditioned(mixture, readings[given])
         scores = []
@@ -282,8 +290,7 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
         check_is_fitted(self)
         if hasattr(self, "posterior_"):
             return self.posterior_.diagnose()
-        problem = self._fit.problem
-        return diagnose(problem, problem.theta(self._fit.params), self._fit.findings)
+        return diagnose(self._fit.problem, self._fit.theta, self._fit.findings)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the settings by name; with `deep`, also those inside kernels and dicts."""
@@ -308,28 +315,35 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
     def __getstate__(self) -> dict[str, Any]:
         # A table is rebuilt on loading, since pandas does not promise to read its old pickles.
         attributes = {name: value for name, value in vars(self).items() if name != "group_params_"}
-        state = {"format": storage.FORMAT, "attributes": attributes, "fit": None}
-        if (fit := attributes.pop("_fit", None)) is not None:
-            state["fit"] = {
-                "problem": storage.store_problem(fit.problem),
-                "params": fit.params,
-                "modes": fit.modes,
-                "findings": [dict(vars(finding)) for finding in fit.findings],
-                "point_estimate": fit.point_estimate,
-                "widening": fit.widening and dict(vars(fit.widening)),
-            }
-        return state
+        fit = attributes.pop("_fit", None)
+        return {"format": FORMAT, "attributes": attributes, "fit": fit and fit.to_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        storage.check_format(state)
+        check_format(state)
         self.__dict__.update(state["attributes"])
-        if (fit := state["fit"]) is not None:
-            findings = [Finding(**finding) for finding in fit["findings"]]
-            problem: Any = storage.load_problem(fit["problem"], state["format"])
-            widening = Widening(**fit["widening"]) if fit.get("widening") else None
-            bands = fit.get("point_estimate"), widening
-            self._fit = Fit(problem, fit["params"], fit["modes"], findings, *bands)
-            self.__dict__.update(_group_attributes(self._fit))
+        if state["fit"] is not None:
+            self._fit = Fit.from_state(state["fit"], state["format"])
+            self.__dict__.update(self._fit.group_attributes())
+
+    def _optimised(self, data: TrainingData, search: Search) -> Fit[AnyRuns]:
+        """Pose the problem, find its modes, check them, and warn of whatever is in doubt."""
+        posed, in_table = self._pose(data, search), [*data.findings]
+        if not posed.layout.groups:
+            refuse_grouped(posed.space)
+        with using_cores(self.n_jobs):
+            with progress_for("Optimising", " evaluations", self.verbose) as tick:
+                problem, modes, findings = self._solve(posed, replace(search, tick=tick))
+            checked = check_fit(problem, modes, with_prior=search.with_prior)
+            if data.timeline is not None:
+                in_table += misread_dose_rows(
+                    problem, modes[0].point, data.timeline, with_prior=search.with_prior
+                )
+        findings = [*in_table, *problem.doubts_of_setting(), *findings, *checked]
+        for each in findings:
+            warn(each.message, ConvergenceWarning if each.kind == "convergence" else UserWarning)
+        theta = problem.space.theta_at(np.array([mode.point for mode in modes[:KEPT_MODES]]))
+        by_name = [dict(zip(problem.space.names, row, strict=True)) for row in theta.tolist()]
+        return Fit(problem, by_name[0], by_name, findings)
 
     def _sampling(self, **changes: Any) -> Sampling:
         settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
@@ -337,35 +351,28 @@ class BaseCalibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[A
 
     def _mixture_for(self, X: Any) -> Mixture:
         check_is_fitted(self)
-        if (
-            X is not None
-            and not self._fit.problem.has_equation
-            and not self._fit.problem.layout.is_long
-            and not self._fit.problem.layout.groups
-        ):
+        problem = self._fit.problem
+        is_plain = not problem.description.has_equation and not problem.layout.is_long
+        if X is not None and is_plain and not problem.layout.groups:
             check_features(self, X)
         if hasattr(self, "posterior_"):
             return self.posterior_._mixture_for(X)
         return self._fit.mixture
 
 
-def _group_attributes(fit: Fit[Any]) -> dict[str, Any]:
-    layout, space = fit.problem.layout, fit.problem.space
-    if not layout.groups:
-        return {}
-    values, index = (
-        space.own_values(fit.problem.theta(fit.params))[0],
-        pd.Index(layout.groups, name=layout.group_name),
-    )
-    return {"group_params_": pd.DataFrame(values, index=index, columns=list(space.own))}
-
-
-def refuse_groups(estimator: Any) -> None:
-    if estimator.group_column is not None:
+def refuse_grouped(space: ParameterSpace) -> None:
+    """For a problem that has no groups."""
+    if space.grouped:
         raise ValueError(
-            f"{type(estimator).__name__} cannot fit groups. Use PhysicsInformedGPRegressor or "
-            "ODERegressor, or fit each group alone."
+            f"{listed(space.grouped)} would differ by group, but there are no groups. Set "
+            f"group_column, which {' and '.join(_group_takers())} take, or give a plain prior."
         )
+
+
+def _group_takers() -> list[str]:
+    """The names of this package's estimators that fit groups."""
+    ours = (c for c in Calibrator.__subclasses__() if c.__module__.startswith("sklearn_pigp"))
+    return sorted(cls.__name__ for cls in ours if cls._takes_groups)
 
 
 def fitted_operator(operator: Any, params: Mapping[str, float]) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.finding import Finding
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
@@ -13,24 +14,26 @@ from .._problem.problem import Problem
 from .._results.outliers import find_outliers
 from .._results.prior_edges import pressed_estimates
 from .._results.residual_checks import FAILED, unexplained
-from .._results.rivals import HOPELESS, find_rival
+from .._results.rivals import find_rival
+from .multistart import contenders
 
 # A step that should change the log-density by nothing, and the change that shows it is not to be
 # trusted.
 _NUDGE, _JUMP = 1e-12, 1.0
+# The modes that a fit keeps, among which rivals to the best are sought.
+KEPT_MODES = 5
 
 
 def check_fit(problem: Problem, modes: Sequence[Mode], *, with_prior: bool) -> list[Finding]:
     best, count = modes[0], len(problem.space.shared.learned)
-    close = [mode.point[:count] for mode in modes[:5] if mode.value > best.value - HOPELESS]
-    with problem.threads(), np.errstate(all="ignore"):
-        population = problem.population(best.point)
-        density = population.density(with_prior=with_prior)
+    close = [mode.point[:count] for mode in contenders(modes, KEPT_MODES)]
+    with evaluating(problem.size):
+        density = problem.shared(best.point, with_prior=with_prior).density
         return [
             *(_breakdown(density, replace(best, point=close[0])) or _unconverged(best)),
-            *problem.inspect(problem.space.theta_at(best.point[None]), _check_residuals),
-            *pressed_estimates(population, close[0]),
-            *find_rival(population.space, density, close),
+            *problem.apply_check(problem.space.theta_at(best.point[None]), _check_residuals),
+            *pressed_estimates(problem.shared(best.point).density, close[0]),
+            *find_rival(density, close),
         ]
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -12,14 +11,15 @@ from .._base.cores import using_cores
 from .._base.finding import Finding
 from .._base.messages import check_count, listed, warn
 from .._base.progress import progress_for
+from .._base.resources import evaluating
 from .._base.types import Array
-from .._inference.hierarchy import GivenShared, Hierarchy
 from .._inference.laplace import Gaussian
-from .._inference.transport import Dense, Geometry
-from .._problem.problem import Parametric, Problem
+from .._inference.transport import Geometry
+from .._parameters.density import Density
+from .._problem.problem import Problem
 from .._results.approximation import approximate
 from .._results.noise_levels import widening_of
-from .._results.posterior import Posterior
+from .._results.posterior import Posterior, draws_to_predict_with
 
 _AUTOMATIC_WARMUP, _DRAWS_AT_ONCE, _STEPS_PER_DRAW = 100, 400, 7
 # Readings to each physical parameter below which Laplace's intervals are checked, and the factor by
@@ -58,13 +58,12 @@ def draw_posterior(
     """`mode` is the best parameter vector that the optimiser found."""
     space, statistics, new = problem.space, dict[str, Array](), list[Finding]()
     shape = sampling.n_chains, sampling.n_draws
-    with problem.threads(), using_cores(sampling.n_jobs):
-        point = space.coordinates(mode)
-        population = problem.population(point)
-        gaussian = approximate(population, point[: len(space.shared.learned)])
-        geometry = _geometry(problem, population, gaussian)
+    with evaluating(problem.size), using_cores(sampling.n_jobs):
+        shared = problem.shared(point := space.coordinates(mode))
+        gaussian = approximate(shared, point[: len(space.shared.learned)])
+        geometry = shared.geometry(gaussian)
         if method == "nuts" and space.learned:
-            u, statistics = _run_nuts(problem, geometry, sampling, rng)
+            u, statistics = _nuts_draws(problem, geometry, sampling, rng)
             u = u.reshape(shape[0] * shape[1], -1)
         else:
             normal, push = (
@@ -74,7 +73,7 @@ def draw_posterior(
             u = np.vstack([push(normal[part])[0] for part in pieces(len(normal), _DRAWS_AT_ONCE)])
         if method == "laplace":
             count = 200 if problem.summary.n_rows < 2000 and not space.each else 30
-            new += _check_gaussian(population, gaussian, u[:count, : len(gaussian.mean)])
+            new += _check_gaussian(shared.density, gaussian, u[:count, : len(gaussian.mean)])
             new = new or _too_few_readings(problem, mode)
     theta = np.vstack([space.theta_at(u[part]) for part in pieces(len(u), _DRAWS_AT_ONCE)])
     new += problem.doubts_of_draws(theta)
@@ -82,27 +81,16 @@ def draw_posterior(
         name: column.reshape(shape).copy()
         for name, column in zip(space.names, theta.T, strict=True)
     }
+    problem = problem.prepared(draws_to_predict_with(theta, sampling.n_prediction_draws))
     posterior = Posterior(
         problem, draws, statistics, method, [*findings, *new], sampling.n_prediction_draws
     )
-    problem.prepare(posterior._mixture_for(None).theta)
     for finding in (*new, *posterior._sampler_findings()):
         warn(finding.message, ConvergenceWarning)
     return posterior
 
 
-def _geometry(problem: Any, population: Any, gaussian: Gaussian) -> Geometry:
-    space, phi = problem.space, gaussian.mean
-    if not space.each:
-        return Dense(gaussian)
-    z = population.log_likelihood.modes_at(phi)
-    _, follows, curvature = problem.terms.population_curvature(phi, z)
-    return Hierarchy(
-        gaussian, GivenShared.at_mode(space.links, phi, z, curvature, follows), space.common_axes
-    )
-
-
-def _run_nuts(
+def _nuts_draws(
     problem: Problem, start: Geometry, sampling: Sampling, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
     # Imported here, since it loads TensorFlow.
@@ -115,7 +103,7 @@ def _run_nuts(
     total = n_warmup + sampling.n_draws
     with progress_for("Sampling", "draw", sampling.verbose, total) as tick:
         chains = sample(
-            problem.sampling_density(_STEPS_PER_DRAW * total * sampling.n_chains),
+            problem.density(n_evaluations=_STEPS_PER_DRAW * total * sampling.n_chains),
             start,
             n_draws=sampling.n_draws,
             n_warmup=n_warmup,
@@ -127,13 +115,13 @@ def _run_nuts(
     return chains.draws, chains.statistics
 
 
-def _check_gaussian(problem: Parametric, gaussian: Gaussian, some: Array) -> list[Finding]:
+def _check_gaussian(density: Density, gaussian: Gaussian, some: Array) -> list[Finding]:
     """Reweight some draws to the true posterior; few will count if the Gaussian is a poor match."""
-    space = problem.space
+    space = density.space
     if not space.learned:
         return []
     normal = np.linalg.solve(gaussian.root, (some - gaussian.mean).T)
-    log_ratios = problem.density()(some, False)[0] + 0.5 * (normal**2).sum(axis=0)
+    log_ratios = density(some, False)[0] + 0.5 * (normal**2).sum(axis=0)
     # Quartiles, since a few wild draws are expected of any Gaussian approximation.
     spread = np.subtract(*np.quantile(np.nan_to_num(log_ratios, neginf=-1e100), [0.75, 0.25]))
     if gaussian.proper and spread < 2 + len(space.learned) / 4:

@@ -1,33 +1,38 @@
-"""What every fitting strategy is given, and what it returns."""
+"""What every method's search is given, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._base.finding import Finding
 from .._base.progress import Progress, no_progress
-from .._base.types import Array
+from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
-from .._problem.problem import Problem
+from .._problem.fittable import Fittable
 
-AnyProblem = TypeVar("AnyProblem", bound=Problem)
+# About what a climb takes, for estimates of the time left.
+EVALUATIONS_PER_CLIMB = 25
+
+_Solved = TypeVar("_Solved")
 # A problem with its open choices settled, its modes (highest first), and any doubts.
-Outcome = tuple[AnyProblem, list[Mode], list[Finding]]
+Outcome = tuple[_Solved, list[Mode], list[Finding]]
 
 
 @dataclass(frozen=True)
 class Search:
     """The optimiser's settings. `tick` is called at each evaluation on the full data.
 
-    A `local` search climbs from the earlier modes that it is given, and from nowhere else.
+    Restarts are shared among `n_jobs` processes, or threads if they are `in_threads`. A `local`
+    search climbs from the earlier modes that it is given, and from nowhere else.
     """
 
     with_prior: bool
     n_restarts: int | str
     seed: int
-    parallel: dict[str, Any]
+    n_jobs: int | None = None
+    in_threads: bool = False
     tick: Progress = no_progress
     local: bool = False
 
@@ -35,17 +40,11 @@ class Search:
         """A copy that can be sent to another process."""
         return replace(self, tick=no_progress)
 
-    def density(self, problem: Problem) -> Callable[..., tuple[Array, Array]]:
-        density = problem.density(with_prior=self.with_prior)
-
-        def counted(u: Array, gradient: bool = True) -> tuple[Array, Array]:
-            self.tick()
-            return density(u, gradient)
-
-        return counted
+    def density(self, problem: Fittable) -> LogDensity:
+        return self.tick.counting(problem.density(with_prior=self.with_prior))
 
 
-def carried_over(modes: Sequence[Mode], source: Problem, target: Problem) -> list[Mode]:
+def carried_over(modes: Sequence[Mode], source: Fittable, target: Fittable) -> list[Mode]:
     """The same parameter values as starts for a problem whose coordinates may differ."""
     theta = source.space.theta_at(np.array([mode.point for mode in modes]))
     theta = theta[:, [source.space.names.index(name) for name in target.space.names]]

@@ -10,44 +10,47 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._inference.optimize import Mode
-from .._parameters.settled import Settled
-from .._problem.problem import Problem
-from .._results.rivals import HOPELESS
+from .._problem.runs import AnyRuns, RunsProblem
 from ..priors import LogUniform, Prior
-from .search import AnyProblem, Outcome, Search, carried_over
+from .multistart import contenders
+from .search import Outcome, Search, carried_over
 
 # How far below its guessed magnitude a parameter is sought.
 _MARGIN = 1e8
 
 
 def across_decades(
-    problem: AnyProblem,
+    problem: AnyRuns,
     search: Search,
-    solve: Callable[[AnyProblem, Sequence[Mode], Search], Outcome[AnyProblem]],
-) -> Outcome[AnyProblem]:
+    *,
+    guess: Callable[[AnyRuns], dict[str, float]],
+    solve: Callable[[AnyRuns, Sequence[Mode], Search], Outcome[AnyRuns]],
+) -> Outcome[AnyRuns]:
     """Search with every decade equally welcome, then finish under the priors as they were given.
 
     Under those, the top decade weighs a million times more than one six below. That is enough to
-    favour absurd values, at which the equation is too fast to be enforced at all.
+    favour absurd values, at which the equation is too fast to be enforced at all. `guess`
+    says where the parameters with vague priors may lie, judging without a fit.
     """
-    priors = problem.space.priors
-    guess = _overlooked(priors, problem.guess_magnitudes())
+    priors, settled = problem.space.priors, problem.spec.settled
+    guessed = _overlooked(priors, guess(problem))
     even = {
         name: _by_decades(priors[name], size)
-        for name, size in guess.items()
+        for name, size in guessed.items()
         if size < priors[name]._magnitude() and not priors[name]._is_signed()
     }
-    scouted = replace(problem, settled=Settled({**problem.settled.priors, **even}, guess))
-    solved, modes, findings = solve(scouted if guess else problem, (), search)
+    scouted = problem.respecified(settled=replace(settled.with_priors(even), magnitudes=guessed))
+    solved, modes, findings = solve(scouted if guessed else problem, (), search)
     found = _overlooked(priors, _found_magnitudes(priors, solved, modes[0].point))
-    if not guess and not found:
+    if not guessed and not found:
         return solved, modes, findings
     if not found:
         return solve(problem, carried_over(modes, solved, problem), search)
-    final = replace(solved, settled=Settled(problem.settled.priors, found))
-    close = [mode for mode in modes if mode.value > modes[0].value - HOPELESS]
+    final = solved.respecified(settled=replace(settled, magnitudes=found))
+    close = contenders(modes, len(modes))
     return solve(final, carried_over(close, solved, final), replace(search, local=True))
 
 
@@ -61,7 +64,7 @@ def _overlooked(priors: Mapping[str, Prior], magnitudes: Mapping[str, float]) ->
 
 
 def _found_magnitudes(
-    priors: Mapping[str, Prior], solved: Problem, point: Array
+    priors: Mapping[str, Prior], solved: RunsProblem, point: Array
 ) -> dict[str, float]:
     """Each estimate, or its uncertainty if that is larger, as where the truth is zero."""
     space, density = solved.space, solved.density()
@@ -71,7 +74,7 @@ def _found_magnitudes(
         size = float(np.copysign(max(abs(values[axis]), 1e-30 * prior._magnitude()), values[axis]))
         while prior._overlooks(size) and abs(size) < prior._magnitude():
             moved[1, axis] = space.joint.along(axis, values[axis] + np.array([size]))[0]
-            with solved.threads():
+            with evaluating(solved.size):
                 top, beside = density(moved, False)[0]
             if beside < top - 0.5:
                 break

@@ -1,9 +1,7 @@
 """The one rule for a collocation grid: it serves if refining it does not move the results."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -14,12 +12,10 @@ from .._inference.optimize import Mode, follow
 from .._processes.blocks import PriorMoments
 from .._processes.conditioned import Process
 from .._processes.rows import Rows
+from .linear_problem import LinearProblem
 from .model.constraint_rows import enforced
 from .model.grid import Grid
 from .signposts import integrator_advice
-
-if TYPE_CHECKING:
-    from .gp_problem import GPProblem
 
 # In standard deviations: a shift that is worth a finer grid, and one that is worth a warning.
 NEGLIGIBLE, MISLEADING = 0.2, 0.5
@@ -34,7 +30,7 @@ class Shift(NamedTuple):
     of: str = ""
 
 
-def finer_grid(problem: GPProblem, process: Process, inputs: Sequence[str]) -> Grid:
+def finer_grid(problem: LinearProblem, process: Process, inputs: Sequence[str]) -> Grid:
     """More points along some inputs, most of them where the constraints fail between points."""
     grid, names = problem.grid, problem.system.inputs
     assert grid is not None
@@ -47,13 +43,13 @@ def finer_grid(problem: GPProblem, process: Process, inputs: Sequence[str]) -> G
     return grid.refined(growths, [uniform_filter1d(each ** (1 / 8), 3) for each in squares])
 
 
-def estimates_shift(problem: GPProblem, step: Array, root: Array) -> Shift:
+def estimates_shift(problem: LinearProblem, step: Array, root: Array) -> Shift:
     """Of a step in the coordinates, for the covariance `root` @ `root`.T."""
     sizes, space = np.abs(step) / np.linalg.norm(root, axis=1), problem.space
     return max((Shift(sizes[i], repr(space.learned[i])) for i in space.physical), default=Shift())
 
 
-def predictions_shift(problem: GPProblem, coarse: Process, fine: Process) -> Shift:
+def predictions_shift(problem: LinearProblem, coarse: Process, fine: Process) -> Shift:
     """Of each measured output's mean and spread, at its readings and halfway between some."""
     model, shifts = problem.model, [Shift()]
     sample = problem.store.sample(_CHECKED_POINTS)
@@ -66,21 +62,21 @@ def predictions_shift(problem: GPProblem, coarse: Process, fine: Process) -> Shi
         noise = fine.theta[0, model.space.names.index(model.noise_of(output))]
         # Each learned parameter adds about this much, though the process does not show it.
         floor = noise**2 * max(len(model.space.physical), 1) / problem.summary.count[index]
-        floor += (1e-3 * problem.sizes[output]) ** 2
+        floor += (1e-3 * model.scales.size[output]) ** 2
         spreads = np.sqrt(variance + floor), np.sqrt(variance_before + floor)
         squares = ((after - before) ** 2 + np.subtract(*spreads) ** 2) / np.maximum(*spreads) ** 2
         shifts.append(Shift(float(np.sqrt(np.nanmean(squares))), f"the predictions of {output!r}"))
     return max(shifts)
 
 
-def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
+def coarse_for_draws(problem: LinearProblem, theta: Array) -> list[Finding]:
     """The grid was chosen at the mode; see that it also serves the whole posterior."""
     space = problem.space
     if problem.grid is None or not space.physical or len(theta) <= len(space.learned):
         return []
     u = space.coordinates(theta)
     some, root = u[:: max(len(u) // _CHECKED_DRAWS, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
-    grid = problem.grid.refined([GROWTH ** (1 / len(problem.span))] * len(problem.span))
+    grid = problem.grid.refined([GROWTH ** (1 / len(problem.spec.span))] * len(problem.spec.span))
     coarse, finer = problem.density(), problem.on_grid(grid).density()
     slopes = coarse(some)[1]
 
@@ -99,7 +95,7 @@ def coarse_for_draws(problem: GPProblem, theta: Array) -> list[Finding]:
 
 
 def too_coarse(
-    problem: GPProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False
+    problem: LinearProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False
 ) -> list[Finding]:
     counts = zip(problem.system.inputs, finer.counts, strict=True)
     wanted = {
@@ -116,7 +112,7 @@ def too_coarse(
     return [Finding("convergence", (), message)] if shift.size > MISLEADING else []
 
 
-def _squared_residuals(problem: GPProblem, process: Process, index: int) -> Array:
+def _squared_residuals(problem: LinearProblem, process: Process, index: int) -> Array:
     """In each gap along one input, relative to the residuals' prior spread."""
     model, grid = problem.model, problem.grid
     assert grid is not None

@@ -1,21 +1,15 @@
 """Find what a Gaussian-process problem cannot learn, or cannot compute."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 from .._processes.blocks import PriorMoments
-
-if TYPE_CHECKING:
-    from .gp_problem import GPProblem
+from .linear_problem import LinearProblem
 
 
-def uninformed(problem: GPProblem) -> list[Finding]:
+def uninformed(problem: LinearProblem) -> list[Finding]:
     """Parameters that no scored reading depends on, whose estimates repeat their priors."""
     model, space = problem.model, problem.space
     measured = [name for name, n in zip(model.outputs, problem.summary.count, strict=True) if n]
@@ -46,14 +40,11 @@ def uninformed(problem: GPProblem) -> list[Finding]:
     return [Finding("unidentified", tuple(idle), message)] if idle else []
 
 
-def why_undefined(problem: GPProblem) -> str:
+def why_undefined(problem: LinearProblem) -> str:
     """The likeliest reason that no starting point has a likelihood."""
-    space = problem.space
-    theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
-    if found := first_undefined(problem, theta):
-        where = ", ".join(
-            f"{n} = {x:g}" for n, x in zip(problem.system.inputs, found[1], strict=False)
-        )
+    if found := first_undefined(problem, problem.space.central_theta()):
+        place = zip(problem.system.inputs, found[1], strict=False)
+        where = ", ".join(f"{name} = {value:g}" for name, value in place)
         return (
             f"The equation for {found[0]!r} is not finite at {where}. Multiply it through by "
             "what it divides by, or keep the readings, the domain and the priors to where its "
@@ -65,12 +56,12 @@ def why_undefined(problem: GPProblem) -> str:
     )
 
 
-def first_undefined(problem: GPProblem, theta: Array) -> tuple[str, Array] | None:
+def first_undefined(problem: LinearProblem, theta: Array) -> tuple[str, Array] | None:
     """The label and the place of a row whose prior is not finite."""
     for rows in [*problem.constraints, *problem.model.rows(problem.readings)]:
         with np.errstate(all="ignore"):
             prior = PriorMoments(problem.model, theta, rows)
             moments = prior.mean(rows.points).value() + prior.variance(rows.points).value()
         for point in rows.points[~np.isfinite(moments[0])][:1]:
-            return rows.label, problem.warp.backward(point)
+            return rows.label, problem.spec.warp.backward(point)
     return None

@@ -11,29 +11,30 @@ import numpy as np
 from .._base.messages import check_choice
 from .._data.lazy import is_dask
 from .._data.pace import detail_of
-from .._data.readings import Summary
-from .._data.training import read_training_data, warn_of_origins
-from .._estimator.calibrator import BaseCalibrator, fitted_operator
-from .._fitting.search import Outcome, Search
+from .._data.training import TrainingData
+from .._estimator.calibrator import Calibrator, fitted_operator
+from .._fitting.search import Search
 from .._fitting.wide_priors import across_decades
-from .._groups.group_search import fit_groups
-from .._operators import DifferentialOperator, Equations, System, Warp
+from .._groups.group_search import Solved, fit_groups
+from .._operators import DifferentialOperator, Equations, Warp
+from .._parameters.magnitudes import vague_parameters
 from .._processes.rows import distinct
+from .._processes.state_space.filter_cost import FEWEST_FILTERED_ROWS, is_faster
 from .._processes.state_space.markov import why_not_markov
 from .gp_problem import GPProblem
 from .known_functions import typical_signals
 from .model.gp_model import Assumptions
+from .model.gp_specification import GPSpecification, linear_view
 from .model.grid import Grid
 from .search.collocation import fit_with_constraints
-from .search.gp_groups import collocated
+from .search.gp_groups import group_strategy
 from .search.gp_search import Fitter, fit_exact
 from .search.kernel_check import kernel_doubts
 from .search.own_noise import with_given_noise, with_plug_in_noise
 from .search.warp_choice import promising_warp, read_warp
-from .solvers.filtered_solver import FEWEST_ROWS, is_faster
 
 
-class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
+class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
     """Calibrate a differential equation to noisy readings, with a Gaussian-process prior.
 
     Kernel settings, means and noise levels follow one rule: a number is held fixed, a prior is
@@ -51,17 +52,8 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     noise : float, prior, name, a dict of these by output, or "plug-in", optional
         The standard deviation of each output's readings. "plug-in" fixes it at the estimate of an
         ordinary GP on a sample of that output.
-    discrepancy : kernel or dict of kernels by output, optional
-        Missing physics, added to the first field or the named outputs, and kept in predictions.
-    bias : kernel or dict of kernels by output, optional
-        Sensor error: fitted like a discrepancy, but left out of predictions.
     given : list of str, optional
         Outputs that drive the system. Their readings are conditioned on, not scored.
-    output_column : str or int, optional
-        The column of X that says what each row measures. Setting it selects the long layout.
-    group_column : str or int, optional
-        The column of X that says which run, patient or device a row belongs to. Any quantity may
-        then be `Pooled` or `ByGroup`.
     n_collocation : "auto", int or dict by input
         The number of points at which each law is enforced, in all or along each input.
         "auto" adds points for as long as that moves the results.
@@ -71,41 +63,13 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
     solver : {"auto", "dense", "state-space"}
         Both are exact. "state-space" takes time in proportion to the rows, and needs one input and
         kernels made of `Matern`, `Constant` and `Periodic`. "auto" takes it where it is faster.
-    inference : {"map", "mle", "laplace", "nuts"}
-        A point estimate with or without the priors, a Gaussian approximation, or full sampling.
-    n_draws : int
-        Draws kept per chain.
-    n_warmup : "auto" or int
-        Transitions per chain that tune the sampler and are then dropped.
-    n_chains : int
-        Chains, which run in one batch.
-    target_accept : float
-        The sampler's acceptance rate. Raise it if transitions diverge.
-    n_prediction_draws : int or None
-        A posterior's predictions average over at most this many draws; None uses all.
-    n_restarts_optimizer : "auto" or int
-        Starts besides the first. "auto" also scans physical parameters and periods for peaks.
-    n_jobs : int, optional
-        Processes for the restarts, and threads for the chains, counted as in scikit-learn. With
-        None the restarts stay in this process, and the threads take the cores that are idle: all,
-        or inside a parallel search that worker's share. Results do not depend on it.
-    verbose : int
-        If nonzero, show progress on standard error: as bars, or as lines if it is piped.
-    random_state : int, RandomState or Generator, optional
-        Seeds the restarts and the sampler.
 
     Attributes
     ----------
-    params_ : dict of float
-        Every parameter by name, in your units: the mode, or the mean of `posterior_`.
     kernel_ : kernel or dict of kernels by field
         The kernel with its fitted values.
     operator_ : DifferentialOperator or None
         The operator with its fitted values.
-    group_params_ : DataFrame
-        With `group_column`: a row for each group, and a column for each quantity that varies.
-    posterior_ : Posterior
-        Only after "laplace" or "nuts".
     n_collocation_ : dict of int
         Points along each input; empty without laws or conditions.
     warp_ : dict of str
@@ -175,76 +139,73 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         tags.target_tags.multi_output = self.operator is not None
         return tags
 
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> GPProblem:
-        if self.operator is not None and not isinstance(self.operator, DifferentialOperator):
+    def _equations(self) -> Equations | None:
+        if self.operator is None:
+            return None
+        if not isinstance(self.operator, DifferentialOperator):
             raise ValueError(
                 "operator must be None or a DifferentialOperator(equations, inputs, parameters), "
                 f"not {self.operator!r}."
             )
-        # Copies, so that changing a setting later cannot change this fit.
-        operator = copy.deepcopy(self.operator)
-        settings = self.kernel, self.mean, self.noise, self.discrepancy, self.bias, self.given
-        assumptions = Assumptions(*copy.deepcopy(settings))
-        system = None if operator is None else operator._equations()
-        if system is not None:
-            # Before the data are read, so that the error names the estimator that would serve.
-            System.of(system)
-        problem = replace(
-            self._read(system, X, y, noise_scale), operator=operator, assumptions=assumptions
-        )
-        warn_of_origins(problem.equations, problem.layout)
-        if problem.layout.signals:
-            signals = problem.layout.read_signals(X, required=True)[0]
-            deciles = typical_signals(problem.system, signals)
-            problem = replace(problem, signals=signals, deciles=deciles)
-        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
-        problem = self._with_solver(problem)
-        if problem.system.constraints:
-            facts = problem.system, problem.layout, problem.summary, self.n_collocation
-            grid = Grid.initial(*facts, detail=problem.detail, is_filtered=problem.is_filtered)
-            problem = replace(problem, grid=grid)
-        return with_plug_in_noise(replace(problem, warp=read_warp(problem, self.warp)), search)
+        # Before the data are read, so that the error names the estimator that would serve.
+        linear_view(equations := self.operator._equations())
+        return equations
 
-    def _with_solver(self, problem: GPProblem) -> GPProblem:
-        problem = replace(problem, detail=detail_of(problem.readings))
-        readings = problem.readings
-        if self.solver == "state-space":
-            if cause := why_not_markov(problem.model.n_inputs, problem.model.formulas):
-                raise ValueError(
-                    f'solver="state-space" cannot serve this model: {cause}. Use solver="auto".'
-                )
-            return replace(problem, is_filtered=True)
-        # The count comes first, which spares a small fit building its model twice.
-        if self.solver == "dense" or len(readings) < FEWEST_ROWS:
-            return problem
-        if not is_faster(model := problem.model, len(readings)):
-            return problem
-        # The dense solver merges replicates, and takes each group alone.
-        firsts = distinct(np.column_stack([readings.points, readings.outputs, readings.runs]))[0]
-        return replace(
-            problem, is_filtered=is_faster(model, np.bincount(readings.runs[firsts]).max())
-        )
-
-    def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> GPProblem:
+    def _read(self, X: Any, y: Any, noise_scale: Any) -> TrainingData:
         if is_dask(X):
             raise ValueError("X is a Dask collection. Use SparsePIGPRegressor, or call .compute().")
-        layout, readings = read_training_data(self, system, self.output_column, X, y, noise_scale)
-        summary = Summary.of(readings, len(layout.outputs)).rounded()
-        return GPProblem(layout=layout, summary=summary, readings=readings)
+        return super()._read(X, y, noise_scale)
 
-    def _solve(self, problem: GPProblem, search: Search) -> Outcome[Any]:
+    def _pose(self, data: TrainingData, search: Search) -> GPProblem:
+        settings = self.kernel, self.mean, self.noise, self.discrepancy, self.bias, self.given
+        operator, assumptions = copy.deepcopy((self.operator, Assumptions(*settings)))
+        spec = GPSpecification(
+            layout=data.layout, summary=data.summary, operator=operator, assumptions=assumptions
+        )
+        signals = data.timeline.signals if data.timeline and data.layout.signals else None
+        if signals is not None:
+            spec = replace(spec, deciles=typical_signals(spec.system, signals))
+        check_choice("solver", self.solver, ("auto", "dense", "state-space"))
+        problem = replace(self._with_solver(spec, data), signals=signals)
+        if problem.system.constraints:
+            facts = problem.system, data.layout, data.summary, self.n_collocation
+            grid = Grid.initial(*facts, detail=problem.spec.detail, is_filtered=problem.is_filtered)
+            problem = problem.respecified(grid=grid).on_grid(grid)
+        warp = read_warp(problem, self.warp)
+        return with_plug_in_noise(problem.respecified(warp=warp) if warp.axes else problem, search)
+
+    def _with_solver(self, spec: GPSpecification, data: TrainingData) -> GPProblem:
+        readings = data.readings
+        spec, is_filtered = replace(spec, detail=detail_of(readings)), self.solver == "state-space"
+        if is_filtered and (cause := why_not_markov(spec.model.n_inputs, spec.model.formulas)):
+            raise ValueError(
+                f'solver="state-space" cannot serve this model: {cause}. Use solver="auto".'
+            )
+        # The count comes first, which spares a small fit building its model twice.
+        is_long = self.solver == "auto" and len(readings) >= FEWEST_FILTERED_ROWS
+        if is_long and is_faster(spec.model, len(readings)):
+            # The dense solver merges replicates, and takes each group alone.
+            firsts, _ = distinct(
+                np.column_stack([readings.points, readings.outputs, readings.runs])
+            )
+            is_filtered = is_faster(spec.model, np.bincount(readings.runs[firsts]).max())
+        return GPProblem(spec=spec, layout=data.layout, readings=readings, is_filtered=is_filtered)
+
+    def _solve(self, problem: GPProblem, search: Search) -> Solved[GPProblem]:
         return self._solve_with(fit_exact, problem, search)
 
-    def _solve_with(self, fit: Fitter[Any], problem: GPProblem, search: Search) -> Outcome[Any]:
+    def _solve_with(
+        self, fit: Fitter[Any], problem: GPProblem, search: Search
+    ) -> Solved[GPProblem]:
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
         refinable = [name for name in inputs if name not in chosen]
         problem, outliers = with_given_noise(problem, search)
         warp = promising_warp(problem) if self.warp == "auto" else Warp()
         solve = partial(fit_with_constraints, fit=fit, refinable=refinable, warp=warp)
-        alone = partial(across_decades, solve=solve)
+        alone = partial(across_decades, guess=_vague_magnitudes, solve=solve)
         solved, modes, findings = (
-            fit_groups(problem, search, collocated(alone))
+            fit_groups(problem, search, group_strategy(alone))
             if problem.layout.groups
             else alone(problem, search)
         )
@@ -255,9 +216,17 @@ class PhysicsInformedGPRegressor(BaseCalibrator[GPProblem]):
         counts = () if problem.grid is None else problem.grid.counts
         return {
             "kernel_": problem.model.fitted_kernel(params),
-            "operator_": fitted_operator(problem.operator, params),
+            "operator_": fitted_operator(problem.spec.operator, params),
             "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
-            "warp_": {problem.system.inputs[index]: "log" for index in sorted(problem.warp.axes)},
+            "warp_": {
+                problem.system.inputs[index]: "log" for index in sorted(problem.spec.warp.axes)
+            },
             "solver_": "state-space" if problem.is_filtered else "dense",
             "time_origins_": problem.layout.time_origins(),
         }
+
+
+def _vague_magnitudes(problem: GPProblem) -> dict[str, float]:
+    vague = vague_parameters(problem.space)
+    guess = problem.spec.magnitudes(problem.space) if vague else {}
+    return {name: guess[name] for name in vague}

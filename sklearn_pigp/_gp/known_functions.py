@@ -1,20 +1,14 @@
-"""What a Gaussian-process problem needs to know of its signals, and of fields it never reads."""
-
-from typing import Any
+"""What a Gaussian-process problem needs to know of its signals."""
 
 import numpy as np
 
 from .._base.messages import warn
-from .._base.types import Array
-from .._data.readings import Readings, Summary
-from .._data.signal_checks import last_by_run, warn_if_outlasted, warn_of_rewritten_past
+from .._data.readings import Readings
+from .._data.signal_checks import warn_if_outlasted, warn_of_rewritten_past
 from .._data.signals import Signals
-from .._operators import Equations, System
-from .._parameters.magnitudes import guess_magnitudes
-from .._parameters.settled import Settled
-from .._parameters.space import Parameter, ParameterSpace
+from .._data.timeline import Timeline
+from .._operators import System
 from .._processes.symbols import input_name
-from .model.gp_model import typical_values
 from .model.signal_values import signal_values
 
 
@@ -29,36 +23,15 @@ def typical_signals(system: System, signals: Signals) -> dict[str, list[float]]:
     return dict(zip(map(input_name, system.channel_columns), deciles.T.tolist(), strict=True))
 
 
-def hidden_sizes(
-    equations: Equations,
-    summary: Summary,
-    rates: Array,
-    settled: Settled,
-    channels: dict[str, float],
-) -> dict[str, Any]:
-    """Nonlinear terms must be expanded somewhere before the forms can say how large a field is."""
-    typical = typical_values(equations.parameters, settled).items()
-    space = ParameterSpace([Parameter(name, "physical", quantity) for name, quantity in typical])
-    guess = guess_magnitudes(equations, summary, rates, space, channels)
-    return {field: guess[field] for field in equations.fields if field in guess}
-
-
 def warn_of_new_signals(
-    system: System,
-    readings: Readings,
-    current: Signals,
-    given: Signals,
-    times: Array,
-    runs: Array,
-    wary: bool,
+    system: System, readings: Readings, current: Signals, timeline: Timeline, wary: bool
 ) -> None:
-    """`given` comes from rows with these `times` and `runs`, at which predictions are wanted."""
-    count = 1 + max(runs.max(initial=0), current.runs.max(initial=0))
-    starts, ends = np.full(count, np.inf), np.full(count, -np.inf)
+    """The `timeline` is that of the rows at which predictions are wanted."""
+    given, asked_until = timeline.signals, timeline.last_times
+    starts, ends = np.full(len(asked_until), np.inf), np.full(len(asked_until), -np.inf)
     np.minimum.at(starts, current.runs, current.times)
     for known in ((current.runs, current.times), (readings.runs, readings.points[:, 0])):
         np.maximum.at(ends, *known)
-    asked_until = last_by_run(times, runs, count)
     with np.errstate(invalid="ignore"):
         warn_if_outlasted(current, given, system.signals, asked_until, starts, ends)
     if wary:
@@ -69,9 +42,8 @@ def warn_of_new_signals(
         new = given[given.signals == position]
         new = new[np.isin(new.runs, readings.runs) & (new.times <= ends[new.runs])]
         if input_name(column) in used and len(new) and not channel.is_slope and not channel.lag:
-            old = signal_values(system, current, new.times, new.runs)[
-                :, column - len(system.inputs)
-            ]
+            old = signal_values(system, current, new.times, new.runs)
+            old = old[:, column - len(system.inputs)]
             if np.abs(new.values - old).max() > 0.1 * (np.ptp(old) or np.abs(old).max()):
                 warn(
                     f"X changes the signal {channel.signal!r} where it was fitted, but the "

@@ -1,22 +1,15 @@
 """Move ū, about which nonlinear terms are expanded, until it is the posterior mean."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, TypeVar
-
 import numpy as np
 
 from .._base.finding import Finding
 from .._base.messages import warn
 from .._base.types import Array
 from .enforcement import MISLEADING
+from .faults import first_undefined
+from .linear_problem import AnyLinear, LinearProblem
 from .model.expansion import Expansion, Mean, towards
 from .signposts import integrator_advice
-
-if TYPE_CHECKING:
-    from .gp_problem import GPProblem
-
-AnyGP = TypeVar("AnyGP", bound="GPProblem")
 
 # A move is a share of ū's own spread. What a linearisation leaves out is about its square.
 _SETTLED, _MAX_ROUNDS, _SHORTEST_STEP = 3e-3, 20, 1 / 64
@@ -37,9 +30,9 @@ class Rounds:
         stuck = self._count >= _MAX_ROUNDS or self._step < _SHORTEST_STEP
         return self.move < _SETTLED or stuck
 
-    def advanced(self, problem: AnyGP, theta: Array) -> AnyGP:
+    def advanced(self, problem: AnyLinear, theta: Array) -> AnyLinear:
         """`theta` has a row for each run."""
-        runs = problem.each_run()
+        runs = problem.each_run
         means = [run.posterior_mean(own) for run, own in zip(runs, theta, strict=True)]
         move = float(np.max([_move(run, mean) for run, mean in zip(runs, means, strict=True)]))
         self._step = min(1.0, 1.5 * self._step) if move < self.move else self._step / 2
@@ -49,7 +42,7 @@ class Rounds:
         self._step = 0.0
         return problem
 
-    def findings(self, problem: GPProblem) -> list[Finding]:
+    def findings(self, problem: LinearProblem) -> list[Finding]:
         message = (
             f"The linearisation of the nonlinear terms did not settle: after {self._count} rounds "
             f"the fields still move by {min(9.99, self.move):.0%} of their spread, so the "
@@ -60,17 +53,18 @@ class Rounds:
         return [] if self.move < 10 * _SETTLED else [Finding("convergence", (), message)]
 
 
-def stepped(run: GPProblem, mean: Mean, step: float = 1.0) -> Expansion:
+def stepped(run: LinearProblem, mean: Mean, step: float = 1.0) -> Expansion:
     """A run's ū moved towards a mean, no further than where its equations are finite."""
     old = run.model.expansion(0)
     while step >= _SHORTEST_STEP:
-        if run.about([new := towards(old, mean, step)]).is_finite(mean["theta"]):
+        new = towards(old, mean, step)
+        if first_undefined(run.about([new]), mean["theta"][None]) is None:
             return new
         step /= 2
     return old
 
 
-def without_nonlinear_rows(problem: AnyGP) -> AnyGP:
+def without_nonlinear_rows(problem: AnyLinear) -> AnyLinear:
     """The ordinary Gaussian process of the readings that are linear in the fields."""
     system = problem.system
     linear = [i for i, form in enumerate(system.outputs.values()) if not system.is_linearised(form)]
@@ -78,7 +72,7 @@ def without_nonlinear_rows(problem: AnyGP) -> AnyGP:
     return problem.on_grid(None).on_sample(readings)
 
 
-def first_expansion(run: GPProblem, theta: Array) -> Expansion:
+def first_expansion(run: LinearProblem, theta: Array) -> Expansion:
     """The mean of a run's ordinary Gaussian process, or a constant where that says nothing."""
     ordinary, model = without_nonlinear_rows(run), run.model
     seen = {p for rows in model.rows(ordinary.readings) for p in rows.form.processes}
@@ -86,7 +80,7 @@ def first_expansion(run: GPProblem, theta: Array) -> Expansion:
     return stepped(run.about([]), ordinary.posterior_mean(theta))
 
 
-def settled_at(run: AnyGP, theta: Array, *, quiet: bool = False) -> AnyGP:
+def settled_at(run: AnyLinear, theta: Array, *, quiet: bool = False) -> AnyLinear:
     """One run's problem, linearised about its own posterior mean at fixed parameters."""
     rounds = Rounds()
     run = run if any(run.expansions) else run.about([first_expansion(run, theta)])
@@ -97,7 +91,7 @@ def settled_at(run: AnyGP, theta: Array, *, quiet: bool = False) -> AnyGP:
     return run
 
 
-def distorted_draws(problem: GPProblem, theta: Array) -> list[Finding]:
+def distorted_draws(problem: LinearProblem, theta: Array) -> list[Finding]:
     """The draws held ū at the mode's. Had it followed them, would they weigh the same?"""
     if not problem.space.learned or not _linearised_points(problem).size:
         return []
@@ -122,7 +116,7 @@ def distorted_draws(problem: GPProblem, theta: Array) -> list[Finding]:
     return [Finding("convergence", (), message)]
 
 
-def _linearised_points(run: GPProblem) -> Array:
+def _linearised_points(run: LinearProblem) -> Array:
     """Some of the points at which ū matters to the likelihood, with its values there."""
     groups = [*run.constraints, *run.model.rows(run.readings.sample(_PROBES))]
     width = run.system.expanded_columns.stop
@@ -134,7 +128,7 @@ def _linearised_points(run: GPProblem) -> Array:
     return np.vstack([np.zeros((0, width)), *parts])
 
 
-def _move(run: GPProblem, mean: Mean) -> float:
+def _move(run: LinearProblem, mean: Mean) -> float:
     points, model = _linearised_points(run), run.model
     if not len(points):
         return 0.0

@@ -15,6 +15,10 @@ from .._processes.rows import distinct
 _JUMP_SHARE, _JUMP_RATIO = 0.25, 8.0
 # A gap of this many usual ones is a pause.
 _PAUSE = 3.0
+LINEAR_TIME = (
+    "With one input and Matern kernels, PhysicsInformedGPRegressor is exact at any length, through "
+    'solver="state-space".'
+)
 
 
 def integrator_advice(system: System) -> str:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.batches import pieces
 from .._base.types import Array
-from .._problem.problem import Conditional, Problem
+from .._problem.conditional import Conditional
+from .._problem.problem import Problem
 from .._problem.queries import Marginals, Query
 
 
 @dataclass(frozen=True)
-class GroupedConditional:
-    """`one_group(theta, group)` gives a group's problem and parameters."""
+class GroupedConditional(Conditional):
+    """For a `problem` with groups. Any `root` is as its `conditionals` take it."""
 
+    problem: Problem
     theta: Array
-    one_group: Callable[[Array, int], tuple[Problem, Array]]
+    root: Array | None
 
     @property
     def chunk_length(self) -> int:
@@ -62,16 +64,14 @@ class GroupedConditional:
 
     def _by_group(
         self, query: Query, joint: bool = False
-    ) -> Iterator[tuple[Array, Query, Iterator[Conditional]]]:
+    ) -> Iterator[tuple[Array, Query, Iterable[Conditional]]]:
         assert query.runs is not None
         order = np.argsort(query.runs, kind="stable")
         for where in np.split(order, np.flatnonzero(np.diff(query.runs[order])) + 1):
-            problem, theta = self.one_group(self.theta, int(query.runs[where[0]]))
-            yield (
-                where,
-                replace(query[where], runs=None),
-                problem.conditionals(theta, joint * len(where)),
-            )
+            group = int(query.runs[where[0]])
+            problem, theta, root = self.problem.one_group(group, self.theta, self.root)
+            conditionals = problem.conditionals(theta, joint * len(where), root)
+            yield where, replace(query[where], runs=None), conditionals
 
 
 def _chunks(conditional: Conditional, query: Query) -> Iterator[slice]:

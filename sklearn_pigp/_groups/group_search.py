@@ -1,217 +1,254 @@
 """Find the mode of a grouped problem, with each group's pooled values integrated out.
 
-A few groups are fitted alone, by their method's own search. Their answers are tried as the shared
-values, and the best is climbed, in turn with a fresh search for every group's own values.
+A few groups, the scouts, are fitted alone by their method's own search. Their answers are tried as
+the shared values, and the best are climbed, in turn with a fresh search for every group's own
+values. With many groups, those tries are judged on a jury of some of them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from .._base.finding import Finding
+from .._base.resources import evaluating
 from .._base.types import Array
-from .._fitting.search import Outcome, Search
+from .._fitting.multistart import contenders, multistart, spread_shares
+from .._fitting.search import EVALUATIONS_PER_CLIMB, Outcome, Search
 from .._inference.optimize import Mode, ranked
 from .._parameters.density import Evaluation
-from .._problem.runs import RunsProblem
-from .._results.rivals import HOPELESS, is_apart
-from .group_terms import GroupTerms
+from .._parameters.settled import Settled
+from .._problem.runs import AnyRuns
+from .._results.rivals import is_apart
+from ..priors import Prior
 from .grouped_problem import GroupedProblem
 
-AnyRuns = TypeVar("AnyRuns", bound=RunsProblem)
-Likelihood = Callable[[Array, int], Evaluation]
+ByRun = Callable[[Array, int], Evaluation]
+# What an estimator's search returns, with or without groups.
+Solved = Outcome[AnyRuns | GroupedProblem[AnyRuns]]
 
-_SCOUTS, _CONTENDERS, _OWN_STARTS, _MAX_ROUNDS = 4, 2, 6, 3
-# Contenders are compared on at most this many groups.
-_JURY = 40
-_EVALUATIONS_PER_CLIMB, _PLAUSIBLE_DRAWS = 25, 50
-# With no prior to curve it, a ridge can rise by little in each step and by much in all.
-_ALONG_A_RIDGE = 3e-4
+
+class Tuning:
+    # Groups that are fitted alone: enough that one odd group cannot mislead the search.
+    n_scouts = 4
+    # Modes that are kept of each scout, and tries of shared values that are climbed.
+    n_contenders = 2
+    # Tries are compared on at most this many groups, since more would seldom reorder them.
+    jury_size = 40
+    # A scout at the edge of a prior would start the shared climb where the slope has vanished.
+    farthest_start = 8
+    # Starts for each group's own values, and the priors' tails that they leave out.
+    n_own_starts, own_tail_share = 6, 0.02
+    # An easier likelihood only has to reach the right basin, so it gets a short, rough climb.
+    stage_tolerance, stage_steps = 0.1, 15
+    # The gain at which a group's climb stops; finer ones follow, at the shared mode.
+    own_tolerance = 0.01
+    # Only a clear gain displaces a group's mode, so that the rounds come to an end.
+    displacing_gain = 0.1
+    # New own values are worth another shared climb if they gain this much, and this much a group.
+    round_gain, round_gain_per_group = 1, 0.01
+    # By then the groups have stopped trading modes, or never will.
+    max_rounds = 3
+    # The check of plausible values takes as many draws as these rows allow, within these bounds.
+    plausible_rows, plausible_draws = 10**5, (3, 50)
+    # Those draws spread no wider than the priors do.
+    least_precision = 1.0
+
+
+def with_scouts_priors(problem: AnyRuns, scouts: Sequence[AnyRuns]) -> AnyRuns:
+    """The problem under the middle one of the priors and magnitudes that the scouts settled."""
+    priors, sizes, settled = {}, {}, [scout.spec.settled for scout in scouts]
+    for name in settled[0].priors:
+        each = sorted((scout.space.priors[name] for scout in scouts), key=Prior._magnitude)
+        priors[name] = each[len(each) // 2]
+    for name in {name: None for own in settled for name in own.magnitudes}:
+        found = sorted(own.magnitudes[name] for own in settled if name in own.magnitudes)
+        sizes[name] = found[len(found) // 2]
+    return problem.respecified(settled=Settled(priors, sizes))
 
 
 @dataclass(frozen=True)
-class Strategy(Generic[AnyRuns]):
-    """What a method lends to the search of its groups.
+class GroupStrategy(Generic[AnyRuns]):
+    """What a method lends to the search of its groups. All but the first have a default.
 
-    `alone` fits one run. `adopt` gives the problem of all runs whatever those fits settled.
-    `stages` lists easier likelihoods, to be climbed in order. `finish` checks a fit at the inner
-    `theta`, and returns a finer problem if it needs one. `heeded` picks from the findings of the
-    runs that were fitted alone those that hold for all. `nearby` checks plausible inner `theta`.
+    Attributes
+    ----------
+    alone
+        Fits one run.
+    adopt
+        Gives the problem of all runs whatever the scouts' fits settled.
+    stages
+        Lists easier likelihoods, to be climbed in order.
+    finish
+        Checks a fit at the inner `theta`, and returns a finer problem if it needs one.
+    heeded
+        Picks, from each scout's findings, those that hold for all the groups.
+    nearby
+        Checks plausible inner `theta`.
     """
 
     alone: Callable[[AnyRuns, Search], Outcome[AnyRuns]]
-    adopt: Callable[[AnyRuns, Sequence[AnyRuns]], AnyRuns]
-    stages: Callable[[AnyRuns], list[Likelihood]]
-    finish: Callable[[AnyRuns, Array], tuple[AnyRuns, list[Finding]]]
+    adopt: Callable[[AnyRuns, Sequence[AnyRuns]], AnyRuns] = with_scouts_priors
+    stages: Callable[[AnyRuns], list[ByRun]] = lambda problem: []
+    finish: Callable[[AnyRuns, Array], tuple[AnyRuns, list[Finding]]] = lambda same, _: (same, [])
     heeded: Callable[[list[list[Finding]]], list[Finding]] = lambda doubts: []
     nearby: Callable[[AnyRuns, Array], list[Finding]] | None = None
 
 
 def fit_groups(
-    inner: AnyRuns, search: Search, strategy: Strategy[AnyRuns]
-) -> Outcome[GroupedProblem]:
+    inner: AnyRuns, search: Search, strategy: GroupStrategy[AnyRuns]
+) -> Outcome[GroupedProblem[AnyRuns]]:
     scouts, doubts = _scout(inner, search, strategy)
-    inner = strategy.adopt(inner, [problem for problem, _ in scouts])
-    problem = GroupedProblem.around(inner)
-    with problem.threads(), np.errstate(all="ignore"):
-        starts = _shared_starts(problem, [theta for _, theta in scouts])
-        jury = inner
-        if inner.layout.n_runs > _JURY:
-            jury = inner.some_runs(np.linspace(0, inner.layout.n_runs - 1, _JURY).astype(int))
-        judged = GroupedProblem.around(jury)
-        tried = ranked(
-            [_with_own_modes(judged, strategy.stages(jury), search, *start) for start in starts]
-        )
-        if not tried:
-            raise ValueError(_IMPOSSIBLE)
-        modes = ranked(
-            [_settle(judged, strategy.stages(jury), search, mode) for mode in tried[:_CONTENDERS]]
-        )
-        modes = [modes[0], *(mode for mode in modes[1:] if _is_rival(judged, modes[0], mode))]
-        if jury is not inner:
-            phis = (mode.point[: problem.space.n_shared] for mode in modes)
-            modes = [
-                _with_own_modes(problem, strategy.stages(inner), search, phi, None) for phi in phis
-            ]
-            modes = ranked(
-                [_settle(problem, strategy.stages(inner), search, mode) for mode in modes]
-            )
+    problem = GroupedProblem.around(strategy.adopt(inner, [scout for scout, _ in scouts]))
+    with evaluating(problem.size):
+        modes = _explore(problem, _shared_starts(problem, [t for _, t in scouts]), search, strategy)
         while modes:
             theta = problem.space.by_group(problem.space.theta_at(modes[0].point[None]))
-            finer, findings = strategy.finish(inner, theta)
-            if finer is inner:
+            finer, findings = strategy.finish(problem.inner, theta)
+            if finer is problem.inner:
                 if strategy.nearby is not None:
-                    count = int(np.clip(10**5 // len(inner.readings), 3, _PLAUSIBLE_DRAWS))
-                    findings += strategy.nearby(inner, problem.plausible(modes[0].point, count))
+                    findings += strategy.nearby(finer, _plausible(problem, modes[0].point))
                 return problem, modes, [*findings, *strategy.heeded(doubts)]
-            inner, problem = finer, GroupedProblem.around(finer)
+            problem = problem.with_inner(finer)
             modes = ranked([_climb(problem, search, mode) for mode in modes])
-    raise ValueError(_IMPOSSIBLE)
-
-
-_IMPOSSIBLE = (
-    "No shared values were found under which every group's readings are possible. Fit the groups "
-    "one at a time to find the one at fault, and check its start and signals."
-)
+    raise ValueError(
+        "No shared values were found under which every group's readings are possible. Fit the "
+        "groups one at a time to find the one at fault, and check its start and signals."
+    )
 
 
 def _scout(
-    inner: AnyRuns, search: Search, strategy: Strategy[AnyRuns]
+    inner: AnyRuns, search: Search, strategy: GroupStrategy[AnyRuns]
 ) -> tuple[list[tuple[AnyRuns, Array]], list[list[Finding]]]:
     """Fits of the best-measured groups, each with the values of its modes; and their findings."""
     counts = np.bincount(inner.readings.runs, minlength=inner.layout.n_runs)
     rich = np.flatnonzero(counts >= max(np.median(counts[counts > 0]), 1))
-    found, errors, doubts = [], [], []
-    for run in rich[np.unique(np.linspace(0, len(rich) - 1, _SCOUTS).astype(int))]:
+    found, errors, doubts, search = [], [], [], replace(search, with_prior=True)
+    for run in rich[np.unique(np.linspace(0, len(rich) - 1, Tuning.n_scouts).astype(int))]:
         try:
-            problem, modes, findings = strategy.alone(
-                inner.one_run(int(run)), replace(search, with_prior=True)
-            )
+            problem, modes, findings = strategy.alone(inner.one_run(int(run)), search)
         except ValueError as error:
             errors.append(error)
             continue
-        close = [mode.point for mode in modes[:2] if mode.value > modes[0].value - HOPELESS]
-        found.append((problem, problem.space.theta_at(np.array(close))))
+        points = np.array([mode.point for mode in contenders(modes, Tuning.n_contenders)])
+        found.append((problem, problem.space.theta_at(points)))
         doubts.append(findings)
     if not found:
         raise errors[0]
     return found, doubts
 
 
-def _shared_starts(problem: GroupedProblem, scouted: list[Array]) -> list[tuple[Array, Array]]:
+def _shared_starts(
+    problem: GroupedProblem[AnyRuns], scouted: list[Array]
+) -> list[tuple[Array, Array]]:
     """φ for each scout's modes and for their median, each with the scout's values by name."""
-    shared, names = problem.space.shared, problem.inner.space.names
+    shared, inner, reach = problem.space.shared, problem.inner.space, Tuning.farthest_start
     best = np.array([theta[0] for theta in scouted])
-    base = shared.theta_at(shared.starts(np.full((1, len(shared.learned)), 0.5)))[0]
-    is_noise = [problem.inner.space.by_name[name].role == "noise" for name in names]
-    starts = []
-    for values in np.vstack([np.median(best, axis=0), *scouted])[: 2 + _SCOUTS]:
+    base = dict(zip(shared.names, shared.central_theta()[0], strict=True))
+    is_noise = [parameter.role == "noise" for parameter in inner.by_name.values()]
+    starts, count = [], Tuning.n_scouts + Tuning.n_contenders
+    for values in np.vstack([np.median(best, axis=0), *scouted])[:count]:
         # A group alone can be fitted too closely.
         values = np.where(is_noise, best.max(axis=0), values)
-        by_name = dict(zip(names, values, strict=True))
-        theta = np.array([by_name.get(name, b) for name, b in zip(shared.names, base, strict=True)])
-        starts.append((np.clip(shared.coordinates(theta), -8, 8), values))
+        theta = shared.theta_of(base | dict(zip(inner.names, values, strict=True)))[0]
+        starts.append((np.clip(shared.coordinates(theta), -reach, reach), values))
     return starts
 
 
-def _with_own_modes(
-    problem: GroupedProblem,
-    stages: list[Likelihood],
+def _explore(
+    problem: GroupedProblem[AnyRuns],
+    starts: list[tuple[Array, Array]],
     search: Search,
-    phi: Array,
-    like: Array | None,
-    z: Array | None = None,
-) -> Mode:
-    """Search every group's own values at φ. Starts include `z`, and the inner values `like`."""
-    space, n_groups = problem.space, problem.layout.n_runs
-    starts = _own_starts(problem, like, search.seed)[:, None].repeat(n_groups, axis=1)
-    phis, found = np.tile(phi, (len(starts), 1)), [starts[:1] if z is None else z[None]]
-    if space.n_own:
-        for stage in stages:
-            search.tick()
-            starts = GroupTerms(space, stage, problem.terms.is_curved).modes(
-                phis, starts, 0.1, max_steps=15
-            )[0]
-        found.append(starts)
-        starts = np.concatenate(found)
-        starts, values = problem.terms.modes(np.tile(phi, (len(starts), 1)), starts, 0.01)
-        # Only a clear gain displaces a mode, so that rounds come to an end.
-        found = [
-            starts[
-                (values - 0.1 * (np.arange(len(values)) > 0)[:, None]).argmax(axis=0),
-                np.arange(n_groups),
-            ][None]
-        ]
-    point = np.concatenate([phi, found[0].ravel()])
-    return Mode(point, float(problem.population(point).density()(phi[None], False)[0][0]))
+    strategy: GroupStrategy[AnyRuns],
+) -> list[Mode]:
+    """The best mode and its rivals: found on the jury, and then settled on all the groups."""
+    jury, n_groups = problem, problem.layout.n_runs
+    if n_groups > Tuning.jury_size:
+        members = np.linspace(0, n_groups - 1, Tuning.jury_size).astype(int)
+        jury = GroupedProblem.around(problem.inner.some_runs(members))
+    own = _OwnSearch(jury, strategy.stages(jury.inner), search)
+    tried = ranked([own.modes_at(phi, like=values) for phi, values in starts])
+    modes = multistart(tried[: Tuning.n_contenders], [own.settled])
+    modes[1:] = [mode for mode in contenders(modes)[1:] if _is_rival(jury, modes[0], mode)]
+    if jury is problem:
+        return modes
+    own = _OwnSearch(problem, strategy.stages(problem.inner), search)
+    return multistart([own.modes_at(m.point[: jury.space.n_shared]) for m in modes], [own.settled])
 
 
-def _own_starts(problem: GroupedProblem, like: Array | None, seed: int) -> Array:
-    space, inner = problem.space, problem.inner.space
-    size = len(inner.learned)
-    shares = np.vstack(
-        [
-            np.full(size, 0.5),
-            0.02 + 0.96 * qmc.LatinHypercube(size, seed=seed).random(_OWN_STARTS - 1),
-        ]
-    )
-    theta = inner.theta_at(inner.starts(shares))
-    if like is not None:
-        theta[-1] = like
-    z = special.ndtri(shares[:, [inner.learned.index(name) for name in space.own]])
-    values = theta[:, [inner.names.index(name) for name in space.own]]
-    z[:, ~space.is_pooled] = space.unpooled.coordinates(values[:, ~space.is_pooled])
-    return z
+@dataclass(frozen=True)
+class _OwnSearch(Generic[AnyRuns]):
+    """The search for all the groups' own values at once, through easier likelihoods first."""
+
+    problem: GroupedProblem[AnyRuns]
+    stages: list[ByRun]
+    search: Search
+
+    def modes_at(self, phi: Array, *, like: Array | None = None, z: Array | None = None) -> Mode:
+        """Starts include `z`, and the inner values `like`."""
+        problem, terms = self.problem, self.problem.terms
+        starts = self._starts(like)[:, None].repeat(problem.layout.n_runs, axis=1)
+        z, phis = starts[0] if z is None else z, np.tile(phi, (len(starts), 1))
+        if problem.space.n_own:
+            for stage in self.stages:
+                self.search.tick()
+                easier = replace(terms, by_run=stage)
+                starts = easier.modes(
+                    phis, starts, Tuning.stage_tolerance, max_steps=Tuning.stage_steps
+                )[0]
+            starts = np.concatenate([z[None], starts])
+            z = terms.best_modes(phi, starts, Tuning.own_tolerance, edge=Tuning.displacing_gain)[0]
+        point = np.concatenate([phi, z.ravel()])
+        return Mode(point, float(problem.shared(point).density(phi[None], False)[0][0]))
+
+    def settled(self, modes: Sequence[Mode]) -> list[Mode]:
+        """Climb in φ and search again in z, by turns, until the groups keep their modes."""
+        return [self._settled(mode) for mode in modes]
+
+    def _settled(self, mode: Mode) -> Mode:
+        problem = self.problem
+        worthwhile = Tuning.round_gain + Tuning.round_gain_per_group * problem.layout.n_runs
+        for _ in range(Tuning.max_rounds):
+            mode = _climb(problem, self.search, mode)
+            phi, z = problem.space.split_one(mode.point)
+            again = self.modes_at(phi, z=z)
+            before, after = problem.density()(np.array([mode.point, again.point]), False)[0]
+            if not after > before + worthwhile:
+                return mode
+            mode = again
+        return _climb(problem, self.search, mode)
+
+    def _starts(self, like: Array | None) -> Array:
+        space, inner, count = self.problem.space, self.problem.inner.space, Tuning.n_own_starts - 1
+        shares = spread_shares(len(inner.learned), count, self.search.seed, Tuning.own_tail_share)
+        theta = inner.theta_at(inner.starts(shares))
+        if like is not None:
+            theta[-1] = like
+        z = special.ndtri(shares[:, [inner.learned.index(name) for name in space.own]])
+        values = theta[:, [inner.names.index(name) for name in space.own]]
+        z[:, ~space.is_pooled] = space.unpooled.coordinates(values[:, ~space.is_pooled])
+        return z
 
 
-def _settle(problem: GroupedProblem, stages: list[Likelihood], search: Search, mode: Mode) -> Mode:
-    for _ in range(_MAX_ROUNDS):
-        mode = _climb(problem, search, mode)
-        (phi,), (z,) = problem.space.split(mode.point[None])
-        again = _with_own_modes(problem, stages, search, phi, None, z)
-        gain = problem.density()(np.array([mode.point, again.point]), False)[0]
-        if not gain[1] > gain[0] + 1 + 0.01 * problem.layout.n_runs:
-            break
-        mode = again
-    else:
-        mode = _climb(problem, search, mode)
-    return mode
+def _climb(problem: GroupedProblem[AnyRuns], search: Search, mode: Mode) -> Mode:
+    search.tick.stage("the climb to the shared values", EVALUATIONS_PER_CLIMB)
+    return problem.refit(mode.point, with_prior=search.with_prior, tick=search.tick)
 
 
-def _climb(problem: GroupedProblem, search: Search, mode: Mode) -> Mode:
-    search.tick.stage("the climb to the shared values", _EVALUATIONS_PER_CLIMB)
-    top_from = partial(problem.top_from, mode.point, with_prior=search.with_prior, tick=search.tick)
-    return top_from() if search.with_prior else top_from(tolerance=_ALONG_A_RIDGE)
+def _is_rival(problem: GroupedProblem[AnyRuns], best: Mode, other: Mode) -> bool:
+    density, count = problem.shared(best.point).density, problem.space.n_shared
+    return is_apart(density, best.point[:count], other.point[:count])
 
 
-def _is_rival(problem: GroupedProblem, best: Mode, other: Mode) -> bool:
-    population, count = problem.population(best.point), problem.space.n_shared
-    is_close = other.value > best.value - HOPELESS
-    return is_close and is_apart(
-        population.space, population.density(), best.point[:count], other.point[:count]
-    )
+def _plausible(problem: GroupedProblem[AnyRuns], point: Array) -> Array:
+    """Draws from Laplace's Gaussian about a mode, by group as the inner problem takes them."""
+    count = int(np.clip(Tuning.plausible_rows // len(problem.readings), *Tuning.plausible_draws))
+    space, rng = problem.space, np.random.default_rng(0)
+    phi, z = space.split_one(point)
+    roots = problem.terms.curvature_at(phi, z).roots(Tuning.least_precision)
+    common = np.tile(rng.standard_normal((count, len(phi))).T, (len(z), 1, 1))
+    moves = roots @ np.hstack([common, rng.standard_normal((*z.shape, count))])
+    of_z = np.moveaxis(moves[:, len(phi) :], 2, 0).reshape(count, -1)
+    return space.by_group(space.theta_at(point + np.hstack([moves[0, : len(phi)].T, of_z])))

@@ -3,104 +3,73 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, ClassVar, Self, cast
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, cast
 
 import numpy as np
 
 from .._base.batches import pieces
 from .._base.finding import Finding
+from .._base.matrices import symmetric_power
 from .._base.messages import listed
-from .._base.progress import no_progress
+from .._base.progress import Progress, no_progress
 from .._base.types import Array
-from .._data.readings import Readings
+from .._data.readings import Readings, Summary
+from .._data.timeline import Timeline
 from .._inference.log_density import LogDensity
-from .._inference.optimize import Mode, climb
+from .._inference.optimize import Mode
 from .._parameters.density import Density
 from .._parameters.pooling import GroupedSpace
 from .._parameters.settled import Settled
-from .._parameters.space import ParameterSpace
-from .._problem.problem import LeftOut, Parametric, Problem, Uncertainty
-from .._problem.runs import RunsProblem
-from .._processes.conditioned import threads_for
+from .._problem.described import Description, LeftOut
+from .._problem.problem import Problem
+from .._problem.runs import AnyRuns
+from .._problem.storage import load_problem, store_problem
+from .._problem.uncertainty import Uncertainty
 from .group_conditional import GroupedConditional
-from .group_terms import GroupRoots, GroupTerms, Marginal, group_uncertainty
+from .group_posterior import GroupedPosterior, Marginal
+from .group_terms import GroupTerms
 from .new_groups import redrawn, with_new_groups
 
-_MAX_CLIMBS = 10
-# The gain at which a first, rough climb stops; and one too small to call for another climb.
-_ROUGH, _SETTLED = 0.3, 0.1
+
+class Tuning:
+    # The gain at which a refit stops. With no prior to curve it, a ridge can rise by little in each
+    # step and by much in all, so that needs a finer one.
+    tolerance, tolerance_without_prior = 3e-3, 3e-4
+    # A direction that nothing determines must still have a finite width.
+    least_precision = 1e-6
+    # The draws that are checked for faults of the method's own; enough to see one in fifty.
+    checked_draws = 200
 
 
-@dataclass(frozen=True)
-class Population:
-    """The shared quantities alone, which the checks of parameters treat like any problem."""
-
-    space: ParameterSpace
-    log_likelihood: Marginal
-    problem: GroupedProblem
-
-    def rough_root(self, point: Array) -> Array:
-        z = self.log_likelihood.modes_at(point)
-        sizes, axes = np.linalg.eigh(self.problem.terms.population_curvature(point, z)[0])
-        return axes / np.sqrt(np.maximum(sizes, 1.0))
-
-    def density(self, *, with_prior: bool = True) -> Density:
-        if with_prior:
-            return Density(self.space, self.log_likelihood)
-        inner = self.problem.inner
-        weights = inner.density(with_prior=False).prior_weights * np.ones(len(inner.space.learned))
-        kept = dict(zip(inner.space.learned, weights, strict=True))
-        weights = np.array([kept.get(name, 0.0) for name in self.space.learned])
-        return Density(self.space, self.log_likelihood.with_weight(0.0), weights)
-
-
-@dataclass(frozen=True)
-class AllAlike:
-    """The runs of a problem, with one value of each parameter for all."""
-
-    runs: RunsProblem
-
-    @property
-    def space(self) -> ParameterSpace:
-        return self.runs.space
-
-    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        each = np.repeat(theta[:, None], self.runs.layout.n_runs, axis=1)
-        values, gradients, _ = self.runs.by_run(each, int(gradient))
-        return values.sum(axis=1), gradients.sum(axis=1)
-
-    def density(self, *, with_prior: bool = True) -> Density:
-        return Density(self.space, self.log_likelihood, float(with_prior))
-
-    def rough_root(self, point: Array) -> None:
-        return None
-
-
-@dataclass(frozen=True, kw_only=True)
-class GroupedProblem(Problem):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GroupedProblem(Problem, Generic[AnyRuns]):
     """`inner` holds all the groups as its runs. Any after the first `n_fitted` are new.
 
-    Predictions carry any `uncertainty`, that of a point estimate.
+    `settled` concerns the typical values and spreads. A `root` here is a stack of roots in the
+    inner parameters: one for each fitted group, and last that of a new group.
     """
 
     kind: ClassVar[str] = "grouped"
 
-    inner: RunsProblem
+    inner: AnyRuns
     n_fitted: int
-    uncertainty: GroupRoots | None = None
+    settled: Settled
 
     @classmethod
-    def around(cls, inner: RunsProblem, settled: Settled | None = None) -> Self:
-        facts: dict[str, Any] = {
-            name: getattr(inner, name) for name in ("layout", "summary", "readings")
-        }
-        return cls(**facts, inner=inner, n_fitted=inner.layout.n_runs, settled=settled or Settled())
+    def around(cls, inner: AnyRuns, settled: Settled | None = None) -> Self:
+        data: dict[str, Any] = {"layout": inner.layout, "readings": inner.readings}
+        return cls(**data, inner=inner, n_fitted=inner.layout.n_runs, settled=settled or Settled())
 
-    def with_inner(self, inner: RunsProblem) -> Self:
+    def with_inner(self, inner: AnyRuns) -> Self:
+        if inner is self.inner:
+            return self
         return replace(self, inner=inner, layout=inner.layout, readings=inner.readings)
+
+    @property
+    def summary(self) -> Summary:
+        return self.inner.summary
 
     # The density
 
@@ -110,106 +79,103 @@ class GroupedProblem(Problem):
 
     @cached_property
     def terms(self) -> GroupTerms:
-        return GroupTerms(self.space, self.inner.by_run, self.inner.is_curved)
+        return GroupTerms(self.space, self.inner.by_run, self.inner.gives_information)
 
     @cached_property
     def size(self) -> int:
-        return self.inner.one_run(int(np.bincount(self.readings.runs, minlength=1).argmax())).size
+        return self.inner.one_run(self.readings.richest_run).size
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        """With the pooled values integrated out. It has no gradient; `population` has."""
+        """With the pooled values integrated out. It has no gradient, but `shared` has."""
         values = []
         for phi, z in zip(*self.space.split(self.space.coordinates(theta)), strict=True):
-            marginal = Marginal(self.terms, phi, z).with_weight(0.0)
+            marginal = Marginal(self.terms, phi, z).without_unpooled_priors()
             values.append(marginal.value(phi, marginal.modes_at(phi, pooled_only=True)))
         return np.array(values), np.full(theta.shape, np.nan)
 
-    def density(self, *, with_prior: bool = True) -> LogDensity:
+    def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> LogDensity:
+        """Of the shared values and every group's own together. It always has the priors."""
         return self.terms.joint
 
-    def population(self, point: Array) -> Population:
-        (phi,), (z,) = self.space.split(point[None])
-        return Population(self.space.shared, Marginal(self.terms, phi, z), self)
+    def shared(self, point: Array, *, with_prior: bool = True) -> GroupedPosterior:
+        marginal, space = Marginal(self.terms, *self.space.split_one(point)), self.space.shared
+        weights: Array | float = 1.0
+        if not with_prior:
+            # A method may keep some priors even then.
+            learned = self.inner.space.learned
+            kept = self.inner.density(with_prior=False).prior_weights * np.ones(len(learned))
+            by_name = dict(zip(learned, kept, strict=True))
+            weights = np.array([by_name.get(name, 0.0) for name in space.learned])
+            marginal = marginal.without_unpooled_priors()
+        return GroupedPosterior(Density(space, marginal, weights), marginal, self.inner)
 
-    def stand_ins(self, theta: Array) -> list[tuple[Parametric, Array]]:
-        """The best-measured group alone, and all the groups with every value shared.
+    def fixing(self, values: Mapping[str, float]) -> Self:
+        """Shared values can be fixed, and the typical values and spreads of pooled ones."""
+        self.space.shared.check_fixable(values)
+        common = values.keys() & set(self.inner.space.learned) - set(self.space.own)
+        inner = self.inner.fixing({name: values[name] for name in common}) if common else self.inner
+        return replace(self, inner=inner, settled=self.settled.with_fixed(values))
 
-        A spread lends each pooled value a prior of its own, which hides what the equations
-        confound. With no spreads, that shows in both of these.
-        """
-        inner, own = self.inner, self.space.by_group(theta)[0]
-        if not {inner.space.learned[axis] for axis in inner.space.physical} & set(self.space.own):
-            return []
-        richest = int(np.bincount(self.readings.runs).argmax())
-        starts = inner.space.coordinates(np.array([own[richest], np.median(own, axis=0)]))
-        return [(cast(Parametric, inner.one_run(richest)), starts[0]), (AllAlike(inner), starts[1])]
+    def refit(
+        self,
+        point: Array,
+        *,
+        with_prior: bool,
+        tolerance: float | None = None,
+        tick: Progress = no_progress,
+    ) -> Mode:
+        usual = Tuning.tolerance if with_prior else Tuning.tolerance_without_prior
+        posterior = self.shared(point, with_prior=with_prior)
+        return posterior.climbed(point[: self.space.n_shared], tolerance or usual, tick)
 
-    def plausible(self, point: Array, count: int) -> Array:
-        """Draws from Laplace's Gaussian about a mode, by group as the inner problem takes them."""
-        (phi,), (z,) = self.space.split(point[None])
-        shared, follows, own = self.terms.population_curvature(phi, z)
-        rng, (sizes, axes) = np.random.default_rng(0), np.linalg.eigh(shared)
-        moves = rng.standard_normal((count, len(phi))) @ (axes / np.sqrt(np.maximum(sizes, 1))).T
-        scatter = np.linalg.inv(np.linalg.cholesky(own)).mT @ rng.standard_normal((*z.shape, count))
-        z = z + np.moveaxis(follows @ moves.T + scatter, 2, 0)
-        u = np.hstack([phi + moves, z.reshape(count, -1)])
-        return self.space.by_group(self.space.theta_at(u))
+    # Prediction
 
-    def threads(self, other_size: int = 0) -> AbstractContextManager[None]:
-        return threads_for(self, other_size)
+    def conditionals(
+        self, theta: Array, n_joint: int = 0, root: Array | None = None
+    ) -> Iterator[GroupedConditional]:
+        for part in pieces(len(theta), min(256, 2**20 // max(self.size, n_joint) ** 2)):
+            yield GroupedConditional(self, theta[part], root)
 
-    # Conditioning
+    def one_group(
+        self, group: int, theta: Array, root: Array | None = None
+    ) -> tuple[Problem, Array, Array | None]:
+        one, space = self.inner.one_run(group), self.inner.space
+        if root is not None:
+            root = root[min(group, self.n_fitted)]
+            if group >= self.n_fitted and len(one.readings):
+                # Once a new group has readings, they and not the typical values decide its own.
+                root = root * np.array(
+                    [[space.source[n] not in space.grouped] for n in space.names]
+                )
+        return one, self.space.by_group(theta, [group])[:, 0], root
 
     def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
-        return partial(group_uncertainty, self.terms)
+        space, count = self.space, self.space.n_shared
 
-    def carrying(self, root: GroupRoots) -> Self:
-        return replace(self, uncertainty=root)
+        def at(theta: Array) -> Uncertainty:
+            phi, z = space.split(space.coordinates(theta))
+            curvature = self.terms.curvature_at(phi[0], z[0])
+            roots = curvature.roots(Tuning.least_precision)
+            # A new group sits at the typical values, and is unsure only as far as they are.
+            roots = np.concatenate([roots, roots[:1] * (np.arange(len(roots[0])) < count)[:, None]])
+            slopes = space.spread(phi, np.concatenate([z, 0 * z[:, :1]], axis=1)).slopes[0]
+            physical = curvature.shared[np.ix_(space.shared.physical, space.shared.physical)]
+            log_precision = np.linalg.slogdet(curvature.own)[1].sum()
+            log_precision += np.linalg.slogdet(physical)[1]
+            return Uncertainty(space.inner.copies.T @ slopes @ roots, -log_precision / 2)
 
-    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Self:
-        inner = self.inner.with_layout(self.layout.with_groups_of(X), X)
-        inner = inner.for_inputs(X, scored=scored, wary=wary)
-        return self if inner is self.inner else self.with_inner(inner)
+        return at
+
+    def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
+        return self.with_inner(self.inner.along(timeline, scored=scored, wary=wary))
 
     def as_new_run(self) -> Self:
         return self.with_inner(self.inner.as_new_run())
 
     def with_readings(self, readings: Readings) -> Self:
-        return self.with_inner(self.inner.extended(readings))
+        return self.with_inner(self.inner.with_readings(readings))
 
-    @property
-    def learns_from_new_readings(self) -> bool:
-        return self.inner.learns_from_new_readings
-
-    def top_from(
-        self,
-        point: Array,
-        *,
-        with_prior: bool,
-        tolerance: float = 3e-3,
-        tick: Callable[[], object] = no_progress,
-    ) -> Mode:
-        """L-BFGS in φ, begun afresh while that gains, since the curvature changes on the way."""
-        phi, population = point[: self.space.n_shared], self.population(point)
-        density = population.density(with_prior=with_prior)
-        population = replace(population, log_likelihood=cast(Marginal, density.log_likelihood))
-
-        def counted(u: Array, gradient: bool = True) -> tuple[Array, Array]:
-            tick()
-            return density(u, gradient)
-
-        found = climb(counted, phi, tolerance=_ROUGH, root=population.rough_root(phi), max_steps=60)
-        for _ in range(_MAX_CLIMBS if tolerance < _ROUGH and found.value > -np.inf else 0):
-            last, root = found, population.rough_root(found.point)
-            found = climb(counted, last.point, tolerance=tolerance, root=root, max_steps=60)
-            # The gradient is rough, so a climb may fail at the very top, or stall short of it.
-            found = replace(found, converged=found.value < last.value + _SETTLED)
-            if found.converged:
-                break
-        z = population.log_likelihood.modes_at(found.point)
-        return Mode(np.concatenate([found.point, z.ravel()]), found.value, found.converged)
-
-    def updated_draws(self, theta: Array, before: Problem, runs: Array) -> Array:
+    def updated_draws(self, theta: Array, before: Self, runs: Array) -> Array:
         """φ moves as its Laplace approximation does, and each group's z follows.
 
         The groups that were read again then draw their own values afresh.
@@ -217,15 +183,13 @@ class GroupedProblem(Problem):
         space, u = self.space, self.space.coordinates(theta)
         modes, roots = [], []
         for problem in (before, self):
-            point = problem.top_from(np.median(u, axis=0), with_prior=True).point
-            (phi,), (z,) = space.split(point[None])
-            curvature, follows, _ = cast(Self, problem).terms.population_curvature(phi, z)
-            sizes, axes = np.linalg.eigh(curvature)
+            phi, z = space.split_one(problem.refit(np.median(u, axis=0), with_prior=True).point)
+            curvature = problem.terms.curvature_at(phi, z)
             modes.append(phi)
-            roots.append(axes / np.sqrt(np.maximum(sizes, 1e-6)) @ axes.T)
+            roots.append(symmetric_power(curvature.shared, -0.5, Tuning.least_precision))
         phi, z = space.split(u)
         moved = modes[1] + (phi - modes[0]) @ np.linalg.solve(roots[0], roots[1])
-        z = z + np.einsum("gos,bs->bgo", follows, moved - phi)
+        z = z + np.einsum("gos,bs->bgo", curvature.follows, moved - phi)
         theta = space.theta_at(np.hstack([moved, z.reshape(len(u), -1)]))
         again = [run for run in np.unique(runs) if run < self.n_fitted]
         return self.completed(redrawn(self.inner, space, self.settled, theta, again))
@@ -235,113 +199,51 @@ class GroupedProblem(Problem):
             return theta
         return with_new_groups(self.inner, self.space, self.settled, theta, self.n_fitted)
 
-    def on_sample(self, sample: Readings) -> Self:
-        return self.with_inner(self.inner.on_sample(sample))
-
-    def one_group(self, theta: Array, group: int) -> tuple[Problem, Array]:
-        one: Problem = self.inner.one_run(group)
-        one = one if self.uncertainty is None else one.carrying(self._root(self.uncertainty, group))
-        return one, self.space.by_group(theta, [group])[:, 0]
-
-    def conditionals(self, theta: Array, n_joint: int = 0) -> Iterator[GroupedConditional]:
-        size = max(self.size, n_joint, 1)
-        for part in pieces(len(theta), min(256, 2**20 // size**2)):
-            yield GroupedConditional(theta[part], self.one_group)
-
-    def leave_one_out(self, theta: Array) -> list[LeftOut]:
-        return self.inner.leave_one_out_by_run(self.space.by_group(theta))
-
     def check_points(self, points: Array, runs: Array) -> None:
         self.inner.check_points(points, runs)
 
     # Description
 
     @property
-    def box(self) -> tuple[Array, Array]:
-        return self.inner.box
+    def description(self) -> Description:
+        return self.inner.description
 
-    @property
-    def span(self) -> Array:
-        return self.inner.span
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        return self.inner.leave_one_out_by_run(self.space.by_group(theta))
 
-    @property
-    def sizes(self) -> Mapping[str, float]:
-        return self.inner.sizes
-
-    def parts(self, output: str) -> list[str]:
-        return self.inner.parts(output)
-
-    def knows_noise(self, output: str) -> bool:
-        return self.inner.knows_noise(output)
-
-    @property
-    def given(self) -> tuple[str, ...]:
-        return self.inner.given
-
-    @property
-    def smooths_readings(self) -> bool:
-        return self.inner.smooths_readings
-
-    @property
-    def robust_outputs(self) -> list[str]:
-        return self.inner.robust_outputs
-
-    @property
-    def has_equation(self) -> bool:
-        return self.inner.has_equation
-
-    def typical(self, params: Mapping[str, float]) -> dict[str, float]:
-        """A value for each of the inner problem's names: the shared one, or the groups' median."""
-        medians = np.median(self.space.by_group(self.theta(params))[0], axis=0).tolist()
-        return {
-            name: params.get(name, m)
-            for name, m in zip(self.inner.space.names, medians, strict=True)
-        }
-
-    def own_spreads(self, theta: Array) -> Array:
-        """The standard deviation of each group's own values about a point estimate."""
-        return np.linalg.norm(group_uncertainty(self.terms, theta).root.fitted, axis=2)[
-            :, [self.inner.space.names.index(n) for n in self.space.own]
-        ]
+    def on_sample(self, sample: Readings) -> Self:
+        return self.with_inner(self.inner.on_sample(sample))
 
     def doubts_of_setting(self) -> list[Finding]:
+        findings = self.inner.doubts_of_setting()
         spreads = tuple(name for name in self.space.shared.learned if name.endswith(".spread"))
+        if not spreads or len(np.unique(self.readings.runs)) != 1:
+            return findings
         message = (
             "Only one group has readings, so they say nothing of how groups differ: "
             f"{listed(spreads)} and the typical values rest on their priors. Add groups, or give "
             "plain priors in place of Pooled."
         )
-        alone = spreads and len(np.unique(self.readings.runs)) == 1
         names = (*spreads, *(name.removesuffix(".spread") for name in spreads))
-        return [
-            *self.inner.doubts_of_setting(),
-            *[Finding("unidentified", names, message)] * bool(alone),
-        ]
+        return [*findings, Finding("unidentified", names, message)]
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
-        some = self.space.by_group(theta[:: max(len(theta) // 200, 1)])
-        return self.inner.doubts_of_run_draws(some)
+        some = theta[:: max(len(theta) // Tuning.checked_draws, 1)]
+        return self.inner.doubts_of_run_draws(self.space.by_group(some))
 
     # Storage
 
     def to_state(self) -> dict[str, Any]:
-        shared = self.space.shared.priors
-        spreads = {
-            name: prior._uncut() for name, prior in shared.items() if name.endswith(".spread")
-        }
-        return {"inner": self.inner, "spreads": spreads}
+        priors = self.space.shared.priors.items()
+        spreads = {name: prior._uncut() for name, prior in priors if name.endswith(".spread")}
+        return {"inner": store_problem(self.inner), "spreads": spreads, "fixed": self.settled.fixed}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls.around(state["inner"], Settled(state["spreads"]))
+        settled = Settled(state["spreads"], fixed=state.get("fixed", {}))
+        return cls.around(cast(AnyRuns, load_problem(state["inner"])), settled)
 
-    def _root(self, roots: GroupRoots, group: int) -> Array:
-        new, fitted = roots
-        if group < self.n_fitted:
-            return fitted[group]
-        # Once a new group has readings, they and not the typical values decide its own.
-        has_readings = (self.readings.runs == group).any()
-        is_own = np.array(
-            [self.inner.space.source[n] in self.space.own for n in self.inner.space.names]
-        )
-        return new * ~(is_own & has_readings)[:, None]
+
+def inner_of(problem: AnyRuns | GroupedProblem[AnyRuns]) -> AnyRuns:
+    """The method's own problem, with or without groups around it."""
+    return problem.inner if isinstance(problem, GroupedProblem) else problem

@@ -43,11 +43,11 @@ def redrawn(
         from_prior, ready = z, None
         for _ in range(_ROUNDS if len(one.readings) else 0):
             own = alone.by_group(alone.theta_at(np.hstack([phi, z])))[:, 0]
-            if (again := one.at_own_values(own)) is ready:
+            if (again := one.ready_at(own)) is ready:
                 break
             ready = again
             z = _given_readings(
-                GroupTerms(alone, ready.by_run, ready.is_curved), phi, from_prior, rng
+                GroupTerms(alone, ready.by_run, ready.gives_information), phi, from_prior, rng
             )
         first = count + group * space.n_own
         values = alone.own_values(alone.theta_at(np.hstack([phi, z])))[:, 0]
@@ -70,14 +70,14 @@ def _given_readings(
     """For each φ, one of several proposals about the group's mode, chosen by importance."""
     centre = np.median(phi, axis=0)
     starts = np.vstack([0 * from_prior[:1], from_prior[:_STARTS]])[:, None]
-    found, values = terms.modes(np.tile(centre, (len(starts), 1)), starts, 0.01, max_steps=60)
-    if not values.max() > -np.inf:
+    (best,), (value,) = terms.best_modes(centre, starts, 0.01, max_steps=60)
+    if not value > -np.inf:
         raise ValueError(
             "A new group's readings are impossible for every value that was tried. Check them, "
             "and that condition_on holds its doses and other signals."
         )
     location, scale = terms.space.links(np.vstack([centre, phi]))[:2]
-    start = (location[0] + scale[0] * found[values.argmax(), 0] - location[1:]) / scale[1:]
+    start = (location[0] + scale[0] * best - location[1:]) / scale[1:]
     mode = terms.modes(phi, start[:, None], 0.01)[0]
     factors = np.linalg.cholesky(terms(phi, mode, 2).curvatures[:, 0])
     normal = rng.standard_normal((len(phi), _PROPOSALS, mode.shape[2]))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.matrices import diagonals, symmetric_power
 from .._base.types import Array
 from .laplace import Gaussian
 from .layers import Layer, Linear, Pullback
@@ -65,7 +66,7 @@ class GivenShared(Layer):
             by_phi -= (scale * adjoint).reshape(len(x), -1) @ self.coupling.reshape(w[0].size, -1)
             return _join(by_phi, _apply(self.root.mT, half))
 
-        log_volume = np.log(np.einsum("bgii->bgi", inverse)).sum(axis=(1, 2))
+        log_volume = np.log(diagonals(inverse)).sum(axis=(1, 2))
         return _join(phi, mean + _apply(inverse.mT, moved)), log_volume, pullback
 
     def inverse(self, y: Array) -> Array:
@@ -197,16 +198,11 @@ def _join(phi: Array, own: Array) -> Array:
     return np.hstack([phi, own.reshape(len(phi), -1)])
 
 
-def _power(matrices: Array, exponent: float, floor: float) -> Array:
-    sizes, axes = np.linalg.eigh((matrices + matrices.mT) / 2)
-    return axes * np.maximum(sizes, floor)[..., None, :] ** exponent @ axes.mT
-
-
 def _positive(matrices: Array) -> Array:
-    return _power(matrices, 1, 0)
+    return symmetric_power(matrices, 1, 0)
 
 
 def _matched_root(of_draws: Array, of_gradients: Array) -> Array:
     """A root of the geometric mean of the draws' covariance and the gradients' inverse one."""
-    half = _power(of_draws, 0.5, 1e-30)
-    return half @ _power(half @ of_gradients @ half, -0.25, 1e-2)
+    half = symmetric_power(of_draws, 0.5, 1e-30)
+    return half @ symmetric_power(half @ of_gradients @ half, -0.25, 1e-2)

@@ -19,10 +19,10 @@ from .._base.types import Array
 
 # The least share of a bend that is straight, which keeps it from ever going flat.
 _STRAIGHT = 0.15
-# Few draws lie beyond this many standard deviations, so a warp levels off there. Stretching too
-# little costs little, but too much makes trajectories diverge.
-_WARP_REACH = 3.0
-_WARP_ROUNDS = 6
+# Few draws lie beyond this many standard deviations, so an untwisting levels off there. Stretching
+# too little costs little, but too much makes trajectories diverge.
+_UNTWIST_REACH = 3.0
+_UNTWIST_ROUNDS = 6
 
 # From the gradient of the output's log-density to that of the input's.
 Pullback = Callable[[Array], Array]
@@ -127,7 +127,7 @@ class ShortBend(Bend):
 
 
 @dataclass(frozen=True)
-class Warp(Layer):
+class Untwist(Layer):
     """yᵢ = xᵢ exp(Σₐ hₐ scales[a, i]) + Σₐᵦ hₐ hᵦ shifts[a, b, i], where h is x levelled off.
 
     Scales undo funnels, such as a parameter whose spread follows the noise; shifts straighten
@@ -139,7 +139,7 @@ class Warp(Layer):
     shifts: Array
 
     @classmethod
-    def fit(cls, y: Array, gradients: Array) -> Warp:
+    def fit(cls, y: Array, gradients: Array) -> Untwist:
         """From whitened draws, by a few natural-gradient steps that each lower the `misfit`."""
         size = y.shape[1]
         # A coordinate that sets the spread of others goes before them.
@@ -148,7 +148,7 @@ class Warp(Layer):
         earlier = rank[:, None] < rank
         best, draws = cls(np.zeros((size, size)), np.zeros((size,) * 3)), (y, gradients)
         least = misfit(*draws)
-        for _ in range(_WARP_ROUNDS):
+        for _ in range(_UNTWIST_ROUNDS):
             scales, shifts = best._corrected(*draws)
             scales, shifts = scales * earlier, shifts * earlier * earlier[:, None]
             for share in (1, 0.5, 0.25):
@@ -156,7 +156,7 @@ class Warp(Layer):
                     best.scales + share * (scales - best.scales),
                     best.shifts + share * (shifts - best.shifts),
                 )
-                # A chain stuck on a cliff can suggest a warp so wild that it overflows.
+                # A chain stuck on a cliff can suggest an untwisting so wild that it overflows.
                 with np.errstate(all="ignore"):
                     left = misfit(*(moved := trial.backward(y, gradients)))
                 if left < least:
@@ -167,7 +167,7 @@ class Warp(Layer):
         return best
 
     def forward(self, x: Array) -> tuple[Array, Array, Pullback]:
-        shrink = _WARP_REACH / np.hypot(x, _WARP_REACH)
+        shrink = _UNTWIST_REACH / np.hypot(x, _UNTWIST_REACH)
         h, size = x * shrink, x.shape[1]
         logs = h @ self.scales
         scale = np.exp(logs)
@@ -189,7 +189,7 @@ class Warp(Layer):
         return x
 
     def _levelled(self, x: Array) -> tuple[Array, Array]:
-        h = x * _WARP_REACH / np.hypot(x, _WARP_REACH)
+        h = x * _UNTWIST_REACH / np.hypot(x, _UNTWIST_REACH)
         return h, np.exp(h @ self.scales)
 
     def _corrected(self, x: Array, gradients: Array) -> tuple[Array, Array]:

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
 from .._base.types import Array
 from .laplace import laplace
 from .log_density import LogDensity
 
-ROUGH, FINE = 1e-3, 1e-8
+ROUGH, CLOSE, FINE = 1e-3, 1e-4, 1e-8
 _ROUNDING = 1e-9
 _SATURATED = 7.0
 _FOLLOWED, _CURVATURE_STEP, _WIDEST_STEP = 1e-3, 3e-3, 0.5
@@ -152,23 +150,6 @@ def settle(density: LogDensity, mode: Mode, root: Array) -> Mode:
         mode, steepest = Mode(point, float(value), mode.converged or slope < 0.01), slope
         point = point + root @ (gradient @ root)
     return mode
-
-
-def climb_all(density: LogDensity, starts: Sequence[Array], **parallel: Any) -> list[Mode]:
-    # Processes are joblib's default, and it refuses the hint if the user requires shared memory.
-    if parallel.get("prefer") == "processes":
-        del parallel["prefer"]
-    return list(Parallel(**parallel)(delayed(climb_off_edges)(density, s) for s in starts))
-
-
-def promising(density: LogDensity, candidates: Array, count: int) -> list[Array]:
-    """Half the highest candidates, and half the next in line, which keeps the starts diverse."""
-    if not count:
-        return []
-    values = density(candidates, False)[0]
-    highest = np.argsort(-values, kind="stable")[: (count + 1) // 2]
-    others = [i for i in np.flatnonzero(values > -np.inf) if i not in highest]
-    return list(candidates[[*highest, *others[: count // 2]]])
 
 
 def peaks_along(density: LogDensity, base: Array, axis: int, grid: Array, count: int) -> list[Mode]:

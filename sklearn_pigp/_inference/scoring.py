@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.matrices import diagonals, inverse_root
 from .._base.types import Array
 from .optimize import Mode
 
@@ -35,7 +36,7 @@ def ascend_rows(
     """
     u = starts.copy()
     values, gradients, curvatures = density(u, np.arange(len(u)))
-    damping = 1 + 1e-4 * np.einsum("bii->bi", curvatures).max(axis=1, initial=0)
+    damping = 1 + 1e-4 * diagonals(curvatures).max(axis=1, initial=0)
     active, converged = values > -np.inf, np.zeros(len(u), dtype=bool)
     for _ in range(max_steps):
         if not len(rows := np.flatnonzero(active)):
@@ -64,5 +65,4 @@ def ascend_rows(
 
 def covariance_root(density: Curved, point: Array, floor: float = 0.1) -> Array:
     """A root of the inverse curvature, with no direction wider than 1 / √floor."""
-    sizes, axes = np.linalg.eigh(density(point[None], 2)[2][0])
-    return axes / np.sqrt(np.maximum(sizes, floor))
+    return inverse_root(density(point[None], 2)[2][0], floor)

@@ -13,20 +13,20 @@ import numpy as np
 
 from .._base.types import Array
 from .laplace import Gaussian
-from .layers import Bend, Layer, Linear, Pullback, ShortBend, Warp, misfit
+from .layers import Bend, Layer, Linear, Pullback, ShortBend, Untwist, misfit
 from .log_density import LogDensity
 
-Recipe = tuple[type[Bend | Linear | Warp], ...]
+Recipe = tuple[type[Bend | Linear | Untwist], ...]
 
 # Layers from u to w, and the share of the best misfit so far that they must beat. A first bend
-# hides a funnel from the warp; but it keeps far tails safe, so it goes only for a large gain.
-_WARPED: list[tuple[Recipe, float]] = [
-    ((Bend, Linear, Warp, ShortBend, Linear), 0.9),
-    ((Linear, Warp, ShortBend, Linear), 0.4),
+# hides a funnel from the untwisting; but it keeps far tails safe, so it goes only for a large gain.
+_UNTWISTING: list[tuple[Recipe, float]] = [
+    ((Bend, Linear, Untwist, ShortBend, Linear), 0.9),
+    ((Linear, Untwist, ShortBend, Linear), 0.4),
 ]
-_WARP_DRAWS_PER_DIMENSION = 25
-# A warp has dimension³ numbers.
-_MAX_WARPED_DIMENSION = 32
+_UNTWIST_DRAWS_PER_DIMENSION = 25
+# An untwisting has dimension³ numbers.
+_MAX_UNTWISTED_DIMENSION = 32
 _DRAWS_PER_DIMENSION = 12
 
 
@@ -41,8 +41,8 @@ class Transport(Layer):
         """From draws and the log-density's gradients there."""
         size = u.shape[1]
         best, least = _fit_layers((Bend, Linear), u, gradients)
-        if 1 < size <= min(_MAX_WARPED_DIMENSION, len(u) / _WARP_DRAWS_PER_DIMENSION):
-            for kinds, share in _WARPED:
+        if 1 < size <= min(_MAX_UNTWISTED_DIMENSION, len(u) / _UNTWIST_DRAWS_PER_DIMENSION):
+            for kinds, share in _UNTWISTING:
                 layers, left = _fit_layers(kinds, u, gradients)
                 if left < share * least:
                     best, least = layers, left

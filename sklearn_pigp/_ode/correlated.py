@@ -11,17 +11,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._base.matrices import column_squares, diagonals
 from .._base.resources import check_memory
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.solvers.filtered_solver import equivalent_order, is_faster
-from .._processes.conditioned import Conditioned, Process, column_squares, diagonals
+from .._processes.conditioned import Conditioned, Process
 from .._processes.dense.factors import invert_factors
 from .._processes.dense.gram import Gram, Pullback
 from .._processes.dense.stacked import StackedGram, invert_stack, stacks_of
 from .._processes.processes import Processes
 from .._processes.rows import Rows
 from .._processes.state_space.engine.sweep_records import ADJOINT, FILTER, WHITEN
+from .._processes.state_space.filter_cost import equivalent_order, is_faster
 from .._processes.state_space.smoothed import Smoothed
 from .._processes.state_space.track import Track
 

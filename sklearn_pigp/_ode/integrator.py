@@ -96,13 +96,12 @@ class Integrator:
         schedule: Schedule,
         parameters: Array,
         rtol: float,
-        *,
         slopes: bool,
-        depth: float = 1.0,
-        max_steps: int = MAX_STEPS,
-        n_jobs: int | None = None,
+        depth: float,
+        max_steps: int,
+        n_jobs: int | None,
     ) -> Solution:
-        """`parameters` has shape (batch, runs, the flow's parameters).
+        """`parameters` has shape (batch, runs, names), and begins with those of the flow.
 
         States keep their relative accuracy down to `depth` times their peak, if not further.
         """
@@ -115,7 +114,7 @@ class Integrator:
         outcomes = np.empty(parameters.shape[:2], dtype=np.int64)
         n_stops = len(schedule.times) + len(schedule.signal_times) * len(schedule.kinds)
         limit = max_steps + _STEPS_PER_STOP * n_stops // len(schedule.starts)
-        parameters = _packed(parameters, float)
+        parameters = _packed(parameters[:, :, : len(self.flow.parameters)], float)
         # A finer tolerance also reaches deeper, so that a check at one sees what the floor hides.
         floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, depth))
 

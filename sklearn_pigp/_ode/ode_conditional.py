@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._base.matrices import diagonals
 from .._base.types import Array
+from .._problem.conditional import Conditional
 from .._problem.queries import Query
-from .._processes.conditioned import Conditioned, Process, diagonals
+from .._processes.conditioned import Conditioned, Process
 from .._processes.processes import PARTS
 from .._processes.rows import Rows
-from .integrator import Solution
+from .forecast import NEARBY, Forecaster
 from .likelihoods import LIKELIHOODS
 from .ode_marginals import FAMILIES, ReadingMarginals
 from .ode_model import ODEModel
@@ -21,8 +23,6 @@ from .ode_model import ODEModel
 _CHUNK_ENTRIES = 2**21
 # No band reaches further than this many standard deviations.
 _REACH = 7.0
-# The standard deviations at which `solve_nearby` integrates.
-NEARBY = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,20 +52,27 @@ class _Belief:
 
 
 @dataclass(frozen=True)
-class ODEConditional:
-    """`solve` integrates at a query, and `root` is a root of the moving parameters' covariance.
+class ODEConditional(Conditional):
+    """`whole_root` is that of a point estimate, and has no columns for draws.
 
-    A linearised band knows nothing of zero, so it is cut there for outputs that are
-    `never_negative`. `solve_nearby` integrates a way up each column of `root`, and then down each.
+    `fitted` is as `Residuals.processes` gives it. A linearised band knows nothing of zero, so it is
+    cut there for outputs that are `never_negative`.
     """
 
-    model: ODEModel
+    forecaster: Forecaster
     theta: Array
-    solve: Callable[[Query, bool], Solution]
+    whole_root: Array
     fitted: dict[str, tuple[Process, Array]]
-    root: Array
     never_negative: Callable[[], list[bool]]
-    solve_nearby: Callable[[Query], Array]
+
+    @property
+    def model(self) -> ODEModel:
+        return self.forecaster.spec.model
+
+    @property
+    def root(self) -> Array:
+        """Its rows for the parameters that move the curve."""
+        return self.whole_root[self.model.moving]
 
     @property
     def chunk_length(self) -> int:
@@ -124,10 +131,8 @@ class ODEConditional:
 
     def _beliefs(self, query: Query, uncertain: bool = True) -> Iterator[_Belief]:
         root = self.root if uncertain else self.root[:, :0]
-        curves, has_physics = (
-            self.solve(query, bool(root.size)),
-            "physics" in PARTS[query.component],
-        )
+        curves = self.forecaster.solve(self.theta, query, bool(root.size))
+        has_physics = "physics" in PARTS[query.component]
         for index in np.unique(query.outputs):
             output, where = self.model.outputs[index], np.flatnonzero(query.outputs == index)
             centre = curves.values[:, where] * has_physics
@@ -142,7 +147,8 @@ class ODEConditional:
             process, is_factor = None, has_physics and self.model.is_logged(output)
             multiplies = np.zeros(len(where), dtype=bool)
             if is_factor and root.size and len(self.theta) == 1:
-                multiplies = _is_exponential(centre[0], moves[0], self.solve_nearby(query[where]))
+                nearby = self.forecaster.nearby(self.theta, self.whole_root, query[where])
+                multiplies = _is_exponential(centre[0], moves[0], nearby)
             if rows.form.terms:
                 process, shift, by_parameters = self._added(rows, root)
                 if is_factor:

@@ -3,38 +3,41 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .._base.messages import warn
-from .._data.columns import as_frame
-from .._data.event_rows import doses_given_twice, unread_dosing_columns
-from .._data.layout import Layout
+from .._data.event_rows import read_timeline
 from .._data.names import output_index
 from .._data.readings import Readings, Summary
-from .._data.signal_checks import late_starts, warn_of_early_impulses
-from .._data.training import read_training_data, warn_of_origins
-from .._estimator.calibrator import BaseCalibrator, fitted_operator
-from .._fitting.search import Outcome, Search
-from .._gp.search.gp_groups import INTEGRATED
-from .._groups.group_search import fit_groups
-from .._operators import DifferentialOperator
+from .._data.signal_checks import warn_of_early_impulses
+from .._data.signals import Signals
+from .._data.timeline import Timeline
+from .._data.training import (
+    TrainingData,
+    read_without_readings,
+)
+from .._estimator.calibrator import Calibrator, fitted_operator
+from .._fitting.search import Search
+from .._groups.group_search import Solved
+from .._groups.grouped_problem import inner_of
+from .._operators import DifferentialOperator, Equations
 from .._results.prediction_methods import check_new_run, in_chosen_run
-from .accuracy import fit_accurately
+from .accuracy import fit_accurately, fit_ode_groups
 from .flow import Flow
 from .hints import Hints
-from .ode_model import ODESettings
+from .ode_model import ODESettings, ODESpecification
 from .ode_problem import ODEProblem
 from .simulation import simulate
 
 
-class ODERegressor(BaseCalibrator[ODEProblem]):
+class ODERegressor(Calibrator[ODEProblem]):
     """Calibrate an initial-value problem by integrating it: nonlinear, stiff or dosed.
 
-    It needs no starting values. Initial states and noise levels follow the one rule of
-    `PhysicsInformedGPRegressor`, whose settings of sampling, progress and seeds it shares.
+    It needs no starting values. An initial state or a noise level may be a number, which is held
+    fixed; a prior, under which it is learned; None, for a weak prior scaled to the data; or the
+    name of a parameter, to which it is then tied.
 
     Parameters
     ----------
@@ -48,17 +51,8 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         "normal", "lognormal", "combined", "student", "poisson" or "negative-binomial".
     noise : number, prior, name, or dict of these by output, optional
         The scatter of the readings. Under "combined", `{"conc.relative": ...}` sets the part that
-        grows with the curve.
-    discrepancy : kernel or dict of kernels by output, optional
-        Missing physics, added to the first field or the named outputs, and kept in predictions.
-        Under "lognormal" it adds to the logarithm.
-    bias : kernel or dict of kernels by output, optional
-        Sensor error: fitted like a discrepancy, but left out of predictions.
-    output_column : str or int, optional
-        The column of X that says what each row measures. Setting it selects the long layout.
-    group_column : str or int, optional
-        The column of X that says which run, patient or device a row belongs to. Any quantity may
-        then be `Pooled` or `ByGroup`.
+        grows with the curve. Under "lognormal" it is that of the logarithm, to which a discrepancy
+        or bias then adds too.
     rtol : float
         The integrator's relative tolerance. Absolute ones follow each state's own size. `fit`
         tightens it if its errors would move the estimates.
@@ -76,10 +70,6 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         The operator with its fitted values.
     rtol_ : float
         The tolerance that the fit and its predictions use.
-    group_params_ : DataFrame
-        With `group_column`: a row for each group, and a column for each quantity that varies.
-    posterior_ : Posterior
-        Only after "laplace" or "nuts".
     time_origins_ : dict of str
         The instant, in ISO format, from which a datetime input counts its seconds. With
         groups, a dict of these by group.
@@ -156,18 +146,17 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         DataFrame or ndarray
             A column for each output; 1-D with `output`.
         """
-        fitted = self._fit.params if hasattr(self, "_fit") else None
-        if fitted is None:
-            check_new_run(new_run)
-            problem: Any = self._unfitted(X)
+        if hasattr(self, "_fit"):
+            mixture, fitted = in_chosen_run(self._fit.mixture, new_run, X), self._fit.params
+            problem = inner_of(cast(ODEProblem, mixture.problem))
+            if timeline := read_timeline(problem.layout, X):
+                problem = problem.along(timeline, wary=new_run is None)
         else:
-            problem = in_chosen_run(self._fit.mixture, new_run, X).problem
-            problem = problem.for_inputs(X, wary=new_run is None)
-        outputs = problem.layout.outputs
+            check_new_run(new_run)
+            problem, fitted = self._unfitted(X), {}
+        outputs, (points, runs, _) = problem.layout.outputs, problem.layout.query(X, 0)
         wanted = range(len(outputs)) if output is None else [output_index(output, outputs)]
-        solution = simulate(
-            getattr(problem, "inner", problem), X, wanted, fitted or {}, params or {}
-        )
+        solution = simulate(problem, points, runs, wanted, fitted, params or {})
         if output is not None:
             return solution[:, 0]
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
@@ -178,88 +167,61 @@ class ODERegressor(BaseCalibrator[ODEProblem]):
         tags.target_tags.multi_output = tags.input_tags.allow_nan = True
         return tags
 
-    def _pose(self, X: Any, y: Any, noise_scale: Any, search: Search) -> ODEProblem:
-        equations = self._checked_operator()._equations()
-        layout, readings = read_training_data(
-            self, equations, self.output_column, X, y, noise_scale
-        )
-        warn_of_origins(equations, layout)
-        settings = self.initial, self.likelihood, self.noise, self.discrepancy, self.bias, self.rtol
-        problem = self._problem(X, layout, readings, ODESettings(*copy.deepcopy(settings)))
-        problem.check_readings(readings)
-        problem.check_points(readings.points, readings.runs)
-        problem = replace(problem, hints=Hints.of(readings, layout.outputs, problem.starts))
-        if problem.summary.count.all():
-            return problem
-        sizes = {
-            name: size for name, size in problem.magnitudes().items() if name in layout.outputs
-        }
-        return replace(problem, hints=replace(problem.hints, sizes=sizes))
-
-    def _solve(self, problem: ODEProblem, search: Search) -> Outcome[Any]:
-        if problem.layout.groups:
-            return fit_groups(problem, search, INTEGRATED)
-        return fit_accurately(problem, search)
-
-    def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
-        return {
-            "operator_": fitted_operator(problem.operator, params),
-            "rtol_": problem.settings.rtol,
-            "time_origins_": problem.layout.time_origins(),
-        }
-
-    def _checked_operator(self) -> DifferentialOperator:
+    def _equations(self) -> Equations:
         if not isinstance(self.operator, DifferentialOperator):
             raise ValueError(
                 "operator must be a DifferentialOperator(equations, inputs, parameters), not "
                 f"{self.operator!r}."
             )
         # Before the data are read, so that the error names the estimator that would serve.
-        Flow.of(self.operator._equations())
-        return self.operator
+        Flow.of(equations := self.operator._equations())
+        return equations
+
+    def _pose(self, data: TrainingData, search: Search) -> ODEProblem:
+        assert data.timeline is not None
+        settings = self.initial, self.likelihood, self.noise, self.discrepancy, self.bias, self.rtol
+        problem = self._problem(data.timeline, data.readings, data.summary, ODESettings(*settings))
+        readings, outputs = data.readings, data.layout.outputs
+        warn_of_early_impulses(problem.signals, data.layout.signals, problem.starts)
+        problem.model.check_readings(readings)
+        problem.check_points(readings.points, readings.runs)
+        problem = problem.respecified(hints=Hints.of(readings, outputs, problem.starts))
+        if problem.summary.count.all():
+            return problem
+        sizes = {name: size for name, size in problem.magnitudes().items() if name in outputs}
+        return problem.respecified(hints=replace(problem.spec.hints, sizes=sizes))
+
+    def _solve(self, problem: ODEProblem, search: Search) -> Solved[ODEProblem]:
+        return (fit_ode_groups if problem.layout.groups else fit_accurately)(problem, search)
+
+    def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
+        return {
+            "operator_": fitted_operator(problem.spec.operator, params),
+            "rtol_": problem.spec.settings.rtol,
+            "time_origins_": problem.layout.time_origins(),
+        }
 
     def _problem(
-        self, X: Any, layout: Layout, readings: Readings, settings: ODESettings
+        self, timeline: Timeline, readings: Readings, summary: Summary, settings: ODESettings
     ) -> ODEProblem:
-        # A copy, so that changing the setting later cannot change this fit.
-        operator, none = copy.deepcopy(self.operator), np.zeros(0)
-        summary = Summary.of(readings, len(layout.outputs))
-        problem = ODEProblem(
+        (operator, settings), layout = copy.deepcopy((self.operator, settings)), timeline.layout
+        return ODEProblem(
+            spec=ODESpecification(
+                layout=layout, summary=summary, operator=operator, settings=settings
+            ),
             layout=layout,
-            summary=summary.rounded()
-            if len(readings)
-            else replace(summary, low=np.zeros(1), high=np.ones(1)),
             readings=readings,
-            operator=operator,
-            settings=settings,
-            signals=layout.read_signals(X, required=True)[0],
-            starts=none,
-            ends=none,
+            signals=timeline.signals,
+            starts=np.zeros(0),
+            ends=np.zeros(0),
             n_jobs=self.n_jobs,
-        ).with_layout(layout, X)
-        warn_of_early_impulses(problem.signals, layout.signals, problem.starts)
-        return problem
+        ).with_runs_of(timeline)
 
     def _unfitted(self, X: Any) -> ODEProblem:
-        equations = self._checked_operator()._equations()
-        layout = Layout.infer(
-            equations, None, X, np.zeros(len(as_frame(X, "X"))), self.group_column
-        )
+        timeline = read_without_readings(self._equations(), self.group_column, X)
+        nothing = Summary.of(Readings.none(1), len(timeline.layout.outputs))
+        summary = replace(nothing, low=np.zeros(1), high=np.ones(1))
         settings = ODESettings(initial=self.initial, rtol=self.rtol)
-        problem = self._problem(X, layout, Readings.none(1), settings)
-        if layout.signals:
-            _, times, runs = layout.signal_cells(X, ())
-            facts = (
-                problem.signals,
-                layout.signals,
-                equations.sources,
-                problem.starts,
-                (runs, times),
-            )
-            for finding in (
-                *late_starts(*facts),
-                *unread_dosing_columns(layout, X),
-                *doses_given_twice(layout, X),
-            ):
-                warn(finding.message)
-        return problem
+        problem = self._problem(timeline, Readings.none(1), summary, settings)
+        # The table's signals are new to it, and get the checks that any new ones do.
+        return replace(problem, signals=Signals.none()).along(timeline)

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._base.messages import check_choice, listed, suggestion
-from .._data.layout import Layout
-from .._data.readings import Summary
-from .._operators import Equations, LinearForm, System
-from .._parameters.settled import Settled
+from .._data.readings import Readings, Summary
+from .._operators import DifferentialOperator, Equations, LinearForm, System
 from .._parameters.space import Parameter, ParameterSpace
+from .._problem.runs import Specification
 from .._processes.processes import Processes, added_formulas, by_name, check_keys
 from .._processes.scales import DETAIL, Scales
 from ..priors import ByGroup, LogNormal, Normal
@@ -42,26 +42,45 @@ class ODESettings:
             raise ValueError(f"rtol must lie between 1e-13 and 1e-2, not {self.rtol!r}.")
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ODESpecification(Specification):
+    """All that shapes the model of an initial-value problem."""
+
+    operator: DifferentialOperator
+    settings: ODESettings
+    hints: Hints = field(default_factory=Hints)
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.operator._equations()
+
+    @cached_property
+    def flow(self) -> Flow:
+        return Flow.of(self.equations)
+
+    @cached_property
+    def model(self) -> "ODEModel":
+        return ODEModel(self)
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.model.space
+
+
 class ODEModel(Processes):
     """The processes are the discrepancies and biases, which act on the log under "lognormal"."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        flow: Flow,
-        settings: ODESettings,
-        summary: Summary,
-        layout: Layout,
-        hints: Hints,
-        settled: Settled,
-    ) -> None:
+    def __init__(self, spec: ODESpecification) -> None:
+        equations, flow, settings, layout = spec.equations, spec.flow, spec.settings, spec.layout
+        summary, hints = spec.summary, spec.hints
         self.flow, self.outputs = flow, tuple(equations.outputs)
         self._summary, self._hints = summary, hints
         chosen = by_name("likelihood", settings.likelihood, self.outputs)
         self.families = {output: name or "normal" for output, name in chosen.items()}
         for output, family in self.families.items():
             check_choice(f"The likelihood of {output!r}", family, LIKELIHOODS)
-        self.sizes = {name: self._spread(name) for name in self.outputs}
+        sizes = zip(self.outputs, summary.sizes.tolist(), strict=True)
+        self.sizes = {name: size or hints.sizes.get(name, 1.0) for name, size in sizes}
 
         forms = {name: LinearForm.of(name, 1) for name in self.outputs}
         plain = System(equations.inputs, self.outputs, forms)
@@ -83,7 +102,7 @@ class ODEModel(Processes):
             *(parameter for formula in formulas.values() for parameter in formula.parameters),
             *self._noises(settings.noise),
         ]
-        super().__init__(1, formulas, ParameterSpace(parameters, settled))
+        super().__init__(1, formulas, ParameterSpace(parameters, spec.settled))
         self.floors = {name: _RESOLUTION * settings.rtol * self._noise_size(name) for name in forms}
         learned = [name for name in flow.parameters if name in self.space.varying]
         self.moving = np.array([self.space.names.index(name) for name in learned], dtype=int)
@@ -95,9 +114,12 @@ class ODEModel(Processes):
     def is_logged(self, output: str) -> bool:
         return self.families[output] == "lognormal"
 
+    def noise_names(self, output: str) -> list[str]:
+        return [f"noise.{output}{ending}" for ending in self.likelihood(output).settings]
+
     def noise_columns(self, output: str) -> list[int]:
         """Where a parameter vector holds the settings of an output's likelihood."""
-        names = [f"noise.{output}{ending}" for ending in self.likelihood(output).settings]
+        names = self.noise_names(output)
         if not set(names) <= set(self.space.names):
             raise ValueError(
                 f"The noise of {output!r} is unknown, because the fit had no readings of it. Fix "
@@ -105,13 +127,26 @@ class ODEModel(Processes):
             )
         return [self.space.names.index(name) for name in names]
 
-    def _spread(self, output: str) -> float:
-        index, summary = self.outputs.index(output), self._summary
-        spread, level = (
-            math.sqrt(summary.squares[index] / max(summary.count[index], 1)),
-            abs(summary.mean[index]),
-        )
-        return (spread if spread > 1e-12 * level else level) or self._hints.sizes.get(output, 1.0)
+    def check_readings(self, readings: Readings) -> None:
+        """Refuse readings that the likelihood cannot produce."""
+        for index in np.unique(readings.outputs):
+            own, output = readings[readings.outputs == index], self.outputs[index]
+            likelihood, family = self.likelihood(output), self.families[output]
+            for row in np.flatnonzero(~likelihood.accepts(own.values))[:1]:
+                raise ValueError(
+                    f"Row {own.rows[row]} reads {own.values[row]:g} for {output!r}, but under the "
+                    f"likelihood {family!r} each reading must be {likelihood.demand}. Set it to "
+                    'NaN, or choose another likelihood, such as "combined".'
+                )
+            if not likelihood.settings and (own.scales != 1).any():
+                raise ValueError(
+                    f'{output!r} is "poisson", which has no noise for noise_scale to scale.'
+                )
+        for row in readings.rows[readings.scales == 0][:1]:
+            raise ValueError(
+                f"noise_scale is 0 in row {row}, but an integrated curve cannot be made to pass "
+                "through a reading. Give a known start as a condition, or use a small scale."
+            )
 
     def _noise_size(self, output: str) -> float:
         if self.is_logged(output):

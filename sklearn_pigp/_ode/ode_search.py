@@ -7,34 +7,38 @@ towards their readings, and fitting a span of time that grows. A third route cli
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.stats import qmc
 
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
+from .._fitting.multistart import contenders, multistart, screened_starts
 from .._fitting.search import Outcome, Search, carried_over
+from .._groups.group_search import ByRun
 from .._inference.optimize import Mode, climb, polish, ranked
 from .._inference.scoring import Curved, ascend, covariance_root
 from .._results.residual_checks import is_patterned
 from .._results.rivals import HOPELESS
 from .integrator import FAILURES
-from .ode_problem import ODEProblem, Scouting
+from .ode_problem import UNEASED, Easing, ODEProblem
 
-_STARTS, _CANDIDATES_PER_START, _MAX_ROUNDS = 8, 8, 5
+_STARTS, _MAX_ROUNDS = 8, 5
 _GAINS, _SPANS = (0.6, 0.25, 0.08, 0.02), (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # Readings of each output that the search starts with, and how many of them fall in a radian.
 _PILOT_ROWS, _ROWS_PER_RADIAN, _GROWTH = 300, 2.0, 5
 # About what one stage of a route takes, for estimates of the time left.
 _EVALUATIONS_PER_STAGE = 15
-_ROUGH = Scouting(slack=30.0, max_steps=3000)
+_ROUGH = Easing(slack=30.0, max_steps=3000)
 
-Stage = tuple[ODEProblem, Scouting]
+# A problem, and how its likelihood is eased.
+Eased = tuple[ODEProblem, Easing]
 
 
 def fit_ode(problem: ODEProblem, earlier: Sequence[Mode], search: Search) -> Outcome[ODEProblem]:
     plain = _without_processes(problem)
-    with problem.threads(), np.errstate(all="ignore"):
+    with evaluating(problem.size):
         if not plain.space.learned:
             modes = ranked([climb(plain.density(), np.zeros(0))])
         elif search.local:
@@ -55,35 +59,36 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     automatic, modes, patience = search.n_restarts == "auto", list[Mode](), 2
     count = _STARTS if automatic else int(search.n_restarts) + 1
     for number in range(_MAX_ROUNDS if automatic else 1):
-        candidates = _candidates(pilot, count * (1 + (number > 0)), search.seed + number)
+        n_starts, seed = count * (1 + (number > 0)), search.seed + number
         # Should every start need more steps than a search would like to spend, it spends them.
-        rough = _ROUGH if modes or not number else Scouting(slack=_ROUGH.slack)
+        rough = _ROUGH if modes or not number else Easing(slack=_ROUGH.slack)
         best = modes[0].value if modes else -np.inf
         routes = list(_routes(pilot, rough))
         expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
         search.tick.stage(f"round {number + 1} of the search", expected)
         for route in routes:
-            starts = _screened(route[0], candidates, count * (1 + (number > 0)), search)
+            heights = partial(_heights, route[0], search)
+            starts = screened_starts(pilot.space, heights, n_starts, seed)
             modes = ranked([*modes, *_follow(route, starts, search)])
         patience -= bool(modes) and modes[0].value < best + 1
         if modes and (not patience or not leaves_pattern(pilot, modes[0])):
             break
     for stage in longer:
         search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
-        modes = _follow([(stage, Scouting(slack=_ROUGH.slack))], _contenders(modes, 4), search)
+        modes = _follow([(stage, Easing(slack=_ROUGH.slack))], [*_contenders(modes, 4)], search)
     return modes
 
 
-def smoothed_stages(problem: ODEProblem) -> list[Stage]:
+def eased_likelihoods(problem: ODEProblem) -> list[ByRun]:
     """One route from a smooth likelihood on few readings to nearly the true one."""
     pilot, *longer = (problem.on_sample(sample) for sample in _growing_samples(problem))
-    return [
-        *next(_routes(pilot, _ROUGH)),
-        *((each, Scouting(slack=_ROUGH.slack)) for each in longer[:-1]),
+    route = next(_routes(pilot, _ROUGH)) + [
+        (each, Easing(slack=_ROUGH.slack)) for each in longer[:-1]
     ]
+    return [partial(each.by_run, easing=easing) for each, easing in route]
 
 
-def _routes(pilot: ODEProblem, rough: Scouting) -> Iterator[list[Stage]]:
+def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
     readings, last = pilot.readings, (pilot, rough)
     if any(pilot.model.flow.state_behind(int(i)) is not None for i in np.unique(readings.outputs)):
         yield [*((pilot, replace(rough, gain=gain)) for gain in _GAINS), last]
@@ -95,23 +100,21 @@ def _routes(pilot: ODEProblem, rough: Scouting) -> Iterator[list[Stage]]:
     yield [last]
 
 
-def _follow(route: list[Stage], starts: Array, search: Search) -> list[Mode]:
-    modes: list[Mode] = []
-    for number, stage in enumerate(route):
-        if not len(starts):
-            break
-        is_last = number == len(route) - 1
-        density = _counted(stage, search, with_prior=True)
-        steps = 40 if is_last or not number else 15
-        modes = ranked(ascend(density, starts, tolerance=0.01 if is_last else 0.2, max_steps=steps))
-        starts = np.array([mode.point for mode in modes[: max(2 * len(starts) // 3, 4)]])
-    return modes
+def _follow(route: list[Eased], starts: Sequence[Array | Mode], search: Search) -> list[Mode]:
+    """The first stage has far to go and the last must arrive, so those get more steps."""
+
+    def stage(number: int, modes: Sequence[Mode]) -> list[Mode]:
+        is_last, points = number == len(route) - 1, np.array([mode.point for mode in modes])
+        density, steps = _curved(route[number], search), 40 if is_last or not number else 15
+        return ascend(density, points, tolerance=0.01 if is_last else 0.2, max_steps=steps)
+
+    return multistart(starts, [partial(stage, number) for number in range(len(route))])
 
 
 def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode]:
     """Climb to the very top, at the user's own tolerance, with or without the priors."""
     search.tick.stage("the last climb", _EVALUATIONS_PER_STAGE)
-    curved = _counted((problem, Scouting()), search, with_prior=search.with_prior)
+    curved = _curved((problem, UNEASED), search, with_prior=search.with_prior)
     modes = ranked(ascend(curved, _contenders(modes, 4), tolerance=1e-6, max_steps=40))
     if not modes:
         raise ValueError(_why_undefined(problem))
@@ -125,56 +128,44 @@ def _with_processes(
     problem: ODEProblem, plain: ODEProblem, modes: list[Mode], search: Search
 ) -> list[Mode]:
     """Let the discrepancies and biases take up part of the residuals, at several length scales."""
-    space, density, found = problem.space, search.density(problem), []
+    space, density, starts = problem.space, search.density(problem), []
     search.tick.stage("the fit of the added processes", 8 * _EVALUATIONS_PER_STAGE)
     shares = np.full((3, len(space.learned)), 0.5)
-    shares[1:, [space.by_name[n].role == "length_scale" for n in space.learned]] = [[0.05], [0.9]]
+    shares[1:, space.with_role("length_scale")] = [[0.05], [0.9]]
     bases = space.theta_at(space.starts(shares))
     for rank, values in enumerate(plain.space.theta_at(_contenders(modes, 2))):
         for theta in bases[: 1 if rank or problem.size > 1000 else None].copy():
             theta[[space.names.index(name) for name in plain.space.names]] = values
-            start = space.coordinates(theta)
-            root = covariance_root(problem.curved(), start, 4.0)
-            found.append(climb(density, start, root=root))
-    if not (found := ranked(found)):
+            starts.append(space.coordinates(theta))
+
+    def root_at(mode: Mode) -> Array:
+        return covariance_root(problem.curved(), mode.point, 4.0)
+
+    found = multistart(
+        starts, [lambda modes: [climb(density, m.point, root=root_at(m)) for m in modes]]
+    )
+    if not found:
         raise ValueError(_why_undefined(plain))
-    root = covariance_root(problem.curved(), found[0].point, 4.0)
-    return ranked([polish(density, found[0].point, root), *found[1:]])
+    return ranked([polish(density, found[0].point, root_at(found[0])), *found[1:]])
 
 
 def _without_processes(problem: ODEProblem) -> ODEProblem:
     if not problem.model.formulas:
         return problem
-    return replace(problem, settings=replace(problem.settings, discrepancy=None, bias=None))
+    return problem.respecified(settings=replace(problem.spec.settings, discrepancy=None, bias=None))
 
 
-def _counted(stage: Stage, search: Search, *, with_prior: bool) -> Curved:
-    density = stage[0].curved(with_prior=with_prior, scouting=stage[1])
-
-    def counted(u: Array, order: int) -> tuple[Array, Array, Array]:
-        search.tick()
-        return density(u, order)
-
-    return counted
+def _curved(stage: Eased, search: Search, *, with_prior: bool = True) -> Curved:
+    return search.tick.counting(stage[0].curved(with_prior=with_prior, easing=stage[1]))
 
 
-def _candidates(problem: ODEProblem, count: int, seed: int) -> Array:
-    size = len(problem.space.learned)
-    shares = qmc.LatinHypercube(size, seed=seed).random(_CANDIDATES_PER_START * count)
-    return problem.space.starts(np.vstack([np.full(size, 0.5), 0.005 + 0.99 * shares]))
-
-
-def _screened(stage: Stage, candidates: Array, count: int, search: Search) -> Array:
-    """The central guess; then half the highest, and half the next in line for their variety."""
-    values = _counted(stage, search, with_prior=True)(candidates, 0)[0]
-    highest = np.argsort(-values, kind="stable")[: count // 2]
-    order = [i for i in dict.fromkeys([0, *highest, *range(len(values))]) if values[i] > -np.inf]
-    return candidates[order[:count]]
+def _heights(stage: Eased, search: Search, points: Array) -> Array:
+    return _curved(stage, search)(points, 0)[0]
 
 
 def _contenders(modes: list[Mode], count: int) -> Array:
-    close = [mode for mode in modes[:count] if not mode.value < modes[0].value - 3 * HOPELESS]
-    return np.array([mode.point for mode in close])
+    """Eased likelihoods and samples rank modes only roughly, so lower ones than usual stay in."""
+    return np.array([mode.point for mode in contenders(modes, count, 3 * HOPELESS)])
 
 
 def leaves_pattern(problem: ODEProblem, mode: Mode) -> bool:
@@ -190,7 +181,9 @@ def _growing_samples(problem: ODEProblem) -> Iterator[Readings]:
     counts = np.bincount(series)
     place = np.empty(len(readings), dtype=int)
     place[order] = np.arange(len(readings)) - np.repeat(np.cumsum(counts) - counts, counts)
-    needed = _ROWS_PER_RADIAN * problem.hints.rate * (problem.ends - problem.starts)[readings.runs]
+    needed = (
+        _ROWS_PER_RADIAN * problem.spec.hints.rate * (problem.ends - problem.starts)[readings.runs]
+    )
     budget = _PILOT_ROWS
     while budget * 2 < counts.max():
         stride = np.maximum(counts[series] // np.maximum(needed, budget), 1)
@@ -200,8 +193,7 @@ def _growing_samples(problem: ODEProblem) -> Iterator[Readings]:
 
 
 def _why_undefined(problem: ODEProblem) -> str:
-    space = problem.space
-    theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))
+    theta = problem.space.central_theta()
     curves = problem.curves(np.repeat(theta[:, None], len(problem.starts), axis=1), False)
     opening = "No start was found at which the readings are possible. At the priors' centre"
     if curves.outcomes.any():

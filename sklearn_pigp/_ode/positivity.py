@@ -55,16 +55,10 @@ def plausible_parameters(
     flow: Flow, space: ParameterSpace, theta: Array, root: Array
 ) -> dict[str, Array]:
     """Within four standard deviations of a row of `theta`, with a sign that the prior allows."""
-    rng, probes = np.random.default_rng(1), {}
-    for column, name in enumerate(flow.parameters):
-        prior, values = (
-            space.priors.get(space.source[name]),
-            rng.choice(theta[:, column], _N_PROBES),
-        )
-        moves = np.linalg.norm(root[column]) * rng.uniform(-4, 4, _N_PROBES)
-        keeps_sign = prior is not None and not prior._is_signed()
-        probes[name] = values * np.exp(moves / values) if keeps_sign else values + moves
-    return probes
+    rng, shape = np.random.default_rng(1), (_N_PROBES, theta.shape[1])
+    steps = np.linalg.norm(root, axis=1) * rng.uniform(-4, 4, shape)
+    values = space.moved(np.take_along_axis(theta, rng.integers(len(theta), size=shape), 0), steps)
+    return dict(zip(flow.parameters, values.T, strict=False))
 
 
 def plausible_inputs(

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._base.matrices import diagonals, sums_by_run
 from .._base.types import Array
 from .._data.readings import Readings
 from .._parameters.density import Evaluation
+from .._problem.described import LeftOut
+from .._processes.conditioned import Process
 from .correlated import Correlated, correlated_parts
 from .integrator import Solution
 from .ode_model import ODEModel
@@ -19,8 +24,6 @@ class Residuals:
 
     def __init__(self, model: ODEModel, readings: Readings, n_runs: int) -> None:
         self.model, self.readings = model, readings
-        counts = np.bincount(readings.runs, minlength=n_runs)
-        self._has_readings, self._firsts = counts > 0, (np.cumsum(counts) - counts)[counts > 0]
         self.independent: dict[str, Any] = {}
         self.correlated: list[Correlated] = []
         for index in np.unique(readings.outputs):
@@ -83,7 +86,40 @@ class Residuals:
             self._add_correlated(part, theta, curves, order, found)
         return found
 
-    def about_curves(
+    def left_out(self, theta: Array, curves: Solution) -> list[LeftOut]:
+        """An independent reading hardly moves the curve, so its plain residual stands in."""
+        y, misses = self.readings.values, self.readings.values - curves.values
+        scores, densities = np.empty((2, *misses.shape))
+        for output, where in self.independent.items():
+            arguments = y[where], curves.values[:, where], *self.noise_of(output, theta, where)
+            scores[:, where] = self.model.likelihood(output).scores(*arguments)
+            densities[:, where] = self.model.likelihood(output).log_density(*arguments)[0]
+        for part in self.correlated:
+            about, variances, _ = self._about_curves(part, theta, curves)
+            precision, where = part.precisions(theta, variances), part.where
+            miss = -part.score(theta, about, variances, True).by_residuals / precision
+            misses[:, where], scores[:, where] = miss, miss * np.sqrt(precision)
+            densities[:, where] = 0.5 * (np.log(precision / (2 * np.pi)) - scores[:, where] ** 2)
+            if self.model.is_logged(part.output):
+                misses[:, where] = -y[where] * np.expm1(-miss)
+                densities[:, where] -= np.log(y[where])
+        whole = LeftOut("", self.readings, misses, scores, densities)[
+            np.argsort(self.readings.rows)
+        ]
+        return [
+            replace(whole[whole.readings.outputs == index], output=self.model.outputs[index])
+            for index in np.unique(whole.readings.outputs)
+        ]
+
+    def processes(self, theta: Array, curves: Solution) -> dict[str, tuple[Process, Array]]:
+        """For one run, by output: its processes given the residuals, and the curve's slopes."""
+        found = {}
+        for part in self.correlated:
+            residuals, variances, slopes = self._about_curves(part, theta, curves)
+            found[part.output] = part.process(theta, residuals, variances), slopes
+        return found
+
+    def _about_curves(
         self, part: Correlated, theta: Array, curves: Solution
     ) -> tuple[Array, Array, Array]:
         """Residuals, noise variances and the curve's slopes, on the scale that is Gaussian."""
@@ -100,15 +136,9 @@ class Residuals:
     def _add_correlated(
         self, part: Correlated, theta: Array, curves: Solution, order: int, into: Evaluation
     ) -> None:
-        residuals, variances, slopes = self.about_curves(part, theta, curves)
+        residuals, variances, slopes = self._about_curves(part, theta, curves)
         scored, moving = part.score(theta, residuals, variances, order > 0), self.model.moving
-        present, firsts = np.unique(self.readings.runs[part.where], return_index=True)
-
-        def by_run(by_row: Array) -> Array:
-            sums = np.zeros((len(by_row), theta.shape[1], *by_row.shape[2:]))
-            sums[:, present] = np.add.reduceat(by_row, firsts, axis=1)
-            return sums
-
+        by_run = partial(sums_by_run, runs=self.readings.runs[part.where], n_runs=theta.shape[1])
         into.values[:] += scored.values
         if self.model.is_logged(part.output):
             into.values[:] -= by_run(np.log(self.readings.values[None, part.where]))
@@ -129,11 +159,7 @@ class Residuals:
                 into.information[:, :, column, moving] += by_run(white[:, :, [row]] * white)
 
     def _by_runs(self, table: Array, n_runs: int) -> Array:
-        if n_runs == 1:
-            return table.sum(axis=1, keepdims=True)
-        sums = np.zeros((len(table), n_runs, *table.shape[2:]))
-        sums[:, self._has_readings] = np.add.reduceat(table, self._firsts, axis=1)
-        return sums
+        return sums_by_run(table, self.readings.runs, n_runs)
 
     def _information(self, slopes: Array, weights: Array, n_runs: int) -> Array:
         n_moving, weighted = slopes.shape[2], slopes * weights[:, :, :1]
@@ -143,5 +169,5 @@ class Residuals:
         else:
             for row in range(n_moving):
                 own[:, :, row, :n_moving] = self._by_runs(weighted[:, :, [row]] * slopes, n_runs)
-        np.einsum("brii->bri", own)[:, :, n_moving:] = self._by_runs(weights[:, :, 1:], n_runs)
+        diagonals(own)[:, :, n_moving:] = self._by_runs(weights[:, :, 1:], n_runs)
         return self._to_names.T @ own @ self._to_names

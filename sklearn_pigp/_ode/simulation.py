@@ -9,7 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._base.messages import listed, suggestion, warn
 from .._base.types import Array
+from .._parameters.space import ParameterSpace
 from .._problem.queries import Query
+from .forecast import Forecaster
 from .integrator import FAILURES, FINEST_RTOL, MAX_STEPS
 from .ode_problem import ODEProblem
 
@@ -25,74 +27,72 @@ _AT_THE_FINEST = 0.01, 1e-6
 
 def simulate(
     problem: ODEProblem,
-    X: Any,
+    points: Array,
+    runs: Array,
     outputs: Sequence[int],
     fitted: Mapping[str, float],
     passed: Mapping[str, float],
 ) -> Array:
-    """Shape (rows, outputs). What is `passed` overrides what was `fitted`."""
-    layout, bare = problem.layout, problem.on_sample(problem.readings[:0])
-    points, runs = layout.query(X, 0)[0], layout.runs(X)
+    """Shape (points, outputs). What is `passed` overrides what was `fitted`."""
+    groups, bare = problem.layout.groups, problem.on_sample(problem.readings[:0])
     problem.check_points(points, runs)
     solution = np.empty((len(points), len(outputs)))
     for run in np.unique(runs):
-        label = layout.groups[run] if layout.groups else None
-        theta = _theta(problem, _for_group(fitted, label), _for_group(passed, label))
-        own = points[runs == run]
+        label, own = groups[run] if groups else None, points[runs == run]
+        theta = _theta(problem.space, _for_group(fitted, label), _for_group(passed, label))
         query = Query(np.repeat(own, len(outputs), axis=0), np.tile(outputs, len(own)), "physics")
-        one = bare.one_run(run) if layout.groups else bare
-        solution[runs == run] = _accurately(one, theta, query).reshape(len(own), -1)
+        values, doubt = _accurately(bare.one_run(run).forecaster, theta, query)
+        solution[runs == run] = values.reshape(len(own), -1)
+        if doubt:
+            warn(
+                f"The solution's accuracy could not be confirmed: {doubt}. That happens over a "
+                "long "
+                "stretch of chaos, or close to a blow-up. Simulate a shorter stretch.",
+                ConvergenceWarning,
+            )
     return solution
 
 
-def _accurately(problem: ODEProblem, theta: Array, query: Query) -> Array:
-    """Tighten the tolerance until a hundredth of it no longer changes the solution."""
-    rtol, allowed = problem.settings.rtol, min(_AGREEMENT * problem.settings.rtol, 0.01)
-    values = problem.solve(theta, query, False).values[0]
-    extent = cache(partial(_extent, problem, theta, query))
+def _accurately(run: Forecaster, theta: Array, query: Query) -> tuple[Array, str]:
+    """Tighten the tolerance until a hundredth of it no longer changes the solution.
+
+    Returns the values, and why they are in doubt if they are.
+    """
+    rtol, doubt = run.spec.settings.rtol, ""
+    values, allowed = run.solve(theta, query, False).values[0], min(_AGREEMENT * rtol, 0.01)
+    extent = cache(partial(_extent, run, theta, query))
     while rtol > FINEST_RTOL:
         rtol = max(rtol / 100, FINEST_RTOL)
-        finer = problem.solve_at(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
+        finer = run.attempt(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
         if finer.outcomes.any():
-            doubt = f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
-            break
+            return values, f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
         gaps, sizes = np.abs(values - finer.values[0]), np.abs(finer.values[0])
         share, depth = _AT_THE_FINEST if rtol == FINEST_RTOL else (allowed, _DEEPEST)
         if (wrong := gaps > share * sizes).any():
             peaks, changes_sign = extent()
             wrong &= gaps > share * peaks * np.where(changes_sign, 1, depth)
         if not wrong.any():
-            return finer.values[0] if rtol == FINEST_RTOL else values
+            return finer.values[0] if rtol == FINEST_RTOL else values, ""
         values = finer.values[0]
         doubt = f"from time {query.points[wrong].min():g} on it still changes at rtol={rtol:g}"
-    else:
-        if problem.settings.rtol <= FINEST_RTOL:
-            return values
-    warn(
-        f"The solution's accuracy could not be confirmed: {doubt}. That happens over a long "
-        "stretch "
-        "of chaos, or close to a blow-up. Simulate a shorter stretch.",
-        ConvergenceWarning,
-    )
-    return values
+    return values, doubt
 
 
-def _extent(problem: ODEProblem, theta: Array, query: Query) -> tuple[Array, Array]:
+def _extent(run: Forecaster, theta: Array, query: Query) -> tuple[Array, Array]:
     """For each wanted value, its output's peak, and whether that output changes sign.
 
     The times asked for may show neither, so the whole run is looked at, and each signal's wake.
     """
-    start, end = problem.starts[0], query.points.max()
-    changes = (problem.planned or problem.signals).times
+    start, end, changes = run.start, query.points.max(), run.signals.times
     origins = np.append(changes[:: len(changes) // 50 + 1], start)
     later = np.add.outer(origins, (end - start) * np.geomspace(1e-9, 1, 30)).ravel()
     times = np.clip([*later, *np.linspace(start, end, 200), *query.points[:, 0]], start, end)
     outputs, places = np.unique(query.outputs, return_inverse=True)
     everywhere = Query(np.repeat(times, len(outputs))[:, None], np.tile(outputs, len(times)))
-    curves = problem.solve_at(theta, everywhere, problem.settings.rtol, False).values[0]
+    curves = run.attempt(theta, everywhere, run.spec.settings.rtol, False).values[0]
     curves = np.nan_to_num(curves, posinf=0, neginf=0).reshape(len(times), -1)
     peaks, lesser = np.abs(curves).max(axis=0), np.minimum(curves.max(axis=0), -curves.min(axis=0))
-    return peaks[places], (lesser > problem.settings.rtol * peaks)[places]
+    return peaks[places], (lesser > run.spec.settings.rtol * peaks)[places]
 
 
 def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:
@@ -103,8 +103,7 @@ def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:
     return {n: v for n, v in values.items() if not n.endswith(("]", ".spread"))} | own
 
 
-def _theta(problem: ODEProblem, fitted: dict[str, float], passed: dict[str, float]) -> Array:
-    space = problem.space
+def _theta(space: ParameterSpace, fitted: dict[str, float], passed: dict[str, float]) -> Array:
     passed = {name: value for name, value in passed.items() if not name.startswith(_IDLE)}
     values = {name: 1.0 for name in space.learned if name.startswith(_IDLE)} | fitted | passed
     if missing := [name for name in space.learned if name not in values]:
@@ -113,4 +112,4 @@ def _theta(problem: ODEProblem, fitted: dict[str, float], passed: dict[str, floa
             f"simulate needs a value for {listed(missing)}. Pass them in params, or fit first."
             + next(unknown, "")
         )
-    return space.replace(problem.theta(values)[0], passed)[None]
+    return space.replace(space.theta_of(values)[0], passed)[None]

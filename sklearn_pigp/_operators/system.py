@@ -5,13 +5,10 @@ so forms treat them as further inputs: the columns of a point that follow the tr
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from .._autodiff import Expression, constant, derivative, evaluate, linear_in, substitute
-from .._base.messages import listed
+from .._autodiff import Expression, constant, derivative, linear_in, substitute
 from ..priors._rule import Quantity
 from .graph import Channel, Equations, channels_in, derivatives_in, input_symbol
 from .terms import Derivative, LinearForm
@@ -49,7 +46,7 @@ class System:
 
     @classmethod
     def of(cls, equations: Equations) -> "System":
-        channels, expanded = _fixed_channels(equations), list[Derivative]()
+        channels, expanded = equations.channels, list[Derivative]()
         outputs = {name: _form(e, equations, expanded) for name, e in equations.outputs.items()}
         constraints = tuple(
             Constraint(r.text, _form(r.residual, equations, expanded), r.place)
@@ -73,22 +70,6 @@ class System:
 
     def is_linearised(self, form: LinearForm) -> bool:
         return any(input_symbol(column).symbols & form.symbols for column in self.expanded_columns)
-
-
-def _fixed_channels(equations: Equations) -> tuple[Channel, ...]:
-    if impulses := [name for name, kind in equations.signals.items() if kind == "impulse"]:
-        raise ValueError(
-            f"The impulse {listed(impulses)} makes a field jump, which a Gaussian process cannot. "
-            "Use ODERegressor."
-        )
-    fixed = {n: np.float64(q) for n, q in equations.parameters.items() if isinstance(q, float)}
-    for channel in equations.channels:
-        if not channel.lag.symbols <= set(fixed):
-            raise ValueError(
-                f"A GP estimator can delay {channel.signal!r} only by a fixed lag. Fix "
-                f"{listed(sorted(channel.lag.symbols - set(fixed)))}, or use ODERegressor."
-            )
-    return tuple(replace(c, lag=constant(evaluate(c.lag, dict(fixed)))) for c in equations.channels)
 
 
 def _form(expression: Expression, equations: Equations, expanded: list[Derivative]) -> LinearForm:

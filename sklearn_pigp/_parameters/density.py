@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.matrices import diagonals
 from .._base.types import Array
 from ..priors._distributions import Mapped
 from .space import ParameterSpace
@@ -67,9 +68,9 @@ class CurvedDensity:
             if order > 1:
                 chain = space.copies * mapped.value_slope[:, :, None]
                 information = chain @ information @ chain.mT
-                diagonal = np.einsum("bii->bi", information)
-                noises = [space.by_name[name].role == "noise" for name in space.learned]
-                diagonal *= np.where(noises, noise_correction(mapped, gradients, diagonal), 1)
+                diagonal = diagonals(information)
+                correction = noise_correction(mapped, gradients, diagonal)
+                diagonal *= np.where(space.with_role("noise"), correction, 1)
                 diagonal += self.prior_weight * space.joint.curvature(u)
                 checks = checks + diagonal.sum(axis=1)
             if self.prior_weight:

@@ -41,7 +41,7 @@ def guess_magnitudes(
         sizes[f"input {index}"] = None, reach / 2 or 1.0
 
     def declare(name: str, index: int, orders: tuple[int, ...]) -> None:
-        spread = math.sqrt(summary.squares[index] / max(summary.count[index], 1))
+        spread = summary.spreads[index]
         whole = math.hypot(spread, summary.mean[index])
         rate = float(np.prod(rates[: len(orders)] ** np.array(orders)))
         # A field's level balances constants, and its spread derivatives. This serves both.

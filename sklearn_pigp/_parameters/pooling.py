@@ -8,16 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
 from ..priors import HalfNormal, Pooled, Prior
-from ..priors._joint import JointPrior
 from .settled import Settled
-from .space import Parameter, ParameterSpace
+from .space import Parameter, ParameterSpace, Space, joint_prior
 
 
 class Spread(NamedTuple):
@@ -32,7 +30,7 @@ class Spread(NamedTuple):
     log_prior_slope: Array
 
 
-class GroupedSpace:
+class GroupedSpace(Space):
     """`theta` holds the shared quantities, and then the values of one group after another.
 
     `inner` is the space of a single group, and `shared` an ordinary space over φ.
@@ -45,13 +43,12 @@ class GroupedSpace:
             [inner.priors[n]._is_signed() for n in self.own], bool
         )
         self.shared = _shared_space(inner, settled)
+        self.each = tuple(f"{name}[{label}]" for label in self.labels for name in self.own)
+        self.names, self.learned = self.shared.names + self.each, self.shared.learned + self.each
+        self.varying = self.shared.varying + self.each
         self.n_shared, self.n_own = len(self.shared.learned), len(self.own)
-        unpooled = [name for name in self.own if name not in self.shared.by_name]
-        magnitudes = inner.settled.magnitudes
-        self.unpooled = JointPrior(
-            [inner.priors[name] for name in unpooled],
-            {index: magnitudes[name] for index, name in enumerate(unpooled) if name in magnitudes},
-        )
+        unpooled = {n: inner.priors[n] for n in self.own if n not in self.shared.by_name}
+        self.unpooled = joint_prior(unpooled, inner.settled)
         pooled = [name for name in self.own if name in self.shared.by_name]
         self._typical = [self.shared.names.index(name) for name in pooled]
         self._spreads = [self.shared.names.index(f"{name}.spread") for name in pooled]
@@ -59,24 +56,6 @@ class GroupedSpace:
         common = [name for name in inner.learned if name not in self.own]
         self._common_at = [inner.learned.index(name) for name in common]
         self._common = [self.shared.names.index(name) for name in common]
-
-    # What `Posterior`, storage and the displays ask of any space
-
-    @cached_property
-    def each(self) -> tuple[str, ...]:
-        return tuple(f"{name}[{label}]" for label in self.labels for name in self.own)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.shared.names + self.each
-
-    @property
-    def learned(self) -> tuple[str, ...]:
-        return self.shared.learned + self.each
-
-    @property
-    def varying(self) -> tuple[str, ...]:
-        return self.shared.varying + self.each
 
     def theta(self, values: Array) -> Array:
         return np.hstack(
@@ -118,6 +97,9 @@ class GroupedSpace:
     def split(self, u: Array) -> tuple[Array, Array]:
         own = u[:, self.n_shared :]
         return u[:, : self.n_shared], own.reshape(len(u), len(self.labels), self.n_own)
+
+    def split_one(self, point: Array) -> tuple[Array, Array]:
+        return point[: self.n_shared], point[self.n_shared :].reshape(len(self.labels), self.n_own)
 
     def own_values(self, theta: Array) -> Array:
         """Shape (batch, groups, own)."""
@@ -200,9 +182,8 @@ def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
         if isinstance(pooled := inner.grouped.get(name), Pooled):
             default = _default_spread(inner.priors[name])
             parameters.append(Parameter(f"{name}.spread", "spread", pooled.spread, default))
-    names = {parameter.name for parameter in parameters}
-    magnitudes = {name: size for name, size in inner.settled.magnitudes.items() if name in names}
-    space = ParameterSpace(parameters, Settled(settled.priors, magnitudes))
+    fixed = {**inner.settled.fixed, **settled.fixed}
+    space = ParameterSpace(parameters, Settled(settled.priors, inner.settled.magnitudes, fixed))
     for name in space.grouped:
         raise ValueError(f"{name!r} is the spread between groups, so it cannot differ by group.")
     return space

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..priors import Prior
 
@@ -13,10 +14,19 @@ class Settled:
     """`priors` take the place of those that the settings imply.
 
     `magnitudes` says roughly where a parameter lies, if its prior is too wide to tell.
+    `fixed` holds parameters at values, though the user asked for them to be learned.
     """
 
     priors: Mapping[str, Prior] = field(default_factory=dict)
     magnitudes: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     def with_priors(self, priors: Mapping[str, Prior]) -> Settled:
         return replace(self, priors={**self.priors, **priors})
+
+    def with_fixed(self, values: Mapping[str, float]) -> Settled:
+        return replace(self, fixed={**self.fixed, **values})
+
+    def to_state(self) -> dict[str, Any]:
+        """Without an empty `fixed`, which earlier releases of this format do not know."""
+        return {name: value for name, value in vars(self).items() if value or name != "fixed"}

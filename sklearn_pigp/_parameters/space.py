@@ -1,6 +1,7 @@
 """Every quantity of a model by name: which are fixed, learned or tied, and under what prior."""
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,19 +42,48 @@ class Parameter:
         return self.role not in (*_PHYSICAL, "mean")
 
 
-class ParameterSpace:
-    """Maps the learned coordinates u to `theta`, a vector with a value for every name.
+class Space(ABC):
+    """Maps the learned coordinates u to `theta`, a vector with a value for every one of `names`.
 
-    It is the space of one group. `grouped` holds the quantities that would differ between several.
+    `learned` lists the names that have a coordinate, and `varying` also those tied to them. `each`
+    lists the groups' own values, such as "ka[7]", which come last in all three.
     """
 
+    names: tuple[str, ...]
+    learned: tuple[str, ...]
+    varying: tuple[str, ...]
     each: tuple[str, ...] = ()
+    shared: "ParameterSpace"
+
+    @abstractmethod
+    def theta(self, values: Array) -> Array:
+        """Full vectors from values of the learned parameters."""
+
+    @abstractmethod
+    def theta_at(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def coordinates(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
+        """One vector with some values changed. Tied names follow the name they are tied to."""
+
+    def theta_of(self, values: Mapping[str, Any]) -> Array:
+        """Full vectors from values by name, which are numbers or arrays of draws."""
+        columns = [np.ravel(values[name]) for name in self.learned]
+        return self.theta(np.column_stack(columns) if columns else np.empty((1, 0)))
+
+
+class ParameterSpace(Space):
+    """The space of one run. `grouped` holds the quantities that would differ between several."""
 
     def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
-        self.settled = settled or Settled()
+        self.settled, self.shared = settled or Settled(), self
         self.by_name = {parameter.name: parameter for parameter in parameters}
         self.names = tuple(self.by_name)
-        given = {p.name: read_quantity(p.name, p.given) for p in parameters}
+        given = {p.name: self.settled.fixed.get(p.name, p.given) for p in parameters}
+        given = {name: read_quantity(name, value) for name, value in given.items()}
         self._quantities = {name: ungrouped(quantity) for name, quantity in given.items()}
         self.grouped = {n: q for n, q in given.items() if isinstance(q, ByGroup | Pooled)}
         self.source = {name: self._follow(name) for name in self.names}
@@ -67,10 +97,7 @@ class ParameterSpace:
                 self.priors[name] = self._prior(name)
         self.learned = tuple(self.priors)
         self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
-        self.joint = JointPrior(
-            list(self.priors.values()),
-            {self.learned.index(name): size for name, size in self.settled.magnitudes.items()},
-        )
+        self.joint = joint_prior(self.priors, self.settled)
         # Row i marks the names that take the value of learned parameter i.
         self.copies = np.array(
             [[self.source[name] == learned for name in self.names] for learned in self.learned],
@@ -80,25 +107,19 @@ class ParameterSpace:
     def __reduce__(self) -> tuple[Any, ...]:
         return ParameterSpace, (list(self.by_name.values()), self.settled)
 
-    @property
-    def shared(self) -> "ParameterSpace":
-        return self
-
-    def refuse_grouped(self) -> None:
-        if self.grouped:
+    def check_fixable(self, names: Iterable[str]) -> None:
+        for name in set(names) - set(self.learned):
             raise ValueError(
-                f"{listed(self.grouped)} would differ by group, but there are no groups. Set "
-                "group_column, which ODERegressor and PhysicsInformedGPRegressor take, or give a "
-                "plain prior."
+                f"{name!r} cannot be fixed, because it is not among the learned parameters, "
+                f"{listed(self.learned)}." + suggestion(name, self.learned)
             )
 
     def with_prior(self, name: str, prior: Prior) -> "ParameterSpace":
         others = {n: size for n, size in self.settled.magnitudes.items() if n != name}
-        settled = Settled({**self.priors, name: prior}, others)
+        settled = Settled({**self.priors, name: prior}, others, self.settled.fixed)
         return ParameterSpace(list(self.by_name.values()), settled)
 
     def theta(self, values: Array) -> Array:
-        """Full vectors from values of the learned parameters."""
         return values @ self.copies + self._fixed
 
     def theta_at(self, u: Array) -> Array:
@@ -112,7 +133,6 @@ class ParameterSpace:
         return None if name in self.varying else float(self._fixed[self.names.index(name)])
 
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
-        """`theta` with some values changed. Tied names follow the name they are tied to."""
         current = dict(zip(self.names, theta, strict=True))
         for name in changes:
             if name not in current:
@@ -146,6 +166,25 @@ class ParameterSpace:
                 column[probabilities[:, index] == 0.5] = np.clip(quantity.start, low, high)
             values[:, index] = column
         return self.joint.coordinates(values)
+
+    def central_point(self) -> Array:
+        """The coordinates of the best single guess."""
+        return self.starts(np.full((1, len(self.learned)), 0.5))[0]
+
+    def central_theta(self) -> Array:
+        """That guess as a batch of one full vector."""
+        return self.theta_at(self.central_point()[None])
+
+    def moved(self, theta: Array, steps: Array) -> Array:
+        """Positive parameters move by factors, as they do in Laplace's Gaussian."""
+        priors = (self.priors.get(self.source[name]) for name in self.names)
+        is_positive = [prior is not None and not prior._is_signed() for prior in priors]
+        with np.errstate(all="ignore"):
+            return np.where(is_positive, theta * np.exp(steps / theta), theta + steps)
+
+    def with_role(self, role: str) -> Array:
+        """Marks the learned parameters that have a role."""
+        return np.array([self.by_name[name].role == role for name in self.learned], dtype=bool)
 
     def scan(self, name: str, count: int) -> Array:
         """Sorted values over a prior's range, and four times as many about its magnitude."""
@@ -202,6 +241,12 @@ class ParameterSpace:
         return f"There is no parameter {name!r}; the names are {listed(self.names)}." + suggestion(
             name, self.names
         )
+
+
+def joint_prior(priors: Mapping[str, Prior], settled: Settled) -> JointPrior:
+    sizes = settled.magnitudes
+    magnitudes = {axis: sizes[name] for axis, name in enumerate(priors) if name in sizes}
+    return JointPrior(list(priors.values()), magnitudes)
 
 
 def _plausible(prior: Prior, values: Array) -> Array:

@@ -1,98 +1,181 @@
-"""What a method must offer for `GroupedProblem` to wrap it."""
+"""What a method subclasses: a specification of its model, and a problem over one or more runs."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar, get_type_hints
 
 import numpy as np
 
 from .._base.finding import Finding
 from .._base.types import Array
 from .._data.layout import Layout
-from .._data.readings import Readings
+from .._data.readings import Readings, Summary
+from .._data.timeline import Timeline
+from .._inference.laplace import Gaussian, laplace
+from .._inference.optimize import CLOSE, Mode, climb
+from .._inference.resampling import resampled
 from .._parameters.density import Density, Evaluation
+from .._parameters.settled import Settled
 from .._parameters.space import ParameterSpace
-from .problem import LeftOut, Problem
+from ..priors import Prior
+from .described import LeftOut
+from .fittable import SharedPosterior
+from .problem import Problem
+from .record import Record, stored_as
+from .uncertainty import Uncertainty, laplace_uncertainty
+
+AnyRuns = TypeVar("AnyRuns", bound="RunsProblem")
 
 
-@dataclass(frozen=True, kw_only=True)
-class RunsProblem(Problem):
-    """Holds the readings of several runs. Here `theta` has shape (batch, runs, names).
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification(Record, ABC):
+    """Everything that shapes a model and its priors, with the `layout` and `summary` of the fit.
 
-    Predictions carry any `uncertainty`, a root of the covariance of a point estimate.
+    A model is dear to build, so it is cached here. Copies of a problem with other readings, runs or
+    signals hold the same specification, and so share one model and one set of priors.
     """
 
-    uncertainty: Array | None = None
+    layout: Layout
+    summary: Summary
+    settled: Settled = field(default_factory=Settled)
 
     @property
     @abstractmethod
-    def space(self) -> ParameterSpace: ...
+    def space(self) -> ParameterSpace:
+        """The parameters of one run, under what has been `settled`."""
 
-    @abstractmethod
-    def density(self, *, with_prior: bool = True) -> Density: ...
 
-    @abstractmethod
-    def by_run(self, theta: Array, order: int) -> Evaluation:
-        """Each run's log-likelihood, with derivatives up to `order`, all in one batch."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RunsProblem(Problem):
+    """A method's problem. Its readings may come from several runs, for `GroupedProblem` to wrap.
+
+    A method must give `description`, `log_likelihood`, `conditionals` and `leave_one_out`, each for
+    a single run. The rest has defaults, which a method replaces only to be faster or to handle
+    signals. In the members that go by run, `theta` has shape (batch, runs, names).
+    """
+
+    spec: Specification = field(metadata=stored_as(None))
 
     @property
-    def is_curved(self) -> bool:
-        """Whether `by_run` takes an order of 2."""
-        return False
+    def summary(self) -> Summary:
+        return self.spec.summary
 
-    @abstractmethod
-    def as_new_run(self) -> RunsProblem: ...
+    def respecified(self, **changes: Any) -> Self:
+        """The problem under another model, which is built afresh."""
+        return replace(self, spec=replace(self.spec, **changes))
 
-    @abstractmethod
-    def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]: ...
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        return self.respecified(settled=self.spec.settled.with_priors(priors)) if priors else self
 
-    @abstractmethod
-    def doubts_of_run_draws(self, theta: Array) -> list[Finding]: ...
+    # The density
 
-    def some_runs(self, runs: Array, **changes: Any) -> Self:
-        """The same model on some of the runs, given in order and numbered afresh."""
-        layout = replace(self.layout, groups=tuple(self.layout.groups[run] for run in runs))
-        return self._alike(**{"layout": layout, "readings": of_runs(self.readings, runs)} | changes)
+    @property
+    def space(self) -> ParameterSpace:
+        return self.spec.space
 
-    def one_run(self, run: int) -> Self:
-        return self.some_runs(np.array([run]), layout=self.layout.of_one_run(run))
+    @property
+    def size(self) -> int:
+        return 1
 
-    def with_layout(self, layout: Layout, X: Any) -> Self:
-        """With room for the further groups of a layout, whose rows are in X."""
-        return self if layout is self.layout else self._alike(layout=layout, readings=self.readings)
+    def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
+        return Density(self.space, self.log_likelihood, float(with_prior))
 
-    def extended(self, readings: Readings) -> Self:
-        """As `with_readings`, for any of the runs."""
+    def shared(self, point: Array, *, with_prior: bool = True) -> SharedPosterior:
+        return SharedPosterior(self.density(with_prior=with_prior))
+
+    def fixing(self, values: Mapping[str, float]) -> Self:
+        self.space.check_fixable(values)
+        return self.respecified(settled=self.spec.settled.with_fixed(values))
+
+    def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
+        return climb(self.density(with_prior=with_prior), point, tolerance=tolerance or CLOSE)
+
+    # Prediction
+
+    def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
+        return laplace_uncertainty(self.density(), mode)
+
+    def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
+        return self if timeline.layout is self.layout else replace(self, layout=timeline.layout)
+
+    def as_new_run(self) -> Self:
+        return self.on_sample(self.readings[:0])
+
+    def with_readings(self, readings: Readings) -> Self:
         return self.on_sample(Readings.join([self.readings, readings]))
 
-    def at_own_values(self, theta: Array) -> Self:
-        """One run's problem, ready for readings that the fit never saw. `theta` has its values."""
+    def on_sample(self, sample: Readings) -> Self:
+        return replace(self, readings=sample)
+
+    def updated_draws(self, theta: Array, before: Self, runs: Array) -> Array:
+        u = self.space.coordinates(theta)
+        gaussian = self._gaussian_at(self.refit(np.median(u, axis=0), with_prior=True).point)
+        return self.space.theta_at(resampled(u, before.density(), self.density(), gaussian))
+
+    def _gaussian_at(self, mode: Array) -> Gaussian:
+        return laplace(self.density(), mode)
+
+    # What groups need
+
+    def by_run(self, theta: Array, order: int) -> Evaluation:
+        """Each run's log-likelihood, with derivatives up to `order`."""
+        runs = zip(self.each_run, theta.swapaxes(0, 1), strict=True)
+        values, gradients = zip(*(r.log_likelihood(own, order > 0) for r, own in runs), strict=True)
+        return Evaluation(np.stack(values, axis=1), np.stack(gradients, axis=1), np.zeros(0))
+
+    @property
+    def gives_information(self) -> bool:
+        """Whether `by_run` takes an order of 2, and then gives Fisher's information."""
+        return False
+
+    def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
+        found: dict[str, list[LeftOut]] = {}
+        for run in np.unique(self.readings.runs):
+            for each in self.one_run(run).leave_one_out(theta[:, run]):
+                readings = replace(each.readings, runs=each.readings.runs + run)
+                found.setdefault(each.output, []).append(replace(each, readings=readings))
+        return [LeftOut.join(parts) for parts in found.values()]
+
+    def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
+        richest = self.readings.richest_run
+        return self.one_run(richest).doubts_of_draws(theta[:, richest])
+
+    def ready_at(self, theta: Array) -> Self:
+        """One run's problem, made ready to score readings that the fit never saw near `theta`."""
         return self
 
+    def some_runs(self, runs: Array) -> Self:
+        """The same model on some of the runs, given in order and numbered afresh."""
+        layout = replace(self.layout, groups=tuple(self.layout.groups[run] for run in runs))
+        return replace(self, layout=layout, readings=self.readings.of_runs(runs))
+
+    def one_run(self, run: int) -> Self:
+        """As if there were no others, and no groups."""
+        if not self.layout.groups:
+            return self
+        return replace(self.some_runs(np.array([run])), layout=self.layout.of_one_run(run))
+
+    @property
+    def each_run(self) -> list[Self]:
+        return self._runs_apart if self.layout.groups else [self]
+
+    @cached_property
+    def _runs_apart(self) -> list[Self]:
+        return [self.one_run(run) for run in range(self.layout.n_runs)]
+
+    # Storage
+
     def to_state(self) -> dict[str, Any]:
-        return {key: value for key, value in super().to_state().items() if key != "uncertainty"}
+        """One flat dict. A key that the specification has too is stored once, from the problem."""
+        # Every prior is spelt out, so that a better default cannot change a stored model.
+        priors = {name: prior._uncut() for name, prior in self.space.priors.items()}
+        settled = self.spec.settled.with_priors(priors).to_state()
+        return self.spec.stored_fields() | self.stored_fields() | {"settled": settled}
 
-    def on_sample(self, sample: Readings) -> Self:
-        return self._alike(readings=sample)
-
-    def _with_root(self, root: Array) -> Self:
-        """A copy that shares everything built so far, none of which depends on the root."""
-        copy = object.__new__(type(self))
-        vars(copy).update(vars(self), uncertainty=root)
-        return copy
-
-    def _alike(self, **changes: Any) -> Self:
-        """A copy that shares the model, which must depend on none of the changes."""
-        copy = replace(self, **changes)
-        vars(copy).update(
-            {n: vars(self)[n] for n in {"equations", "system", "model"} & vars(self).keys()}
-        )
-        return copy
-
-
-def of_runs(entries: Any, runs: Array) -> Any:
-    """The readings or signals of some runs, given in order, with those numbered afresh."""
-    chosen = entries[np.isin(entries.runs, runs)]
-    return replace(chosen, runs=np.searchsorted(runs, chosen.runs))
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        return cls.from_fields(state, spec=get_type_hints(cls)["spec"].from_fields(state))

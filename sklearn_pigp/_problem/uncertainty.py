@@ -1,7 +1,13 @@
-"""How the uncertainty of a point estimate's physical parameters moves a Gaussian process's mean."""
+"""The uncertainty of a point estimate, and how any method's predictions can carry it.
 
-from collections.abc import Callable, Sequence
+The estimate's covariance is that of Laplace's approximation. It reaches a prediction by the delta
+method: the predicted mean is differenced along each column of the covariance's root, and the
+squares of those moves add to its variance.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +15,24 @@ from .._base.types import Array
 from .._inference.laplace import curvature, laplace
 from .._parameters.density import Density
 from .._parameters.space import ParameterSpace
-from .._processes.rows import Rows
-from .problem import Uncertainty
+from .conditional import Conditional
+from .queries import Marginals, Query
 
 # In standard deviations: the steps over which a mean is differenced, and a gradient.
 _MEAN_STEP, _GRADIENT_STEP = 0.01, 0.1
 
 
-def uncertainty_about(density: Density, mode: Array) -> Callable[[Array], Uncertainty]:
+class Uncertainty(NamedTuple):
+    """A root of a point estimate's covariance, in the form that its problem's `conditionals` take.
+
+    `log_volume` is the log of that root's determinant, up to a constant.
+    """
+
+    root: Array
+    log_volume: float
+
+
+def laplace_uncertainty(density: Density, mode: Array) -> Callable[[Array], Uncertainty]:
     """Laplace's Gaussian at the mode, stretched as far as other noise levels flatten the density.
 
     Away from the mode the whole Hessian cannot be trusted, but its physical directions can.
@@ -41,26 +57,59 @@ def uncertainty_about(density: Density, mode: Array) -> Callable[[Array], Uncert
     return at
 
 
-def physical_part(space: ParameterSpace, root: Array) -> Array:
-    """The columns of a root that move the physical parameters, with the others following them."""
+def linearised(
+    given: Callable[[Array], Iterable[Conditional]],
+    space: ParameterSpace,
+    theta: Array,
+    root: Array | None,
+) -> Iterable[Conditional]:
+    """The Gaussian conditionals that are `given` for `theta`, with the uncertainty of any root."""
+    if root is None:
+        return given(theta)
+    means = [each.mean_alone() for each in given(differencing_points(space, theta, root))]
+    return (_Linearised(each, means) for each in given(theta))
+
+
+def differencing_points(space: ParameterSpace, theta: Array, root: Array) -> Array:
+    """The parameter vectors at which means are differenced: all steps up, then all steps down.
+
+    Only the directions that move physical parameters count, with the others following them.
+    """
     rows = root[[space.names.index(space.learned[axis]) for axis in space.physical]]
-    return root @ _row_basis(rows)
-
-
-def shifted(theta: Array, root: Array) -> Array:
-    """The parameter vectors at which means are differenced: all steps up, then all steps down."""
-    return theta + _MEAN_STEP * np.vstack([root.T, -root.T])
+    columns = (root @ _row_basis(rows)).T
+    # Rows of `theta` differ only for a new group, whose own scatter dwarfs these steps.
+    return np.median(theta, axis=0) + _MEAN_STEP * np.vstack([columns, -columns])
 
 
 @dataclass(frozen=True)
-class MeanShifts:
-    """`means` gives the process's mean under each of the `shifted` parameter vectors."""
+class _Linearised(Conditional):
+    """`means` give the predicted mean at each of the differencing points."""
 
-    means: Sequence[Callable[[Rows], Array]] = ()
+    plain: Conditional
+    means: Sequence[Callable[[Query], Array]]
 
-    def __call__(self, rows: Rows) -> Array:
-        """Shape (rows, columns): the move for one standard deviation along each column."""
-        found = np.vstack([np.zeros((0, len(rows))), *(mean(rows) for mean in self.means)])
+    @property
+    def chunk_length(self) -> int:
+        return self.plain.chunk_length
+
+    def mean(self, query: Query) -> Array:
+        return self.plain.mean(query)
+
+    def marginals(self, query: Query) -> Marginals:
+        each = self.plain.marginals(query)
+        return Marginals(each.mean, each.variance + (self._moves(query) ** 2).sum(axis=1))
+
+    def joint(self, query: Query) -> tuple[Array, Array]:
+        (means, covariances), moves = self.plain.joint(query), self._moves(query)
+        return means, covariances + moves @ moves.T
+
+    def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
+        samples, moves = self.plain.samples(query, count, rng), self._moves(query)
+        return samples + moves @ rng.standard_normal((moves.shape[1], count))
+
+    def _moves(self, query: Query) -> Array:
+        """Shape (query, columns): the move for one standard deviation along each column."""
+        found = np.vstack([np.zeros((0, len(query))), *(mean(query) for mean in self.means)])
         return np.subtract(*np.split(found, 2)).T / (2 * _MEAN_STEP)
 
 

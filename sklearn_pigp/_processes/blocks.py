@@ -74,6 +74,11 @@ class PriorMoments:
         return Block(*self._variance, points, points)
 
 
+def prior_mean(model: Processes, theta: Array, rows: Rows) -> Array:
+    program = model.mean(rows.form)
+    return Block(program, program.coefficients(theta), rows.points, rows.points).value()
+
+
 class Cross:
     """The covariance between some stacked groups and one form, at any points of that form."""
 

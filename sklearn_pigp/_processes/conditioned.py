@@ -1,43 +1,22 @@
-"""What the layers below may ask of a solver. `theta` always has shape (batch, names)."""
+"""A Gaussian process given some rows. `theta` always has shape (batch, names)."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from .._base.matrices import column_squares, diagonals
 from .._base.randomness import gaussian_samples
-from .._base.resources import check_square, single_threaded_blas
+from .._base.resources import check_square
 from .._base.types import Array
-from .._data.readings import Readings
-from .._gp.model.gp_model import Model
-from .blocks import Cross, PriorMoments, spans
+from .blocks import Cross, PriorMoments, prior_mean, spans
 from .processes import Processes
 from .rows import Rows
 
-# Below this order, waking BLAS's threads costs more than they save.
-_THREADED_ORDER = 800
 CHUNK_ENTRIES = 2**18
 
 AnyModel = TypeVar("AnyModel", bound=Processes)
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    """Each reading's residual and predictive variance given all the others, by batch and row."""
-
-    rows: Rows
-    residuals: Array
-    variances: Array
-
-    @property
-    def scores(self) -> Array:
-        return self.residuals / np.sqrt(self.variances)
-
-    @property
-    def log_density(self) -> Array:
-        return -0.5 * (self.scores**2 + np.log(2 * np.pi * self.variances))
 
 
 @dataclass(frozen=True)
@@ -67,11 +46,8 @@ class Conditioned(Generic[AnyModel]):
         model, theta, basis, weights = self.model, self.theta, self.basis, self.weights
 
         def mean(rows: Rows) -> Array:
-            prior = PriorMoments(model, theta, rows).mean(rows.points).value()
-            return (
-                prior
-                + (weights[:, None] @ Cross(model, theta, basis, rows).value(rows.points))[:, 0]
-            )
+            cross = Cross(model, theta, basis, rows).value(rows.points)
+            return prior_mean(model, theta, rows) + (weights[:, None] @ cross)[:, 0]
 
         return mean
 
@@ -113,24 +89,17 @@ class Conditioned(Generic[AnyModel]):
 
     def project(self, rows: Rows) -> tuple[Array, Array, Array]:
         """The mean, v, and the spread part of v."""
-        explained = self.inverse_factor @ self._cross(rows)
-        mean = self._prior_mean(rows) + (self.shift[:, None] @ explained)[:, 0]
+        cross = Cross(self.model, self.theta, self.basis, rows).value(rows.points)
+        explained = self.inverse_factor @ cross
+        mean = prior_mean(self.model, self.theta, rows) + (self.shift[:, None] @ explained)[:, 0]
         if self.spread is None:
             return mean, explained, explained[:, :0]
         return mean, explained, self.spread @ explained[:, -self.spread.shape[1] :]
-
-    def _prior_mean(self, rows: Rows) -> Array:
-        return PriorMoments(self.model, self.theta, rows).mean(rows.points).value()
-
-    def _cross(self, rows: Rows) -> Array:
-        return Cross(self.model, self.theta, self.basis, rows).value(rows.points)
 
 
 class Process(Protocol):
     """A process given some rows, for a batch of parameter vectors. See `Conditioned`."""
 
-    @property
-    def model(self) -> Any: ...
     @property
     def theta(self) -> Array: ...
     @property
@@ -146,32 +115,3 @@ class Process(Protocol):
     def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]: ...
     def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array: ...
     def responses(self, rows: Rows, columns: Array) -> Array: ...
-
-
-class Solver(Protocol):
-    model: Model
-    size: int
-    """The order of the matrix that is factorised."""
-
-    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
-
-    def condition(self, theta: Array) -> Process: ...
-
-    def with_readings(self, readings: Readings) -> "Solver": ...
-
-    def leave_one_out(self, theta: Array) -> list[LeftOut]: ...
-
-
-def threads_for(solver: Any, other_size: int = 0) -> AbstractContextManager[None]:
-    """Limit BLAS to one thread, for as long as the context lasts, if the matrices are small."""
-    return single_threaded_blas(max(solver.size, other_size) < _THREADED_ORDER)
-
-
-def column_squares(matrices: Array) -> Array:
-    return np.einsum("bij,bij->bj", matrices, matrices)
-
-
-def diagonals(matrices: Array) -> Array:
-    """A writable view of the diagonal of each matrix."""
-    return np.einsum("bii->bi", matrices)

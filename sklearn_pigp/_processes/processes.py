@@ -46,6 +46,9 @@ class Processes:
         """Which of "discrepancy" and "bias" are added to an output."""
         return [part for part in ADDED if f"{part}.{output}" in self.formulas]
 
+    def parts_by_output(self, outputs: Sequence[str]) -> dict[str, list[str]]:
+        return {output: parts for output in outputs if (parts := self.parts(output))}
+
     def added_form(self, output: str, component: str = "reading") -> LinearForm:
         parts = (part for part in self.parts(output) if part in PARTS[component])
         return LinearForm.sum(self.process_form(f"{part}.{output}") for part in parts)

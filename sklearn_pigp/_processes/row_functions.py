@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._autodiff import Expression, derivative, evaluate
+from .._base.matrices import sums_by_run
 from .._base.types import Array
 from .._parameters.space import ParameterSpace
 
@@ -54,11 +53,4 @@ class RowFunction:
         return values if self._runs is None or values.shape[1] == 1 else values[:, self._runs]
 
     def _by_run(self, values: Array, n_runs: int) -> Array:
-        if self._runs is None:
-            return values
-        if n_runs == 1:
-            return values.sum(axis=1, keepdims=True)
-        present, firsts = np.unique(self._runs, return_index=True)
-        sums = np.zeros((len(values), n_runs))
-        sums[:, present] = np.add.reduceat(values, firsts, axis=1)
-        return sums
+        return values if self._runs is None else sums_by_run(values, self._runs, n_runs)

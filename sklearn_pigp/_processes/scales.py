@@ -60,11 +60,8 @@ class Scales:
             self._typical[input_name(index)] = start + (high[index] - start) * _PROBES[::-1]
         measured = {n: i for i, n in enumerate(system.outputs) if summary.count[i]}
         self._levels = {name: float(summary.mean[i]) for name, i in measured.items()}
-        self.size: dict[str, float] = {}
-        for name, i in measured.items():
-            spread, level = math.sqrt(summary.squares[i] / summary.count[i]), abs(summary.mean[i])
-            if size := (spread if spread > 1e-12 * level else level):
-                self.size[name] = float(size)
+        sizes = summary.sizes
+        self.size = {name: float(sizes[i]) for name, i in measured.items() if sizes[i]}
         signals = (name for name in known if name.startswith("input "))
         self._typical |= {name: np.quantile(known[name], 2 * _PROBES**2) for name in signals}
         self._guessed = {f: known[f] for f in system.fields if f in known}

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.finding import Finding
 from .._base.messages import listed
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._problem.problem import Problem
 from .approximation import approximate, top_of
@@ -22,32 +23,34 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
     def named(findings: list[Finding], *kinds: str) -> set[str]:
         return {name for f in findings if f.kind in kinds for name in f.parameters}
 
-    with problem.threads(), np.errstate(all="ignore"):
+    with evaluating(problem.size):
         middle = theta.mean(axis=0, keepdims=True)
-        population = problem.population(problem.space.coordinates(middle)[0])
+        shared = problem.shared(problem.space.coordinates(middle)[0])
         u = space.coordinates(theta[:, : len(space.names)])
         centre = np.median(u, axis=0)
         if len(u) > 1:
-            mode = top_of(population, population.density(), centre)
+            mode = top_of(shared, centre)
             covariance = np.atleast_2d(np.cov(u.T))
         else:
-            gaussian = approximate(population, centre)
+            gaussian = approximate(shared, centre)
             mode, centre, covariance = gaussian.mean, gaussian.mean, gaussian.root @ gaussian.root.T
         # A given signal's noise is confined on purpose; what presses on it shows as a misfit.
-        passed = named(known, "at_bound") | {f"noise.{output}" for output in problem.given}
+        passed = named(known, "at_bound") | {
+            f"noise.{output}" for output in problem.description.given
+        }
         axes = [axis for axis, name in enumerate(space.learned) if name not in passed]
         widths = np.sqrt(covariance.diagonal())
-        findings = [*known, *leaning_estimates(population, axes, centre, widths)]
+        findings = [*known, *leaning_estimates(space, axes, centre, widths)]
         # Where a fit has failed, a flat likelihood says nothing about the data.
         if not any(finding.message.startswith(FAILED) for finding in known):
             skipped = named(findings, "at_bound", "unidentified")
-            findings += unidentified(population, mode, covariance, skipped)
+            findings += unidentified(shared, mode, covariance, skipped)
             skipped = named(findings, "at_bound", "unidentified")
-            findings += confounded_in_all(problem.stand_ins(middle), skipped)
+            findings += confounded_in_all(shared.stand_ins(middle), skipped)
         at_peak = middle if len(u) == 1 or problem.space.each else space.theta_at(mode[None])
         left_out = problem.leave_one_out(at_peak)
         if not named(known, "outlier"):
-            findings += problem.inspect(at_peak, find_outliers)
+            findings += problem.apply_check(at_peak, find_outliers)
         for check in (misfit_groups, misfit):
             findings += [finding for part in left_out for finding in check(problem, part)]
     return Report([*findings, *_confounded(problem)])
@@ -55,8 +58,8 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
 
 def _confounded(problem: Problem) -> list[Finding]:
     findings = []
-    for output in problem.layout.outputs:
-        if len(pair := [f"{part}.{output}" for part in problem.parts(output)]) == 2:
+    for output, parts in problem.description.added.items():
+        if len(pair := [f"{part}.{output}" for part in parts]) == 2:
             names = tuple(
                 n for part in pair for n in problem.space.shared.names if n.startswith(f"{part}.")
             )

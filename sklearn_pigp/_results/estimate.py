@@ -3,55 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
 
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problem.problem import Problem
 from .._problem.queries import Query
 from .mixture import Band, Mixture
 from .noise_levels import Widening, widening_of
 
 
+@dataclass(frozen=True, kw_only=True)
 class Estimate(Mixture):
     """Means are those at the mode. Spreads come from a second, wide mixture, built on first use.
 
     That one has the `widening`'s noise levels, and carries the parameters' uncertainty through a
-    linearisation. `theta` has several rows only where new groups' values have been drawn.
+    linearisation. `theta` has several rows only where new groups' values have been drawn. One
+    group's estimate has its `wide` mixture ready-made, cut from that of all.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        theta: Array,
-        widening: Callable[[], Widening],
-        *,
-        with_prior: bool,
-        with_noise: bool,
-    ) -> None:
-        super().__init__(problem, theta)
-        self.widening, self._with_prior, self._with_noise = widening, with_prior, with_noise
+    widening: Callable[[], Widening]
+    with_prior: bool
+    with_noise: bool
+    wide: Mixture | None = None
 
     def with_readings(self, readings: Readings) -> Mixture:
         joined = self._joined(readings)
-        if not joined.problem.learns_from_new_readings:
+        if not joined.problem.description.learns_from_new_readings:
             return joined
         problem, start = joined.problem, np.median(joined.theta, axis=0, keepdims=True)
-        with problem.threads(), np.errstate(all="ignore"):
-            top = problem.top_from(problem.space.coordinates(start)[0], with_prior=self._with_prior)
+        with evaluating(problem.size):
+            top = problem.refit(problem.space.coordinates(start)[0], with_prior=self.with_prior)
         mode = problem.space.theta_at(top.point[None])
-        widening = cache(partial(widening_of, problem, mode, with_noise=self._with_noise))
-        return self._like(problem, problem.completed(mode), widening)
+        widening = cache(partial(widening_of, problem, mode, with_noise=self.with_noise))
+        return replace(joined, theta=problem.completed(mode), widening=widening)
 
     def one_group(self, group: int) -> Mixture:
         if not self.problem.layout.groups:
             return self
-        one = self._like(*self.problem.one_group(self.theta, group))
-        one._wide = self._wide.one_group(group)
-        return one
+        problem, theta, _ = self.problem.one_group(group, self.theta)
+        return replace(self, problem=problem, theta=theta, wide=self._wide.one_group(group))
 
     def moments(self, query: Query) -> tuple[Array, Array]:
         return self.mean(query), self._wide.moments(query)[1]
@@ -72,18 +66,12 @@ class Estimate(Mixture):
 
     @cached_property
     def _wide(self) -> Mixture:
-        widening = self.widening()
-        return Mixture(self.problem.carrying(widening.uncertainty), widening.widened(self.theta))
+        found = self.widening()
+        return self.wide or Mixture(self.problem, found.widened(self.theta), found.uncertainty)
 
     def _offset(self, query: Query) -> Array:
         """More noise smooths a Gaussian process's mean, but the bands stay about the mode's."""
-        if (self.widening().factors == 1).all() or not self.problem.smooths_readings:
+        if (self.widening().factors == 1).all() or not self.problem.description.smooths_readings:
             return np.zeros(len(query))
         curve = replace(query, include_noise=False)
         return self.mean(curve) - self._wide.mean(curve)
-
-    def _like(
-        self, problem: Problem, theta: Array, widening: Callable[[], Widening] | None = None
-    ) -> Estimate:
-        settings = {"with_prior": self._with_prior, "with_noise": self._with_noise}
-        return Estimate(problem, theta, widening or self.widening, **settings)

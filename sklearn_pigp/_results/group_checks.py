@@ -5,7 +5,8 @@ from scipy import special
 
 from .._base.finding import Finding
 from .._base.messages import listed
-from .._problem.problem import LeftOut, Problem
+from .._problem.described import LeftOut
+from .._problem.problem import Problem
 
 _TIMES_AS_LARGE, _CHANCE, _MAX_NAMED = 2.0, 1e-3, 5
 

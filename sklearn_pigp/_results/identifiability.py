@@ -10,7 +10,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from .._inference.laplace import curvature
 from .._parameters.density import Density
-from .._problem.problem import Parametric
+from .._problem.fittable import SharedPosterior
 from .approximation import approximate, steps_at, top_of
 
 _ONLY = "The data determine only"
@@ -23,10 +23,10 @@ _UNNOTICED, _SHARE_LEFT = 0.5, 1e-4
 
 
 def unidentified(
-    problem: Parametric, mode: Array, covariance: Array, skipped: set[str]
+    shared: SharedPosterior, mode: Array, covariance: Array, skipped: set[str]
 ) -> list[Finding]:
     """`covariance` is the posterior's, in the coordinates of `mode`."""
-    space = problem.space
+    space = shared.space
     names = [n for n in space.learned if space.by_name[n].role == "physical" and n not in skipped]
     if not names:
         return []
@@ -35,13 +35,13 @@ def unidentified(
     widths = np.diff(space.joint.coordinates(quartiles), axis=0)[0, chosen] / 1.35
     # About a magnitude, the coordinates themselves say what would be vague.
     widths = np.minimum(widths, 2.0)
-    peak, information = _information(problem, mode, chosen)
+    peak, information = _information(shared, mode, chosen)
     strengths, directions = np.linalg.eigh(information * widths * widths[:, None])
     remaining = (
         directions.T @ (covariance[np.ix_(chosen, chosen)] / widths / widths[:, None]) @ directions
     )
-    shared = (np.abs(directions) > 0.1).sum(axis=0) > 1
-    weak = ((strengths < _WEAK) & (remaining.diagonal() > 0.5)) | ((strengths < _NONE) & shared)
+    is_mixed = (np.abs(directions) > 0.1).sum(axis=0) > 1
+    weak = ((strengths < _WEAK) & (remaining.diagonal() > 0.5)) | ((strengths < _NONE) & is_mixed)
     projector = directions[:, weak] @ directions[:, weak].T
 
     findings = []
@@ -58,7 +58,7 @@ def unidentified(
             combination = "a combination"
             if n_weak == len(group) - 1:
                 firm = np.linalg.eigh(projector[np.ix_(group, group)])[1][:, 0] / widths[group]
-                combination = _name_combination(problem, peak, [chosen[i] for i in group], firm)
+                combination = _name_combination(shared, peak, [chosen[i] for i in group], firm)
             message = (
                 f"{_ONLY} {combination}, not {listed(members)} separately. Fix one "
                 "of them, or write the equation with the combination as one parameter."
@@ -70,13 +70,13 @@ def unidentified(
 
 
 def confounded_in_all(
-    stand_ins: list[tuple[Parametric, Array]], skipped: set[str]
+    stand_ins: list[tuple[SharedPosterior, Array]], skipped: set[str]
 ) -> list[Finding]:
     """The combinations that every one of some simpler problems leaves open."""
     findings: list[Finding] = []
-    for number, (problem, start) in enumerate(stand_ins):
-        gaussian = approximate(problem, start)
-        found = unidentified(problem, gaussian.mean, gaussian.root @ gaussian.root.T, skipped)
+    for number, (shared, start) in enumerate(stand_ins):
+        gaussian = approximate(shared, start)
+        found = unidentified(shared, gaussian.mean, gaussian.root @ gaussian.root.T, skipped)
         seen = {name for finding in findings for name in finding.parameters}
         # One group may well leave more open than all do together.
         findings = [
@@ -87,21 +87,20 @@ def confounded_in_all(
     return findings
 
 
-def _information(problem: Parametric, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
+def _information(shared: SharedPosterior, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
     """The likelihood's curvature in the chosen coordinates, with the others free to adjust.
 
     It is taken at the likelihood's own peak: only there is a curved ridge flat to second order.
     """
-    posterior = problem.density()
 
     def weakened(share: float) -> Density:
         weights = np.ones(len(mode))
         weights[chosen] = share
-        return replace(posterior, prior_weights=weights)
+        return replace(shared.density, prior_weights=weights)
 
     # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
-    peak = top_of(problem, weakened(0.01), mode)
-    steps = steps_at(problem, peak)
+    peak = top_of(replace(shared, density=weakened(0.01)), mode)
+    steps = steps_at(shared, peak)
     hessian = np.linalg.inv(steps).T @ curvature(weakened(0.0), peak, steps) @ np.linalg.inv(steps)
     others = [index for index in range(len(mode)) if index not in chosen]
     coupling = hessian[np.ix_(chosen, others)]
@@ -109,13 +108,13 @@ def _information(problem: Parametric, mode: Array, chosen: list[int]) -> tuple[A
     return peak, hessian[np.ix_(chosen, chosen)] - adjusted
 
 
-def _name_combination(problem: Parametric, peak: Array, members: list[int], firm: Array) -> str:
+def _name_combination(shared: SharedPosterior, peak: Array, members: list[int], firm: Array) -> str:
     """Write the determined direction as a product or a sum, if one holds further out.
 
     Any combination looks like either close to the peak, so a name must be earned: each member is
     moved a long way, the first makes up for it, and the likelihood must not notice.
     """
-    space = problem.space
+    space = shared.space
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
     powers = weights * values / (weights * values)[0]
@@ -134,7 +133,7 @@ def _name_combination(problem: Parametric, peak: Array, members: list[int], firm
             for_sum[:, member] += sign * shifts[index]
             for_sum[0, members[0]] -= sign * shifts[index] * weights[index]
     trials = np.vstack([mapped.value, moved.reshape(-1, len(peak))])
-    top, *heights = problem.log_likelihood(space.theta(trials), False)[0]
+    top, *heights = shared.density.log_likelihood(space.theta(trials), False)[0]
     made_up, unopposed = np.moveaxis(top - np.reshape(heights, (2, 2, -1)), 1, 0)
     holds = np.abs(made_up) < np.maximum(
         _UNNOTICED, _SHARE_LEFT * np.nan_to_num(unopposed, posinf=0)

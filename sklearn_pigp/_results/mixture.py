@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._base.batches import pieces
-from .._base.resources import check_square
+from .._base.resources import check_square, evaluating
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problem.problem import Conditional, Problem
+from .._data.timeline import Timeline
+from .._problem.conditional import Conditional
+from .._problem.problem import Problem
 from .._problem.queries import Marginals, Query
 from .thinning import representative
 
@@ -23,48 +27,52 @@ class Band(NamedTuple):
     quantiles: list[Array]
 
 
+@dataclass(frozen=True)
 class Mixture:
-    """An equal mixture of a problem's predictions, one for each row of `theta`."""
+    """An equal mixture of a problem's predictions, one for each row of `theta`.
 
-    def __init__(self, problem: Problem, theta: Array) -> None:
-        self.problem, self.theta = problem, theta
-        self._only: list[Conditional] = []
+    With a `root`, each of them carries that uncertainty of a point estimate.
+    """
+
+    problem: Problem
+    theta: Array
+    root: Array | None = None
 
     def with_readings(self, readings: Readings) -> Mixture:
         joined = self._joined(readings)
-        if not (problem := joined.problem).learns_from_new_readings:
+        if not (problem := joined.problem).description.learns_from_new_readings:
             return joined
-        with problem.threads(), np.errstate(all="ignore"):
-            return Mixture(
-                problem, problem.updated_draws(joined.theta, self.problem, readings.runs)
-            )
+        with evaluating(problem.size):
+            theta = problem.updated_draws(joined.theta, self.problem, readings.runs)
+        return Mixture(problem, theta)
 
-    def for_inputs(self, X: Any, *, scored: bool = False, wary: bool = False) -> Mixture:
-        problem = self.problem.for_inputs(X, scored=scored, wary=wary)
-        if problem is self.problem:
+    def along(self, timeline: Timeline | None, *, scored: bool = False, wary: bool) -> Self:
+        """As `Predictive.along`, with values drawn for any new groups."""
+        if timeline is None:
+            return self
+        if (problem := self.problem.along(timeline, scored=scored, wary=wary)) is self.problem:
             return self
         has_new_groups = problem.layout.n_runs > self.problem.layout.n_runs
-        return self._like(problem, problem.completed(self.theta) if has_new_groups else self.theta)
+        theta = problem.completed(self.theta) if has_new_groups else self.theta
+        return replace(self, problem=problem, theta=theta)
 
-    def as_new_run(self) -> Mixture:
-        return self._like(self.problem.as_new_run(), self.theta)
+    def as_new_run(self) -> Self:
+        return replace(self, problem=self.problem.as_new_run())
 
     def one_group(self, group: int) -> Mixture:
-        return (
-            Mixture(*self.problem.one_group(self.theta, group))
-            if self.problem.layout.groups
-            else self
-        )
+        if not self.problem.layout.groups:
+            return self
+        return Mixture(*self.problem.one_group(group, self.theta, self.root))
 
     def thinned(self, count: int) -> Mixture:
         """At most `count` of the parameter vectors, chosen to stand for all."""
         if count >= len(self.theta):
             return self
-        return Mixture(self.problem, self.theta[representative(self.theta, count)])
+        return Mixture(self.problem, self.theta[representative(self.theta, count)], self.root)
 
     def mean(self, query: Query) -> Array:
         total = np.zeros(len(query))
-        with self.problem.threads():
+        with evaluating(self.problem.size):
             for conditional in self._conditionals():
                 for piece in pieces(len(query), conditional.chunk_length):
                     total[piece] += conditional.mean(query[piece]).sum(axis=0)
@@ -73,7 +81,7 @@ class Mixture:
     def moments(self, query: Query) -> tuple[Array, Array]:
         """The mean, and the mean of variances plus the variance of means."""
         anchor, first, second = np.zeros((3, len(query)))
-        with self.problem.threads():
+        with evaluating(self.problem.size):
             for index, conditional in enumerate(self._conditionals()):
                 for piece, marginals in _in_chunks(conditional, query):
                     if index == 0:
@@ -89,7 +97,7 @@ class Mixture:
         check_square(len(query))
         total = np.zeros((len(query), len(query)))
         means: list[Array] = []
-        with self.problem.threads(len(query)):
+        with evaluating(self.problem.size, len(query)):
             for conditional in self._conditionals(len(query)):
                 mean, covariance = conditional.joint(query)
                 total += covariance.sum(axis=0)
@@ -101,7 +109,7 @@ class Mixture:
 
     def marginals_of_each(self, queries: Sequence[Query]) -> list[Marginals]:
         """With a row for each parameter vector. It conditions once for all the queries."""
-        with self.problem.threads():
+        with evaluating(self.problem.size):
             batches = [
                 [Marginals.joined([m for _, m in _in_chunks(conditional, q)], 1) for q in queries]
                 for conditional in self._conditionals()
@@ -123,27 +131,27 @@ class Mixture:
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         """Shape (len(query), count). Each sample comes from one parameter vector."""
         samples, chosen = np.empty((len(query), count)), rng.integers(len(self.theta), size=count)
-        with self.problem.threads(len(query)):
+        with evaluating(self.problem.size, len(query)):
             for draw in np.unique(chosen):
-                one = self if len(self.theta) == 1 else Mixture(self.problem, self.theta[[draw]])
+                one = self if len(self.theta) == 1 else replace(self, theta=self.theta[[draw]])
                 (conditional,) = one._conditionals()
                 samples[:, chosen == draw] = conditional.samples(query, sum(chosen == draw), rng)
         return samples
 
-    def _like(self, problem: Problem, theta: Array) -> Mixture:
-        return Mixture(problem, theta)
-
-    def _joined(self, readings: Readings) -> Mixture:
+    def _joined(self, readings: Readings) -> Self:
         """With further readings, and the shared parameters as they were."""
         self.problem.check_points(readings.points, readings.runs)
         problem = self.problem.with_readings(readings)
-        return self._like(problem, problem.completed(self.theta))
+        return replace(self, problem=problem, theta=problem.completed(self.theta))
 
     def _conditionals(self, n_joint: int = 0) -> Iterable[Conditional]:
         if len(self.theta) > 1:
-            return self.problem.conditionals(self.theta, n_joint)
-        self._only = self._only or list(self.problem.conditionals(self.theta))
-        return self._only
+            return self.problem.conditionals(self.theta, n_joint, self.root)
+        return self._only_conditional
+
+    @cached_property
+    def _only_conditional(self) -> list[Conditional]:
+        return list(self.problem.conditionals(self.theta, 0, self.root))
 
 
 def _in_chunks(conditional: Conditional, query: Query) -> Iterator[tuple[slice, Marginals]]:

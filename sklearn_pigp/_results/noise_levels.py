@@ -11,14 +11,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from .._base.resources import evaluating
 from .._base.types import Array
-from .._problem.problem import Problem, Uncertainty
+from .._problem.problem import Problem
+from .._problem.uncertainty import Uncertainty
 
 # With this many readings to each learned parameter, the correction is below 1%.
 _PLENTY = 100
@@ -39,14 +40,13 @@ class Widening:
     By output, `tails` holds the score that each of the tabulated ones turns into.
     """
 
-    uncertainty: Any
+    uncertainty: Array
     factors: Array
     tails: dict[str, Array] = field(default_factory=dict)
 
     def widened(self, theta: Array) -> Array:
-        return theta * np.pad(
-            self.factors, (0, theta.shape[1] - len(self.factors)), "constant", constant_values=1
-        )
+        """The groups' own values come last, and have no factor."""
+        return theta * np.append(self.factors, np.ones(theta.shape[1] - len(self.factors)))
 
     def probability(self, output: str, wanted: float) -> float:
         """That at which the widened Gaussian has the wanted quantile of the true band."""
@@ -61,7 +61,7 @@ def widening_of(problem: Problem, theta: Array, *, with_noise: bool) -> Widening
     """`theta` is the mode. Unless `with_noise`, its noise levels are taken as known."""
     shared = problem.space.shared
     factors, shapes = np.ones(len(shared.names)), dict[str, Array]()
-    with problem.threads(), np.errstate(all="ignore"):
+    with evaluating(problem.size):
         uncertainty_at = problem.uncertainty_about(theta)
         at_mode = uncertainty_at(theta)
         for name in _uncertain_noises(problem) if with_noise else []:
@@ -97,7 +97,7 @@ def _scaled_quantiles(
     """Of a standard normal times the noise level over its estimate, at each of the scores."""
     shared = problem.space.shared
     axis, level = shared.learned.index(name), theta[0, shared.names.index(name)]
-    louder = Widening(None, np.exp(_RISE * shared.copies[axis])).widened(theta)
+    louder = Widening(at_mode.root, np.exp(_RISE * shared.copies[axis])).widened(theta)
     # Each parameter that these readings determine grows wider with the noise, and adds about 1.
     n_fitted = max((uncertainty_at(louder).log_volume - at_mode.log_volume) / _RISE, 0)
 

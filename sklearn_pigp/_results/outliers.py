@@ -8,9 +8,11 @@ import numpy as np
 from scipy import special
 
 from .._base.finding import Finding
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
-from .._problem.problem import LeftOut, Problem
+from .._problem.described import LeftOut
+from .._problem.problem import Problem
 
 _FEWEST_READINGS, _MAX_ROUNDS, _MAX_NAMED = 7, 10, 5
 # In standard deviations of the other residuals; more where few readings leave those uncertain.
@@ -25,13 +27,13 @@ def find_outliers(
 ) -> list[Finding]:
     """A finding for each output that has any. `name` replaces the output's own in messages."""
     suspects: dict[str, list[LeftOut]] = {}
-    with problem.threads(), np.errstate(all="ignore"):
+    with evaluating(problem.size):
         remaining = left_out or problem.leave_one_out(theta)
         for _ in range(_MAX_ROUNDS):
             worst = [
                 part
                 for out in remaining
-                if out.output not in problem.robust_outputs
+                if out.output not in problem.description.robust
                 and len((part := out[_worst(out)]).readings)
             ]
             if not worst:
@@ -43,7 +45,7 @@ def find_outliers(
     findings = []
     for rest in (out for out in remaining if out.output in suspects):
         suspect = LeftOut.join(suspects[rest.output])
-        if len(outliers := suspect.readings[_is_gross(suspect, rest, problem.span)]):
+        if len(outliers := suspect.readings[_is_gross(suspect, rest, problem.description.span)]):
             findings.append(_finding(name or rest.output, outliers, problem.layout.inputs))
     return findings
 

@@ -10,8 +10,9 @@ import pandas as pd
 from .._base.batches import pieces
 from .._base.finding import Finding
 from .._base.messages import check_count, listed, suggestion
-from .._base.resources import check_memory
+from .._base.resources import check_memory, evaluating
 from .._base.types import Array
+from .._parameters.pooling import GroupedSpace
 from .._problem import storage
 from .._problem.problem import Problem
 from . import arviz_bridge
@@ -100,16 +101,16 @@ class Posterior(PredictionMethods):
         `log_likelihood=False` to save one factorisation per draw. The groups' values of `ka` are
         in `ka.by_group`, along the dimension `group`.
         """
-        theta = self._problem.theta(self._draws)
-        with self._problem.threads():
+        theta = self._problem.space.theta_of(self._draws)
+        with evaluating(self._problem.size):
             scored = [part.readings for part in self._problem.leave_one_out(theta[:1])]
         space, labels = self._problem.space, self._problem.layout.groups
         groups = {"posterior": {name: self[name] for name in space.shared.learned}}
         dims = {"y": ["reading"]}
-        for axis, name in enumerate(space.own if labels else ()):
-            own = space.own_values(theta)[:, :, axis]
-            groups["posterior"][f"{name}.by_group"] = own.reshape(*self._shape, -1)
-            dims[f"{name}.by_group"] = ["group"]
+        if isinstance(space, GroupedSpace):
+            for name, own in zip(space.own, space.own_values(theta).T, strict=True):
+                groups["posterior"][f"{name}.by_group"] = own.T.reshape(*self._shape, -1)
+                dims[f"{name}.by_group"] = ["group"]
         if self._statistics:
             groups["sample_stats"] = dict(self._statistics)
         if scored:
@@ -120,7 +121,7 @@ class Posterior(PredictionMethods):
 
     def diagnose(self) -> Report:
         """Check whether this posterior can be trusted, and say what to do if not."""
-        theta = self._problem.theta(self._draws)
+        theta = self._problem.space.theta_of(self._draws)
         return diagnose(self._problem, theta, [*self._findings, *self._sampler_findings()])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -179,12 +180,8 @@ class Posterior(PredictionMethods):
         return sampler_findings(self._summarised(names), self._statistics)
 
     def _mixture_for(self, X: Any) -> Mixture:
-        theta = self._problem.theta(self._draws)
-        if self.n_prediction_draws is not None:
-            check_count("n_prediction_draws", self.n_prediction_draws, 1)
-            count = min(self.n_prediction_draws, len(theta))
-            theta = theta[np.arange(count) * len(theta) // count]
-        return Mixture(self._problem, theta)
+        theta = self._problem.space.theta_of(self._draws)
+        return Mixture(self._problem, draws_to_predict_with(theta, self.n_prediction_draws))
 
     def _pointwise(self, theta: Array, n_readings: int) -> Array:
         check_memory(
@@ -193,7 +190,7 @@ class Posterior(PredictionMethods):
             "Pass log_likelihood=False, or take fewer draws.",
         )
         problem, densities = self._problem, np.empty((len(theta), n_readings))
-        with problem.threads():
+        with evaluating(problem.size):
             for part in pieces(len(theta), 2**17 // (problem.size * max(problem.size, n_readings))):
                 densities[part] = np.hstack(
                     [out.log_density for out in problem.leave_one_out(theta[part])]
@@ -201,3 +198,11 @@ class Posterior(PredictionMethods):
         return np.broadcast_to(densities, (math.prod(self._shape), n_readings)).reshape(
             *self._shape, -1
         )
+
+
+def draws_to_predict_with(theta: Array, n_prediction_draws: int | None) -> Array:
+    if n_prediction_draws is None:
+        return theta
+    check_count("n_prediction_draws", n_prediction_draws, 1)
+    count = min(n_prediction_draws, len(theta))
+    return theta[np.arange(count) * len(theta) // count]

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.messages import check_choice, check_count, warn
 from .._base.randomness import generator
 from .._base.types import Array
-from .._data.event_rows import warn_of_zeros_on_doses
+from .._data.event_rows import read_timeline, warn_of_zeros_on_doses
 from .._data.readings import Readings
 from .._problem.queries import Query
 from .mixture import Mixture
@@ -56,9 +56,9 @@ class PredictionMethods(ABC):
         include_noise : bool
             Add the noise variance of a reading whose `noise_scale` is 1.
         condition_on : (X, y) or (X, y, noise_scale), optional
-            More readings to condition on. In `ODERegressor` they update the parameters too, for
-            this call alone. In every estimator, a group that `fit` never saw learns its own values
-            from them.
+            More readings to condition on. In an estimator that integrates, they update the
+            parameters too, for this call alone. In every estimator, a group that `fit` never saw
+            learns its own values from them.
         new_run : bool, optional
             With True, the signals in X describe a run of their own from the start, and the fitted
             ones are ignored. With False, they replace the fitted ones from their first to their
@@ -141,33 +141,27 @@ class PredictionMethods(ABC):
         new_run: bool | None,
     ) -> tuple[Mixture, Query, tuple[int, ...]]:
         check_choice("component", component, COMPONENTS)
+        is_well_formed = isinstance(condition_on, tuple | list) and len(condition_on) in (2, 3)
         mixture, wary = self._mixture_for(X), new_run is None
-        if condition_on is None:
-            mixture = in_chosen_run(mixture, new_run, X)
-        elif not isinstance(condition_on, tuple | list) or len(condition_on) not in (2, 3):
+        if condition_on is not None and not is_well_formed:
             raise ValueError("condition_on must be (X, y) or (X, y, noise_scale), as in fit.")
-        else:
-            mixture = in_chosen_run(mixture, new_run, X, condition_on[0])
-            # The readings belong to the new run, whichever table gives its signals.
-            for table in (X, condition_on[0]) if new_run else condition_on[:1]:
-                mixture = mixture.for_inputs(table, wary=wary)
+        mixture = in_chosen_run(mixture, new_run, X, *(condition_on or ())[:1])
+        if condition_on is not None:
+            if new_run:
+                # The readings belong to the new run, whichever table gives its signals.
+                mixture = mixture.along(read_timeline(mixture.problem.layout, X), wary=wary)
+            timeline = read_timeline(mixture.problem.layout, condition_on[0])
+            mixture = mixture.along(timeline, wary=wary)
             if len(readings := mixture.problem.layout.read(*condition_on)):
-                warn_of_zeros_on_doses(mixture.problem.layout, condition_on[0], readings)
+                if timeline is not None:
+                    warn_of_zeros_on_doses(timeline, readings)
                 mixture = conditioned(mixture, readings)
-        mixture = mixture.for_inputs(X, wary=wary)
-        (points, outputs), runs = (
-            mixture.problem.layout.query(X, output),
-            mixture.problem.layout.runs(X),
-        )
+        mixture = mixture.along(read_timeline(mixture.problem.layout, X), wary=wary)
+        points, runs, outputs = mixture.problem.layout.query(X, output)
         mixture.problem.check_points(points, runs)
         width = outputs.shape[1]
-        query = Query(
-            np.repeat(points, width, axis=0),
-            outputs.ravel(),
-            component,
-            include_noise,
-            np.repeat(runs, width),
-        )
+        points, runs = np.repeat(points, width, axis=0), np.repeat(runs, width)
+        query = Query(points, outputs.ravel(), component, include_noise, runs)
         return mixture, query, outputs.shape if width > 1 else outputs.shape[:1]
 
 
@@ -202,13 +196,12 @@ def _finite(values: Array) -> Array:
 
 def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
     """The mixture with more readings, after a warning if they contradict the fitted ones."""
-    summary = mixture.problem.summary
+    problem, summary = mixture.problem, mixture.problem.summary
     overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
-    overlapping &= np.isin(readings.runs, mixture.problem.readings.runs) | (
-        not mixture.problem.holds_its_rows
-    )
+    if problem.description.holds_its_rows:
+        overlapping &= np.isin(readings.runs, problem.readings.runs)
     # Parameters that learn from a stray reading would carry it to every other time too.
-    overlapping |= mixture.problem.learns_from_new_readings
+    overlapping |= problem.description.learns_from_new_readings
     if overlapping.any() and _disagree(mixture, readings[overlapping]):
         warn(_BLENDED)
     return mixture.with_readings(readings)
@@ -222,5 +215,7 @@ def _disagree(mixture: Mixture, readings: Readings) -> bool:
     if (noisy := some.scales > 0).any():
         with_noise = mixture.moments(replace(query[noisy], include_noise=True))[1]
         variance[noisy] += (with_noise - variance[noisy]) * some.scales[noisy] ** 2
-    size = np.array([problem.sizes[output] for output in problem.layout.outputs])[some.outputs]
+    size = np.array([problem.description.sizes[output] for output in problem.layout.outputs])[
+        some.outputs
+    ]
     return bool(np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25)

@@ -8,7 +8,8 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.types import Array
 from .._inference.optimize import climb
-from .._problem.problem import Parametric
+from .._parameters.density import Density
+from .._parameters.space import ParameterSpace
 from ..priors import Normal
 
 _EDGE_SHARE, _TAIL_SHARE = 0.05, 1e-3
@@ -20,23 +21,24 @@ _CLEAR = 0.02
 _GAIN_BEYOND = 3.0
 
 
-def pressed_estimates(problem: Parametric, point: Array) -> list[Finding]:
+def pressed_estimates(density: Density, point: Array) -> list[Finding]:
     """Physical parameters that the data clearly want elsewhere. Cheap if none is near an edge."""
-    return _at_bound(problem, problem.space.physical, point, lambda i: _escapes(problem, i, point))
+    space = density.space
+    return _at_bound(space, space.physical, point, lambda axis: _escapes(density, axis, point))
 
 
 def leaning_estimates(
-    problem: Parametric, axes: Iterable[int], centre: Array, widths: Array
+    space: ParameterSpace, axes: Iterable[int], centre: Array, widths: Array
 ) -> list[Finding]:
     """Near an edge, a narrow posterior is merely close to it; a leaning one piles up on it."""
-    shares = widths * problem.space.joint.units
-    return _at_bound(problem, axes, centre, lambda axis: shares[axis] > _LEANING)
+    shares = widths * space.joint.units
+    return _at_bound(space, axes, centre, lambda axis: shares[axis] > _LEANING)
 
 
 def _at_bound(
-    problem: Parametric, axes: Iterable[int], centre: Array, is_pressed: Callable[[int], bool]
+    space: ParameterSpace, axes: Iterable[int], centre: Array, is_pressed: Callable[[int], bool]
 ) -> list[Finding]:
-    space, findings = problem.space, []
+    findings = []
     values = space.joint.map(centre[None]).value[0]
     for axis in axes:
         name = space.learned[axis]
@@ -61,9 +63,9 @@ def _at_bound(
     return findings
 
 
-def _escapes(problem: Parametric, axis: int, point: Array) -> bool:
+def _escapes(density: Density, axis: int, point: Array) -> bool:
     """Whether a parameter, freed from its prior, crosses the edge and fits far better."""
-    space, density = problem.space, problem.density()
+    space = density.space
     step = np.eye(len(point))[axis] * _CLEAR / space.joint.units[axis]
     middle, *beside = density(point + np.outer([0, 1, -1], step), False)[0]
     if np.mean(beside) < middle - 0.5:

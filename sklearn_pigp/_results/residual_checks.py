@@ -5,7 +5,8 @@ from scipy.spatial import KDTree
 
 from .._base.finding import Finding
 from .._base.types import Array
-from .._problem.problem import LeftOut, Problem
+from .._problem.described import LeftOut
+from .._problem.problem import Problem
 
 # Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
 _MISFIT_SCORE = 2.8
@@ -23,7 +24,8 @@ def misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
     if correlation > max(_MISFIT_SCORE * error, _MIN_CORRELATION) and power > 0.01:
         seen = f"are alike at neighbouring readings (correlation {correlation:.2f})"
         advice = f"The model misses something systematic: try discrepancy={{{output!r}: RBF()}}."
-        if "discrepancy" in problem.parts(output) or not problem.has_equation:
+        has_discrepancy = "discrepancy" in problem.description.added.get(output, ())
+        if has_discrepancy or not problem.description.has_equation:
             advice = (
                 "The model misses something systematic: try a rougher kernel, such as Matern()."
             )
@@ -66,7 +68,7 @@ def unexplained(problem: Problem, left_out: LeftOut) -> list[Finding]:
 def _likeness(problem: Problem, left_out: LeftOut, values: Array) -> tuple[float, float]:
     """The correlation between each value and its two nearest, with its standard error."""
     points = left_out.readings.points
-    points = (points - points.min(axis=0)) / problem.span
+    points = (points - points.min(axis=0)) / problem.description.span
     if problem.layout.groups:
         # Readings of different groups are never neighbours.
         points = np.column_stack([points, 10.0 * left_out.readings.runs])

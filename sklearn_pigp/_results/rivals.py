@@ -7,8 +7,7 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.types import Array
 from .._inference.laplace import laplace
-from .._inference.log_density import LogDensity
-from .._parameters.space import ParameterSpace
+from .._parameters.density import Density
 
 # A mode this much lower than the best cannot make up for it by being wider.
 HOPELESS = 8.0
@@ -17,9 +16,9 @@ _RIVAL_SHARE = 0.05
 _VALLEY, _MOST_NAMED = 3.0, 8
 
 
-def is_apart(space: ParameterSpace, density: LogDensity, best: Array, other: Array) -> bool:
+def is_apart(density: Density, best: Array, other: Array) -> bool:
     """Whether a valley lies on the way from the best mode's physical values to the other's."""
-    shift = np.zeros(len(best))
+    space, shift = density.space, np.zeros(len(best))
     shift[space.rugged] = (other - best)[space.rugged]
     if np.abs(shift).max(initial=0) < 0.02:
         return False
@@ -27,15 +26,15 @@ def is_apart(space: ParameterSpace, density: LogDensity, best: Array, other: Arr
     return bool(values.min() < values[0] - _VALLEY)
 
 
-def find_rival(space: ParameterSpace, density: LogDensity, modes: Sequence[Array]) -> list[Finding]:
+def find_rival(density: Density, modes: Sequence[Array]) -> list[Finding]:
     """`modes` holds coordinates, the best first."""
-    best, *others = modes
+    space, (best, *others) = density.space, modes
     if not others or not space.rugged:
         return []
     top, *heights = density(np.array(modes), False)[0]
     root = None
     for other, height in zip(others, heights, strict=True):
-        if height < top - HOPELESS or not is_apart(space, density, best, other):
+        if height < top - HOPELESS or not is_apart(density, best, other):
             continue
         root = laplace(density, best, passes=1).root if root is None else root
         own = laplace(density, other, passes=1).root

@@ -11,6 +11,7 @@ from .._base.batches import pieces
 from .._base.cores import share, using_cores
 from .._base.resources import keep_freed_memory, single_threaded_blas
 from .._data.readings import Readings
+from .._data.stores import LocalStore, Store
 from .._gp.model.gp_model import Model
 from .._processes.rows import Rows
 
@@ -18,28 +19,21 @@ _CHUNK_ENTRIES = 2**18
 _MIN_CHUNK_ROWS, _CHUNKS_AT_ONCE = 256, 16
 
 
-class Store(Protocol):
+class ChunkStore(Store, Protocol):
     def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
         """Σ function(model, chunk, *arguments) over the noisy rows, or None if there are none.
 
         `size` is the number of entries that the function holds per row.
         """
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """function(readings, *arguments) for each partition, computed where it lives."""
 
-    def on_sample(self, per_output: int, function: Callable[..., Any], *arguments: Any) -> Any:
-        """function(sample, *arguments), computed where the rows live."""
-
-    def sample(self, per_output: int) -> Readings: ...
-
-
-class LocalStore:
+class LocalChunks(LocalStore):
     """Rows in this process's memory, with chunks shared among `n_jobs` threads."""
 
     def __init__(self, readings: Readings, n_jobs: int | None = None) -> None:
         keep_freed_memory()
-        self._readings, self._n_jobs = readings, n_jobs
+        super().__init__(readings)
+        self._n_jobs = n_jobs
         self._grouped: tuple[Model, list[Rows], int, list[Rows]] | None = None
 
     def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,16 +48,6 @@ class LocalStore:
             # Results are added in order, so the total does not depend on the number of threads.
             turns = pieces(len(chunks), _CHUNKS_AT_ONCE * count)
             return sum_present(r for turn in turns for r in share(work, chunks[turn], count))
-
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [function(self._readings, *arguments)]
-
-    def on_sample(self, per_output: int, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(self._readings.sample(per_output), *arguments)
-
-    def sample(self, per_output: int) -> Readings:
-        fits = np.bincount(self._readings.outputs).max() <= per_output
-        return self._readings if fits else self._readings.sample(per_output)
 
     def _chunks(self, model: Model, length: int) -> list[Rows]:
         """The same objects as last time, so that a second pass can find what the first kept."""

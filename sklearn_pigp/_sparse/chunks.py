@@ -12,10 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._base.matrices import column_squares
 from .._base.types import Array
 from .._gp.model.gp_model import Model
 from .._processes.blocks import Block, Cross, PriorMoments, spans
-from .._processes.conditioned import column_squares
 from .._processes.dense.taped import fastest_block
 from .._processes.rows import JITTER, Rows
 

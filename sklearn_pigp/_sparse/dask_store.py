@@ -7,7 +7,7 @@ from .._data.partitions import Opaque, read_partitions
 from .._data.readings import Readings
 from .._gp.model.gp_model import Model
 from .._operators import Equations
-from .chunk_store import LocalStore, sum_present
+from .chunk_store import LocalChunks, sum_present
 
 
 class DaskStore:
@@ -70,7 +70,7 @@ def _call(readings: Readings, task: Opaque) -> Any:
 
 
 def _total(readings: Readings, *arguments: Any) -> Any:
-    return LocalStore(readings, n_jobs=1).total(*arguments)
+    return LocalChunks(readings, n_jobs=1).total(*arguments)
 
 
 def _merge_samples(samples: list[Readings], per_output: int) -> Readings:

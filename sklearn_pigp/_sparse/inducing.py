@@ -70,7 +70,9 @@ def covering(sample: Readings, problem: SparseProblem, name: str, count: int) ->
     warp, summary = problem.model.warp, problem.model.summary
     along = np.unique([*warp.forward(points)[:, 0], *summary.low, *summary.high])
     if len(along) == 1:
-        return warp.backward(along[:, None] + problem.span * np.linspace(-0.5, 0.5, count)[:, None])
+        return warp.backward(
+            along[:, None] + problem.spec.span * np.linspace(-0.5, 0.5, count)[:, None]
+        )
     gaps = np.diff(along)
     covered = np.concatenate([[0], np.cumsum(np.minimum(gaps, 20 * np.quantile(gaps, 0.75)))])
     even = np.interp(np.linspace(0, covered[-1], count), covered, along)

@@ -1,7 +1,7 @@
 """The sparse estimator."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any, ClassVar
@@ -11,26 +11,35 @@ import numpy as np
 from .._base.messages import check_choice
 from .._data.lazy import is_dask
 from .._data.readings import Readings, Summary
-from .._data.training import warn_of_reading
-from .._estimator.calibrator import refuse_groups
-from .._fitting.search import Outcome, Search
+from .._data.training import TrainingData, warn_of_origins, warn_of_reading
+from .._fitting.search import Search
 from .._gp.gp_estimator import PhysicsInformedGPRegressor
-from .._operators import DifferentialOperator, Equations, System
+from .._gp.gp_problem import GPProblem
+from .._gp.model.gp_model import Model
+from .._gp.model.gp_specification import GPSpecification
+from .._groups.group_search import Solved
+from .._operators import DifferentialOperator, System
 from .dask_store import DaskStore
 from .inducing import read_inducing
 from .sparse_problem import SparseProblem
 from .sparse_search import fit_sparse
-from .sparse_solver import exact_readings
 
 MAX_EXACT_ROWS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RemoteData(TrainingData):
+    """The readings stay in the `store`."""
+
+    store: DaskStore
 
 
 class SparsePIGPRegressor(PhysicsInformedGPRegressor):
     """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
 
-    Time grows in proportion to the rows, and memory beyond the data is bounded. X and
-    y may be Dask collections. The settings not listed here are the exact estimator's, but it
-    takes no `group_column`, and its `solver` is never "state-space".
+    Time grows in proportion to the rows, and memory beyond the data is bounded. X and y may be Dask
+    collections. It takes no `group_column`, its `solver` is never "state-space", and it has no
+    `solver_`.
 
     Parameters
     ----------
@@ -51,7 +60,8 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         The points, sorted, of shape (count, inputs), by output; under "auto", by process.
     """
 
-    _restarts_prefer: ClassVar = "threads"
+    _takes_groups: ClassVar = False
+    _restarts_in_threads: ClassVar = True
 
     def __init__(
         self,
@@ -110,56 +120,57 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
         self.inducing = inducing
         self.optimize_inducing = optimize_inducing
 
-    def _read(self, system: Equations | None, X: Any, y: Any, noise_scale: Any) -> SparseProblem:
-        refuse_groups(self)
+    def _read(self, X: Any, y: Any, noise_scale: Any) -> TrainingData:
         check_choice("approximation", self.approximation, ("vfe", "fitc"))
-        store = None
-        if is_dask(X):
-            if system is not None and (system.signals or System.of(system).expanded):
-                raise ValueError(
-                    "A Dask table serves only linear equations without signals. Call .compute(), "
-                    "or make each signal an output and list it in `given`."
-                )
-            store = DaskStore(system, self.output_column, X, y, noise_scale)
-            layout, readings = store.layout, Readings.none(len(store.layout.inputs))
-            summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
-            warn_of_reading(layout, store.n_rows, summary.n_rows)
-        else:
-            local = super()._read(system, X, y, noise_scale)
-            layout, summary, readings = local.layout, local.summary, local.readings
-        return SparseProblem(
-            layout=layout,
-            summary=summary,
-            readings=readings,
-            approximation=self.approximation,
-            remote=store,
-            n_jobs=self.n_jobs,
-        )
+        if not is_dask(X):
+            return super()._read(X, y, noise_scale)
+        system = self._equations()
+        if system is not None and (system.signals or System.of(system).expanded):
+            raise ValueError(
+                "A Dask table serves only linear equations without signals. Call .compute(), "
+                "or make each signal an output and list it in `given`."
+            )
+        store = DaskStore(system, self.output_column, X, y, noise_scale)
+        layout = store.layout
+        summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
+        warn_of_reading(layout, store.n_rows, summary.n_rows)
+        if system is not None:
+            warn_of_origins(system, layout)
+        return _RemoteData(layout, Readings.none(len(layout.inputs)), summary, store=store)
 
-    def _with_solver(self, problem: Any) -> Any:
+    def _with_solver(self, spec: GPSpecification, data: TrainingData) -> SparseProblem:
         if self.solver == "state-space":
             raise ValueError(
                 'solver="state-space" is exact and needs no inducing points. Use it in '
                 "PhysicsInformedGPRegressor."
             )
-        return problem
+        return SparseProblem(
+            spec=spec,
+            layout=data.layout,
+            readings=data.readings,
+            approximation=self.approximation,
+            remote=data.store if isinstance(data, _RemoteData) else None,
+            n_jobs=self.n_jobs,
+        )
 
-    def _solve(self, problem: Any, search: Search) -> Outcome[SparseProblem]:
+    def _solve(self, problem: GPProblem, search: Search) -> Solved[GPProblem]:
+        assert isinstance(problem, SparseProblem)
         _check_exact_rows(problem)
         if problem.remote is not None:
-            exact = problem.remote.apply(exact_readings, problem.model)
+            exact = problem.remote.apply(problem.model.exact_of)
             problem = replace(problem, readings=Readings.join(exact))
         requests = read_inducing(problem, self.inducing)
         fit = partial(fit_sparse, requests=requests, moving=self.optimize_inducing)
         return self._solve_with(fit, problem, search)
 
-    def _attributes(self, problem: Any, params: dict[str, float]) -> dict[str, Any]:
+    def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
+        assert isinstance(problem, SparseProblem)
         points = {name: p[np.lexsort(p.T[::-1])] for name, p in problem.inducing.items()}
         shared = super()._attributes(problem, params)
         return {n: v for n, v in shared.items() if n != "solver_"} | {"inducing_points_": points}
 
 
-def _count_exact(readings: Readings, model: Any) -> int:
+def _count_exact(readings: Readings, model: Model) -> int:
     return int(model.is_exact(readings).sum())
 
 

@@ -8,23 +8,23 @@ import numpy as np
 
 from .._base.finding import Finding
 from .._base.messages import listed
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
-from .._fitting.search import Outcome, Search
-from .._gp.search.gp_search import explore, finish
+from .._fitting.multistart import contenders
+from .._fitting.search import EVALUATIONS_PER_CLIMB, Outcome, Search
+from .._gp.search.gp_search import explore_process, finish
+from .._gp.signposts import LINEAR_TIME
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
 from .._processes.blocks import spans
-from .._processes.conditioned import threads_for
-from .._processes.state_space.markov import LINEAR_TIME
-from .._results.rivals import HOPELESS, is_apart
+from .._results.rivals import is_apart
 from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .sparse_problem import Inducing, SparseProblem
 
 MAX_AUTOMATIC_PER_PROCESS = 256
 # Readings of each output on which the exact model is explored, and on which points are placed.
 _EXPLORED_ROWS, _PLACING_ROWS = 200, 2000
-_EVALUATIONS_PER_CLIMB = 20
 _FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
 
 
@@ -37,7 +37,7 @@ def fit_sparse(
     moving: bool,
 ) -> Outcome[SparseProblem]:
     """Explore on a sample, where the rows live, then finish on all of them."""
-    there = search if problem.remote is None else replace(search.quiet(), parallel={"n_jobs": 1})
+    there = search if problem.remote is None else replace(search.quiet(), n_jobs=1)
     arguments = _without_rows(problem), there, requests, moving, list(earlier)
     inducing, best, rivals, findings = problem.store.on_sample(
         _PLACING_ROWS, _fit_sample, *arguments
@@ -65,10 +65,10 @@ def _fit_sample(
     exact = problem.exact_on(sample.sample(_EXPLORED_ROWS))
     # It keeps its priors, without which it may end at no noise or no length scale, where no
     # number of points would serve.
-    modes = explore(exact, replace(search, with_prior=True), earlier)
-    with exact.threads():
-        close = [mode.point for mode in modes[1:3] if mode.value > modes[0].value - HOPELESS]
-        rivals = [u for u in close if is_apart(exact.space, exact.density(), modes[0].point, u)]
+    modes = explore_process(exact, replace(search, with_prior=True), earlier)
+    with evaluating(exact.size):
+        close = [mode.point for mode in contenders(modes)[1:]]
+        rivals = [u for u in close if is_apart(exact.density(), modes[0].point, u)]
     if requests is None:
         first = {
             name: covering(sample, problem, name, _FIRST_COUNT) for name in problem.model.formulas
@@ -85,10 +85,10 @@ def _fit_sample(
     }
     inducing = {name: coarse_to_fine(problem, points) for name, points in inducing.items()}
     problem = replace(problem, readings=sample, inducing=inducing)
-    fixed = explore(problem, replace(search, n_restarts=0), modes)
+    fixed = explore_process(problem, replace(search, n_restarts=0), modes)
     if not moving:
         return inducing, fixed[0], rivals, []
-    with problem.threads():
+    with evaluating(problem.size):
         results = [
             _move_points(problem, inducing, search, start.point) for start in (fixed[0], modes[0])
         ]
@@ -103,8 +103,8 @@ def _without_rows(problem: SparseProblem) -> SparseProblem:
 def _refit(problem: SparseProblem, search: Search, start: Array) -> Mode:
     """Many rows pin some directions far more than others; the curvature evens that out."""
     density = search.density(problem)
-    search.tick.stage("the climb through the inducing points", _EVALUATIONS_PER_CLIMB)
-    with problem.threads():
+    search.tick.stage("the climb through the inducing points", EVALUATIONS_PER_CLIMB)
+    with evaluating(problem.size):
         near = climb(density, start, root=laplace(density, start, passes=1).root)
         root = laplace(density, near.point, passes=1).root
         mode = settle(density, replace(near, converged=False), root)
@@ -141,7 +141,7 @@ def _penalty(problem: SparseProblem, inducing: Inducing, theta: Array) -> float:
         for n in model.space.names
     ]
     theta = np.maximum(theta, floor)
-    with threads_for(solver), np.errstate(all="ignore"):
+    with evaluating(solver.size):
         return float(solver.sums(theta).penalty[0, 0])
 
 

@@ -1,23 +1,24 @@
 """FITC and VFE: the likelihood through inducing variables, summed over chunks of rows."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial, reduce
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
 from .._base.batches import pieces
+from .._base.matrices import column_squares, diagonals
 from .._base.types import Array
 from .._data.readings import Readings
 from .._gp.model.gp_model import Model
+from .._problem.described import LeftOut
 from .._processes.blocks import Cross
-from .._processes.conditioned import Conditioned, LeftOut, column_squares, diagonals
+from .._processes.conditioned import Conditioned
 from .._processes.dense.factors import invert_factors
 from .._processes.dense.gram import Gram, Pullback, ignore_empty_rows
 from .._processes.rows import Rows, collapse
-from .chunk_store import LocalStore, Store
+from .chunk_store import ChunkStore
 from .chunks import (
     Basis,
     Belief,
@@ -31,7 +32,6 @@ from .chunks import (
 
 # Leave-one-out results cover at most this many readings of each output.
 MAX_LEFT_OUT = 5000
-_MAX_ADDED_INDUCING = 300
 _BATCH_ENTRIES = 2**16
 
 
@@ -44,37 +44,22 @@ class SparseSolver:
     def __init__(
         self,
         model: Model,
-        stores: Sequence[Store],
+        stores: Sequence[ChunkStore],
         exact: Readings,
         constraints: Sequence[Rows],
         inducing: Sequence[Rows],
-        fitc: bool,
         *,
-        reuse: bool = True,
+        fitc: bool,
         taped: bool = False,
+        reuse: bool = True,
+        saved: Mapping[bytes, Sums] | None = None,
     ) -> None:
-        self._taped = taped
-        self.model, self.inducing, self.fitc = model, inducing, fitc
-        self._stores, self._exact, self._constraints = stores, exact, constraints
+        self.model, self.fitc, self._taped = model, fitc, taped
+        self._stores, self._saved = stores, saved or {}
         known = [*constraints, *(collapse(r, noise_free=True)[0] for r in model.rows(exact))]
         self._n_known = sum(map(len, known))
         self._gram = Gram(model, [*known, *inducing], reuse=reuse)
         self.size = self._gram.size
-        self.saved: dict[bytes, Sums] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        data = self._stores, self._exact, self._constraints
-        create = partial(SparseSolver, taped=self._taped)
-        return create, (self.model, *data, self.inducing, self.fitc)
-
-    def with_readings(self, readings: Readings) -> "SparseSolver":
-        # New readings may lie where the fit has no inducing points, so they bring their own.
-        noisy = [r for r in self.model.rows(readings.sample(_MAX_ADDED_INDUCING)) if not r.exact]
-        added = [Rows.at(r.label, r.form, np.unique(r.points, axis=0)) for r in noisy]
-        store = LocalStore(readings)
-        exact = Readings.join([self._exact, exact_readings(readings, self.model)])
-        stores, inducing = [*self._stores, store], [*self.inducing, *added]
-        return SparseSolver(self.model, stores, exact, self._constraints, inducing, self.fitc)
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
@@ -105,17 +90,19 @@ class SparseSolver:
 
     def sums(self, theta: Array) -> Sums:
         """All that predictions at these parameters need from the noisy rows."""
-        if all(row.tobytes() in self.saved for row in theta):
-            saved = [vars(self.saved[row.tobytes()]).values() for row in theta]
+        if all(row.tobytes() in self._saved for row in theta):
+            saved = [vars(self._saved[row.tobytes()]).values() for row in theta]
             return Sums(*(np.concatenate(field, axis=1) for field in zip(*saved, strict=True)))
         return self._total(chunk_sums, self._basis(theta)[0])
 
-    def save(self, theta: Array) -> None:
-        """Keep the sums at these parameters, so that predicting needs no pass over the rows."""
+    def sums_by_vector(self, theta: Array) -> dict[bytes, Sums]:
+        """For `saved`, so that predicting at these parameters needs no pass over the rows."""
+        found = {}
         for part in pieces(len(theta), _BATCH_ENTRIES // self.size**2):
             fields = vars(self.sums(theta[part])).values()
             for index, row in enumerate(theta[part]):
-                self.saved[row.tobytes()] = Sums(*(field[:, [index]] for field in fields))
+                found[row.tobytes()] = Sums(*(field[:, [index]] for field in fields))
+        return found
 
     def condition(self, theta: Array) -> Conditioned:
         basis = self._basis(theta)[0]
@@ -129,11 +116,12 @@ class SparseSolver:
         spread, mean = _basis_posterior(self.sums(theta), basis)
         results = []
         for rows in self.model.rows(self._stores[0].sample(MAX_LEFT_OUT)):
-            if not rows.known:
+            if not rows.known and rows.source is not None:
                 chunk = Chunk(self.model, rows, basis)
                 unsure = column_squares(spread[0] @ chunk.whitened[:, self._n_known :])
                 residuals, kept = chunk.residuals_about(mean[0]), 1 - unsure / chunk.noise
-                results.append(LeftOut(rows, residuals / kept, chunk.noise / kept))
+                left = rows.label, rows.source, residuals / kept, chunk.noise / kept
+                results.append(LeftOut.gaussian(*left))
         return results
 
     def _total(self, function: Any, basis: Basis, *arguments: Any) -> Any:
@@ -175,12 +163,6 @@ class SparseSolver:
             gradients += point_gradients(blocks, basis, apart[:, :, span])[0]
             gradients += point_gradients(blocks, basis, doubled[:, :, span])[1]
         return gradients
-
-
-def exact_readings(readings: Readings, model: Model) -> Readings:
-    """Those that are conditioned on with no noise, marked by a noise scale of zero."""
-    exact = readings[model.is_exact(readings)]
-    return replace(exact, scales=np.zeros(len(exact)))
 
 
 def _basis_posterior(sums: Sums, basis: Basis) -> tuple[Array, Array]:

@@ -119,7 +119,9 @@ def input_label(problem: Problem, index: int) -> str:
 def input_scale(problem: Problem, index: int, setting: str = "auto", name: str = "xscale") -> Scale:
     """Judged by where the readings lie; or by the domain, if they are not at hand."""
     places = problem.readings.sample(MAX_DOTS).points[:, index]
-    return Scale.of(places if len(places) else np.array(problem.box)[:, index], setting, name)
+    return Scale.of(
+        places if len(places) else np.array(problem.description.box)[:, index], setting, name
+    )
 
 
 def sensors_of(
@@ -140,7 +142,9 @@ def sensors_of(
     if len(readings) < _READINGS_PER_SENSOR * len(places):
         return [at]
     places = places[np.unique(np.linspace(0, len(places) - 1, len(COLOURS)).round().astype(int))]
-    offsets = (places - np.mean(problem.box, axis=0)[free]) / problem.span[free]
+    offsets = (places - np.mean(problem.description.box, axis=0)[free]) / problem.description.span[
+        free
+    ]
     places = places[np.argsort(np.abs(offsets).sum(axis=1), kind="stable")]
     return [at | dict(zip((inputs[i] for i in free), place, strict=True)) for place in places]
 
@@ -153,7 +157,7 @@ def slice_through(
     scales: Sequence[Scale],
 ) -> tuple[list[Array], Array]:
     """Ticks over the domain of the inputs `along`, and their grid; others sit `at` or mid-range."""
-    low, high = problem.box
+    low, high = problem.description.box
     position = (low + high) / 2
     for name, value in (at or {}).items():
         position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]

@@ -10,6 +10,7 @@ from .._base.types import Array
 from .._problem.queries import Query
 from .._results.mixture import Mixture
 from .._results.prediction_methods import interval_ends
+from .._sparse.sparse_problem import SparseProblem
 from ._common import (
     BLUE,
     COLOURS,
@@ -110,7 +111,8 @@ class _Line:
     def bands(self, wanted: Sequence[tuple[int, str]], include_noise: bool = False) -> list[Band]:
         """A band for each pair of an output and a component, with noise where that is known."""
         count, problem = len(self._x), self._mixture.problem
-        is_noisy = [include_noise and problem.knows_noise(name) for name in problem.layout.outputs]
+        known = problem.description.known_noises
+        is_noisy = [include_noise and name in known for name in problem.layout.outputs]
         queries = [Query(self._points, np.full(count, i), part, is_noisy[i]) for i, part in wanted]
         mixture = affordable(self._mixture, count * len(queries) * self._n_lines)
         bands = mixture.bands(queries, self._ends)
@@ -128,7 +130,7 @@ class _Line:
         problem = self._mixture.problem
         readings = problem.readings.sample(MAX_DOTS)
         readings = readings[readings.outputs == output]
-        offsets = np.abs(readings.points - self._points[0]) / problem.span
+        offsets = np.abs(readings.points - self._points[0]) / problem.description.span
         distances = np.delete(offsets, self.index, axis=1).max(axis=1, initial=0)
         shown = readings[distances <= (0 if (distances == 0).sum() > 1 else 0.05)]
         return shown.points[:, self.index], shown.values
@@ -273,7 +275,7 @@ class ComponentsDisplay(Display):
         """
         mixture = one_group(estimator, group)
         problem, names = mixture.problem, mixture.problem.layout.outputs
-        added = {i: parts for i, name in enumerate(names) if (parts := problem.parts(name))}
+        added = {names.index(name): parts for name, parts in problem.description.added.items()}
         if not added:
             raise ValueError("This model has no discrepancy or bias to show. Use FitDisplay.")
         sensor = sensors_of(problem, next(iter(added)), input_index(problem, along), at)[0]
@@ -313,9 +315,9 @@ class InducingPointsDisplay(Display):
     """
 
     def __init__(self, mixture: Mixture) -> None:
-        if not mixture.problem.inducing_points:
+        if not isinstance(mixture.problem, SparseProblem):
             raise ValueError("Only a SparsePIGPRegressor has inducing points.")
-        self.points, self._mixture = mixture.problem.inducing_points, mixture
+        self.points, self._mixture = mixture.problem.inducing, mixture
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._base.messages import listed
 from .._base.types import Array
+from .._groups.grouped_problem import GroupedProblem
 from .._operators.parsing import as_list
 from .._results.prediction_methods import interval_ends
 from ._common import BLUE, ORANGE, Display, mixture_of
@@ -64,8 +65,8 @@ class GroupsDisplay(Display):
             One for each panel, or one to divide among them.
         """
         mixture, (low, high) = mixture_of(estimator), interval_ends(level)
-        problem: Any = mixture.problem
-        if not problem.layout.groups or not problem.space.own:
+        problem = mixture.problem
+        if not isinstance(problem, GroupedProblem) or not problem.space.own:
             raise ValueError(
                 "Nothing differs by group. Fit with group_column, and Pooled or ByGroup."
             )
@@ -79,7 +80,9 @@ class GroupsDisplay(Display):
         if len(values) > 1:
             ends = np.quantile(values, shares, axis=0)
         else:
-            moves = normal * problem.own_spreads(mixture.theta)
+            roots = problem.uncertainty_about(mixture.theta)(mixture.theta).root[:-1]
+            rows = [space.inner.names.index(name) for name in space.own]
+            moves = normal * np.linalg.norm(roots[:, rows], axis=2)
             with np.errstate(all="ignore"):
                 ends = np.where(space.is_logged, values * np.exp(moves / values), values + moves)
         intervals, population = {}, {}

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._base.resources import evaluating
 from .._base.types import Array
 from ._common import BLUE, GREY, Display, input_index, input_label, mixture_of
 from ._scales import Scale
@@ -31,7 +32,7 @@ class ResidualsDisplay(Display):
         """
         mixture = mixture_of(estimator)
         problem, index = mixture.problem, input_index(mixture.problem, along)
-        with problem.threads():
+        with evaluating(problem.size):
             parts = problem.leave_one_out(np.median(mixture.theta, axis=0)[None])
         if not parts:
             raise ValueError("Every reading is exact or `given`, so none has a residual.")

@@ -36,7 +36,7 @@ def test_chaos_that_no_tolerance_follows():
     )
     for end, count in ((2, 0), (60, 1)):
         problem = posed(model, np.linspace(0, end, 20), noisy(0 * T, 5))
-        found = tightened(problem, problem.theta({"r": 28.0})[:, None])[1]
+        found = tightened(problem, problem.space.theta_of({"r": 28.0})[:, None])[1]
         assert sum("Even at rtol=1e-11" in each.message for each in found) == count
 
 

@@ -112,7 +112,7 @@ def test_the_dense_and_the_state_space_solver(rng):
         case.linear.operator(values), solver=solver, **case.settings()
     )
     problem = posed(model, X, X.y, X.scale)
-    theta = problem.theta({})
+    theta = problem.space.theta_of({})
     query = Query(new[case.linear.inputs].to_numpy(), (new.output == "f").to_numpy(int))
     found = problem.log_likelihood(theta)[0][0], *Mixture(problem, theta).moments(query)
     assert_same(found, case.solved(X, values, new))
@@ -153,7 +153,7 @@ def test_the_stacked_and_the_filtered_groups(rng):
     operator = case.linear.operator(dict.fromkeys("ab", ByGroup(LogNormal(1, 1))))
     model = PhysicsInformedGPRegressor(operator, solver=solver, group_column="g", **case.settings())
     problem = GroupedProblem.around(posed(model, X, X.y, X.scale))
-    theta = problem.theta(
+    theta = problem.space.theta_of(
         {f"{n}[{g}]": v for g, values in enumerate(own) for n, v in values.items()}
     )
     by_group = problem.inner.by_run(problem.space.by_group(theta), 1).values[0]

@@ -59,7 +59,7 @@ def models(draw):
 
 
 def posed(model, X, y, noise_scale=None):
-    return model._pose(X, y, noise_scale, Search(True, 0, 0, {"n_jobs": 1}))
+    return model._pose(model._read(X, y, noise_scale), Search(True, 0, 0))
 
 
 def assert_agree(found, expected, tolerance=1e-6):

@@ -16,7 +16,7 @@ from sklearn_pigp import (
     SparsePIGPRegressor,
     plotting,
 )
-from sklearn_pigp._groups import grouped_problem as grouped
+from sklearn_pigp._groups import group_posterior
 from sklearn_pigp._inference.optimize import climb
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Normal, Pooled
@@ -358,8 +358,8 @@ def test_a_grouped_search_that_is_cut_off_says_so(monkeypatch):
             density, start, **settings | {"max_steps": 1, "root": 0.01 * np.eye(len(start))}
         )
 
-    monkeypatch.setattr(grouped, "climb", one_step)
-    monkeypatch.setattr(grouped, "_MAX_CLIMBS", 0)
+    monkeypatch.setattr(group_posterior, "climb", one_step)
+    monkeypatch.setattr(group_posterior.Tuning, "max_climbs", 0)
     model, X, y = ramps([4] * 130)
     assert any("stopped before it reached" in each for each in warnings_of(model.fit, X, y))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from sklearn_pigp._inference.layers import Warp, misfit
+from sklearn_pigp._inference.layers import Untwist, misfit
 from sklearn_pigp._inference.transport import Transport
 from tests.support import funnel_density, funnel_draws
 
@@ -11,7 +11,7 @@ from tests.support import funnel_density, funnel_draws
 def transport():
     u = funnel_draws(800, seed=0)
     fitted = Transport.fit(u, funnel_density(u)[1])
-    assert any(isinstance(layer, Warp) for layer in fitted.layers)
+    assert any(isinstance(layer, Untwist) for layer in fitted.layers)
     return fitted
 
 

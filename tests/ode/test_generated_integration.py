@@ -20,7 +20,9 @@ def solutions(operator, table, times):
     with no_warnings():
         problem, checked = model._unfitted(X), model.simulate(X)[: len(times)].to_numpy()
     query = Query(np.repeat(times, count)[:, None], np.tile(range(count), len(times)))
-    return problem.solve(problem.theta({}), query, False).values.reshape(-1, count), checked
+    return problem.forecaster.solve(problem.space.theta_of({}), query, False).values.reshape(
+        -1, count
+    ), checked
 
 
 def assert_close(found, expected, sizes, text):

@@ -190,7 +190,7 @@ def test_sensitivities_equal_finite_differences(name):
     model, X, values, expected = posed(name, 1e-10)
     problem = model._unfitted(X)
     query = Query(T[:, None], np.zeros(len(T), dtype=int))
-    slopes = problem.solve(problem.theta(values), query, True).slopes[0]
+    slopes = problem.forecaster.solve(problem.space.theta_of(values), query, True).slopes[0]
     for column, key in enumerate(problem.space.learned):
         up, down = (
             model.simulate(X, values | {key: values[key] * f}, output=0) for f in (1.0001, 0.9999)

@@ -59,8 +59,8 @@ def test_the_integrators_own_derivatives_are_sympys(rng):
     operator = DifferentialOperator(equations, ["t"], dict.fromkeys("ab", Normal(0, 1)))
     start = np.array([[writer.at_point(t)]])
     problem = ODERegressor(operator, initial={"w": 0})._unfitted(start)
-    theta = problem.theta(dict(zip(names, map(writer.at_point, symbols), strict=True)))
-    found = problem.solve(theta, Query(start, np.array([3])), True)
+    theta = problem.space.theta_of(dict(zip(names, map(writer.at_point, symbols), strict=True)))
+    found = problem.forecaster.solve(theta, Query(start, np.array([3])), True)
     assert found.values.item() == close(piece.value), piece.text
     slopes = [writer.at_point(sp.diff(piece.meaning, each)) for each in symbols]
     assert found.slopes[0, 0] == close(slopes), piece.text

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_pigp._groups.grouped_problem import GroupedProblem
+from sklearn_pigp._groups.grouped_problem import GroupedProblem, inner_of
 from tests.generators import fits, generated, pick
 from tests.support import posed
 
@@ -12,11 +12,11 @@ from tests.support import posed
 def assert_gradient(problem, truth, rng, steps=(1e-3, 1e-4, 1e-5), density=None):
     """Near the true values, along each shared axis and along one direction through the rest."""
     shared, size, guess = problem.space.shared, len(problem.space.learned), {}
-    for space in (shared, getattr(problem, "inner", problem).space):
+    for space in (shared, inner_of(problem).space):
         central = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))[0]
         guess |= dict(zip(space.names, central, strict=True)) | truth
     values = {n: guess[n.partition("[")[0]] * rng.uniform(0.9, 1.1) for n in problem.space.learned}
-    u = problem.space.coordinates(problem.theta(values))[0]
+    u = problem.space.coordinates(problem.space.theta_of(values))[0]
     directions = np.vstack([np.eye(size)[: len(shared.learned)], rng.normal(size=size) / size**0.5])
     density = density or problem.density()
     (value,), (gradient,) = density(u[None])
@@ -65,5 +65,5 @@ def test_gaussian_processes(rng):
     if kind == "sparse":
         points = {name: np.linspace(0, 8, 5)[:, None] for name in problem.model.formulas}
         problem = replace(problem, inducing=points)
-    density = problem.sampling_density(10**6) if kind == "compiled" else None
+    density = problem.density(n_evaluations=10**6) if kind == "compiled" else None
     assert_gradient(with_groups(problem), case.truth, rng, density=density)

@@ -62,7 +62,7 @@ def test_two_outputs_have_the_full_factors_value_and_gradient(monkeypatch):
         cases.windkessel(), output_column="output", n_restarts_optimizer=0
     ).fit(X, y)
     problem, taken, solve = model._fit.problem, [], low_rank.solve_low_rank
-    theta = problem.theta(model.params_) * [[1.1], [1.3]]
+    theta = problem.space.theta_of(model.params_) * [[1.1], [1.3]]
     monkeypatch.setattr(low_rank, "solve_low_rank", lambda *a: taken.append(1) or solve(*a))
     values, slopes = problem.log_likelihood(theta)
     monkeypatch.setattr(low_rank, "FEWEST_ROWS", 10**6)

@@ -11,7 +11,7 @@ from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor, Spars
 from sklearn_pigp._autodiff.row_tape import ROWS, Op
 from sklearn_pigp._base import cores
 from sklearn_pigp._fitting.search import Search
-from sklearn_pigp._gp import gp_problem as gp
+from sklearn_pigp._gp import linear_problem
 from sklearn_pigp._processes.dense.engine import plan as records
 from sklearn_pigp._processes.dense.engine.row_machine import run_block
 from sklearn_pigp._sparse import sparse_problem as sparse
@@ -29,7 +29,7 @@ KERNELS = [RBF(), Matern(nu=2.5), Periodic(), RBF() + Constant(), Periodic() * M
 
 
 def posed(model, X, y, noise_scale=None):
-    return model._pose(X, y, noise_scale, Search(True, 0, 0, {"n_jobs": 1}))
+    return model._pose(model._read(X, y, noise_scale), Search(True, 0, 0))
 
 
 def some_parameters(problem, rng, count=5):
@@ -115,7 +115,7 @@ def test_taped_chunks_equal_the_array_programs(equations, approximation, monkeyp
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     monkeypatch.setattr(cores, "_WORTH_A_THREAD", 1e-9)
-    monkeypatch.setattr(gp, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(linear_problem, "_WORTH_COMPILING", 0)
     model = PhysicsInformedGPRegressor(cases.windkessel(), output_column="output")
     model.fit(*make_windkessel(random_state=0))
     one, *others = (

@@ -79,7 +79,7 @@ def test_gradient_in_the_inducing_points_agrees_with_finite_differences(approxim
         X, y, np.r_[0, np.ones(39)]
     )
     problem = model._fit.problem
-    theta = problem.theta(model.params_)
+    theta = problem.space.theta_of(model.params_)
 
     def value(step):
         moved = np.vstack(list(points.values())) + step[:, None]
@@ -101,7 +101,7 @@ def test_chunks_and_threads_do_not_change_the_result(monkeypatch, approximation)
         SparsePIGPRegressor, inducing=6, approximation=approximation, optimize_inducing=False
     )
     problem = model.fit(X, y)._fit.problem
-    theta = 1.1 * problem.theta(model.params_)
+    theta = 1.1 * problem.space.theta_of(model.params_)
     whole = problem.solver.log_likelihood(theta)
     monkeypatch.setattr(stores, "_MIN_CHUNK_ROWS", 17)
     monkeypatch.setattr(stores, "_CHUNK_ENTRIES", 1)

@@ -10,7 +10,7 @@ from ..._base.batches import pieces
 from ..._base.types import Array
 from ..._operators import LinearForm
 from ..._operators.terms import Derivative
-from ..._processes.blocks import Cross, PriorMoments, spans
+from ..._processes.blocks import Cross, prior_mean, spans
 from ..._processes.processes import Processes
 from ..._processes.rows import Rows
 from ..._processes.state_space.engine.sweep_records import ADJOINT
@@ -43,7 +43,7 @@ def posterior_mean(model: Processes, theta: Array, basis: Sequence[Rows], alpha:
         for key, coefficient in rows.form.terms:
             if key[0] in model.means:
                 alone = Rows.at(rows.label, LinearForm(known=coefficient), rows.points)
-                factors = PriorMoments(model, theta[None], alone).mean(rows.points).value()[0]
+                factors = prior_mean(model, theta[None], alone)[0]
                 part = rows.points[:, : model.n_inputs], alpha[span] * factors
                 found.setdefault(key, []).append(part)
     terms = [
@@ -65,7 +65,7 @@ def expansion_values(
     total, query = np.zeros(len(points)), Rows.at("", form, points)
     for mean in expansion:
         theta = mean["theta"][None]
-        values = PriorMoments(model, theta, query).mean(points).value()[0]
+        values = prior_mean(model, theta, query)[0]
         for key, centres, weights in mean["terms"]:
             if key[0] in form.processes:
                 basis = Rows.at("", LinearForm(((key, constant(1.0)),)), centres)

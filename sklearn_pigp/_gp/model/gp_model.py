@@ -122,8 +122,7 @@ class Model(Processes):
         """A run that has none is expanded about constants."""
         if run < len(self.backdrop.expansions) and self.backdrop.expansions[run]:
             return self.backdrop.expansions[run]
-        space = self.space
-        theta = space.theta_at(space.starts(np.full((1, len(space.learned)), 0.5)))[0]
+        theta = self.space.central_theta()[0]
         return (Mean(share=1.0, theta=self.levelled(theta, self.system.fields), terms=[]),)
 
     def levelled(self, theta: Array, fields: Iterable[str]) -> Array:
@@ -170,6 +169,11 @@ class Model(Processes):
             if name in self.space.by_name and self.space.fixed_value(name) == 0:
                 exact |= readings.outputs == self.outputs.index(output)
         return exact
+
+    def exact_of(self, readings: Readings) -> Readings:
+        """Those that are conditioned on with no noise, marked by a noise scale of zero."""
+        exact = readings[self.is_exact(readings)]
+        return replace(exact, scales=np.zeros(len(exact)))
 
     def rows(self, readings: Readings) -> list[Rows]:
         """Readings grouped by output, the exact ones apart from the noisy."""

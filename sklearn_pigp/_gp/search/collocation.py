@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._base.finding import Finding
+from ..._base.resources import evaluating
 from ..._fitting.search import Outcome, Search
 from ..._inference.optimize import Mode, with_root
 from ..._operators import Warp
@@ -18,9 +19,9 @@ from ..enforcement import (
     predictions_shift,
     too_coarse,
 )
-from ..gp_problem import GPProblem
+from ..gp_problem import AnyGP, GPProblem
 from .consistency import check_consistent, check_reproduced
-from .gp_search import AnyGP, Fitter
+from .gp_search import Fitter
 from .kernel_limits import STRAIN, anchors, restarted, rests_on_floor, under_laws, walls
 from .linearised_search import fit_linearised
 from .ordinary import Ordinary
@@ -48,7 +49,7 @@ def fit_with_constraints(
     problem = replace(problem, strain=STRAIN) if under_laws(problem) else problem
     outcome, ordinary = _first_fit(problem, earlier, search, fit, refinable)
     if warp.axes and not search.local:
-        warped = _first_fit(replace(problem, warp=warp, expansions=()), (), search, fit, refinable)
+        warped = _first_fit(problem.respecified(warp=warp).about(()), (), search, fit, refinable)
         if warped[0][1][0].value > outcome[1][0].value + _DECISIVE:
             outcome, ordinary = warped
     fit, coarse = partial(fit_linearised, fit=fit), list[Finding]()
@@ -76,7 +77,7 @@ def _first_fit(
     if problem.system.expanded and not problem.expansions:
         # Rounds are dear, and do not settle while a law slips, so walls apply from the start.
         problem = _resolving(ordinary.expanded(problem), ordinary, refinable)
-        problem = replace(problem, settled=problem.settled.with_priors(walls(problem, ordinary)))
+        problem = problem.with_priors(walls(problem, ordinary))
         return fit(problem, (), search), ordinary
     return _within_walls(fit(problem, earlier, search), ordinary, search, fit), ordinary
 
@@ -122,7 +123,7 @@ def _refined(
     while True:
         problem, (best, *others), findings = outcome
         theta, system = problem.space.theta_at(best.point[None]), problem.system
-        with problem.threads(), np.errstate(all="ignore"):
+        with evaluating(problem.size):
             best = with_root(density := search.density(problem), best)
             outcome, before = (problem, [best, *others], findings), problem.conditioned(theta)
             finer = problem.on_grid(grid := finer_grid(problem, before, refinable or system.inputs))
@@ -141,7 +142,7 @@ def _refined(
         refit = fit(*restarted(outcome, finer, walls(finer, ordinary, best), search), again)
         refit = _within_walls(refit, ordinary, again, fit)
         finer, (found, *_), _ = refit
-        with finer.threads(), np.errstate(all="ignore"):
+        with evaluating(finer.size):
             after = finer.conditioned(finer.space.theta_at(found.point[None]))
             shift = max(
                 estimates_shift(problem, found.point - best.point, best.root),

@@ -7,13 +7,12 @@ import numpy as np
 from ..._autodiff import constant
 from ..._base.finding import Finding
 from ..._base.messages import listed
+from ..._base.resources import evaluating
 from ..._base.types import Array
 from ..._operators import LinearForm, Warp
 from ..._processes.blocks import PriorMoments, spans
-from ..._processes.conditioned import threads_for
 from ..._processes.rows import EXACT_JITTER
 from ..._processes.symbols import input_name
-from ..._sparse.sparse_solver import exact_readings
 from ..enforcement import GROWTH
 from ..gp_problem import GPProblem
 from ..model.corners import as_matrix, meet_at_corner, misses
@@ -29,7 +28,7 @@ def check_consistent(problem: GPProblem) -> None:
     Conditions that meet only at a corner are not compared, and nor is anything linearised.
     """
     model, system, space = problem.model, problem.system, problem.space
-    exact, grid = exact_readings(problem.readings, model), problem.grid
+    exact, grid = model.exact_of(problem.readings), problem.grid
     groups = [grid.points(system, c, Warp()) for c in system.constraints if grid] + [exact.points]
     if sum(len(group) > 0 for group in groups) + len(np.unique(exact.outputs)) < 2:
         return
@@ -98,14 +97,12 @@ def _flexible_misses(problem: GPProblem, theta: Array, growth: float) -> tuple[f
 
 def _misses(problem: GPProblem, theta: Array, *, with_readings: bool) -> tuple[float, list[str]]:
     """The largest miss of an exact row, as a share of the largest demand, and the rows to blame."""
-    readings = exact_readings(
-        problem.readings if with_readings else problem.readings[:0], problem.model
-    )
+    readings = problem.model.exact_of(problem.readings if with_readings else problem.readings[:0])
     constraints = [rows for rows in problem.constraints if rows.exact]
     if not constraints and not len(readings):
         return 0.0, []
     solver = problem.exact_solver(readings, constraints, reuse=False)
-    with threads_for(solver):
+    with evaluating(solver.size):
         conditional = solver.condition(theta)
         (alpha,) = conditional.weights
     # Both are in prior standard deviations. Demands far below one are met for any purpose.

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from ..._base.finding import Finding
+from ..._base.resources import evaluating
 from ..._base.types import Array
 from ..._data.readings import Readings
 from ..._fitting.search import Search
-from ..._groups.grouped_problem import GroupedProblem
+from ..._groups.grouped_problem import GroupedProblem, inner_of
 from ..._inference.optimize import Mode, climb, follow, with_root
 from ..._parameters.space import ParameterSpace
 from ..._processes.processes import by_name
@@ -43,13 +44,14 @@ _TOLERANCE, _STEPS = 0.1, 20
 _MANY_ROWS = 50_000
 
 
-def kernel_doubts(problem: GPProblem | GroupedProblem, mode: Mode, search: Search) -> list[Finding]:
-    runs = problem.inner if isinstance(problem, GroupedProblem) else problem
-    assert isinstance(runs, GPProblem)
+def kernel_doubts(
+    problem: GPProblem | GroupedProblem[GPProblem], mode: Mode, search: Search
+) -> list[Finding]:
+    runs = inner_of(problem)
     if not problem.space.shared.physical or (kernel := _other_kernel(runs)) is None:
         return []
     search.tick.stage("the check of the kernel", 2 * _STEPS)
-    with problem.threads(), np.errstate(all="ignore"):
+    with evaluating(problem.size):
         if isinstance(problem, GroupedProblem):
             other = problem.with_inner(runs.with_kernel(kernel))
             before, after = _refit_groups(problem, other, mode, search)
@@ -89,7 +91,7 @@ def _doubtful_shift(
 def _other_kernel(problem: GPProblem) -> Any:
     """The `kernel` setting with the same parameters and another smoothness, if there is one."""
     system = problem.system
-    given = by_name("kernel", problem.assumptions.kernel, system.fields)
+    given = by_name("kernel", problem.spec.assumptions.kernel, system.fields)
     kernels = {f: as_kernel(RBF() if k is None else k, system.inputs) for f, k in given.items()}
     others = {field: _changed(kernel, problem.is_filtered) for field, kernel in kernels.items()}
     if others == kernels:
@@ -120,18 +122,20 @@ def _may_move(problem: GPProblem, kernel: Any, mode: Mode, search: Search) -> bo
     """False if a large problem's sample shows no shift. It is taken where the rows live."""
     n_rows = problem.summary.n_rows
     # Each count keeps the sample's cost a small part of the fit's.
-    if problem.inducing_points:
+    if not problem.is_exact:
         count = 200
     elif problem.is_filtered:
         count = n_rows if n_rows <= MAX_FILTERED_ROWS else min(n_rows // 10, _MANY_ROWS)
     else:
         count = n_rows if problem.size <= MAX_EXPLORED_ROWS else MAX_EXPLORED_ROWS // 2
-    if count >= n_rows and not problem.inducing_points:
+    if count >= n_rows and problem.is_exact:
         return True
     bare = problem.on_sample(problem.readings[:0])
     arguments = bare, count, kernel, mode.point, search.quiet()
     return bool(
-        problem.store.on_sample(count if problem.detail is None else _MANY_ROWS, _moves, *arguments)
+        problem.store.on_sample(
+            count if problem.spec.detail is None else _MANY_ROWS, _moves, *arguments
+        )
     )
 
 
@@ -139,7 +143,7 @@ def _moves(
     sample: Readings, problem: GPProblem, count: int, kernel: Any, point: Array, search: Search
 ) -> bool:
     pilot = problem.exact_on(pilot_sample(problem, sample, count))
-    with pilot.threads(), np.errstate(all="ignore"):
+    with evaluating(pilot.size):
         mode = follow(search.density(pilot), Mode(point, -np.inf))
         before, after = _refit(pilot, pilot.with_kernel(kernel), mode, search)
     return _doubtful_shift(pilot, pilot.space, before, after) is not None
@@ -155,15 +159,15 @@ def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> 
 
 
 def _refit_groups(
-    problem: GroupedProblem, other: GroupedProblem, mode: Mode, search: Search
+    problem: GroupedProblem[GPProblem], other: GroupedProblem[GPProblem], mode: Mode, search: Search
 ) -> tuple[Mode, Mode]:
     """In the shared values alone."""
     count = problem.space.n_shared
     phi, z = mode.point[:count], mode.point[count:]
-    before = replace(mode, point=phi, root=problem.population(mode.point).rough_root(phi))
+    before = replace(mode, point=phi, root=problem.shared(mode.point).rough_root(phi))
     starts = np.array([[*start, *z] for start in _stretched(problem.space.shared, phi)])
     start = starts[other.density()(starts, False)[0].argmax()]
-    after = other.top_from(start, with_prior=search.with_prior, tolerance=np.inf, tick=search.tick)
+    after = other.refit(start, with_prior=search.with_prior, tolerance=np.inf, tick=search.tick)
     return before, replace(after, point=after.point[:count])
 
 

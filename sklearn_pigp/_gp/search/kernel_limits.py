@@ -5,19 +5,19 @@ noise or a wrong equation. Under a short length scale the law slips between its 
 one, or a huge amplitude, it holds only by jitter.
 """
 
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ..._base.resources import evaluating
+from ..._fitting.multistart import contenders
 from ..._fitting.search import Outcome, Search
 from ..._inference.optimize import Mode
 from ..._parameters.space import Parameter
 from ...priors import LogNormal, LogUniform, Prior
 from ...priors._distributions import WalledLogNormal
-from ..gp_problem import GPProblem
-from .gp_search import AnyGP, contenders
+from ..gp_problem import AnyGP, GPProblem
 from .ordinary import Ordinary
 
 # Constraints that a kernel can meet have a squared misfit of some hundreds; by jitter, millions.
@@ -88,8 +88,7 @@ def restarted(
 ) -> tuple[AnyGP, list[Mode]]:
     """`target` under new priors, with starts from a fit on a grid that may have been coarser."""
     problem, modes, _ = outcome
-    if priors:
-        target = replace(target, settled=target.settled.with_priors(priors))
+    target = target.with_priors(priors)
     space, walled = target.space, _walled(target)
     scales = np.isin(space.names, [parameter.name for parameter in under_laws(target)])
     limits = [
@@ -104,7 +103,7 @@ def restarted(
     for start in contenders(modes):
         theta = problem.space.theta_at(start.point[None]) * factors
         points = space.coordinates(np.clip(theta, *np.transpose(limits)))
-        with target.threads():
+        with evaluating(target.size):
             best = points[search.density(target)(points, False)[0].argmax()]
         chosen.append(Mode(best, -np.inf, root=start.root if has_same_axes else None))
     return target, chosen

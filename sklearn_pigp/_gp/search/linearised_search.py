@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..._base.finding import Finding
+from ..._base.resources import evaluating
+from ..._fitting.multistart import contenders
 from ..._fitting.search import Outcome, Search
 from ..._inference.optimize import Mode, ranked
 from ..._results.rivals import is_apart
+from ..gp_problem import AnyGP
 from ..linearisation import Rounds
-from .gp_search import AnyGP, Fitter, contenders
+from .gp_search import Fitter
 
 
 def fit_linearised(
@@ -21,10 +24,8 @@ def fit_linearised(
     search, settled = replace(search, local=True), list[Outcome[AnyGP]]()
     # Each mode has a ū of its own. Under one another's, two modes can trade places for ever.
     for mode in contenders(modes):
-        with problem.threads():
-            is_new = not settled or is_apart(
-                problem.space, problem.density(), modes[0].point, mode.point
-            )
+        with evaluating(problem.size):
+            is_new = not settled or is_apart(problem.density(), modes[0].point, mode.point)
         if is_new:
             settled.append(_settle(problem, mode, search, fit))
     (problem, modes, findings), *others = sorted(settled, key=lambda outcome: -outcome[1][0].value)

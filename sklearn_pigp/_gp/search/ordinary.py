@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Generic
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._fitting.search import Search
 from ..._parameters.space import Parameter
+from ..gp_problem import AnyGP
 from ..linearisation import first_expansion, without_nonlinear_rows
-from .gp_search import AnyGP, Fitter
+from .gp_search import Fitter
 
 
-class Ordinary:
+class Ordinary(Generic[AnyGP]):
     """It is fitted when it is first needed."""
 
-    def __init__(self, problem: Any, search: Search, fit: Fitter[Any]) -> None:
+    def __init__(self, problem: AnyGP, search: Search, fit: Fitter[AnyGP]) -> None:
         self._problem, self._fit = problem, fit
         self._search = replace(search, with_prior=True, local=False, n_restarts="auto")
 
@@ -37,9 +38,9 @@ class Ordinary:
         return problem.about([first_expansion(run, theta)])
 
     @cached_property
-    def _fitted(self) -> tuple[Any, Array] | None:
+    def _fitted(self) -> tuple[AnyGP, Array] | None:
         problem = without_nonlinear_rows(self._problem)
-        if not len(problem.readings) and getattr(problem, "remote", None) is None:
+        if not len(problem.readings) and problem.description.holds_its_rows:
             return None
         problem, (best, *_), _ = self._fit(problem, (), self._search)
         return problem, problem.space.theta_at(best.point[None])[0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.finding import Finding
+from ..._base.resources import evaluating
 from ..._base.types import Array
 from ..._data.layout import Layout
 from ..._data.readings import Readings, Summary
@@ -15,9 +16,10 @@ from ..._inference.laplace import laplace
 from ..._results.outliers import find_outliers
 from ...kernels import RBF, Matern
 from ...priors import LogUniform, Prior
-from ..gp_problem import GPProblem
+from ..gp_problem import AnyGP, GPProblem
 from ..model.gp_model import Assumptions
-from .gp_search import AnyGP, explore
+from ..model.gp_specification import GPSpecification
+from .gp_search import explore_process
 
 _ROWS = 300
 # A given signal is read in so many stretches, out of a sample that leaves them dense.
@@ -26,14 +28,14 @@ _STRETCHES, _DENSE_ROWS = 5, 50_000
 
 def with_plug_in_noise(problem: AnyGP, search: Search) -> AnyGP:
     """Fix the noise levels that are set to "plug-in"."""
-    noise = problem.assumptions.noise
+    noise = problem.spec.assumptions.noise
     noise = noise if isinstance(noise, Mapping) else dict.fromkeys(problem.layout.outputs, noise)
     plugged = [name for name, v in noise.items() if isinstance(v, str) and v == "plug-in"]
     if not plugged:
         return problem
     levels = problem.store.on_sample(_ROWS, _plug_in_levels, problem.layout, search.quiet())
     noise = {**noise, **{name: levels.get(name) for name in plugged}}
-    return replace(problem, assumptions=replace(problem.assumptions, noise=noise))
+    return problem.respecified(assumptions=replace(problem.spec.assumptions, noise=noise))
 
 
 def with_given_noise(problem: AnyGP, search: Search) -> tuple[AnyGP, list[Finding]]:
@@ -43,7 +45,7 @@ def with_given_noise(problem: AnyGP, search: Search) -> tuple[AnyGP, list[Findin
     field ignore an equation which does not fit.
     """
     space, priors, findings = problem.space, {}, []
-    for output in problem.given:
+    for output in problem.model.given:
         name = f"noise.{output}"
         if (
             list(space.source.values()).count(name) == 1
@@ -55,15 +57,16 @@ def with_given_noise(problem: AnyGP, search: Search) -> tuple[AnyGP, list[Findin
                 _DENSE_ROWS, _own_range, problem.layout, output, prior, search.quiet()
             )
             findings += outliers
-    settled = problem.settled.with_priors(priors)
-    return replace(problem, settled=settled) if priors else problem, findings
+    return problem.with_priors(priors), findings
 
 
 def _plug_in_levels(sample: Readings, layout: Layout, search: Search) -> dict[str, float]:
     levels = {}
     for index in np.unique(sample.outputs[sample.scales > 0]):
         problem = _alone(_noisy(sample, index), layout, Assumptions())
-        levels[layout.outputs[index]] = _noise_at(problem, explore(problem, search)[0].point)
+        levels[layout.outputs[index]] = _noise_at(
+            problem, explore_process(problem, search)[0].point
+        )
     return levels
 
 
@@ -75,9 +78,9 @@ def _own_range(
     kernels = RBF(), Matern(nu=1.5)
     problems = [_alone(own, layout, Assumptions(k, noise=prior)) for k in kernels]
     search = replace(search, with_prior=True, n_restarts="auto")
-    fits = [(explore(problem, search)[0], problem) for problem in problems]
+    fits = [(explore_process(problem, search)[0], problem) for problem in problems]
     mode, problem = max(fits, key=lambda fit: fit[0].value)
-    with problem.threads():
+    with evaluating(problem.size):
         root = laplace(problem.density(), mode.point).root
     # A uniform prior of this reach has the variance of the posterior.
     step = np.eye(len(root))[-1] * 3**0.5 * np.linalg.norm(root[-1])
@@ -89,11 +92,11 @@ def _own_range(
 def _noisy(sample: Readings, index: Any) -> Readings:
     """An output's noisy readings in the group that has the most."""
     own = sample[(sample.outputs == index) & (sample.scales > 0)]
-    return own[own.runs == np.bincount(own.runs).argmax()]
+    return own[own.runs == own.richest_run]
 
 
 def _stretches(own: Readings) -> Readings:
-    """Runs of neighbouring readings, spread along the record and about its two extremes."""
+    """Stretches of neighbouring readings, spread along the record and about its two extremes."""
     if len(own) <= _ROWS:
         return own
     points = own.points / np.where((span := np.ptp(own.points, axis=0)) > 0, span, 1)
@@ -108,9 +111,8 @@ def _stretches(own: Readings) -> Readings:
 def _alone(own: Readings, layout: Layout, assumptions: Assumptions) -> GPProblem:
     own = replace(own, outputs=0 * own.outputs, runs=0 * own.runs)
     plain = Layout(layout.inputs, ("y",), ("y",))
-    return GPProblem(
-        layout=plain, summary=Summary.of(own, 1), readings=own, assumptions=assumptions
-    )
+    spec = GPSpecification(layout=plain, summary=Summary.of(own, 1), assumptions=assumptions)
+    return GPProblem(spec=spec, layout=plain, readings=own)
 
 
 def _noise_at(problem: GPProblem, point: Array) -> float:

@@ -44,7 +44,7 @@ def promising_warp(problem: GPProblem) -> Warp:
 
     Not if a kernel's setting along it was given, since that is in the input's own units.
     """
-    system, (low, high), chosen = problem.system, problem.box, []
+    system, (low, high), chosen = problem.system, problem.spec.box, []
     kernels = [p for formula in problem.model.formulas.values() for p in formula.parameters]
     for index, name in enumerate(system.inputs if system.laws else ()):
         if any(p.input == name and (p.given is not None or p.role == "period") for p in kernels):
@@ -59,7 +59,7 @@ def promising_warp(problem: GPProblem) -> Warp:
 
 
 def _on_log_scale(problem: GPProblem, indices: list[int]) -> Warp:
-    axes, (low, high) = {}, problem.reach
+    axes, (low, high) = {}, problem.spec.reach
     for index in indices:
         start, end = low[index], high[index]
         if 0 < 2 * start < end:
@@ -72,7 +72,7 @@ def _on_log_scale(problem: GPProblem, indices: list[int]) -> Warp:
 
 def _offsets(problem: GPProblem, index: int) -> Array:
     """How far the distinct readings lie beyond the start of the domain, in order."""
-    offsets = np.unique(problem.store.sample(_SAMPLE).points[:, index]) - problem.box[0][index]
+    offsets = np.unique(problem.store.sample(_SAMPLE).points[:, index]) - problem.spec.box[0][index]
     return offsets[offsets > 0]
 
 

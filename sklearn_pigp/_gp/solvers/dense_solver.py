@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -11,19 +9,21 @@ from scipy.linalg import blas, lapack
 from ..._autodiff import Level, Program, constant, symbol
 from ..._autodiff.row_tape import tape_of
 from ..._base.batches import pieces
+from ..._base.matrices import column_squares, diagonals
 from ..._base.resources import check_memory
 from ..._base.types import Array
 from ..._data.readings import Readings
 from ..._operators import LinearForm
-from ..._processes.conditioned import Conditioned, LeftOut, column_squares, diagonals
+from ..._problem.described import LeftOut
+from ..._processes.conditioned import Conditioned
 from ..._processes.dense import low_rank
 from ..._processes.dense.factors import invert_factors, precision_minus_outer
 from ..._processes.dense.gram import Gram, Pullback, ignore_empty_rows
 from ..._processes.dense.taped import TapedDensity, Term
 from ..._processes.rows import Rows
-from ..._processes.state_space.markov import LINEAR_TIME
 from ..._processes.symbols import input_name
 from ..model.gp_model import Model
+from ..signposts import LINEAR_TIME
 from .replicates import Merged
 
 MAX_ROWS = 20_000
@@ -33,7 +33,7 @@ _MAX_TAPED_ROWS = 500
 _CACHED_ENTRIES = 2**18
 
 
-class ExactSolver:
+class DenseSolver:
     """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs.
 
     Known rows are not scored, but a `strain` scores the constraints' squared misfit by that share.
@@ -48,8 +48,7 @@ class ExactSolver:
         reuse: bool = True,
         strain: float = 0.0,
     ) -> None:
-        self.model, self._readings, self._constraints = model, readings, constraints
-        self._merged = Merged(model, readings)
+        self.model, self._merged = model, Merged(model, readings)
         # Known rows come first, so the factor's tail is p(y | known).
         groups = sorted([*constraints, *self._merged.groups], key=lambda r: not r.known)
         self.size = sum(map(len, groups))
@@ -66,17 +65,6 @@ class ExactSolver:
             if rows.noise is not None:
                 self._noise_weights[names.index(rows.noise), span] = rows.weights
         self._constant = -(self.size - self._n_known) * math.log(2 * math.pi) / 2
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(ExactSolver, strain=self._strain), (
-            self.model,
-            self._readings,
-            self._constraints,
-        )
-
-    def with_readings(self, readings: Readings) -> "ExactSolver":
-        joined = Readings.join([self._readings, readings])
-        return ExactSolver(self.model, joined, self._constraints)
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients = np.empty(len(theta)), np.zeros(theta.shape)
@@ -182,9 +170,8 @@ def _added_variance(model: Model, rows: Rows) -> Program:
 
 
 def _check_size(size: int, model: Model) -> None:
-    remedy = "Use SparsePIGPRegressor, which takes the same settings; or ODERegressor."
-    if model.n_inputs == 1:
-        remedy = f"{LINEAR_TIME} Or else: {remedy}"
+    others = "SparsePIGPRegressor, if there are no groups, or ODERegressor."
+    remedy = f"{LINEAR_TIME} Otherwise use {others}" if model.n_inputs == 1 else f"Use {others}"
     if size > MAX_ROWS:
         raise ValueError(
             f"There are {size:,} distinct rows, and the dense solver's limit is {MAX_ROWS:,}. "

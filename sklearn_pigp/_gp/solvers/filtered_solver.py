@@ -12,51 +12,25 @@ from ..._autodiff import Level, constant, symbol
 from ..._base.batches import pieces
 from ..._base.types import Array
 from ..._data.readings import Readings
-from ..._processes.conditioned import LeftOut
+from ..._problem.described import LeftOut
 from ..._processes.covariance import mean_of
-from ..._processes.processes import Processes
 from ..._processes.row_functions import RowFunction
 from ..._processes.rows import Rows
 from ..._processes.state_space.engine.sweep_records import ADJOINT, FILTER
-from ..._processes.state_space.markov import typical_state_size, why_not_markov
+from ..._processes.state_space.filter_cost import equivalent_order
 from ..._processes.state_space.smoothed import BATCH_ENTRIES, Smoothed
 from ..._processes.state_space.track import Track
 from ..model.gp_model import Model
 from .replicates import Merged
 
-# Below this many rows, loading the filter costs more than it saves.
-FEWEST_ROWS = 300
-# An evaluation by the filter takes as long as a dense one of order ∛(this × rows × state²).
-_COST = 150
-
-
-def equivalent_order(model: Processes, n_rows: int, processes: Sequence[str] = ()) -> int:
-    """That of a dense matrix which would take as long, for some or else all of the processes."""
-    size = typical_state_size({name: model.formulas[name] for name in processes or model.formulas})
-    return round((_COST * n_rows * (size + 2) ** 2) ** (1 / 3))
-
-
-def is_faster(model: Processes, n_rows: int, processes: Sequence[str] = ()) -> bool:
-    formulas = {name: model.formulas[name] for name in processes or model.formulas}
-    is_possible = why_not_markov(model.n_inputs, formulas) is None
-    return is_possible and n_rows >= max(FEWEST_ROWS, equivalent_order(model, n_rows, processes))
-
 
 class StateSpaceSolver:
-    """As `ExactSolver`."""
+    """As `DenseSolver`."""
 
     def __init__(self, model: Model, readings: Readings, constraints: Sequence[Rows]) -> None:
-        self.model, self._readings, self._constraints = model, readings, constraints
-        self._merged = Merged(model, readings)
+        self.model, self._merged = model, Merged(model, readings)
         self._runs = FilteredRuns(model, [[*constraints, *self._merged.groups]])
         self.size = equivalent_order(model, self._runs.n_rows)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StateSpaceSolver, (self.model, self._readings, self._constraints)
-
-    def with_readings(self, readings: Readings) -> "StateSpaceSolver":
-        joined = Readings.join([self._readings, readings])
-        return StateSpaceSolver(self.model, joined, self._constraints)
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients = self._runs.log_likelihood(theta[:, None], gradient)

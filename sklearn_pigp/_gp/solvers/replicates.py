@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._data.readings import Readings
+from ..._problem.described import LeftOut
 from ..._processes.blocks import spans
-from ..._processes.conditioned import LeftOut
 from ..._processes.rows import Rows, collapse
 from ..model.gp_model import Model
 
@@ -67,7 +67,7 @@ class Merged:
         }
         results = []
         for rows, merged, replicates in zip(self._raw, self.groups, self._replicates, strict=True):
-            if rows.known:
+            if rows.known or rows.source is None:
                 continue
             row = start_of[rows.label, rows.noise] + replicates.merged_row
             residuals, variances = alpha[:, row] / precision[:, row], 1 / precision[:, row]
@@ -81,5 +81,5 @@ class Merged:
                 many = np.bincount(replicates.merged_row)[replicates.merged_row] > 1
                 residuals[:, many] = ((from_mean + merged_noise * alpha[:, row]) / kept)[:, many]
                 variances[:, many] = (noise * rows.weights / kept)[:, many]
-            results.append(LeftOut(rows, residuals, variances))
+            results.append(LeftOut.gaussian(rows.label, rows.source, residuals, variances))
         return results

@@ -12,11 +12,11 @@ import numpy as np
 from ..._autodiff import Program
 from ..._autodiff.program import Bases
 from ..._base.batches import pieces
+from ..._base.matrices import diagonals
 from ..._base.resources import keep_freed_memory
 from ..._base.types import Array
 from ..._operators import LinearForm
 from ..blocks import TILE_ENTRIES, Block, spans
-from ..conditioned import diagonals
 from ..processes import Processes
 from ..rows import Rows, distinct
 from ..symbols import pair_columns

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._autodiff.program import StackedBases
 from ..._base.batches import pieces
+from ..._base.matrices import diagonals
 from ..._base.types import Array
-from ..conditioned import diagonals
 from ..processes import Processes
 from ..rows import Rows
 from ..symbols import pair_columns

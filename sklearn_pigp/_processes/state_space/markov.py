@@ -21,11 +21,6 @@ from ..processes import Processes
 _DROPPED, MAX_HARMONICS = 1e-14, 200
 _TYPICAL_HARMONICS = 20
 
-LINEAR_TIME = (
-    "With one input and Matern kernels, PhysicsInformedGPRegressor is exact at any length, through "
-    'solver="state-space".'
-)
-
 
 def why_not_markov(n_inputs: int, formulas: Mapping[str, KernelFormula]) -> str | None:
     if n_inputs > 1:

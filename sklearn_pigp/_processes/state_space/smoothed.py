@@ -8,9 +8,10 @@ from typing import Any, Generic
 import numpy as np
 
 from ..._base.batches import pieces
+from ..._base.matrices import diagonals
 from ..._base.types import Array
-from ..blocks import Cross, PriorMoments, spans
-from ..conditioned import AnyModel, diagonals
+from ..blocks import Cross, prior_mean, spans
+from ..conditioned import AnyModel
 from ..rows import Rows
 from .engine.sweep_records import ADJOINT, SIMULATE
 from .track import Track
@@ -46,16 +47,17 @@ class Smoothed(Generic[AnyModel]):
         return -2 * np.hstack([slopes[:, place] for place in track.places])
 
     def mean(self, rows: Rows) -> Array:
-        return self._prior_mean(rows) + self._explained(
-            self._with([rows]), self.theta, self.residuals
-        )
+        explained = self._explained(self._with([rows]), self.theta, self.residuals)
+        return prior_mean(self.model, self.theta, rows) + explained
 
     def mean_alone(self) -> Callable[[Rows], Array]:
         return self.mean
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
         track = self._with([rows])
-        mean = self._prior_mean(rows) + self._explained(track, self.theta, self.residuals)
+        mean = prior_mean(self.model, self.theta, rows) + self._explained(
+            track, self.theta, self.residuals
+        )
         # Variances do not depend on the residuals, but their rounding errors would.
         variances = self._sweep(track, self.theta, [0.0] * len(self.basis)).seconds
         return mean, np.maximum(variances[:, track.places[-1]], 0)
@@ -126,6 +128,3 @@ class Smoothed(Generic[AnyModel]):
             return track.sweep(
                 ADJOINT, theta[:, None], *(track.arranged(p, len(theta)) for p in padded)
             )
-
-    def _prior_mean(self, rows: Rows) -> Array:
-        return PriorMoments(self.model, self.theta, rows).mean(rows.points).value()

@@ -1,0 +1,37 @@
+"""Small operations on batches of matrices, and on values that belong to runs."""
+
+import numpy as np
+
+from .types import Array
+
+
+def diagonals(matrices: Array) -> Array:
+    """A writable view of the diagonal of each matrix."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def column_squares(matrices: Array) -> Array:
+    """The sum of squares down each column of each matrix."""
+    return np.einsum("bij,bij->bj", matrices, matrices)
+
+
+def inverse_root(precision: Array, floor: float) -> Array:
+    """R such that R Rᵀ inverts a symmetric matrix, with no direction wider than 1 / √floor."""
+    sizes, axes = np.linalg.eigh(precision)
+    return axes / np.sqrt(np.maximum(sizes, floor))
+
+
+def symmetric_power(matrices: Array, exponent: float, floor: float) -> Array:
+    """A power of each symmetric matrix, with its eigenvalues first raised to the `floor`."""
+    sizes, axes = np.linalg.eigh((matrices + matrices.mT) / 2)
+    return axes * np.maximum(sizes, floor)[..., None, :] ** exponent @ axes.mT
+
+
+def sums_by_run(values: Array, runs: Array, n_runs: int) -> Array:
+    """Sum along the second axis, whose entries belong to the sorted `runs`."""
+    if n_runs == 1:
+        return values.sum(axis=1, keepdims=True)
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    sums = np.zeros((len(values), n_runs, *values.shape[2:]))
+    sums[:, runs[firsts]] = np.add.reduceat(values, firsts, axis=1)
+    return sums

@@ -1,0 +1,69 @@
+"""What the rows of X say besides where to read or predict: their runs, times and signals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.instants import rounding_of
+from .._base.types import Array
+from .layout import Layout
+from .readings import Readings
+from .signal_checks import last_by_run
+from .signals import Signals
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The rows of one table as numbers. A problem gets this, and never X itself.
+
+    `layout` includes any groups that the table adds. Row by row, `times` holds the first input, and
+    `cells` the value or NaN of each signal that has a column.
+    """
+
+    layout: Layout
+    times: Array
+    runs: Array
+    cells: dict[str, Array]
+
+    @classmethod
+    def of(cls, layout: Layout, X: Any) -> Timeline:
+        return cls(layout, *layout.read_rows(X))
+
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals.read(self.layout.signals, self.cells, self.times, self.runs)
+
+    @property
+    def impulses(self) -> dict[str, Array]:
+        """For each impulse signal, marks the rows that give a nonzero one."""
+        names = (name for name in self.cells if self.layout.signals[name] == "impulse")
+        return {name: np.nan_to_num(self.cells[name]) != 0 for name in names}
+
+    @property
+    def is_dose(self) -> Array:
+        """Marks the rows that give any nonzero impulse."""
+        return np.any([np.zeros(len(self.times), bool), *self.impulses.values()], axis=0)
+
+    @property
+    def last_times(self) -> Array:
+        """That of each run's last row; −inf for a run with none."""
+        return last_by_run(self.times, self.runs, self.layout.n_runs)
+
+    def dose_row_at(self, readings: Readings) -> Array:
+        """For each reading, the row of a dose at the same time in its run, or −1."""
+        rows = np.flatnonzero(self.is_dose)
+        if not len(rows):
+            return np.full(len(readings), -1)
+        rows = rows[np.lexsort((self.times[rows], self.runs[rows]))]
+        times = readings.points[:, 0]
+        rounding = rounding_of(times, times - np.nanmin(self.times))
+        # Complex numbers sort by run, and then by time.
+        keys = self.runs[rows] + 1j * self.times[rows]
+        places = np.searchsorted(keys, readings.runs + 1j * (times - rounding))
+        nearest = rows[np.minimum(places, len(rows) - 1)]
+        is_tied = np.abs(self.times[nearest] - times) <= rounding
+        return np.where(is_tied & (self.runs[nearest] == readings.runs), nearest, -1)

@@ -1,0 +1,136 @@
+"""The search from many starts, which every method's search is made of.
+
+Candidates are spread over the priors by a Latin hypercube, and screened by their density. The best
+are climbed along a route of one or more stages, and the distinct peaks come back highest first.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from scipy.stats import qmc
+
+from .._base.resources import evaluating
+from .._base.types import Array
+from .._inference.log_density import LogDensity
+from .._inference.optimize import Mode, climb, climb_off_edges, follow, polish, ranked
+from .._parameters.space import ParameterSpace
+from .._problem.runs import AnyRuns, RunsProblem
+from .._results.rivals import HOPELESS
+from .search import EVALUATIONS_PER_CLIMB, Outcome, Search
+
+# One stage of a route: it climbs from each of some modes, and says where it got to.
+Stage = Callable[[Sequence[Mode]], Sequence[Mode]]
+# Starts in basins that the modes found so far have missed.
+Missed = Callable[[LogDensity, list[Mode]], list[Array]]
+
+
+class Tuning:
+    # Screening a candidate costs one evaluation, and climbing from it dozens.
+    candidates_per_start = 8
+    # The priors' outermost tails hold values too extreme to evaluate.
+    tail_share = 0.005
+    # Stages are only roughly in agreement, so each passes on most of its modes, and at least a few.
+    surviving_share, fewest_survivors = 2 / 3, 4
+    # Beyond these, modes are too low to be worth another climb.
+    n_contenders = 3
+    # Automatic restarts for matrices up to each order. Dearer evaluations get fewer.
+    restarts_by_size = (150, 6), (500, 4), (np.inf, 2)
+    # A search that has the modes of a coarser problem needs this many times fewer.
+    warm_saving = 3
+
+
+def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[Mode]:
+    """The distinct modes at the end of a route, highest first."""
+    climbing = [each if isinstance(each, Mode) else Mode(each, -np.inf) for each in starts]
+    modes: list[Mode] = []
+    for stage in route:
+        modes = ranked(stage(climbing)) if climbing else []
+        count = max(int(Tuning.surviving_share * len(climbing)), Tuning.fewest_survivors)
+        climbing = modes[:count]
+    return modes
+
+
+def spread_shares(size: int, count: int, seed: int, tail: float = Tuning.tail_share) -> Array:
+    """Probabilities for `ParameterSpace.starts`: the centre, and then `count` spread about it."""
+    shares = qmc.LatinHypercube(size, seed=seed).random(count)
+    return np.vstack([np.full(size, 0.5), tail + (1 - 2 * tail) * shares])
+
+
+def screened_starts(
+    space: ParameterSpace, heights: Callable[[Array], Array], count: int, seed: int
+) -> list[Array]:
+    """The central guess; then half the highest candidates, and half the next in line for variety.
+
+    Candidates whose `heights` cannot be computed are passed over.
+    """
+    n_others = Tuning.candidates_per_start * max(count - 1, 1)
+    candidates = space.starts(spread_shares(len(space.learned), n_others, seed))
+    values = heights(candidates)
+    highest = 1 + np.argsort(-values[1:], kind="stable")[: count // 2]
+    order = [i for i in dict.fromkeys([0, *highest, *range(len(values))]) if values[i] > -np.inf]
+    return list(candidates[order[:count]])
+
+
+def contenders(
+    modes: Sequence[Mode], count: int = Tuning.n_contenders, within: float = HOPELESS
+) -> list[Mode]:
+    """The first few modes, if a small change in the problem could make them the highest."""
+    return [mode for mode in modes[:count] if not mode.value < modes[0].value - within]
+
+
+def explore(
+    problem: RunsProblem, search: Search, earlier: Sequence[Mode] = (), missed: Missed | None = None
+) -> list[Mode]:
+    """Climb by L-BFGS from many starts, and from any `earlier` modes of a similar problem.
+
+    The result is empty if the likelihood could be computed nowhere.
+    """
+    space, density, earlier = problem.space, search.density(problem), earlier[: Tuning.n_contenders]
+    is_automatic, n_restarts = search.n_restarts == "auto", _n_restarts(problem, search, earlier)
+    with evaluating(problem.size):
+        if not space.learned:
+            return ranked([climb(density, np.zeros(0))])
+        if search.local:
+            search.tick.stage("a refinement", EVALUATIONS_PER_CLIMB * len(earlier))
+            return ranked([follow(density, mode) for mode in earlier])
+        n_climbs = n_restarts + 2 + len(earlier) + 2 * is_automatic
+        search.tick.stage("the search from many starts", EVALUATIONS_PER_CLIMB * n_climbs)
+        starts = [space.central_point()]
+        if n_restarts:
+            starts = screened_starts(
+                space, lambda u: density(u, False)[0], 1 + n_restarts, search.seed
+            )
+        elif not earlier and not is_automatic:
+            # With nothing to rank, a pause would only lose the curvature learnt on the way.
+            return ranked([climb_off_edges(density, starts[0], polish)])
+        route = [partial(_climb_all, problem, search)]
+        modes = multistart([*earlier, *starts], route)
+        if is_automatic and missed and modes:
+            modes = ranked([*modes, *multistart(missed(density, modes), route)])
+        return ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]])
+
+
+def fit_from_priors(problem: AnyRuns, search: Search) -> Outcome[AnyRuns]:
+    """The whole search of a method that leaves nothing but its parameters open."""
+    if not (modes := explore(problem, search)):
+        raise ValueError(
+            "The likelihood could not be computed at any starting point. Keep the priors to values "
+            "at which the model is finite."
+        )
+    return problem, modes, []
+
+
+def _n_restarts(problem: RunsProblem, search: Search, earlier: Sequence[Mode]) -> int:
+    if search.n_restarts != "auto":
+        return int(search.n_restarts)
+    count = next(count for size, count in Tuning.restarts_by_size if problem.size <= size)
+    return count // Tuning.warm_saving if earlier else count
+
+
+def _climb_all(problem: RunsProblem, search: Search, starts: Sequence[Mode]) -> list[Mode]:
+    # Other processes cannot move this one's progress bar.
+    density = (search if effective_n_jobs(search.n_jobs) == 1 else search.quiet()).density(problem)
+    climbs = (delayed(climb_off_edges)(density, start.point) for start in starts)
+    return list(Parallel(search.n_jobs, prefer="threads" if search.in_threads else None)(climbs))

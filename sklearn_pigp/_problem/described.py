@@ -1,0 +1,119 @@
+"""Description: what diagnoses and displays may ask of a problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.finding import Finding
+from .._base.types import Array
+from .._data.readings import Readings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """The facts about a model that do not depend on its parameters' values.
+
+    Attributes
+    ----------
+    box
+        The lowest and the highest value of each input at which the model holds.
+    span
+        The range of each input; never zero.
+    sizes
+        How much each output varies.
+    known_noises
+        The outputs of which a reading can be predicted, and not only the true value.
+    added
+        By output, which of "discrepancy" and "bias" are added to it.
+    given
+        The outputs whose readings are conditioned on, and not scored.
+    robust
+        The outputs whose likelihood already discounts outliers.
+    has_equation
+        Whether the user gave equations, which a discrepancy could make up for.
+    smooths_readings
+        Whether predicted means follow the readings, and so depend on the noise levels.
+    learns_from_new_readings
+        Whether further readings call for new parameters. If not, they only move the fields.
+    holds_its_rows
+        If not, a stored copy can predict only at the parameters for which it was `prepared`.
+    """
+
+    box: tuple[Array, Array]
+    span: Array
+    sizes: Mapping[str, float]
+    known_noises: Collection[str]
+    added: Mapping[str, list[str]] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
+    robust: Collection[str] = ()
+    has_equation: bool = True
+    smooths_readings: bool = False
+    learns_from_new_readings: bool = True
+    holds_its_rows: bool = True
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Readings of one output, each judged by all the others. Arrays have shape (batch, readings).
+
+    Under a correct model the `scores` are standard normal.
+    """
+
+    output: str
+    readings: Readings
+    residuals: Array
+    scores: Array
+    log_density: Array
+
+    @classmethod
+    def gaussian(
+        cls, output: str, readings: Readings, residuals: Array, variances: Array
+    ) -> LeftOut:
+        scores = residuals / np.sqrt(variances)
+        log_density = -0.5 * (scores**2 + np.log(2 * np.pi * variances))
+        return cls(output, readings, residuals, scores, log_density)
+
+    @classmethod
+    def join(cls, parts: Sequence[LeftOut]) -> LeftOut:
+        arrays = ((part.residuals, part.scores, part.log_density) for part in parts)
+        readings = Readings.join([part.readings for part in parts])
+        return cls(parts[0].output, readings, *map(np.hstack, zip(*arrays, strict=True)))
+
+    def __getitem__(self, index: Any) -> LeftOut:
+        arrays = (each[:, index] for each in (self.residuals, self.scores, self.log_density))
+        return LeftOut(self.output, self.readings[index], *arrays)
+
+
+class Described(ABC):
+    """What the model is like, how well it explains each reading, and what it doubts of itself."""
+
+    @property
+    @abstractmethod
+    def description(self) -> Description: ...
+
+    @abstractmethod
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        """One record for each scored output. A large problem may cover only a sample."""
+
+    @abstractmethod
+    def on_sample(self, sample: Readings) -> Self:
+        """The same model, priors included, with other readings."""
+
+    def apply_check(
+        self, theta: Array, check: Callable[[Self, Array], list[Finding]]
+    ) -> list[Finding]:
+        """Check residuals. A large problem offers only a sample and its worst readings."""
+        return check(self, theta)
+
+    def doubts_of_setting(self) -> list[Finding]:
+        """Faults that hold whatever the parameters are."""
+        return []
+
+    def doubts_of_draws(self, theta: Array) -> list[Finding]:
+        """Faults of approximations that serve the mode, but not these draws."""
+        return []

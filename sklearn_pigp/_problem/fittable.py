@@ -1,0 +1,78 @@
+"""The density: what searches, samplers and the checks of parameters may ask of a problem.
+
+`theta` always has shape (batch, names), and a point or `u` is in unconstrained coordinates.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+from .._base.types import Array
+from .._inference.laplace import Gaussian
+from .._inference.log_density import LogDensity
+from .._inference.optimize import Mode
+from .._inference.transport import Dense, Geometry
+from .._parameters.density import Density
+from .._parameters.space import ParameterSpace, Space
+
+
+@dataclass(frozen=True)
+class SharedPosterior:
+    """The posterior of the parameters that all runs share, which are few enough to check whole.
+
+    Without groups that is every parameter. With groups, each group's own values have been
+    integrated out, and a subclass says how to bring them back.
+    """
+
+    density: Density
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.density.space
+
+    def rough_root(self, point: Array) -> Array | None:
+        """A guess at a root of the covariance, if the gradient is too rough for tiny steps."""
+        return None
+
+    def geometry(self, gaussian: Gaussian) -> Geometry:
+        """The shape of the whole posterior, given a Gaussian approximation of this part."""
+        return Dense(gaussian)
+
+    def stand_ins(self, theta: Array) -> list[tuple["SharedPosterior", Array]]:
+        """Simpler posteriors, each with a start, that show what this one's priors may hide."""
+        return []
+
+
+class Fittable(ABC):
+    """A log-density over named parameters, any of which can be fixed."""
+
+    @property
+    @abstractmethod
+    def space(self) -> Space:
+        """The parameters by name, with their priors and their coordinates."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The order of the matrix that an evaluation factorises, as a measure of its cost."""
+
+    @abstractmethod
+    def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
+        """Values, and gradients in theta. The value is −inf where it cannot be computed."""
+
+    @abstractmethod
+    def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> LogDensity:
+        """The log-posterior in coordinates, prepared as well as so many evaluations can repay."""
+
+    @abstractmethod
+    def shared(self, point: Array, *, with_prior: bool = True) -> SharedPosterior:
+        """The posterior of the shared parameters near `point`. Their coordinates come first."""
+
+    @abstractmethod
+    def fixing(self, values: Mapping[str, float]) -> Self:
+        """The same problem with some learned parameters held at values. Other priors stay."""
+
+    @abstractmethod
+    def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
+        """The mode nearest to `point`, to within about that gain in log-density."""

@@ -1,0 +1,58 @@
+"""Prediction: what estimators, posteriors and displays may ask of a problem in order to predict."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Self
+
+from .._base.types import Array
+from .._data.readings import Readings
+from .._data.timeline import Timeline
+from .conditional import Conditional
+from .uncertainty import Uncertainty
+
+
+class Predictive(ABC):
+    """Predictions at given parameters, under new signals or after further readings.
+
+    A `root` is a matrix R for which R Rᵀ is the covariance of a point estimate.
+    """
+
+    @abstractmethod
+    def conditionals(
+        self, theta: Array, n_joint: int = 0, root: Array | None = None
+    ) -> Iterable[Conditional]:
+        """One for each batch of `theta`, small enough for a joint query of `n_joint` values.
+
+        With a `root`, their spreads include that uncertainty of the parameters.
+        """
+
+    @abstractmethod
+    def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
+        """A function that gives the uncertainty at the mode, or there with other noise levels."""
+
+    @abstractmethod
+    def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
+        """The problem with the new groups and signals of a table's rows.
+
+        If it is `wary`, it warns where they rewrite part of what was fitted. `scored` says that the
+        rows are about to be compared with readings.
+        """
+
+    @abstractmethod
+    def as_new_run(self) -> Self:
+        """Another experiment on the same system, with no signals and no readings yet."""
+
+    @abstractmethod
+    def with_readings(self, readings: Readings) -> Self:
+        """The problem with further readings to condition on."""
+
+    @abstractmethod
+    def updated_draws(self, theta: Array, before: Self, runs: Array) -> Array:
+        """Draws for this problem, from those for it `before` some `runs` got further readings."""
+
+    def completed(self, theta: Array) -> Array:
+        """Parameter vectors of the problem that this one came from, with values for new groups."""
+        return theta
+
+    def check_points(self, points: Array, runs: Array) -> None:  # noqa: B027
+        """Warn of, or refuse, points at which predictions cannot be trusted."""
