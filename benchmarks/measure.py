@@ -5,6 +5,8 @@ Usage: python -m benchmarks.measure NAME [ARGUMENT ...]. Prints one line of JSON
 
 import time
 
+from sklearn_pigp._data.partitions import read_partitions
+
 STARTED = time.perf_counter()
 
 import gc  # noqa: E402
@@ -312,7 +314,9 @@ def on_a_cluster():
 
         big, problem = dd.from_map(_partition, range(20), args=[500_000]), model._fit.problem
         solver = problem.sparse_solver(problem.inducing)
-        solver._stores = [DaskStore(problem.spec.equations, "output", big, big.y, None)]
+        solver._stores = [
+            DaskStore(read_partitions(problem.spec.equations, "output", big, big.y, None))
+        ]
         n_rows = sum(solver._stores[0].apply(len))
         seconds = timed(lambda: solver.log_likelihood(problem.space.theta_of(remote)))
     difference = max(abs(remote[name] / local[name] - 1) for name in local)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
 from .evaluation import evaluate_atom
 from .expression import Expression
-
-if TYPE_CHECKING:
-    from .program import Program
 
 
 class CoefficientTable:
@@ -45,26 +42,3 @@ class CoefficientTable:
             atoms = np.vstack([atoms, *(evaluate_atom(atom, values) for atom in self._calls)])
         factors = atoms.take(self._sources, axis=0) ** self._powers
         return np.multiply.reduce(factors.take(self._factors, axis=0)).T @ self._weights
-
-
-class JointPrograms:
-    """The work on parameters alone, for several programs at once.
-
-    Their coefficients lie end to end from `starts`, and their moments likewise.
-    """
-
-    def __init__(self, programs: Sequence[Program]) -> None:
-        self.starts = np.cumsum([0, *(len(p._coefficients) for p in programs)])
-        expressions = [each for p in programs for each in p._coefficients]
-        self.coefficients = CoefficientTable(expressions, programs[0]._table._names)
-        moments, columns, first = [], [], 0
-        for program, start in zip(programs, self.starts, strict=False):
-            moments.append(first + program._moment_of_entry)
-            columns.append(start + np.arange(len(program._coefficients))[program._gradient_columns])
-            first += sum(len(basis) for _, basis in program._moments)
-        self._moments, self._columns = np.concatenate(moments), np.concatenate(columns)
-        self._names = np.vstack([program._name_of_entry for program in programs])
-
-    def gradient(self, coefficients: Array, moments: Array) -> Array:
-        entries = moments.take(self._moments, axis=1) * coefficients.take(self._columns, axis=1)
-        return entries @ self._names

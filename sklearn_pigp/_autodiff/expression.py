@@ -14,7 +14,7 @@ from typing import Any
 
 import autograd.numpy as anp
 
-from .primitives import OWN, unexpanded
+from .primitives import OWN_PRIMITIVES, unexpanded
 
 # Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
 _MAX_EXPANDED_TERMS = 25
@@ -45,13 +45,16 @@ class Atom(str):
         """That of the function, or of the symbol."""
         return self.function.__name__ if self.function else str(self)
 
+    def raised(self, power: int = 1) -> Expression:
+        return Expression({((self, power),): 1.0})
+
     def __getstate__(self) -> dict[str, Any]:
         # Autograd's primitives are closures, so they travel to worker processes by name.
         return {**vars(self), "function": self.function and self.function.__name__}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         name = state["function"]
-        function = name and (OWN.get(name) or getattr(anp, name))
+        function = name and (OWN_PRIMITIVES.get(name) or getattr(anp, name))
         vars(self).update(state, function=function)
 
 
@@ -159,7 +162,7 @@ def symbol(
     atom = Atom(name)
     atom.level, atom.symbols = level, frozenset([name])
     atom.nonnegative, atom.is_sign = nonnegative, is_sign
-    return Expression({((atom, 1),): 1.0})
+    return atom.raised()
 
 
 def call(function: Callable[..., Any], *arguments: Expression) -> Expression:
@@ -171,7 +174,7 @@ def call(function: Callable[..., Any], *arguments: Expression) -> Expression:
     atom.function, atom.arguments = function, arguments
     atom.level = _joint_level(arguments)
     atom.symbols = frozenset().union(*(argument.symbols for argument in arguments))
-    return Expression({((atom, 1),): 1.0})
+    return atom.raised()
 
 
 def _joint_level(parts: Iterable[Atom | Expression]) -> int:

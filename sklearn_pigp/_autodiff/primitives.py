@@ -1,13 +1,31 @@
-"""Elementwise functions that autograd lacks, or differentiates at more length than we need."""
+"""Elementwise functions that autograd lacks, and the way to add more."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.extend import VJPNode, defvjp, primitive, register_notrace
-from scipy import special
+
+# By name, so that an expression can travel to another process.
+OWN_PRIMITIVES: dict[str, Callable[..., Any]] = {}
+
+
+def elementwise(function: Callable[..., Any], *slopes: Callable[..., Any]) -> Callable[..., Any]:
+    """Make an autograd primitive of a function of arrays.
+
+    It has a slope for each argument, which takes the arguments and then the result. With no slopes
+    it is constant wherever it has a derivative.
+    """
+    made = OWN_PRIMITIVES[function.__name__] = primitive(function)
+
+    def pullback_of(slope: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda result, *arguments: lambda weight: weight * slope(*arguments, result)
+
+    if slopes:
+        defvjp(made, *map(pullback_of, slopes))
+    else:
+        register_notrace(VJPNode, made)
+    return made
 
 
 @primitive
@@ -17,49 +35,16 @@ def unexpanded(x: Any) -> Any:
 
 
 @primitive
-def step(x: Any) -> Any:
-    return np.heaviside(x, 1.0)
-
-
-@primitive
-def larger(x: Any, y: Any) -> Any:
-    return np.maximum(x, y)
-
-
-@primitive
-def magnitude(x: Any) -> Any:
-    return np.abs(x)
-
-
-@primitive
-def erf(x: Any) -> Any:
-    return special.erf(x)
-
-
-@primitive
 def where(condition: Any, x: Any, y: Any) -> Any:
     """Autograd's own has an untraced slope in the condition, which it could later overwrite."""
     return np.where(condition, x, y)
 
 
-register_notrace(VJPNode, step)
+OWN_PRIMITIVES.update(unexpanded=unexpanded, where=where)
 defvjp(unexpanded, lambda ans, x: lambda g: g)
-defvjp(
-    larger,
-    lambda ans, x, y: lambda g: g * step(x - y),
-    lambda ans, x, y: lambda g: g * (1 - step(x - y)),
-)
 defvjp(
     where,
     lambda ans, condition, x, y: lambda g: 0 * g,
     lambda ans, condition, x, y: lambda g: where(condition, g, 0.0),
     lambda ans, condition, x, y: lambda g: where(condition, 0.0, g),
 )
-defvjp(magnitude, lambda ans, x: lambda g: g * anp.sign(x))
-defvjp(erf, lambda ans, x: lambda g: g * 2 / math.sqrt(math.pi) * anp.exp(-(x**2)))
-
-# By name, the functions that are constant between jumps.
-JUMPS = ("step", "sign", "floor")
-OWN: dict[str, Callable[..., Any]] = {
-    function.__name__: function for function in (unexpanded, step, larger, magnitude, erf, where)
-}

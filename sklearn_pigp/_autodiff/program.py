@@ -34,6 +34,23 @@ class _Product:
     columns: slice
 
 
+@dataclass(frozen=True)
+class Contraction:
+    """Gives a gradient from the weighted sums, or moments, that a replay takes over the rows.
+
+    Each entry multiplies one of the `moments` by the coefficient in one of the `columns`, and adds
+    to the slope in the parameter that its row of `names` marks.
+    """
+
+    moments: Array
+    columns: Array
+    names: Array
+
+    def __call__(self, coefficients: Array, moments: Array) -> Array:
+        entries = moments.take(self.moments, axis=1) * coefficients.take(self.columns, axis=1)
+        return entries @ self.names
+
+
 class Program:
     """An expression compiled for batches of parameter vectors.
 
@@ -53,7 +70,7 @@ class Program:
         self._calls: dict[Atom, list[list[_Product]]] = {}
         self._value = self._plan(expression)
         self._slopes = [self._plan(slope) for slope in slopes]
-        self._plan_gradient(expression, names, learned)
+        self.gradient = self._plan_gradient(expression, names, learned)
         self._may_have_cusp = any(
             f.function.__name__ not in _SMOOTH for f in self._calls if f.function
         )
@@ -67,14 +84,8 @@ class Program:
         """The part of the work that no data enter, for `theta` of shape (batch, names)."""
         return self._table(theta)
 
-    def run(self, coefficients: Array, bases: Bases) -> Run:
-        return Run(self, coefficients, bases)
-
-    def gradient(self, coefficients: Array, moments: Array) -> Array:
-        """From the weighted sums that `Run.gradient` or a tape takes over the rows."""
-        entries = moments.take(self._moment_of_entry, axis=1)
-        entries *= coefficients[:, self._gradient_columns]
-        return entries @ self._name_of_entry
+    def replay(self, coefficients: Array, bases: Bases) -> Replay:
+        return Replay(self, coefficients, bases)
 
     def _plan(self, expression: Expression) -> list[_Product]:
         products = []
@@ -92,7 +103,7 @@ class Program:
 
     def _plan_gradient(
         self, expression: Expression, names: Sequence[str], learned: Sequence[str]
-    ) -> None:
+    ) -> Contraction:
         """A weighted sum of any partial derivative is a combination of a few shared moments."""
         entries = [
             (mixed, data, coefficient, names.index(name))
@@ -107,10 +118,31 @@ class Program:
         self._moments = [(mixed, tuple(basis)) for mixed, basis in moments.items()]
         pairs = [(mixed, data) for mixed, basis in self._moments for data in basis]
         position = {pair: index for index, pair in enumerate(pairs)}
-        self._moment_of_entry = np.array([position[entry[:2]] for entry in entries], dtype=int)
-        self._gradient_columns = slice(len(self._coefficients), None)
+        first = len(self._coefficients)
         self._coefficients.extend(entry[2] for entry in entries)
-        self._name_of_entry = np.eye(len(names))[[entry[3] for entry in entries]]
+        return Contraction(
+            np.array([position[entry[:2]] for entry in entries], dtype=int),
+            np.arange(first, len(self._coefficients)),
+            np.eye(len(names))[[entry[3] for entry in entries]],
+        )
+
+
+class JointPrograms:
+    """The work on parameters alone, for several programs at once.
+
+    Their coefficients lie end to end from `starts`, and their moments likewise.
+    """
+
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.starts = np.cumsum([0, *(len(p._coefficients) for p in programs)])
+        expressions = [each for p in programs for each in p._coefficients]
+        self.coefficients = CoefficientTable(expressions, programs[0]._table._names)
+        firsts = np.cumsum([0, *(sum(len(basis) for _, basis in p._moments) for p in programs)])
+        shifted = (
+            (first + p.gradient.moments, start + p.gradient.columns, p.gradient.names)
+            for p, first, start in zip(programs, firsts, self.starts, strict=False)
+        )
+        self.gradient = Contraction(*map(np.concatenate, zip(*shifted, strict=True)))
 
 
 class Bases(dict[tuple[Monomial, ...], Array]):
@@ -164,10 +196,8 @@ class StackedBases(Bases):
         self._n_sets = n_sets
 
     def combined(self, coefficients: Array, basis: tuple[Monomial, ...]) -> Array:
-        by_set, stacked = (
-            coefficients.reshape(-1, self._n_sets, 1, len(basis)),
-            self._stacked(basis),
-        )
+        by_set = coefficients.reshape(-1, self._n_sets, 1, len(basis))
+        stacked = self._stacked(basis)
         return (by_set @ stacked if len(basis) > 1 else by_set * stacked).reshape(
             len(coefficients), -1
         )
@@ -180,7 +210,7 @@ class StackedBases(Bases):
         return self[basis].reshape(len(basis), self._n_sets, -1).swapaxes(0, 1)
 
 
-class Run:
+class Replay:
     """One evaluation. Results have shape (batch, rows), or (batch, 1) if no data enter."""
 
     def __init__(self, program: Program, coefficients: Array, bases: Bases) -> None:
@@ -211,7 +241,7 @@ class Run:
             else:
                 moments.append(weights.sum(axis=1, keepdims=True))
         if not moments:
-            return np.zeros((len(weights), program._name_of_entry.shape[1]))
+            return np.zeros((len(weights), program.gradient.names.shape[1]))
         joined = np.concatenate(moments, axis=1)
         if program._may_have_cusp and np.isnan(joined).any() and np.isfinite(weights).all():
             joined = self._moments_at_cusps(weights)

@@ -15,7 +15,7 @@ from autograd.tracer import Node, isbox, new_box, trace_stack
 
 from .evaluation import evaluate
 from .expression import Atom, Expression, Monomial, call, constant
-from .primitives import OWN, where
+from .primitives import OWN_PRIMITIVES, where
 from .verification import verify
 
 # Autograd numbers its traces with one global counter.
@@ -54,8 +54,7 @@ def derivative(expression: Expression, name: str) -> Expression:
         # was recorded as a constant; a traced one is known by its expression instead.
         return pull_back(one)
 
-    variable = Expression({((_find(expression, name), 1),): 1.0})
-    recorded = record(slope, constant(1.0), variable, *fixed.values())
+    recorded = record(slope, constant(1.0), _find(expression, name).raised(), *fixed.values())
     verify(expression, name, recorded)
     return recorded
 
@@ -64,10 +63,7 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
     """The expression with some symbols replaced."""
     names = sorted(expression.symbols)
     arguments = [
-        replacements[name]
-        if name in replacements
-        else Expression({((_find(expression, name), 1),): 1.0})
-        for name in names
+        replacements[n] if n in replacements else _find(expression, n).raised() for n in names
     ]
     return record(
         lambda *values: evaluate(expression, dict(zip(names, values, strict=True))), *arguments
@@ -86,8 +82,8 @@ class _Step(Node):
         traced = dict(zip(parent_argnums, parents, strict=True))
         # The sums that accumulate gradients are methods of a vector space, passed first.
         first = int(name in ("add", "mut_add") and len(args) == 3)
-        elementwise = isinstance(fun.fun, np.ufunc) or name in _RULES or name in _ELEMENTWISE
-        if kwargs or not elementwise:
+        is_known = name in _RULES or name in OWN_PRIMITIVES or name in ("clip", "sinc")
+        if kwargs or not (is_known or isinstance(fun.fun, np.ufunc)):
             raise ValueError(f"{name!r} is not an elementwise function of autograd.numpy")
         operands = [
             traced[i].expression if i in traced else _as_constant(args[i])
@@ -132,7 +128,6 @@ def _choice(condition: Expression, first: Expression, second: Expression) -> Exp
     return call(where, condition, first, second)
 
 
-_ELEMENTWISE = ("clip", "sinc", *OWN)
 _RULES: dict[str, Callable[..., Expression]] = {
     "add": operator.add,
     "mut_add": operator.add,

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from .expression import Atom, Expression, constant
-from .primitives import JUMPS, unexpanded
+from .primitives import unexpanded
 
 Linear = tuple[dict[str, Expression], Expression]
 
@@ -42,9 +42,3 @@ def calls_in(*expressions: Expression) -> Iterator[Atom]:
                 seen.add(atom)
                 pending += atom.arguments
                 yield atom
-
-
-def jumps_with(expression: Expression) -> frozenset[str]:
-    """The symbols inside a step, a sign or a floor, in which the expression is not continuous."""
-    jumps = (a for a in calls_in(expression) if a.name in JUMPS)
-    return frozenset().union(*(atom.symbols for atom in jumps))

@@ -73,7 +73,7 @@ def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
     outcome: Future[Any] = Future()
     abandoned = threading.Event()
 
-    def run() -> None:
+    def finish() -> None:
         try:
             outcome.set_result(work(signature))
         except BaseException as error:
@@ -81,7 +81,7 @@ def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
 
     _WAITING.add(abandoned)
     try:
-        threading.Thread(target=run, daemon=True).start()
+        threading.Thread(target=finish, daemon=True).start()
         while not wait([outcome], _SECONDS_PER_LOOK).done:
             if abandoned.is_set():
                 raise KeyboardInterrupt

@@ -22,18 +22,27 @@ class Opaque:
 
 @dataclass(frozen=True)
 class Partitions:
-    """`readings` holds a future for each partition."""
+    """`readings` holds a future of the `client` for each partition."""
 
+    client: Any
     layout: Layout
     n_rows: int
     readings: list[Any]
 
 
 def read_partitions(
-    client: Any, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
+    system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
 ) -> Partitions:
     import dask
+    import distributed
 
+    try:
+        client = distributed.get_client()
+    except ValueError:
+        raise ValueError(
+            "X is a Dask collection, but no cluster is connected. Start one with "
+            "dask.distributed.Client(), or call .compute() on X and y."
+        ) from None
     given = {"X": X, "y": y} | ({} if noise_scale is None else {"noise_scale": noise_scale})
     # One task holds a partition's X, y and noise_scale, so they are kept or lost together.
     tables = client.compute([dask.delayed(paired)(*parts) for parts in _aligned(given)])
@@ -45,7 +54,7 @@ def read_partitions(
         client.submit(_read, table, Opaque(layout), first_row, pure=False)
         for table, first_row in zip(tables, accumulate(lengths, initial=0), strict=False)
     ]
-    return Partitions(layout, sum(lengths), readings)
+    return Partitions(client, layout, sum(lengths), readings)
 
 
 def _survey(table: tuple[Any, ...], settings: Opaque) -> tuple[Layout, int]:

@@ -12,6 +12,7 @@ from .._base.messages import check_count, listed
 from .._base.types import Array
 from .._data.columns import unmasked
 from .._data.layout import Layout
+from .._data.readings import Summary
 from .._data.training import TrainingData
 from .._estimator.calibrator import Calibrator, refuse_grouped
 from .._fitting.search import Outcome, Search
@@ -133,7 +134,10 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
         space, theta, planned = self._design(layout, points, search.seed)
         assumptions = Assumptions(*copy.deepcopy(settings))
         spec = EmulatorSpecification(
-            layout=layout, summary=data.summary, assumptions=assumptions, simulations=planned
+            layout=layout,
+            summary=Summary.of(readings, 1),
+            assumptions=assumptions,
+            simulations=planned,
         )
         # Building the model checks every setting before the simulator spends any time.
         refuse_grouped(spec.space)

@@ -16,7 +16,7 @@ from .._processes.rows import Rows
 from .emulator_model import EmulatorModel, Simulations
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class EmulatorSpecification(GPSpecification):
     """The `simulations` set the scale of the emulator's priors."""
 
@@ -28,13 +28,13 @@ class EmulatorSpecification(GPSpecification):
         return EmulatorModel(self.system, *facts)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class EmulatedProblem(GPProblem):
     """The simulator's values are further rows of the covariance, as a law's would be."""
 
     kind: ClassVar[str] = "emulated"
 
-    spec: EmulatorSpecification = field(metadata=stored_as(None))
+    spec: EmulatorSpecification
 
     @cached_property
     def constraints(self) -> list[Rows]:

@@ -115,6 +115,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
     __metadata_request__score: ClassVar = {"new_run": True}
     _takes_groups: ClassVar = True
     _restarts_in_threads: ClassVar = False
+    # The settings, besides kernels, that may be dicts by output or by field.
+    _keyed_settings: ClassVar[tuple[str, ...]] = "noise", "mean", "likelihood"
 
     # For an estimator that does not offer a setting, or that was stored before it did.
     output_column: str | int | None = None
@@ -307,7 +309,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
             name, _, rest = path.partition("__")
             value = params[path]
             if rest and name in settings:
-                value = with_nested(name, settings[name], rest, value, settings.get("operator"))
+                operator, is_keyed = settings.get("operator"), name in self._keyed_settings
+                value = with_nested(name, settings[name], rest, value, operator, is_keyed=is_keyed)
             changed[name] = value
             settings.update({name: value} if name in settings else {})
         return super().set_params(**changed)

@@ -9,22 +9,27 @@ from .._operators import DifferentialOperator
 from ..kernels import RBF
 
 
-def with_nested(name: str, current: Any, path: str, value: Any, operator: Any) -> Any:
-    """A copy of setting `name` with `path` inside it set. Shorthands are spelt out first."""
+def with_nested(
+    name: str, current: Any, path: str, value: Any, operator: Any, *, is_keyed: bool
+) -> Any:
+    """A copy of setting `name` with `path` inside it set. Shorthands are spelt out first.
+
+    A setting that `is_keyed` is one value for all outputs or fields, or else a dict by their names.
+    """
     system = operator._equations() if isinstance(operator, DifferentialOperator) else None
     fields, outputs = (system.fields, tuple(system.outputs)) if system else (("y",), ("y",))
     keys = {"kernel": fields, "mean": fields}.get(name, outputs)
     key, _, rest = path.partition("__")
     is_kernel = name in ("kernel", "discrepancy", "bias")
 
-    if name in ("noise", "mean", "inducing", "likelihood") or (is_kernel and key in keys):
+    if is_keyed or (is_kernel and key in keys):
         if key.removesuffix(".relative") not in keys and not (
             isinstance(current, Mapping) and key in current
         ):
             raise ValueError(f"Cannot set {name}__{path}: {key!r} is not among {listed(keys)}.")
         if not isinstance(current, Mapping):
             shared_by = fields[:1] if name in ("discrepancy", "bias") else keys
-            unset = current is None or (name == "inducing" and isinstance(current, str))
+            unset = current is None or (isinstance(current, str) and current == "auto")
             current = {} if unset else dict.fromkeys(shared_by, current)
         if not is_kernel or not rest:
             return replaced(current, path, value)

@@ -58,18 +58,16 @@ def spread_shares(size: int, count: int, seed: int, tail: float = Tuning.tail_sh
     return np.vstack([np.full(size, 0.5), tail + (1 - 2 * tail) * shares])
 
 
-def screened_starts(
-    space: ParameterSpace, heights: Callable[[Array], Array], count: int, seed: int
-) -> list[Array]:
-    """The central guess; then half the highest candidates, and half the next in line for variety.
+def candidates_for(space: ParameterSpace, n_starts: int, seed: int) -> Array:
+    """The central guess, and then enough points over the priors to choose so many starts from."""
+    count = Tuning.candidates_per_start * n_starts
+    return space.starts(spread_shares(len(space.learned), count, seed))
 
-    Candidates whose `heights` cannot be computed are passed over.
-    """
-    n_others = Tuning.candidates_per_start * max(count - 1, 1)
-    candidates = space.starts(spread_shares(len(space.learned), n_others, seed))
-    values = heights(candidates)
-    highest = 1 + np.argsort(-values[1:], kind="stable")[: count // 2]
-    order = [i for i in dict.fromkeys([0, *highest, *range(len(values))]) if values[i] > -np.inf]
+
+def screened(candidates: Array, heights: Array, count: int) -> list[Array]:
+    """The first candidate; then half the highest, and half the next in line for their variety."""
+    highest = np.argsort(-heights, kind="stable")[: count // 2]
+    order = [i for i in dict.fromkeys([0, *highest, *range(len(heights))]) if heights[i] > -np.inf]
     return list(candidates[order[:count]])
 
 
@@ -97,14 +95,13 @@ def explore(
             return ranked([follow(density, mode) for mode in earlier])
         n_climbs = n_restarts + 2 + len(earlier) + 2 * is_automatic
         search.tick.stage("the search from many starts", EVALUATIONS_PER_CLIMB * n_climbs)
-        starts = [space.central_point()]
-        if n_restarts:
-            starts = screened_starts(
-                space, lambda u: density(u, False)[0], 1 + n_restarts, search.seed
-            )
-        elif not earlier and not is_automatic:
+        candidates = candidates_for(space, n_restarts, search.seed)
+        if not (n_restarts or earlier or is_automatic):
             # With nothing to rank, a pause would only lose the curvature learnt on the way.
-            return ranked([climb_off_edges(density, starts[0], polish)])
+            return ranked([climb_off_edges(density, candidates[0], polish)])
+        # The central guess is climbed whatever its height, so it takes no other's place.
+        heights = density(candidates[1:], False)[0] if n_restarts else np.zeros(0)
+        starts = screened(candidates, np.append(np.finfo(float).min, heights), 1 + n_restarts)
         route = [partial(_climb_all, problem, search)]
         modes = multistart([*earlier, *starts], route)
         if is_automatic and missed and modes:

@@ -66,10 +66,8 @@ def draw_posterior(
             u, statistics = _nuts_draws(problem, geometry, sampling, rng)
             u = u.reshape(shape[0] * shape[1], -1)
         else:
-            normal, push = (
-                rng.standard_normal((shape[0] * shape[1], geometry.size)),
-                geometry.transport().forward,
-            )
+            normal = rng.standard_normal((shape[0] * shape[1], geometry.size))
+            push = geometry.transport().forward
             u = np.vstack([push(normal[part])[0] for part in pieces(len(normal), _DRAWS_AT_ONCE)])
         if method == "laplace":
             count = 200 if problem.summary.n_rows < 2000 and not space.each else 30

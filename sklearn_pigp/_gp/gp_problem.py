@@ -33,7 +33,7 @@ from .signposts import moving_jumps, stepped_signals
 AnyGP = TypeVar("AnyGP", bound="GPProblem")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class GPProblem(LinearProblem):
     """A `LinearProblem` that is linearised again whenever its readings or signals change."""
 

@@ -39,7 +39,7 @@ _WORTH_COMPILING = 5000
 AnyLinear = TypeVar("AnyLinear", bound="LinearProblem")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class LinearProblem(RunsProblem):
     """The likelihood and the conditioning. `GPProblem` adds what moves the grid or ū.
 
@@ -59,7 +59,7 @@ class LinearProblem(RunsProblem):
         Whether the state-space solver is used.
     """
 
-    spec: GPSpecification = field(metadata=stored_as(None))
+    spec: GPSpecification
     grid: Grid | None = None
     signals: Signals | None = None
     planned: Signals | None = None

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._autodiff import jumps_with
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._data.readings import Readings
 from .._operators import Equations, System
+from .._operators.functions import jumps_with
 from .._parameters.space import ParameterSpace
 from .._processes.rows import distinct
 
@@ -40,10 +40,8 @@ def stepped_signals(
         firsts, kinds = distinct(np.column_stack([own.runs, own.points[:, 0]]))
         levels, own = np.bincount(kinds, own.values) / np.bincount(kinds), own[firsts]
         is_step = np.diff(own.runs) == 0
-        changes, gaps = (
-            np.abs(np.diff(levels)) * is_step,
-            np.where(is_step, np.diff(own.points[:, 0]), 1),
-        )
+        changes = np.abs(np.diff(levels)) * is_step
+        gaps = np.where(is_step, np.diff(own.points[:, 0]), 1)
         if len(changes) < 3:
             continue
         # Over a longer gap, a smooth signal changes by more.

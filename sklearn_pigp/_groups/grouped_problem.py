@@ -43,7 +43,7 @@ class Tuning:
     checked_draws = 200
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class GroupedProblem(Problem, Generic[AnyRuns]):
     """`inner` holds all the groups as its runs. Any after the first `n_fitted` are new.
 

@@ -41,11 +41,9 @@ class GivenShared(Layer):
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
         phi, w = self._split(x)
         links = _, scale, by_centre, by_scale = self.links(phi)
-        (mean, inverse, slope), moved, scale = (
-            self._moments(phi, links),
-            _apply(self.root, w),
-            scale[:, None],
-        )
+        (mean, inverse, slope) = self._moments(phi, links)
+        moved = _apply(self.root, w)
+        scale = scale[:, None]
         size = scale.shape[2]
 
         def pullback(gradients: Array) -> Array:

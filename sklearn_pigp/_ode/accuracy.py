@@ -83,10 +83,8 @@ def _collapsed(problem: ODEProblem, theta: Array) -> list[Finding]:
     """Where a curve and its readings are both exactly zero, no noise at all fits best."""
     findings = []
     for index, output in enumerate(problem.layout.outputs):
-        sizes, name = (
-            np.abs(problem.readings.values[problem.readings.outputs == index]),
-            f"noise.{output}",
-        )
+        sizes = np.abs(problem.readings.values[problem.readings.outputs == index])
+        name = f"noise.{output}"
         if (
             name in problem.space.varying
             and problem.model.families[output] == "combined"

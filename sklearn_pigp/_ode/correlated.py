@@ -18,7 +18,7 @@ from .._data.readings import Readings
 from .._processes.conditioned import Conditioned, Process
 from .._processes.dense.factors import invert_factors
 from .._processes.dense.gram import Gram, Pullback
-from .._processes.dense.stacked import StackedGram, invert_stack, stacks_of
+from .._processes.dense.stacked import StackedGram, gaussian_terms, invert_stack, stacks_of
 from .._processes.processes import Processes
 from .._processes.rows import Rows
 from .._processes.state_space.engine.sweep_records import ADJOINT, FILTER, WHITEN
@@ -99,17 +99,16 @@ class Stacked:
 
     def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:
         inverse, pullback = self._inverse_factors(theta, variances)
-        z = (inverse @ self._padded(residuals[:, :, None])).mT
+        own, alpha, doubled = gaussian_terms(inverse, self._padded(residuals), 0, gradient)
         values, by_theta = np.zeros(theta.shape[:2]), np.zeros(theta.shape)
-        own = (np.log(diagonals(inverse)) - z[:, 0] ** 2 / 2).sum(axis=1).reshape(len(theta), -1)
-        values[:, self._runs] = own - self._counts * math.log(2 * math.pi) / 2
+        values[:, self._runs] = (
+            own.reshape(len(theta), -1) - self._counts * math.log(2 * math.pi) / 2
+        )
         if not gradient:
             return Scored(values, by_theta, residuals, variances)
-        alpha = z @ inverse
-        doubled = np.ascontiguousarray(alpha.mT * alpha - inverse.mT @ inverse)
         by_variances = self._real(diagonals(doubled)) / 2
         by_theta[:, self._runs] = pullback(doubled).reshape(len(theta), len(self._runs), -1)
-        return Scored(values, by_theta, -self._real(alpha[:, 0]), by_variances)
+        return Scored(values, by_theta, -self._real(alpha), by_variances)
 
     def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
         return self._real(self._inverse_factors(theta, variances)[0] @ self._padded(columns))
@@ -124,13 +123,13 @@ class Stacked:
 
     def _inverse_factors(self, theta: Array, variances: Array) -> tuple[Array, Pullback]:
         matrices, pullback = self._gram.covariance(theta[:, self._runs].reshape(-1, theta.shape[2]))
-        diagonals(matrices)[:] += self._padded(variances[:, :, None])[:, :, 0]
+        diagonals(matrices)[:] += self._padded(variances)
         return (invert_stack if len(self._runs) > 1 else invert_factors)(matrices), pullback
 
     def _padded(self, columns: Array) -> Array:
-        padded = np.zeros((len(columns), *self._is_real.shape, columns.shape[2]))
+        padded = np.zeros((len(columns), *self._is_real.shape, *columns.shape[2:]))
         padded[:, self._is_real] = columns
-        return padded.reshape(len(columns) * len(self._runs), self.size, columns.shape[2])
+        return padded.reshape(len(columns) * len(self._runs), self.size, *columns.shape[2:])
 
     def _real(self, padded: Array) -> Array:
         shape = len(padded) // len(self._runs), len(self._runs), *padded.shape[1:]
@@ -144,10 +143,8 @@ class Filtered:
         self, model: Processes, rows: Rows, where: Array, runs: Array, n_runs: int
     ) -> None:
         self.output, self.where, self._model = rows.label, where, model
-        self._track, self._counts = (
-            Track(model, [rows], [runs], n_runs),
-            np.bincount(runs, None, n_runs),
-        )
+        self._track = Track(model, [rows], [runs], n_runs)
+        self._counts = np.bincount(runs, None, n_runs)
         self.size = equivalent_order(model, int(self._counts.max()), rows.form.processes)
 
     def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:

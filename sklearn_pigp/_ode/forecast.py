@@ -34,10 +34,8 @@ class Forecaster:
         self, theta: Array, query: Query, rtol: float, slopes: bool, max_steps: int = MAX_STEPS
     ) -> Solution:
         """It has NaN for parameters at which the integration fails."""
-        order, integrator = (
-            np.argsort(query.points[:, 0], kind="stable"),
-            self.spec.model.integrator,
-        )
+        order = np.argsort(query.points[:, 0], kind="stable")
+        integrator = self.spec.model.integrator
         queries = np.zeros(len(query), dtype=int), query.points[order, 0], query.outputs[order]
         schedule = integrator.schedule(np.array([self.start]), self.signals, *queries)
         limits = self.depth, max_steps, self.n_jobs

@@ -37,11 +37,9 @@ class Hints:
         elapsed = readings.points[:, 0] - starts[readings.runs]
         longest = np.zeros(len(starts))
         np.maximum.at(longest, readings.runs, elapsed)
-        rate, firsts, log_spreads = (
-            CHANGES / (np.median(longest[longest > 0]) if longest.any() else 1),
-            {},
-            {},
-        )
+        rate = CHANGES / (np.median(longest[longest > 0]) if longest.any() else 1)
+        firsts = {}
+        log_spreads = {}
         for index in np.unique(readings.outputs):
             own, name = readings[readings.outputs == index], outputs[index]
             firsts[name] = float(np.median(own.values[np.diff(own.runs, prepend=-1) > 0]))

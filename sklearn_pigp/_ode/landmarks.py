@@ -6,12 +6,9 @@ from typing import NamedTuple
 
 from .._autodiff import Expression, Level, calls_in
 from .._autodiff.expression import Atom
-from .._autodiff.primitives import JUMPS
+from .._operators.functions import Trait, has_trait
 from .flow import Flow
 
-# These are flat, or negligible, except where their argument is within a few units of zero.
-_LOCALISED = ("exp", "tanh", "erf", "arctan", "cosh", "sinh")
-_PERIODIC = ("sin", "cos", "tan")
 # Steps that would cover this share of the way to such a zero approach it, and cannot pass it.
 _APPROACH = 0.7
 
@@ -34,7 +31,7 @@ class Pace(NamedTuple):
 def switches_of(flow: Flow) -> list[Switch]:
     """Each keeps its side until the integrator sees it cross."""
     atoms = (atom for atom in calls_in(*flow.rates) if atom.level & Level.DATA)
-    chosen = sorted(atom for atom in atoms if atom.name in (*JUMPS, "magnitude", "larger"))
+    chosen = sorted(atom for atom in atoms if has_trait(atom, Trait.JUMPS | Trait.KINKS))
     return [Switch(atom, edge) for atom in chosen for edge in range(1 + (atom.name == "floor"))]
 
 
@@ -49,9 +46,9 @@ def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
     calls = sorted(calls_in(*flow.rates))
     for atom in calls:
         first = atom.arguments[0]
-        if atom.name in _LOCALISED and first.symbols & moving:
+        if has_trait(atom, Trait.LOCAL) and first.symbols & moving:
             paces.append(Pace(first, _APPROACH, _APPROACH))
-        elif atom.name in _PERIODIC and first.symbols & clocks:
+        elif has_trait(atom, Trait.PERIODIC) and first.symbols & clocks:
             paces.append(Pace(first, 1.0, 0.0))
         elif (
             atom.name == "power" and first.symbols & clocks and not _is_positive(atom.arguments[1])
@@ -60,7 +57,7 @@ def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
     for expression in (*flow.rates, *(each for atom in calls for each in atom.arguments)):
         for atom, power in (factor for monomial in expression.terms for factor in monomial):
             if power < 0 and atom.function and atom.symbols & clocks:
-                paces.append(Pace(Expression({((atom, 1),): 1.0}), 0.0, _APPROACH))
+                paces.append(Pace(atom.raised(), 0.0, _APPROACH))
     return list(dict.fromkeys(paces))
 
 

@@ -13,7 +13,6 @@ from .._base.types import Array
 from .._problem.conditional import Conditional
 from .._problem.queries import Query
 from .._processes.conditioned import Conditioned, Process
-from .._processes.processes import PARTS
 from .._processes.rows import Rows
 from .forecast import NEARBY, Forecaster
 from .likelihoods import LIKELIHOODS
@@ -109,10 +108,8 @@ class ODEConditional(Conditional):
         return marginals.mean, covariances
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
-        samples, shared = (
-            np.empty((len(query), count)),
-            rng.standard_normal((self.root.shape[1], count)),
-        )
+        samples = np.empty((len(query), count))
+        shared = rng.standard_normal((self.root.shape[1], count))
         for belief in self._beliefs(query):
             centre, moves = belief.centre.T, belief.root[0] @ shared
             with np.errstate(all="ignore"):
@@ -132,7 +129,7 @@ class ODEConditional(Conditional):
     def _beliefs(self, query: Query, uncertain: bool = True) -> Iterator[_Belief]:
         root = self.root if uncertain else self.root[:, :0]
         curves = self.forecaster.solve(self.theta, query, bool(root.size))
-        has_physics = "physics" in PARTS[query.component]
+        has_physics = query.has_physics
         for index in np.unique(query.outputs):
             output, where = self.model.outputs[index], np.flatnonzero(query.outputs == index)
             centre = curves.values[:, where] * has_physics
@@ -179,7 +176,7 @@ class ODEConditional(Conditional):
         settings = [self.theta[:, [column]] for column in self.model.noise_columns(output)]
         noise, relative, *_ = *settings, 0.0, 0.0
         # A discrepancy or bias by itself is on the scale on which the noise is Gaussian.
-        family = self.model.families[output] if "physics" in PARTS[query.component] else "normal"
+        family = self.model.families[output] if query.has_physics else "normal"
         return family, np.hypot(noise, self.model.floors[output]), relative
 
     def _marginal(self, belief: _Belief, query: Query) -> tuple[Any, ...]:

@@ -42,7 +42,7 @@ class ODESettings:
             raise ValueError(f"rtol must lie between 1e-13 and 1e-2, not {self.rtol!r}.")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class ODESpecification(Specification):
     """All that shapes the model of an initial-value problem."""
 

@@ -60,7 +60,7 @@ class Easing:
 UNEASED = Easing()
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class ODEProblem(RunsProblem):
     """Each run has an entry of `starts`, and `ends` holds the time of its last row.
 
@@ -70,7 +70,7 @@ class ODEProblem(RunsProblem):
 
     kind: ClassVar[str] = "ode"
 
-    spec: ODESpecification = field(metadata=stored_as(None))
+    spec: ODESpecification
     signals: Signals
     starts: Array
     ends: Array

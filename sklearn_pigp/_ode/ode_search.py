@@ -14,7 +14,7 @@ import numpy as np
 from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
-from .._fitting.multistart import contenders, multistart, screened_starts
+from .._fitting.multistart import candidates_for, contenders, multistart, screened
 from .._fitting.search import Outcome, Search, carried_over
 from .._groups.group_search import ByRun
 from .._inference.optimize import Mode, climb, polish, ranked
@@ -59,7 +59,8 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     automatic, modes, patience = search.n_restarts == "auto", list[Mode](), 2
     count = _STARTS if automatic else int(search.n_restarts) + 1
     for number in range(_MAX_ROUNDS if automatic else 1):
-        n_starts, seed = count * (1 + (number > 0)), search.seed + number
+        n_starts = count * (1 + (number > 0))
+        candidates = candidates_for(pilot.space, n_starts, search.seed + number)
         # Should every start need more steps than a search would like to spend, it spends them.
         rough = _ROUGH if modes or not number else Easing(slack=_ROUGH.slack)
         best = modes[0].value if modes else -np.inf
@@ -67,8 +68,7 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
         expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
         search.tick.stage(f"round {number + 1} of the search", expected)
         for route in routes:
-            heights = partial(_heights, route[0], search)
-            starts = screened_starts(pilot.space, heights, n_starts, seed)
+            starts = screened(candidates, _curved(route[0], search)(candidates, 0)[0], n_starts)
             modes = ranked([*modes, *_follow(route, starts, search)])
         patience -= bool(modes) and modes[0].value < best + 1
         if modes and (not patience or not leaves_pattern(pilot, modes[0])):
@@ -157,10 +157,6 @@ def _without_processes(problem: ODEProblem) -> ODEProblem:
 
 def _curved(stage: Eased, search: Search, *, with_prior: bool = True) -> Curved:
     return search.tick.counting(stage[0].curved(with_prior=with_prior, easing=stage[1]))
-
-
-def _heights(stage: Eased, search: Search, points: Array) -> Array:
-    return _curved(stage, search)(points, 0)[0]
 
 
 def _contenders(modes: list[Mode], count: int) -> Array:

@@ -123,11 +123,9 @@ class Residuals:
         self, part: Correlated, theta: Array, curves: Solution
     ) -> tuple[Array, Array, Array]:
         """Residuals, noise variances and the curve's slopes, on the scale that is Gaussian."""
-        y, mu, slopes = (
-            self.readings.values[part.where],
-            curves.values[:, part.where],
-            curves.slopes[:, part.where],
-        )
+        y = self.readings.values[part.where]
+        mu = curves.values[:, part.where]
+        slopes = curves.slopes[:, part.where]
         variances = self.noise_of(part.output, theta, part.where)[0] ** 2
         if self.model.is_logged(part.output):
             return np.log(y / mu), variances, slopes / mu[..., None]
@@ -144,10 +142,8 @@ class Residuals:
             into.values[:] -= by_run(np.log(self.readings.values[None, part.where]))
         if not order:
             return
-        (noise,), weights = (
-            self.model.noise_columns(part.output),
-            self.readings.scales[part.where] ** 2,
-        )
+        (noise,) = self.model.noise_columns(part.output)
+        weights = self.readings.scales[part.where] ** 2
         into.gradients[:] += scored.by_theta
         into.gradients[:, :, noise] += (
             2 * theta[:, :, noise] * by_run(scored.by_variances * weights)

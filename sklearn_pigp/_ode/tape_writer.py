@@ -6,14 +6,14 @@ registers. Nothing of the user's text or names is in it, and nothing is compiled
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._autodiff import Expression, derivative
+from .._autodiff import Expression, Level, derivative, record, symbol
 from .._autodiff.expression import Atom
-from .engine.records import SWITCH_REGISTERS, Op, Tape
+from .._operators.functions import COMPUTED
+from .engine.records import FUNCTION_OPS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
 from .landmarks import Pace, Switch, paces_of, switches_of
 
@@ -24,6 +24,7 @@ def write_tape(flow: Flow, learned: Sequence[str], sliding: set[str]) -> Tape:
     return _Writer(flow, learned, couplings, paces_of(flow, {"input 0", *sliding})).tape
 
 
+_SLOPES = {FUNCTION_OPS[name]: function.slope for name, function in COMPUTED.items()}
 Slopes = dict[int, int]
 Couplings = dict[tuple[int, int], Expression]
 
@@ -103,7 +104,7 @@ class _Writer:
         self._is_primal = False
         for (op, a, b), target in self._primal.items():
             if a in slopes or b in slopes:
-                slopes[target] = self._chain(Op(op), a, b, target, slopes)
+                slopes[target] = self._chain(op, a, b, target, slopes)
         partials = [
             (row, variable, register)
             for row, result in enumerate(results)
@@ -169,6 +170,8 @@ class _Writer:
     def _symbol(self, name: str) -> int:
         if name in self._symbols:
             return self._symbols[name]
+        if name.startswith("register "):
+            return int(name.split()[1])
         level = self._first_channel + 3 * list(self._flow.channels).index(name)
         channel = self._flow.channels[name]
         if channel.is_slope:
@@ -189,7 +192,7 @@ class _Writer:
             return self._on_its_side(atom, first, *others)
         if name == "power" and first not in self._static:
             first = self._emit(Op.FLOORED, first, self._new())
-        return self._emit(Op[name.upper()], first, *others)
+        return self._emit(FUNCTION_OPS.get(name) or Op[name.upper()], first, *others)
 
     def _guard(self, switch: Switch) -> int:
         """What is zero at the jump or kink."""
@@ -250,41 +253,16 @@ class _Writer:
                 return times(result, emit(Op.LOG_OR_ZERO, a))
             case Op.POWER:
                 return times(b, emit(Op.POWER, a, emit(Op.SUBTRACT, b, one)))
-            case Op.EXP:
-                return result
-            case Op.LOG:
-                return emit(Op.DIVIDE, one, a)
-            case Op.SIN:
-                return emit(Op.COS, a)
-            case Op.COS:
-                return times(minus, emit(Op.SIN, a))
-            case Op.TAN:
-                return emit(Op.ADD, one, times(result, result))
-            case Op.SINH:
-                return emit(Op.COSH, a)
-            case Op.COSH:
-                return emit(Op.SINH, a)
-            case Op.TANH:
-                return emit(Op.SUBTRACT, one, times(result, result))
-            case Op.ARCTAN:
-                return emit(Op.DIVIDE, one, emit(Op.ADD, one, times(a, a)))
-            case Op.ARCSIN | Op.ARCCOS:
-                cosine = emit(Op.POWER, emit(Op.SUBTRACT, one, times(a, a)), self._constant(0.5))
-                return emit(Op.DIVIDE, one if op == Op.ARCSIN else minus, cosine)
-            case Op.LOG10:
-                return emit(Op.DIVIDE, self._constant(1 / math.log(10)), a)
             case Op.KEEP | Op.DROP if in_b:
                 return emit(op, a, one)
-            case Op.ERF:
-                bell = emit(Op.EXP, times(minus, times(a, a)))
-                return times(self._constant(2 / math.sqrt(math.pi)), bell)
-            case Op.MAGNITUDE:
-                return emit(Op.SIGN, a)
             case Op.LARGER:
-                first_wins = emit(Op.STEP, emit(Op.SUBTRACT, a, b))
+                first_wins = emit(FUNCTION_OPS["step"], emit(Op.SUBTRACT, a, b))
                 return emit(Op.SUBTRACT, one, first_wins) if in_b else first_wins
             case Op.RAMP:
                 return emit(Op.RAMP_SLOPE, result, b)
+        if slope := _SLOPES.get(op):
+            registers = (symbol(f"register {each}", Level.DATA) for each in (a, result))
+            return self._expression(record(slope, *registers))
         return self._zero
 
 

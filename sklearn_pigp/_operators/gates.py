@@ -8,10 +8,10 @@ derivatives, whichever code evaluates them.
 from __future__ import annotations
 
 from .._autodiff.expression import Atom, Expression, Level, call, constant
-from .._autodiff.primitives import JUMPS, where
+from .._autodiff.primitives import where
+from .functions import Trait, has_trait
 
-# These are finite for any finite argument, and every function is finite at `_HARMLESS`.
-_TOTAL = ("unexpanded", "sin", "cos", "tanh", "arctan", "erf", "magnitude", "larger", "where")
+# Every function is finite here.
 _HARMLESS = constant(0.5)
 
 
@@ -26,7 +26,7 @@ def gated(product: Expression) -> Expression:
     shield, result = _Shield(Expression({gates: 1.0})), constant(coefficient)
     for atom, power in monomial:
         is_gate = (atom, 1) in gates
-        result *= _raised(atom, power) if is_gate else shield.factor(atom, power)
+        result *= atom.raised(power) if is_gate else shield.factor(atom, power)
     return result
 
 
@@ -38,10 +38,6 @@ def _is_gate(atom: Atom) -> bool:
     return all(_is_gate(each) or (each.function and each.name == "sign") for each in inner)
 
 
-def _raised(atom: Atom, power: int) -> Expression:
-    return Expression({((atom, power),): 1.0})
-
-
 class _Shield:
     """Rewrites the factors of one product, for one `gate`."""
 
@@ -51,15 +47,15 @@ class _Shield:
     def factor(self, atom: Atom, power: int) -> Expression:
         # What is undefined at all times is a fault in the parameters, and not the gate's concern.
         if self._gate.level & Level.DATA and not atom.level & Level.DATA:
-            return _raised(atom, power)
+            return atom.raised(power)
         if atom not in self._done:
-            self._done[atom] = self._call(atom) if atom.function else _raised(atom, 1)
+            self._done[atom] = self._call(atom) if atom.function else atom.raised()
         return (self._done[atom] if power > 0 else self._harmless(self._done[atom])) ** power
 
     def _call(self, atom: Atom) -> Expression:
         assert atom.function is not None
         first, *others = map(self._expression, atom.arguments)
-        is_safe = atom.name in _TOTAL or atom.name in JUMPS
+        is_safe = has_trait(atom, Trait.TOTAL)
         if atom.name == "power":
             others = [self._harmless(exponent) for exponent in others]
         return call(atom.function, first if is_safe else self._harmless(first), *others)
@@ -75,9 +71,7 @@ class _Shield:
 
     def _harmless(self, value: Expression) -> Expression:
         is_shielded = any(
-            atom.arguments[:1] == (self._gate,)
-            and value == _raised(atom, 1)
-            and atom.name == "where"
+            atom.arguments[:1] == (self._gate,) and value == atom.raised() and atom.name == "where"
             for atom in value.atoms
         )
         if is_shielded or not value.level & (self._gate.level | Level.DATA):

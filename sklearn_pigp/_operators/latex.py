@@ -3,6 +3,7 @@
 import ast
 from collections import Counter
 
+from .functions import FUNCTIONS
 from .graph import Equations
 from .parsing import split_condition
 from .syntax import chain, parse_equality, tidy
@@ -11,17 +12,6 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
     "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
-_OPERATOR_NAMES = {
-    "atan": r"\arctan",
-    "asin": r"\arcsin",
-    "acos": r"\arccos",
-    "log10": r"\log_{10}",
-} | {name: rf"\operatorname{{{name}}}" for name in ("erf", "sign", "step", "delay", "mod")}
-_BRACKETS = {
-    "abs": ("|", "|"),
-    "floor": (r"\lfloor ", r"\rfloor "),
-    "ceil": (r"\lceil ", r"\rceil "),
-}
 
 
 def typeset(equations: list[str], conditions: list[str], system: Equations) -> str:
@@ -70,12 +60,12 @@ def _latex(node: ast.expr) -> str:
             return _derivative(target, steps)
         case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
             return rf"\sqrt{{{_latex(argument)}}}"
-        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _BRACKETS:
-            opening, closing = _BRACKETS[name]
-            return rf"\left{opening}{_latex(argument)}\right{closing}"
         case ast.Call(func=ast.Name(id=name), args=arguments):
-            shown = _OPERATOR_NAMES.get(name, f"\\{name}")
-            return rf"{shown}\left({', '.join(map(_latex, arguments))}\right)"
+            inside = ", ".join(map(_latex, arguments))
+            form = FUNCTIONS[name].latex if name in FUNCTIONS else rf"\operatorname{{{name}}}"
+            if isinstance(form, str):
+                return rf"{form}\left({inside}\right)"
+            return rf"\left{form[0]}{inside}\right{form[1]}"
     return ast.unparse(node)
 
 

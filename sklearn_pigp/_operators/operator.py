@@ -15,8 +15,7 @@ class DifferentialOperator(Configurable):
     Parameters
     ----------
     equations : str or list of str
-        Arithmetic, `pi`, `sin cos tan cot asin acos atan sinh cosh tanh exp log log10 sqrt erf`,
-        `abs min max sign step floor ceil mod`,
+        Arithmetic, `pi`, the usual functions (such as `exp`, `sin`, `abs`, `max` and `step`),
         derivatives such as `diff(u, t)`, `diff(u, x, 2)` and `diff(r * diff(h, r), r)`, and
         `delay(signal, lag)`. An equation whose left side is a new name defines an output, which
         the others may use. Any other is a law, which holds everywhere in `domain`.

@@ -2,16 +2,16 @@
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import Expression, constant, derivative, gated, jumps_with, record, substitute
-from .._autodiff import primitives as functions
+from .._autodiff import Expression, constant, derivative, record, substitute
 from .._base.messages import listed
+from .functions import FUNCTIONS, jumps_with
+from .gates import gated
 from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol
 from .syntax import chain, quoted
 
@@ -21,23 +21,6 @@ MAX_POWER = 100
 # when written out in full, with a step repeated in every function that it gates. Derivatives share
 # one allowance.
 MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 250_000, 100, 10_000
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(anp, name) for name in "sin cos tan sinh cosh tanh exp log sqrt sign".split()},  # noqa: SIM905
-    "cot": lambda x: anp.cos(x) / anp.sin(x),
-    "asin": anp.arcsin,
-    "acos": anp.arccos,
-    "atan": anp.arctan,
-    "log10": anp.log10,
-    "floor": anp.floor,
-    "ceil": lambda x: -anp.floor(-x),
-    "mod": lambda a, b: a - b * anp.floor(a / b),
-    "erf": functions.erf,
-    "step": functions.step,
-    "abs": functions.magnitude,
-    "max": functions.larger,
-    "min": lambda a, b: -functions.larger(-a, -b),
-}
 
 
 class Reader:
@@ -82,7 +65,7 @@ class Reader:
             case ast.Call(func=ast.Name(id=name), args=arguments):
                 value, *others = (self._read(argument).whole() for argument in arguments)
                 for other in [[each] for each in others] or [[]]:
-                    value = record(_FUNCTIONS[name], value, *other)
+                    value = record(FUNCTIONS[name].of_arrays, value, *other)
         if not all(map(math.isfinite, value.terms.values())):
             raise self._error(
                 node, "is not a finite number. Look for a division by zero or a typo."

@@ -11,16 +11,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 from .._base.messages import listed, suggestion
+from .functions import FUNCTIONS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 # No parameter may have one of these names. Any may be named after the other functions.
 RESERVED_FUNCTIONS = ("diff", "sin", "cos", "exp", "log", "sqrt", "tanh")
-FUNCTIONS = (
-    *RESERVED_FUNCTIONS,
-    *("tan", "sinh", "cosh", "atan", "erf", "abs", "min", "max", "sign", "step", "delay"),
-    *("cot", "asin", "acos", "log10", "floor", "ceil", "mod"),
-)
+_CALLABLE = ("diff", *FUNCTIONS, "delay")
 
 _SIGNS = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
@@ -137,7 +134,7 @@ def _parse(side: str, text: str) -> ast.expr:
     if stray := re.search(r"[^\w+\-*/(),. \u0300-\u036f]", side):
         raise ValueError(
             f"{stray[0]!r} in {quoted(text)} is not part of the equation language, which has "
-            f"numbers, names, + - * / **, brackets, and {', '.join(FUNCTIONS)}."
+            f"numbers, names, + - * / **, brackets, and {', '.join(_CALLABLE)}."
         )
     depth = 0
     for character in side:
@@ -176,31 +173,27 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
             first, rest = chain(node)
             children = [first, *(operand for _, operand in rest)]
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            if name not in FUNCTIONS:
+            if name not in _CALLABLE:
                 raise ValueError(
                     f"Unknown function {name!r} in {quoted(text)}; the functions are "
-                    f"{listed(FUNCTIONS, len(FUNCTIONS))}. Write a product with '*', and a field "
-                    f"without its arguments.{suggestion(name, FUNCTIONS)}"
+                    f"{listed(_CALLABLE, len(_CALLABLE))}. Write a product with '*', and a field "
+                    f"without its arguments.{suggestion(name, _CALLABLE)}"
                 )
-            _check_arguments(name, len(node.args), text)
+            if name != "diff":
+                _check_arguments(name, len(node.args), text)
             children = node.args
         case _:
             raise ValueError(
                 f"{quoted(text)} uses Python ({type(node).__name__}) that is not part of the "
-                f"equation language: numbers, names, + - * / **, and {', '.join(FUNCTIONS)}."
+                f"equation language: numbers, names, + - * / **, and {', '.join(_CALLABLE)}."
             )
     for child in children:
         _check(child, text, depth + 1)
 
 
 def _check_arguments(name: str, count: int, text: str) -> None:
-    if name in ("min", "max"):
-        wanted, given = "two or more arguments", count >= 2
-    elif name == "mod":
-        wanted, given = "a number and a period", count == 2
-    elif name == "delay":
-        wanted, given = "a signal and a lag", count == 2
-    else:
-        wanted, given = "one argument", count == 1 or name == "diff"
-    if not given:
+    wanted, least, most = (
+        ("a signal and a lag", 2, 2) if name == "delay" else FUNCTIONS[name].arguments
+    )
+    if not least <= count <= most:
         raise ValueError(f"{name} takes {wanted} in {quoted(text)}.")

@@ -9,22 +9,8 @@ from scipy.optimize import least_squares
 from .._autodiff import Expression
 from .._autodiff.expression import Atom
 from .._base.types import Array
+from .._operators.functions import Trait, has_trait
 
-# These turn over where their argument is about 1.
-_SATURATING = (
-    "exp",
-    "sin",
-    "cos",
-    "tanh",
-    "tan",
-    "sinh",
-    "cosh",
-    "arctan",
-    "arcsin",
-    "arccos",
-    "erf",
-)
-_LIKE_ARGUMENT = ("unexpanded", "magnitude", "larger", "floor", "where")
 _PULL = 0.01
 
 
@@ -64,10 +50,10 @@ def _log_size(expression: Expression, known: dict[str, float], imbalances: list[
 
 def _of_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> float:
     if atom not in known and atom.function is not None:
-        name = atom.function.__name__
+        name, keeps_unit = atom.name, has_trait(atom, Trait.KEEPS_UNIT)
         inner = [_log_size(argument, known, imbalances) for argument in atom.arguments]
-        if name in _SATURATING:
+        if has_trait(atom, Trait.TURNS):
             imbalances.append(inner[0])
-        power = (atom.arguments[-1].number or 1.0) if name == "power" else name in _LIKE_ARGUMENT
+        power = (atom.arguments[-1].number or 1.0) if name == "power" else keeps_unit
         known[atom] = power * (max(inner) if name == "larger" else inner[name == "where"])
     return known[atom]

@@ -109,10 +109,8 @@ class GroupedSpace(Space):
         """The inner space's `theta` for each group: shape (batch, groups, names)."""
         own = self.own_values(theta)[:, groups]
         values = np.empty((*own.shape[:2], len(self.inner.learned)))
-        values[:, :, self._common_at], values[:, :, self._own_at] = (
-            theta[:, None, self._common],
-            own,
-        )
+        values[:, :, self._common_at] = theta[:, None, self._common]
+        values[:, :, self._own_at] = own
         return self.inner.theta(values)
 
     def spread(self, phi: Array, z: Array) -> Spread:
@@ -155,10 +153,8 @@ class GroupedSpace(Space):
         divisor = np.where(logged, typical, 1.0)
         centre[:, self.is_pooled] = np.where(logged, np.log(divisor), typical)
         by_centre[:, self.is_pooled] = by_phi[:, self._typical] / divisor[:, :, None]
-        scale[:, self.is_pooled], by_scale[:, self.is_pooled] = (
-            shared[:, self._spreads],
-            by_phi[:, self._spreads],
-        )
+        scale[:, self.is_pooled] = shared[:, self._spreads]
+        by_scale[:, self.is_pooled] = by_phi[:, self._spreads]
         return centre, scale, by_centre, by_scale
 
     @property

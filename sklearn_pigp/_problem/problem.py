@@ -19,7 +19,7 @@ from .record import Record
 KINDS: dict[str, type[Problem]] = {}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Problem(Record, Fittable, Predictive, Described):
     """One fit's model and data. It never changes: every step returns another problem.
 

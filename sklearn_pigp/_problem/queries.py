@@ -11,6 +11,17 @@ from scipy import special
 
 from .._base.types import Array
 
+ADDED = ("discrepancy", "bias")
+
+# What each component of an output adds up.
+PARTS = {
+    "process": ("physics", "discrepancy"),
+    "physics": ("physics",),
+    "discrepancy": ("discrepancy",),
+    "bias": ("bias",),
+    "reading": ("physics", *ADDED),
+}
+
 
 @dataclass(frozen=True)
 class Query:
@@ -21,6 +32,10 @@ class Query:
     component: str = "process"
     include_noise: bool = False
     runs: Array | None = None
+
+    @property
+    def has_physics(self) -> bool:
+        return "physics" in PARTS[self.component]
 
     def __len__(self) -> int:
         return len(self.points)

@@ -11,7 +11,7 @@ def stored_as(key: str | None) -> dict[str, str | None]:
     return {"key": key}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Record:
     """Its fields are all that it is. Whatever it caches follows from them, and never travels."""
 
@@ -35,7 +35,9 @@ def _storage_plan(cls: Any) -> list[tuple[str, str, Any]]:
     """For each stored field: its name, its key, and the dataclass that its annotation names."""
     hints, plan = get_type_hints(cls), []
     for each in fields(cls):
-        if key := each.metadata.get("key", each.name):
-            options = get_args(hints[each.name]) or [hints[each.name]]
-            plan.append((each.name, key, next(filter(is_dataclass, options), None)))
+        options = get_args(hints[each.name]) or [hints[each.name]]
+        of: Any = next(filter(is_dataclass, options), None)
+        # A record within a record stores its own fields.
+        if (key := each.metadata.get("key", each.name)) and not (of and issubclass(of, Record)):
+            plan.append((each.name, key, of))
     return plan

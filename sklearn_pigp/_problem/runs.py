@@ -25,13 +25,13 @@ from ..priors import Prior
 from .described import LeftOut
 from .fittable import SharedPosterior
 from .problem import Problem
-from .record import Record, stored_as
+from .record import Record
 from .uncertainty import Uncertainty, laplace_uncertainty
 
 AnyRuns = TypeVar("AnyRuns", bound="RunsProblem")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Specification(Record, ABC):
     """Everything that shapes a model and its priors, with the `layout` and `summary` of the fit.
 
@@ -49,7 +49,7 @@ class Specification(Record, ABC):
         """The parameters of one run, under what has been `settled`."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class RunsProblem(Problem):
     """A method's problem. Its readings may come from several runs, for `GroupedProblem` to wrap.
 
@@ -58,7 +58,7 @@ class RunsProblem(Problem):
     signals. In the members that go by run, `theta` has shape (batch, runs, names).
     """
 
-    spec: Specification = field(metadata=stored_as(None))
+    spec: Specification
 
     @property
     def summary(self) -> Summary:

@@ -32,26 +32,26 @@ class Block:
     def __init__(self, program: Program, coefficients: Array, left: Array, right: Array) -> None:
         self._shape = (len(coefficients), *map(max, left.shape[:-1], right.shape[:-1]))
         columns = pair_columns(program.symbols, left, right)
-        self._run = program.run(coefficients, program.bind(columns))
+        self._replay = program.replay(coefficients, program.bind(columns))
 
     def value(self) -> Array:
-        return self._shaped(self._run.value())
+        return self._shaped(self._replay.value())
 
-    def slope_sums(self, index: int, weights: Array) -> Array:
+    def _slope_sums(self, index: int, weights: Array) -> Array:
         """Weights times one of the program's slopes, summed along each row."""
-        slope = self._run.slope(index)
+        slope = self._replay.slope(index)
         if slope.shape[1] == 1:
             return slope * weights.sum(axis=2) if slope.any() else np.zeros(weights.shape[:2])
         return np.einsum("bij,bij->bi", slope.reshape(self._shape), weights)
 
     def gradient(self, weights: Array) -> Array:
-        return self._run.gradient(weights.reshape(len(weights), -1))
+        return self._replay.gradient(weights.reshape(len(weights), -1))
 
     def pull(self, weights: Array, n_slopes: int) -> tuple[Array, Array]:
-        """The gradient, and along a last axis the first so many `slope_sums`."""
+        """The gradient, and along a last axis the first so many slopes' sums along each row."""
         sums = np.empty((*weights.shape[:2], n_slopes))
         for index in range(n_slopes):
-            sums[:, :, index] = self.slope_sums(index, weights)
+            sums[:, :, index] = self._slope_sums(index, weights)
         return self.gradient(weights), sums
 
     def _shaped(self, flat: Array) -> Array:

@@ -7,20 +7,10 @@ from .._autodiff import Expression, Program
 from .._base.messages import listed, suggestion
 from .._operators import LinearForm, System
 from .._parameters.space import ParameterSpace
+from .._problem.queries import ADDED, PARTS
 from .covariance import covariance_program, mean_program
 from .kernel_formula import KernelFormula
 from .scales import Scales
-
-ADDED = ("discrepancy", "bias")
-
-# What each component of an output adds up.
-PARTS = {
-    "process": ("physics", "discrepancy"),
-    "physics": ("physics",),
-    "discrepancy": ("discrepancy",),
-    "bias": ("bias",),
-    "reading": ("physics", *ADDED),
-}
 
 
 class Processes:
@@ -33,12 +23,10 @@ class Processes:
         space: ParameterSpace,
         means: dict[str, Expression] | None = None,
     ) -> None:
-        self.n_inputs, self.formulas, self.space, self.means = (
-            n_inputs,
-            formulas,
-            space,
-            means or {},
-        )
+        self.n_inputs = n_inputs
+        self.formulas = formulas
+        self.space = space
+        self.means = means or {}
         self.kernels = {(name, name): formula.expression for name, formula in formulas.items()}
         self._programs: dict[Any, Program] = {}
 

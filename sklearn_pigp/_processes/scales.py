@@ -92,17 +92,13 @@ class Scales:
     def length_scale(self, name: str, given: Any, index: int, n_inputs: int) -> Parameter:
         # More inputs put points further apart, so each length scale starts longer.
         typical = float(self.span[index]) * math.sqrt(n_inputs) / 4
-        prior, guide = (
-            LogNormal(typical, 1.5),
-            LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9),
-        )
+        prior = LogNormal(typical, 1.5)
+        guide = LogNormal(typical / (2 if n_inputs == 1 else 1), 0.9)
         if self._detail is not None and typical > self._detail:
             # From the fastest change that the readings show to a drift over the whole record.
             middle, ratio = math.sqrt(typical * self._detail), typical / self._detail
-            prior, guide = (
-                LogNormal(middle, max(1.5, math.log(ratio) / 2)),
-                LogNormal(2 * self._detail, 1.2),
-            )
+            prior = LogNormal(middle, max(1.5, math.log(ratio) / 2))
+            guide = LogNormal(2 * self._detail, 1.2)
         return Parameter(name, "length_scale", given, prior, guide, *self._along(index))
 
     def period(self, name: str, given: Any, index: int) -> Parameter:

@@ -170,22 +170,19 @@ def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> G
     theta += chunk.variance.gradient(by_gap + chunk.jitter * by_noise)
     column = chunk.noise_column
     theta[:, column] += 2 * basis.theta[:, column] * (by_noise @ rows.weights)
-    by_points = np.zeros((*by_cross.shape[:2], basis.moving))
-    for block, group, span in zip(chunk.blocks, basis.groups, spans(basis.groups), strict=True):
-        by_theta, slopes = block.pull(by_cross[:, span], 0 if group.known else 2 * basis.moving)
-        theta += by_theta
-        if slopes.size:
-            by_points[:, span] = np.add(*np.split(slopes, 2, axis=2))
+    by_theta, by_lags, by_inputs = through_blocks(chunk.blocks, basis, by_cross)
     by_shift = projections[:, : basis.known_shift.shape[1]].sum(axis=2)
-    return Gradients(theta, by_shift, by_points, outer)
+    return Gradients(sum(by_theta, start=theta), by_shift, by_lags + by_inputs, outer)
 
 
-def point_gradients(blocks: Sequence[Block], basis: Basis, weights: Array) -> Array:
-    """Of Σ weights × cov(basis, ·) in the basis points: through the lags, and the coefficients."""
-    n_inputs = basis.moving
-    gradients = np.zeros((2, *weights.shape[:2], n_inputs))
-    for block, rows, span in zip(blocks, basis.groups, spans(basis.groups), strict=True):
-        for index in range(0 if rows.known else 2 * n_inputs):
-            route, along = divmod(index, n_inputs)
-            gradients[route, :, span, along] = block.slope_sums(index, weights[:, span])
-    return gradients
+def through_blocks(
+    blocks: Sequence[Block], basis: Basis, weights: Array
+) -> tuple[list[Array], Array, Array]:
+    """The gradient of Σ weights × cov(basis, ·) in the parameters, block by block; and in the
+    basis points, through the lags and through the coefficients."""
+    by_theta, by_points = [], np.zeros((*weights.shape[:2], 2 * basis.moving))
+    for block, group, span in zip(blocks, basis.groups, spans(basis.groups), strict=True):
+        own, slopes = block.pull(weights[:, span], 0 if group.known else 2 * basis.moving)
+        by_theta.append(own)
+        by_points[:, span, : slopes.shape[2]] = slopes
+    return by_theta, by_points[..., : basis.moving], by_points[..., basis.moving :]

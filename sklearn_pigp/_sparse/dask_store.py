@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._data.partitions import Opaque, read_partitions
+from .._data.partitions import Opaque, Partitions
 from .._data.readings import Readings
 from .._gp.model.gp_model import Model
-from .._operators import Equations
 from .chunk_store import LocalChunks, sum_present
 
 
@@ -16,20 +15,8 @@ class DaskStore:
     The scheduler remembers how each was made, and makes it again if its worker is lost.
     """
 
-    def __init__(
-        self, system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
-    ) -> None:
-        import distributed
-
-        try:
-            self._client = distributed.get_client()
-        except ValueError:
-            raise ValueError(
-                "X is a Dask collection, but no cluster is connected. Start one with "
-                "dask.distributed.Client(), or call .compute() on X and y."
-            ) from None
-        table = read_partitions(self._client, system, output_column, X, y, noise_scale)
-        self.layout, self.n_rows, self._futures = table.layout, table.n_rows, table.readings
+    def __init__(self, table: Partitions) -> None:
+        self._client, self._futures = table.client, table.readings
 
     def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
         return sum_present(self.apply(_total, model, size, function, *arguments))

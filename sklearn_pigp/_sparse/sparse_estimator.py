@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.messages import check_choice
 from .._data.lazy import is_dask
+from .._data.partitions import read_partitions
 from .._data.readings import Readings, Summary
 from .._data.training import TrainingData, warn_of_origins, warn_of_reading
 from .._fitting.search import Search
@@ -62,6 +63,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
 
     _takes_groups: ClassVar = False
     _restarts_in_threads: ClassVar = True
+    _keyed_settings: ClassVar = "noise", "mean", "inducing"
 
     def __init__(
         self,
@@ -130,10 +132,10 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
                 "A Dask table serves only linear equations without signals. Call .compute(), "
                 "or make each signal an output and list it in `given`."
             )
-        store = DaskStore(system, self.output_column, X, y, noise_scale)
-        layout = store.layout
+        table = read_partitions(system, self.output_column, X, y, noise_scale)
+        layout, store = table.layout, DaskStore(table)
         summary = reduce(add, store.apply(Summary.of, len(layout.outputs))).rounded()
-        warn_of_reading(layout, store.n_rows, summary.n_rows)
+        warn_of_reading(layout, table.n_rows, summary.n_rows)
         if system is not None:
             warn_of_origins(system, layout)
         return _RemoteData(layout, Readings.none(len(layout.inputs)), summary, store=store)

@@ -36,7 +36,7 @@ _TAPED_ROWS = 20_000
 _MAX_ADDED_INDUCING = 300
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class SparseProblem(GPProblem):
     """If the noisy rows live in `remote`, then `readings` holds only the exact ones.
 

@@ -27,7 +27,7 @@ from .chunks import (
     Sums,
     chunk_gradients,
     chunk_sums,
-    point_gradients,
+    through_blocks,
 )
 
 # Leave-one-out results cover at most this many readings of each output.
@@ -160,8 +160,8 @@ class SparseSolver:
         for rows, span in zip(basis.groups, self._gram.spans, strict=True):
             cross = Cross(self.model, basis.theta, basis.groups, rows, slopes=True)
             blocks = cross.blocks(rows.points)
-            gradients += point_gradients(blocks, basis, apart[:, :, span])[0]
-            gradients += point_gradients(blocks, basis, doubled[:, :, span])[1]
+            gradients += through_blocks(blocks, basis, apart[:, :, span])[1]
+            gradients += through_blocks(blocks, basis, doubled[:, :, span])[2]
         return gradients
 
 

@@ -330,10 +330,8 @@ class InducingPointsDisplay(Display):
         axes = self._prepare(ax, 1, len(self.points))
         for panel, (name, points) in zip(axes, self.points.items(), strict=True):
             part, _, output = name.rpartition(".")
-            index, marks = (
-                problem.layout.outputs.index(output),
-                {"color": ORANGE, "label": "inducing points"},
-            )
+            index = problem.layout.outputs.index(output)
+            marks = {"color": ORANGE, "label": "inducing points"}
             if points.shape[1] > 1:
                 _draw_readings(panel, *problem.readings.sample(MAX_DOTS).points.T[:2])
                 panel.plot(*points.T[:2], "^", **marks)

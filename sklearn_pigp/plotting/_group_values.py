@@ -37,12 +37,10 @@ class GroupsDisplay(Display):
         population: dict[str, Array],
         level: float,
     ) -> None:
-        self.intervals, self.population, self._labels, self._level = (
-            intervals,
-            population,
-            labels,
-            level,
-        )
+        self.intervals = intervals
+        self.population = population
+        self._labels = labels
+        self._level = level
 
     @classmethod
     def from_estimator(

@@ -47,7 +47,7 @@ def test_program_gives_values_and_gradients_for_a_batch(formula):
         np.random.default_rng(0).normal(size=(2, 9)),
     )
     program = Program(record(formula, X, A, B), ["a", "b"], ["a", "b"])
-    run = program.run(program.coefficients(theta), program.bind({"x": POINTS}))
+    run = program.replay(program.coefficients(theta), program.bind({"x": POINTS}))
     for row, weight, value, gradient in zip(
         theta, weights, run.value(), run.gradient(weights), strict=True
     ):

@@ -43,7 +43,7 @@ def test_text_means_what_sympy_makes_of_it_and_has_the_same_derivatives(rng):
         found = [evaluate(derivative(f, name), values) for name in ("a", "b", "field 0 0 0")]
         assert found == close(slopes), piece.text
         program = Program(f, ["a", "b"], ["a", "b"])
-        run = program.run(
+        run = program.replay(
             program.coefficients(theta), program.bind({n: np.array([v]) for n, v in data.items()})
         )
         assert run.value().item() == close(piece.value), piece.text

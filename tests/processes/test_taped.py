@@ -13,7 +13,7 @@ from sklearn_pigp._base import cores
 from sklearn_pigp._fitting.search import Search
 from sklearn_pigp._gp import linear_problem
 from sklearn_pigp._processes.dense.engine import plan as records
-from sklearn_pigp._processes.dense.engine.row_machine import run_block
+from sklearn_pigp._processes.dense.engine.row_machine import replay_block
 from sklearn_pigp._sparse import sparse_problem as sparse
 from sklearn_pigp.datasets import make_windkessel
 from sklearn_pigp.kernels import RBF, Constant, Matern, Periodic
@@ -40,7 +40,7 @@ def some_parameters(problem, rng, count=5):
 def applied(op, x, offset=0):
     code = [(Op.LOAD, 3, 0, 0), (op, 4, 3, 0), (Op.SCALE, ROWS, 0, 4 + offset)]
     found, room = np.empty((1, 1, len(x))), records.registers(6)
-    run_block(np.array(code), np.ones((1, 1)), x[None].copy(), room, found, np.zeros((1, 1, 0)))
+    replay_block(np.array(code), np.ones((1, 1)), x[None].copy(), room, found, np.zeros((1, 1, 0)))
     return found[0, 0]
 
 

@@ -13,6 +13,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from benchmarks.cases import windkessel
 from sklearn_pigp import SparsePIGPRegressor, datasets
 from sklearn_pigp._data.layout import Layout
+from sklearn_pigp._data.partitions import read_partitions
 from sklearn_pigp._data.readings import Readings
 from sklearn_pigp._sparse.dask_store import DaskStore
 from tests.support import GRID, fixed_model, sine_data, sine_model
@@ -137,7 +138,7 @@ def test_each_partition_is_read_once_and_stays_paired_when_its_worker_is_lost(
 ):
     table = restless_table(log := tmp_path / "reads")
     table = table.shuffle("y", shuffle_method=shuffle) if shuffle else table
-    store = DaskStore(None, None, table[["t"]], table["y"], table["scale"])
+    store = DaskStore(read_partitions(None, None, table[["t"]], table["y"], table["scale"]))
     assert_paired(Readings.join(store.apply(copy.copy)))
     assert sorted(log.read_text().split()) == ["0", "1", "2", "3"]
 

@@ -84,8 +84,6 @@ def _weighted_sum(
         track = Track(model, [basis, query])
         moments = track.arranged([_HUGE * weights, 0], 1), track.arranged([_HUGE, np.inf], 1)
         return track.sweep(ADJOINT, theta[:, None], *moments).firsts[0, track.places[1]]
-    cross, parts = (
-        Cross(model, theta, [basis], query),
-        pieces(len(query), _CHUNK_ENTRIES // len(basis)),
-    )
+    cross = Cross(model, theta, [basis], query)
+    parts = pieces(len(query), _CHUNK_ENTRIES // len(basis))
     return np.hstack([np.zeros(0), *(weights @ cross.value(query.points[p])[0] for p in parts)])

@@ -14,8 +14,9 @@ from ..._operators import LinearForm, System, Warp, input_symbol
 from ..._operators.parsing import as_list
 from ..._parameters.settled import Settled
 from ..._parameters.space import Parameter, ParameterSpace
+from ..._problem.queries import PARTS
 from ..._processes.kernel_formula import KernelFormula
-from ..._processes.processes import PARTS, Processes, added_formulas, by_name, check_measurable
+from ..._processes.processes import Processes, added_formulas, by_name, check_measurable
 from ..._processes.rows import Rows
 from ..._processes.scales import Scales
 from ...kernels import RBF

@@ -19,7 +19,7 @@ from .gp_model import Assumptions, Model, typical_values
 from .grid import Grid
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class GPSpecification(Specification):
     """Without an `operator` it is ordinary regression.
 

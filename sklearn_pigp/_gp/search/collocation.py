@@ -159,11 +159,9 @@ def _check_domain(problem: GPProblem) -> list[Finding]:
     if grid is None or not problem.system.laws:
         return []
     for index, name in enumerate(problem.system.inputs):
-        low, high, width = (
-            summary.low[index],
-            summary.high[index],
-            grid.high[index] - grid.low[index],
-        )
+        low = summary.low[index]
+        high = summary.high[index]
+        width = grid.high[index] - grid.low[index]
         if max(grid.low[index] - low, high - grid.high[index]) > 1e-6 * width:
             fault = "so the laws do not hold at all of them. Widen `domain`"
         elif 0 < high - low < width * min(0.05, 8 / grid.counts[index]):

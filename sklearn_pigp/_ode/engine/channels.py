@@ -83,11 +83,9 @@ def _due(schedule: Schedule, run: int, work: Work, channel: int) -> float:
 
 @compiled
 def _load(tape: Tape, schedule: Schedule, run: int, work: Work, channel: int) -> None:
-    times, values, level = (
-        schedule.signal_times,
-        schedule.signal_values,
-        tape.channels + 3 * channel,
-    )
+    times = schedule.signal_times
+    values = schedule.signal_values
+    level = tape.channels + 3 * channel
     first, end = schedule.signals[run, channel, 0], schedule.signals[run, channel, 1]
     ahead = work.cursors[channel]
     behind, slope = max(ahead - 1, first), 0.0

@@ -5,8 +5,7 @@ import math
 from ..._base.compiling import compiled, entry_point, in_order
 from ..._base.types import Array
 from .channels import apply_changes, next_change, rewind, time_rounding
-from .machine import copy, count_results, entries, evaluate, execute, partial
-from .machine import run as run_function
+from .machine import call_function, copy, count_results, entries, evaluate, execute, partial
 from .records import (
     BLEW_UP,
     CODE,
@@ -249,7 +248,7 @@ def _integrate(
                 return BLEW_UP
             if not is_measured:
                 # The last measurement may come from the other side of a jump.
-                run_function(tape, RATES, work.registers, start + now, state, True)
+                call_function(tape, RATES, work.registers, start + now, state, True)
                 measure_rounding(tape, work)
                 is_measured = True
         # A step that was cut short to land on a stop says nothing against a longer one.
@@ -286,7 +285,7 @@ def _nudge(tape: Tape, schedule: Schedule, work: Work, query: int, into: Array) 
     """Pull a state towards its reading, so that a wrong frequency cannot drift out of phase."""
     state, time = work.state, schedule.times[query]
     output, row = FIRST_OUTPUT + schedule.outputs[query], schedule.nudged[schedule.outputs[query]]
-    run_function(tape, output, work.registers, time, state, True)
+    call_function(tape, output, work.registers, time, state, True)
     for entry in entries(tape, output):
         _, variable, slope = partial(tape, entry, work.registers)
         if variable == row and slope:

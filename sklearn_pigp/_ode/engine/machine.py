@@ -1,14 +1,18 @@
 """Run a tape's functions, and carry sensitivities through them."""
 
+import inspect
 import math
-
-import numpy as np
+from collections.abc import Callable
+from functools import reduce
+from typing import cast
 
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
+from ..._operators.functions import COMPUTED
 from .records import (
     CODE,
     CODE_END,
+    FUNCTION_OPS,
     PARTIALS,
     PARTIALS_END,
     RESULTS,
@@ -72,57 +76,42 @@ def bound_rounding(tape: Tape, function: int, n_inputs: int, registers: Array, i
         into[code[line, 1]] = carried + _EPSILON * abs(value)
 
 
+@in_order
+def _undefined(op: int, a: float) -> float:
+    return math.nan
+
+
+def _with_function(otherwise: Callable[[int, float], float], name: str) -> Callable[..., float]:
+    """One more link in a chain of tests, which the compiler turns into a jump table."""
+    code, own = FUNCTION_OPS[name], cast(Callable[[float], float], COMPUTED[name].of_number)
+    own = in_order(own) if inspect.isfunction(own) else own
+
+    def either(op: int, a: float) -> float:
+        return own(a) if op == code else otherwise(op, a)
+
+    return in_order(either)
+
+
+_from_table = reduce(_with_function, COMPUTED, _undefined)
+
+
 @compiled
 def _function(op: int, a: float, b: float) -> float:
     if op == Op.POWER.value:
         return a**b
-    if op == Op.EXP.value:
-        return math.exp(a)
-    if op == Op.LOG.value:
-        return math.log(a)
     if op == Op.LOG_OR_ZERO.value:
         return math.log(a) if a else 0.0
-    if op == Op.SIN.value:
-        return math.sin(a)
-    if op == Op.COS.value:
-        return math.cos(a)
-    if op == Op.TAN.value:
-        return math.tan(a)
-    if op == Op.SINH.value:
-        return math.sinh(a)
-    if op == Op.COSH.value:
-        return math.cosh(a)
-    if op == Op.TANH.value:
-        return math.tanh(a)
-    if op == Op.ARCTAN.value:
-        return math.atan(a)
-    if op == Op.ARCSIN.value:
-        return math.asin(a)
-    if op == Op.ARCCOS.value:
-        return math.acos(a)
-    if op == Op.LOG10.value:
-        return math.log10(a)
-    if op == Op.FLOOR.value:
-        return np.floor(a)
     if op == Op.KEEP.value:
         return b if a else 0.0
     if op == Op.DROP.value:
         return 0.0 if a else b
-    if op == Op.ERF.value:
-        return math.erf(a)
-    if op == Op.MAGNITUDE.value:
-        return abs(a)
-    if math.isnan(a) or math.isnan(b):
-        return math.nan
     if op == Op.LARGER.value:
-        return max(a, b)
-    if op == Op.STEP.value:
-        return 1.0 if a >= 0 else 0.0
-    return 1.0 if a > 0 else -1.0 if a < 0 else 0.0
+        return math.nan if math.isnan(a) or math.isnan(b) else max(a, b)
+    return _from_table(op, a)
 
 
 @in_order
-def run(
+def call_function(
     tape: Tape, function: int, registers: Array, time: float, state: Array, slopes: bool
 ) -> None:
     """Leave a function's results in the registers; with `slopes`, its partials too."""
@@ -162,7 +151,7 @@ def evaluate(
 ) -> None:
     """A function's results, with their slopes in the parameters by the chain rule."""
     size, width = state.shape
-    run(tape, function, registers, time, state, width > 1)
+    call_function(tape, function, registers, time, state, width > 1)
     for row in range(count_results(tape, function)):
         into[row, 0] = result(tape, function, row, registers)
         for column in range(1, width):

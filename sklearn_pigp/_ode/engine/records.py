@@ -8,12 +8,14 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from ..._base.types import Array
+from ..._operators.functions import COMPUTED
 
 Op = IntEnum(
     "Op",
-    "MULTIPLY ADD SUBTRACT DIVIDE POWER FLOORED LOG_OR_ZERO EXP LOG SIN COS TAN SINH COSH TANH "
-    "ARCTAN ARCSIN ARCCOS LOG10 ERF MAGNITUDE LARGER SIGN STEP FLOOR RAMP RAMP_SLOPE KEEP DROP",
+    "MULTIPLY ADD SUBTRACT DIVIDE POWER LARGER FLOORED LOG_OR_ZERO RAMP RAMP_SLOPE KEEP DROP",
 )
+# Each function of the language that the machine computes is one more operation.
+FUNCTION_OPS = {name: code for code, name in enumerate(COMPUTED, start=len(Op) + 1)}
 
 # The functions on a tape. One for each output follows them.
 PROLOGUE, LAGS, INITIAL, RATES, GUARDS, PACES, KICKS, COUPLINGS, FIRST_OUTPUT = range(9)

@@ -4,7 +4,8 @@ import math
 
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
-from .machine import copy, drift, entries, evaluate, partial, result, run
+from .linear_solver import back_substitute, factorise_step
+from .machine import call_function, copy, drift, entries, evaluate, partial, result
 from .records import DOMINANT, IMAGE, PACES, PEAKS, RATES, Method, Tape, Work
 from .tolerances import scale_of
 
@@ -21,9 +22,9 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
     state, base, stages = work.state, work.base, work.stages
     is_implicit = method.a[1, 1] != 0
     if is_implicit:
-        run(tape, RATES, work.registers, time, state, True)
+        call_function(tape, RATES, work.registers, time, state, True)
         copy(state, work.trial)
-        _factorise(tape, work, h * method.a[1, 1])
+        factorise_step(tape, work, h * method.a[1, 1])
     for stage in range(1, len(method.c)):
         known = base if is_implicit else work.trial
         _combine(method.a[stage], stage, h, stages, state, known)
@@ -75,7 +76,7 @@ def step_error(
         for stage in range(len(method.c)):
             errors[row, 0] += h * method.error[stage] * work.stages[stage, row, 0]
     if damped:
-        _back_substitute(work.matrix, work.pivots, errors, 0, 1)
+        back_substitute(work.matrix, work.pivots, errors, 0, 1)
     for row in range(len(work.state)):
         error = errors[row, 0]
         if not math.isfinite(error + work.trial[row, 0]):
@@ -106,7 +107,7 @@ def interpolate(method: Method, work: Work, h: float, share: float, width: int) 
 def fastest_rate(tape: Tape, work: Work, time: float) -> float:
     """The Jacobian's spectral radius, by power iteration from where the last call left off."""
     size, vectors = len(work.state), work.vectors
-    run(tape, RATES, work.registers, time, work.state, True)
+    call_function(tape, RATES, work.registers, time, work.state, True)
     rate = 1.0
     for _ in range(_POWER_STEPS):
         for row in range(size):
@@ -132,7 +133,7 @@ def fastest_rate(tape: Tape, work: Work, time: float) -> float:
 @compiled
 def longest_step(tape: Tape, work: Work, time: float) -> float:
     """That in which no argument on the tape's PACES outruns its stride, at its present speed."""
-    run(tape, PACES, work.registers, time, work.state, True)
+    call_function(tape, PACES, work.registers, time, work.state, True)
     longest = math.inf
     for row in range(len(tape.strides)):
         size = abs(result(tape, PACES, row, work.registers))
@@ -152,12 +153,12 @@ def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol
         if iteration == _NEWTON_STEPS:
             return False
         # An old Jacobian may give the first correction, but only a fresh one can show the last.
-        run(tape, RATES, registers, time, trial, iteration > 0)
+        call_function(tape, RATES, registers, time, trial, iteration > 0)
         if iteration > 0:
-            _factorise(tape, work, h)
+            factorise_step(tape, work, h)
         for row in range(size):
             change[row, 0] = base[row, 0] + h * result(tape, RATES, row, registers) - trial[row, 0]
-        _back_substitute(work.matrix, work.pivots, change, 0, 1)
+        back_substitute(work.matrix, work.pivots, change, 0, 1)
         worst = 0.0
         for row in range(size):
             trial[row, 0] += change[row, 0]
@@ -175,59 +176,8 @@ def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol
             row, variable, slope = partial(tape, entry, registers)
             if variable > size:
                 trial[row, variable - size] += h * slope
-        _back_substitute(work.matrix, work.pivots, trial, 1, width)
+        back_substitute(work.matrix, work.pivots, trial, 1, width)
     for row in range(size):
         for column in range(width):
             work.stages[stage, row, column] = (trial[row, column] - base[row, column]) / h
     return True
-
-
-@compiled
-def _factorise(tape: Tape, work: Work, h: float) -> None:
-    """The LU factors of I − h × the Jacobian whose entries are in the registers.
-
-    Pivots are compared in units of each state's size. Otherwise the rounding of a large state would
-    leak into one that is tiny, or that should stay exactly zero.
-    """
-    matrix, size, sizes = work.matrix, len(work.matrix), work.vectors[IMAGE]
-    for row in range(size):
-        moved = h * abs(result(tape, RATES, row, work.registers))
-        sizes[row] = max(abs(work.trial[row, 0]), min(moved, work.vectors[PEAKS, row] or moved))
-    for row in range(size):
-        for column in range(size):
-            matrix[row, column] = 1.0 if row == column else 0.0
-    for entry in entries(tape, RATES):
-        row, variable, slope = partial(tape, entry, work.registers)
-        if variable < size:
-            matrix[row, variable] -= h * slope
-    for k in range(size):
-        pivot = k
-        for row in range(k + 1, size):
-            ours, theirs = abs(matrix[row, k]), abs(matrix[pivot, k])
-            if ours and theirs and sizes[row] != sizes[pivot]:
-                ours, theirs = ours * sizes[pivot], theirs * sizes[row]
-            if ours > theirs:
-                pivot = row
-        work.pivots[k] = pivot
-        sizes[k], sizes[pivot] = sizes[pivot], sizes[k]
-        for column in range(k, size):
-            matrix[k, column], matrix[pivot, column] = matrix[pivot, column], matrix[k, column]
-        for row in range(k + 1, size):
-            if matrix[row, k]:
-                matrix[row, k] /= matrix[k, k]
-                for column in range(k + 1, size):
-                    matrix[row, column] -= matrix[row, k] * matrix[k, column]
-
-
-@compiled
-def _back_substitute(matrix: Array, pivots: Array, sides: Array, begin: int, end: int) -> None:
-    size = len(matrix)
-    for column in range(begin, end):
-        for k in range(size):
-            sides[k, column], sides[pivots[k], column] = sides[pivots[k], column], sides[k, column]
-            for row in range(k + 1, size):
-                sides[row, column] -= matrix[row, k] * sides[k, column]
-        for k in range(size - 1, -1, -1):
-            for later in range(k + 1, size):
-                sides[k, column] -= matrix[k, later] * sides[later, column]
-            sides[k, column] /= matrix[k, k]

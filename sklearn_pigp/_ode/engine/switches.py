@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
-from .machine import count_results, drift, evaluate, result, run
+from .machine import call_function, count_results, drift, evaluate, result
 from .records import GUARD_SAMPLES, GUARDS, INSTANT, RATES, SWITCH_REGISTERS, Method, Tape, Work
 from .steppers import interpolate
 
@@ -51,12 +51,10 @@ def _pass_pole(tape: Tape, work: Work, time: float) -> None:
     That serves (t − 2) log(t − 2) and 1 / √(t − 2) from t = 2, whose integrals exist. A rate that
     falls away as steeply as 1 / (t − 2) has none, and becomes NaN.
     """
-    rates, soon, later, instant = (
-        work.stages[0],
-        work.stages[2],
-        work.stages[3],
-        instant_at(work, time),
-    )
+    rates = work.stages[0]
+    soon = work.stages[2]
+    later = work.stages[3]
+    instant = instant_at(work, time)
     evaluate(tape, RATES, work.registers, time + instant, work.state, soon)
     for row in range(len(rates)):
         if not abs(rates[row, 0]) <= _POLE * abs(soon[row, 0]):
@@ -125,13 +123,11 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
     _settle(tape, work, time, switch)
     evaluate(tape, RATES, registers, time, state, after)
     _pass_pole(tape, work, time)
-    run(tape, GUARDS, registers, time, state, True)
+    call_function(tape, GUARDS, registers, time, state, True)
     approach = drift(tape, GUARDS, switch, registers, before)
     if drift(tape, GUARDS, switch, registers, after) * (registers[side] - 0.5) < 0:
-        registers[side], registers[side + 1] = (
-            0.5,
-            1 / (_RAMP_WIDTH * rtol * work.guards[-1, switch]),
-        )
+        registers[side] = 0.5
+        registers[side + 1] = 1 / (_RAMP_WIDTH * rtol * work.guards[-1, switch])
     elif approach and math.isfinite(approach):
         for column in range(1, state.shape[1]):
             later = -guards[switch, column] / approach
@@ -151,7 +147,7 @@ def _settle(tape: Tape, work: Work, time: float, crossed: int) -> None:
     registers = work.registers
     # One guard may hold another switch, so go round until none moves.
     for _ in range(count_results(tape, GUARDS)):
-        run(tape, GUARDS, registers, time, work.state, False)
+        call_function(tape, GUARDS, registers, time, work.state, False)
         moved = False
         for switch in range(count_results(tape, GUARDS)):
             guard, side = result(tape, GUARDS, switch, registers), _side_of(tape, switch)
@@ -235,4 +231,4 @@ def _is_crossed(registers: Array, side: int, guard: float) -> bool:
 @compiled
 def _guards_at(tape: Tape, method: Method, work: Work, time: float, h: float, share: float) -> None:
     interpolate(method, work, h, share, 1)
-    run(tape, GUARDS, work.registers, time + share * h, work.base, False)
+    call_function(tape, GUARDS, work.registers, time + share * h, work.base, False)

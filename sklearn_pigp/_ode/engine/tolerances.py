@@ -9,7 +9,7 @@ would multiply too. `may_regrow` looks out for that.
 import math
 
 from ..._base.compiling import compiled, in_order
-from .machine import bound_rounding, entries, partial, run
+from .machine import bound_rounding, call_function, entries, partial
 from .records import DAMPING, FLOORS, PEAKS, RATES, RESULTS, ROUNDING, Tape, Work
 
 # A state has sunk if it is below this share of its floor.
@@ -63,7 +63,7 @@ def may_regrow(tape: Tape, work: Work, time: float, span: float, share_of_peak: 
     for row in range(count):
         for column in range(count):
             matrix[row, column] = 1 / span if row == column else 0.0
-    run(tape, RATES, work.registers, time, work.state, True)
+    call_function(tape, RATES, work.registers, time, work.state, True)
     for entry in entries(tape, RATES):
         row, variable, slope = partial(tape, entry, work.registers)
         if variable < len(places) and places[row] >= 0 and places[variable] >= 0:

@@ -3,9 +3,9 @@
 Only the upper triangle of a matrix is filled or read. LAPACK sees it, transposed, as the lower.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -28,6 +28,64 @@ Pullback = Callable[[Array], Array]
 MAX_INDEXED_ORDER = 1200
 
 
+class RowPrograms:
+    """Programs that each give one value for every row in a span of stacked rows.
+
+    `bind` attaches a group's data, and the `points` may have a first axis for several sets of rows.
+    """
+
+    def __init__(
+        self,
+        programs: Iterable[Program | None],
+        points: Sequence[Array],
+        bind: Callable[[dict[str, Array]], Bases] = Bases,
+    ) -> None:
+        ends = np.cumsum([0, *(each.shape[-2] for each in points)]).tolist()
+        self._size = ends[-1]
+        self._parts = [
+            (slice(*span), program, bind(pair_columns(program.symbols, own, own)))
+            for span, program, own in zip(pairwise(ends), programs, points, strict=True)
+            if program is not None
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self._parts)
+
+    def __call__(self, theta: Array) -> tuple[Array, Pullback]:
+        """Shape (batch, rows), with zeros where there is no program."""
+        replays = [(span, p.replay(p.coefficients(theta), bases)) for span, p, bases in self._parts]
+        values = np.zeros((len(theta), self._size))
+        for span, replay in replays:
+            values[:, span] = replay.value()
+
+        def pullback(weights: Array) -> Array:
+            return np.add.reduce([replay.gradient(weights[:, span]) for span, replay in replays])
+
+        return values, pullback
+
+
+def with_diagonal(
+    matrices: Array, through_entries: Pullback, theta: Array, jitter: Array, slacks: RowPrograms
+) -> tuple[Array, Pullback]:
+    """Add the jitter and any slack to covariances.
+
+    The pullback takes, and overwrites, twice the gradient in the symmetric matrix.
+    """
+    diagonal, through_slack = diagonals(matrices), None
+    diagonal *= 1 + jitter
+    if slacks:
+        slack, through_slack = slacks(theta)
+        diagonal += slack
+
+    def pullback(doubled: Array) -> Array:
+        diagonal = diagonals(doubled)
+        by_slack = through_slack(diagonal / 2) if through_slack else 0.0
+        diagonal *= (1 + jitter) / 2
+        return through_entries(doubled) + by_slack
+
+    return matrices, pullback
+
+
 class Gram:
     """Stacked groups of rows. With `reuse`, work that no parameter enters is done once."""
 
@@ -37,16 +95,9 @@ class Gram:
         self.size = sum(map(len, groups))
         self.jitter = np.concatenate([np.full(len(rows), rows.jitter) for rows in groups])
         self._values = np.concatenate([rows.values for rows in groups])
-        self._means = []
-        for rows in groups:
-            program = model.mean(rows.form)
-            columns = pair_columns(program.symbols, rows.points, rows.points)
-            self._means.append((program, program.bind(columns)))
-        self._slacks = [
-            (span, slack_program(model, rows), rows.points)
-            for rows, span in zip(groups, self.spans, strict=True)
-            if rows.slack
-        ]
+        points = [rows.points for rows in groups]
+        self._means = RowPrograms((model.mean(rows.form) for rows in groups), points)
+        self._slacks = RowPrograms((slack_program(model, rows) for rows in groups), points)
         indexed = reuse and self.size <= MAX_INDEXED_ORDER
         self._entries = (_Indexed if indexed else _Tiled)(model, groups)
 
@@ -56,43 +107,26 @@ class Gram:
 
     def residuals(self, theta: Array) -> tuple[Array, Pullback]:
         """Values minus prior means. The pullback takes the gradient in the means."""
-        runs = [program.run(program.coefficients(theta), bases) for program, bases in self._means]
-        residuals = np.empty((len(theta), self.size))
-        for run, span in zip(runs, self.spans, strict=True):
-            residuals[:, span] = self._values[span] - run.value()
-
-        def pullback(weights: Array) -> Array:
-            parts = zip(runs, self.spans, strict=True)
-            return np.add.reduce([run.gradient(weights[:, span]) for run, span in parts])
-
-        return residuals, pullback
+        means, pullback = self._means(theta)
+        return self._values - means, pullback
 
     def covariance(self, theta: Array) -> tuple[Array, Pullback]:
-        """The pullback takes, and overwrites, twice the gradient in the symmetric matrix."""
-        matrices, through_entries = self._entries(theta)
-        diagonal = diagonals(matrices)
-        diagonal *= 1 + self.jitter
-        slacks = [(span, Block(p, p.coefficients(theta), at, at)) for span, p, at in self._slacks]
-        for span, block in slacks:
-            diagonal[:, span] += block.value()
-
-        def pullback(doubled: Array) -> Array:
-            diagonal = diagonals(doubled)
-            by_slack = [block.gradient(diagonal[:, span] / 2) for span, block in slacks]
-            diagonal *= (1 + self.jitter) / 2
-            return sum(by_slack, start=through_entries(doubled))
-
-        return matrices, pullback
+        return with_diagonal(*self._entries(theta), theta, self.jitter, self._slacks)
 
 
-def slack_program(model: Processes, rows: Rows) -> Program:
-    assert rows.slack is not None
-    return model.mean(LinearForm(known=rows.slack))
+def slack_program(model: Processes, rows: Rows) -> Program | None:
+    return model.mean(LinearForm(known=rows.slack)) if rows.slack else None
 
 
 def ignore_empty_rows(diagonal: Array) -> None:
     """A known row with no variance (t * u at t = 0) says nothing, so any variance will do."""
     diagonal[diagonal == 0] = 1.0
+
+
+def upper_cells(down: slice, across: slice) -> Sequence[Array]:
+    """The rows and columns, within a block, that lie in the whole matrix's upper triangle."""
+    shape = down.stop - down.start, across.stop - across.start
+    return np.triu_indices(shape[0]) if down == across else [*np.indices(shape).reshape(2, -1)]
 
 
 def _block_pairs(groups: Sequence[Rows]) -> Iterator[tuple[Rows, slice, Rows, slice]]:
@@ -121,10 +155,7 @@ class _Indexed:
         self._blocks = []
         for left, down, right, across in _block_pairs(groups):
             program = model.covariance(left.form, right.form)
-            shape = len(left), len(right)
-            i, j = (
-                np.triu_indices(len(left)) if down == across else np.indices(shape).reshape(2, -1)
-            )
+            i, j = upper_cells(down, across)
             columns = pair_columns(program.symbols, left.points[i], right.points[j])
             cells = (i + down.start) * size + j + across.start
             first, kinds = _distinct_entries(columns, len(cells))
@@ -146,19 +177,19 @@ class _Indexed:
         ]
 
     def __call__(self, theta: Array) -> tuple[Array, Pullback]:
-        runs = [b.program.run(b.program.coefficients(theta), b.bases) for b in self._blocks]
+        replays = [b.program.replay(b.program.coefficients(theta), b.bases) for b in self._blocks]
         values = np.empty((len(theta), self._n_values))
         values[:, 0] = 0
-        for run, block in zip(runs, self._blocks, strict=True):
-            values[:, block.values] = run.value()
+        for replay, block in zip(replays, self._blocks, strict=True):
+            values[:, block.values] = replay.value()
 
         def pullback(weights: Array) -> Array:
             flat, gradient = weights.reshape(len(theta), -1), np.zeros(theta.shape)
-            for run, block in zip(runs, self._blocks, strict=True):
+            for replay, block in zip(replays, self._blocks, strict=True):
                 picked = flat.take(block.cells, axis=1, mode="wrap")
                 if block.starts is not None:
                     picked = np.add.reduceat(picked, block.starts, axis=1)
-                gradient += run.gradient(picked)
+                gradient += replay.gradient(picked)
             return gradient
 
         matrices = values.take(self._source, axis=1, mode="wrap")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations_with_replacement
+from functools import partial
+from itertools import accumulate, combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -16,7 +17,14 @@ from ..processes import Processes
 from ..rows import Rows
 from ..symbols import pair_columns
 from .factors import invert_factors
-from .gram import Pullback, ignore_empty_rows, slack_program
+from .gram import (
+    Pullback,
+    RowPrograms,
+    ignore_empty_rows,
+    slack_program,
+    upper_cells,
+    with_diagonal,
+)
 
 # Sets whose sizes differ by less than this factor share a stack, and the smaller are padded.
 _PADDING = 1.3
@@ -61,53 +69,24 @@ class StackedGram:
 
         by_kind = [{kind(rows): rows for rows in each} for each in sets]
         examples = dict(sorted({k: rows for each in by_kind for k, rows in each.items()}.items()))
-        self.groups, padded = list(examples.values()), []
-        for key, example in examples.items():
-            present = [each.get(key, example[:0]) for each in by_kind]
-            length = max(map(len, present))
-            places = [np.minimum(np.arange(length), len(rows) - 1) for rows in present]
-            filled = [
-                rows[p] if len(rows) else example[0 * p]
-                for rows, p in zip(present, places, strict=True)
-            ]
-            real = np.arange(length) < np.array([[len(rows)] for rows in present])
-            padded.append(
-                [
-                    real,
-                    *(
-                        np.array([getattr(rows, n) for rows in filled])
-                        for n in ("points", "values", "weights")
-                    ),
-                ]
-            )
-        self.is_real, self.values, self.weights = (
-            np.concatenate([each[part] for each in padded], axis=1) for part in (0, 2, 3)
+        self.groups = list(examples.values())
+        is_real, points, values, weights = zip(
+            *(_padded([each.get(k) for each in by_kind], rows) for k, rows in examples.items()),
+            strict=True,
         )
-        self.weights = self.weights * self.is_real
-        self.size, ends = self.is_real.shape[1], np.cumsum([p[0].shape[1] for p in padded])
-        self.spans = [slice(end - p[0].shape[1], end) for end, p in zip(ends, padded, strict=True)]
-        self._jitter = np.repeat([r.jitter for r in self.groups], np.diff(ends, prepend=0))
-        self._pairs = (self.is_real[:, :, None] & self.is_real[:, None]).reshape(len(sets), -1)
-
-        self._means, self._blocks = [], []
-        placed = list(zip(self.groups, self.spans, (p[1] for p in padded), strict=True))
-        for rows, _, points in placed:
-            program = model.mean(rows.form)
-            self._means.append(
-                (program, StackedBases(pair_columns(program.symbols, points, points), len(sets)))
-            )
-        self._slacks = [
-            (span, program, StackedBases(pair_columns(program.symbols, points, points), len(sets)))
-            for rows, span, points in placed
-            for program in ([slack_program(model, rows)] if rows.slack else [])
-        ]
+        self.is_real, self._values = np.hstack(is_real), np.hstack(values)
+        self.weights, self.size = np.hstack(weights) * self.is_real, self.is_real.shape[1]
+        lengths = [each.shape[1] for each in is_real]
+        self.spans = [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+        self._jitter = np.repeat([rows.jitter for rows in self.groups], lengths)
+        self._is_real_pair = self.is_real[:, :, None] & self.is_real[:, None]
+        bind = partial(StackedBases, n_sets=len(sets))
+        self._means = RowPrograms((model.mean(rows.form) for rows in self.groups), points, bind)
+        self._slacks = RowPrograms((slack_program(model, r) for r in self.groups), points, bind)
+        self._blocks, placed = [], list(zip(self.groups, self.spans, points, strict=True))
         for (left, down, here), (right, across, there) in combinations_with_replacement(placed, 2):
-            program, shape = (
-                model.covariance(left.form, right.form),
-                (here.shape[1], there.shape[1]),
-            )
-            i, j = np.triu_indices(shape[0]) if down == across else np.indices(shape).reshape(2, -1)
-            bases = StackedBases(pair_columns(program.symbols, here[:, i], there[:, j]), len(sets))
+            program, (i, j) = model.covariance(left.form, right.form), upper_cells(down, across)
+            bases = bind(pair_columns(program.symbols, here[:, i], there[:, j]))
             self._blocks.append((program, bases, (i + down.start) * self.size + j + across.start))
 
     def tiled(self, by_set: Array, length: int) -> Array:
@@ -115,44 +94,62 @@ class StackedGram:
         return np.tile(by_set, (length // len(by_set), 1))
 
     def residuals(self, theta: Array) -> tuple[Array, Pullback]:
-        runs = [program.run(program.coefficients(theta), bases) for program, bases in self._means]
-        residuals = self.tiled(self.values, len(theta))
-        for run, span in zip(runs, self.spans, strict=True):
-            residuals[:, span] -= run.value()
-
-        def pullback(weights: Array) -> Array:
-            parts = zip(runs, self.spans, strict=True)
-            return np.add.reduce([run.gradient(weights[:, span]) for run, span in parts])
-
+        means, pullback = self._means(theta)
+        residuals = self.tiled(self._values, len(theta)) - means
         return residuals * self.tiled(self.is_real, len(theta)), pullback
 
     def covariance(self, theta: Array) -> tuple[Array, Pullback]:
-        runs = [
-            program.run(program.coefficients(theta), bases) for program, bases, _ in self._blocks
-        ]
-        flat = np.zeros((len(theta), self.size**2))
-        for run, (_, _, cells) in zip(runs, self._blocks, strict=True):
-            flat[:, cells] = run.value()
-        is_padded = not self.is_real.all()
-        if is_padded:
-            flat.reshape(-1, *self._pairs.shape)[:] *= self._pairs
+        replays = [(p.replay(p.coefficients(theta), on), cells) for p, on, cells in self._blocks]
+        flat, is_padding = (
+            np.zeros((len(theta), self.size**2)),
+            self.tiled(~self.is_real, len(theta)),
+        )
+        for replay, cells in replays:
+            flat[:, cells] = replay.value()
+        if is_padding.any():
+            flat.reshape(-1, *self._is_real_pair.shape)[:] *= self._is_real_pair
+
+        def through_entries(doubled: Array) -> Array:
+            diagonals(doubled)[is_padding] = 0.0
+            weights = doubled.reshape(len(theta), -1)
+            return np.add.reduce([r.gradient(weights.take(cells, axis=1)) for r, cells in replays])
+
         matrices = flat.reshape(-1, self.size, self.size)
-        diagonal = diagonals(matrices)
-        diagonal *= 1 + self._jitter
-        diagonal += self.tiled(~self.is_real, len(theta))
-        slacks = [(span, p.run(p.coefficients(theta), bases)) for span, p, bases in self._slacks]
-        for span, run in slacks:
-            diagonal[:, span] += run.value()
+        found = with_diagonal(matrices, through_entries, theta, self._jitter, self._slacks)
+        diagonals(matrices)[:] += is_padding
+        return found
 
-        def pullback(doubled: Array) -> Array:
-            by_slack = [run.gradient(diagonals(doubled)[:, span] / 2) for span, run in slacks]
-            diagonals(doubled)[:] *= (1 + self._jitter) / 2 * self.tiled(self.is_real, len(theta))
-            weights, parts = doubled.reshape(len(theta), -1), zip(runs, self._blocks, strict=True)
-            return np.add.reduce(
-                [*(run.gradient(weights.take(block[2], axis=1)) for run, block in parts), *by_slack]
-            )
 
-        return matrices, pullback
+def _padded(present: Sequence[Rows | None], example: Rows) -> tuple[Array, ...]:
+    """One kind of rows in every set: which are real, and their points, values and weights.
+
+    A short set repeats its last row, and one without any the `example`'s first.
+    """
+    lengths = np.array([[len(rows or ())] for rows in present])
+    places = np.arange(lengths.max())
+    filled = [r[np.minimum(places, len(r) - 1)] if r else example[0 * places] for r in present]
+    columns = zip(*((rows.points, rows.values, rows.weights) for rows in filled), strict=True)
+    return places < lengths, *map(np.array, columns)
+
+
+def gaussian_terms(
+    inverse: Array, residuals: Array, n_known: int, gradient: bool
+) -> tuple[Array, Array, Array]:
+    """log p(later rows | the first `n_known`), less its constant, from L⁻¹ for a covariance L Lᵀ.
+
+    With it come the gradient in the means, α, and twice that in the covariance, ααᵀ − K⁻¹. Each
+    of those is the difference between all rows' and the known rows' alone.
+    """
+    z, scored = (inverse @ residuals[:, :, None]).mT, inverse[:, n_known:]
+    values = (np.log(diagonals(inverse)) - z[:, 0] ** 2 / 2)[:, n_known:].sum(axis=1)
+    if not gradient:
+        return values, np.zeros(0), np.zeros(0)
+    alpha = z[:, :, n_known:] @ scored
+    doubled = alpha.mT * alpha - scored.mT @ scored
+    if n_known:
+        crossed = alpha.mT * (z[:, :, :n_known] @ inverse[:, :n_known])
+        doubled += crossed + crossed.mT
+    return values, alpha[:, 0], np.ascontiguousarray(doubled)
 
 
 class StackedSolver:
@@ -186,21 +183,12 @@ class StackedSolver:
         for column, span in noises:
             diagonal[:, span] += theta[:, [column]] ** 2 * weights[:, span]
         ignore_empty_rows(diagonal[:, :known])
-        inverse = invert_stack(matrices)
-        z = (inverse @ residuals[:, :, None]).mT
-        counts = gram.tiled(gram.is_real[:, known:].sum(axis=1, keepdims=True), len(theta))[:, 0]
-        misfit = (z[:, 0, known:] ** 2).sum(axis=1) + counts * math.log(2 * math.pi)
-        values = np.log(diagonals(inverse)[:, known:]).sum(axis=1) - misfit / 2
+        values, alpha, doubled = gaussian_terms(invert_stack(matrices), residuals, known, gradient)
+        counts = gram.tiled(gram.is_real[:, known:], len(theta)).sum(axis=1)
+        values -= counts * math.log(2 * math.pi) / 2
         if not gradient:
             return values, np.zeros(theta.shape)
-        # Known rows come first, so the tail of L⁻¹ belongs to p(y | known).
-        scored = inverse[:, known:]
-        alpha, doubled = z[:, :, known:] @ scored, -(scored.mT @ scored)
-        whole = alpha + z[:, :, :known] @ inverse[:, :known]
-        doubled += alpha.mT * whole + (whole - alpha).mT * alpha if known else alpha.mT * alpha
-        gradients = through_mean(alpha[:, 0])
+        gradients, by_noise = through_mean(alpha), diagonals(doubled) * weights
         for column, span in noises:
-            gradients[:, column] += theta[:, column] * (
-                diagonals(doubled)[:, span] * weights[:, span]
-            ).sum(axis=1)
+            gradients[:, column] += theta[:, column] * by_noise[:, span].sum(axis=1)
         return values, gradients + through_covariance(doubled)

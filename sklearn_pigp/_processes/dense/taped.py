@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._autodiff import Program
-from ..._autodiff.coefficients import JointPrograms
-from ..._autodiff.program import Bases
+from ..._autodiff.program import Bases, JointPrograms
 from ..._autodiff.row_tape import Tape, tape_of
 from ..._base.cores import Splitter
 from ..._base.types import Array
@@ -127,22 +126,24 @@ class TapedBlock:
 
     def value(self) -> Array:
         values = np.empty(self._shape)
-        self._run(self._tape.values, values, 0)
+        self._replay(self._tape.values, values, 0)
         return values
 
     def pull(self, weights: Array, n_slopes: int) -> tuple[Array, Array]:
         tape = self._tape
-        sums = self._run(tape.moments, weights, tape.n_moments + tape.n_slopes)
+        sums = self._replay(tape.moments, weights, tape.n_moments + tape.n_slopes)
         moments, slopes = sums[:, :, : tape.n_moments].sum(axis=1), sums[:, :, tape.n_moments :]
         return self._program.gradient(self._coefficients, moments), slopes[:, :, :n_slopes]
 
-    def _run(self, code: Array, block: Array, width: int) -> Array:
+    def _replay(self, code: Array, block: Array, width: int) -> Array:
         # Imported here, since it loads Numba.
-        from .engine.row_machine import run_block
+        from .engine.row_machine import replay_block
 
         sums, room = np.zeros((*self._shape[:2], width)), records.registers(self._tape.n_registers)
         if len(code):
-            run_block(code, self._coefficients, self._data, room, np.ascontiguousarray(block), sums)
+            replay_block(
+                code, self._coefficients, self._data, room, np.ascontiguousarray(block), sums
+            )
         return sums
 
 

@@ -81,10 +81,8 @@ class Smoothed(Generic[AnyModel]):
         track, parts = self._with(groups), []
         for piece in pieces(count, BATCH_ENTRIES // track.size):
             batch = len(range(count)[piece])
-            theta, normal = (
-                self.theta.repeat(batch, axis=0),
-                rng.standard_normal((batch, track.size)),
-            )
+            theta = self.theta.repeat(batch, axis=0)
+            normal = rng.standard_normal((batch, track.size))
             variances = track.arranged([*self.variances, *[0.0] * len(groups)], batch)
             prior = track.sweep(SIMULATE, theta[:, None], normal, variances).firsts
             at_rows = [prior[:, place] for place in track.places]

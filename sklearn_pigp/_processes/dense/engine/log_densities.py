@@ -5,7 +5,7 @@ import math
 from ...._base.compiling import compiled, entry_point
 from ...._base.types import Array
 from .plan import COEFFICIENTS, ENTRIES, MOMENT_CODE, MOMENTS, VALUE_CODE, WIDTH, Plan, Work
-from .row_machine import add_scaled, dot, run
+from .row_machine import add_scaled, dot, replay_rows
 from .tiles import factorise, minus_precision
 
 
@@ -25,7 +25,7 @@ def log_densities(
                     else (own[VALUE_CODE], own[MOMENT_CODE])
                 )
                 if begin < end:
-                    run(
+                    replay_rows(
                         plan.code[begin:end],
                         coefficients[member, own[COEFFICIENTS] :],
                         plan.data,

@@ -1,4 +1,4 @@
-"""Run a tape over rows, a tile at a time."""
+"""Replay a tape over rows, a tile at a time."""
 
 from ...._autodiff.row_tape import ROWS, Op
 from ...._base.compiling import compiled, entry_point, inlined
@@ -27,7 +27,7 @@ def _copy(source: Array, target: Array, count: int) -> None:
 
 
 @compiled
-def run(
+def replay_rows(
     code: Array,
     coefficients: Array,
     data: Array,
@@ -94,11 +94,13 @@ def _waves(sines: Array, cosines: Array, source: Array, count: int) -> None:
 
 
 @entry_point
-def run_block(
+def replay_block(
     code: Array, coefficients: Array, data: Array, registers: Array, block: Array, moments: Array
 ) -> None:
-    """`run` on each line of a block of shape (batch, lines, rows), with moments for each."""
+    """Replay on each line of a block of shape (batch, lines, rows), with moments for each."""
     for member in range(block.shape[0]):
         for line in range(block.shape[1]):
             first, rows = line * block.shape[2], block[member, line]
-            run(code, coefficients[member], data, first, registers, rows, moments[member, line])
+            replay_rows(
+                code, coefficients[member], data, first, registers, rows, moments[member, line]
+            )

@@ -25,12 +25,10 @@ def invert_all(matrices: Array, into: Array) -> None:
                 solved[column] *= scale
             # Each later row sheds this one, in the factor and in the inverse alike.
             for row in range(k + 1, size):
-                share, source, target, later = (
-                    upper[k, row],
-                    upper[k, row:],
-                    upper[row, row:],
-                    inverse[row],
-                )
+                share = upper[k, row]
+                source = upper[k, row:]
+                target = upper[row, row:]
+                later = inverse[row]
                 for column in range(size - row):
                     target[column] -= share * source[column]
                 for column in range(k + 1):

@@ -42,16 +42,12 @@ def sweep(
         member, run = index // n_runs, index % n_runs
         begin, end = rows.edges[run], rows.edges[run + 1]
         rates, vectors = given.rates[member, run], given.vectors[member, run]
-        residuals, variances, weights = (
-            given.residuals[member],
-            given.variances[member],
-            given.weights[member],
-        )
-        firsts, seconds, by_vectors = (
-            out.firsts[member],
-            out.seconds[member],
-            out.by_vectors[member, run],
-        )
+        residuals = given.residuals[member]
+        variances = given.variances[member]
+        weights = given.weights[member]
+        firsts = out.firsts[member]
+        seconds = out.seconds[member]
+        by_vectors = out.by_vectors[member, run]
         for i in range(size):
             mean[i] = by_mean[i] = 0.0
         for i in range(square):

@@ -1,0 +1,156 @@
+"""The functions of the equation language. Adding one takes one entry in `FUNCTIONS`.
+
+The parser, the typesetter, autograd, the integrator's tape and its compiled machine all read this
+table. So do the parts that must know how a function behaves, which go by its traits.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Flag, auto
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from scipy import special
+
+from .._autodiff.expression import Atom, Expression
+from .._autodiff.primitives import elementwise
+from .._autodiff.structure import calls_in
+
+
+class Trait(Flag):
+    """What the rest of the package may assume of a function.
+
+    Attributes
+    ----------
+    TOTAL
+        It is finite for every finite argument.
+    JUMPS
+        It is constant between jumps, on which an integrator must land.
+    KINKS
+        Its slope jumps.
+    LOCAL
+        It is flat, or negligible, except where its argument is within a few units of zero.
+    PERIODIC
+        It repeats within a few units of its argument.
+    TURNS
+        It turns over where its argument is about 1, so that argument is likely of that size.
+    KEEPS_UNIT
+        Its value has the unit and the size of its arguments.
+    """
+
+    NONE = 0
+    TOTAL, JUMPS, KINKS, LOCAL = auto(), auto(), auto(), auto()
+    PERIODIC, TURNS, KEEPS_UNIT = auto(), auto(), auto()
+
+
+class Function(NamedTuple):
+    """One function. If it is merely written through others, it needs only the first two fields.
+
+    Attributes
+    ----------
+    of_arrays
+        For autograd.
+    latex
+        Its name, or a pair of brackets to put around its arguments.
+    of_number
+        The same for one float, in a form that Numba compiles.
+    slope
+        Its derivative for autograd, from the argument x and the result y. None if that is zero.
+    arguments
+        What it takes, in words; and the least and the most number of them.
+    """
+
+    of_arrays: Callable[..., Any]
+    latex: str | tuple[str, str]
+    of_number: Callable[[float], float] | None = None
+    slope: Callable[[Any, Any], Any] | None = None
+    traits: Trait = Trait.NONE
+    arguments: tuple[str, int, float] = ("one argument", 1, 1)
+
+
+def _new(of_arrays: Callable[..., Any], *fields: Any) -> Function:
+    """A function that autograd lacks, and learns from this entry."""
+    entry = Function(of_arrays, *fields)
+    return entry._replace(of_arrays=elementwise(of_arrays, *filter(None, [entry.slope])))
+
+
+def step(x: Any) -> Any:
+    return np.heaviside(x, 1.0)
+
+
+def _step_of_number(x: float) -> float:
+    return 1.0 if x >= 0 else 0.0 if x < 0 else math.nan
+
+
+def magnitude(x: Any) -> Any:
+    """Autograd differentiates its own `abs` at more length than real numbers need."""
+    return np.abs(x)
+
+
+def larger(x: Any, y: Any) -> Any:
+    return np.maximum(x, y)
+
+
+def _bell(x: Any, y: Any) -> Any:
+    return 2 / math.sqrt(math.pi) * anp.exp(-(x**2))
+
+
+def _root(x: Any) -> Any:
+    return anp.sqrt(1 - x * x)
+
+
+_WAVE, _PULSE = Trait.PERIODIC | Trait.TURNS, Trait.LOCAL | Trait.TURNS
+_SIGMOID, _STAIR = _PULSE | Trait.TOTAL, Trait.JUMPS | Trait.TOTAL
+_CORNER = Trait.KINKS | Trait.TOTAL | Trait.KEEPS_UNIT
+_SEVERAL, _PERIOD = ("two or more arguments", 2, math.inf), ("a number and a period", 2, 2)
+_STEP = _new(step, r"\operatorname{step}", _step_of_number, None, _STAIR)
+# The machine has an instruction of its own for this one, which takes two arguments.
+_larger = elementwise(
+    larger, lambda a, b, _: _STEP.of_arrays(a - b), lambda a, b, _: 1 - _STEP.of_arrays(a - b)
+)
+_FLOOR, _CEILING = (r"\lfloor ", r"\rfloor "), (r"\lceil ", r"\rceil ")
+
+FUNCTIONS = {
+    "sin": Function(anp.sin, r"\sin", math.sin, lambda x, y: anp.cos(x), _WAVE | Trait.TOTAL),
+    "cos": Function(anp.cos, r"\cos", math.cos, lambda x, y: -anp.sin(x), _WAVE | Trait.TOTAL),
+    "exp": Function(anp.exp, r"\exp", math.exp, lambda x, y: y, _PULSE),
+    "log": Function(anp.log, r"\log", math.log, lambda x, y: 1 / x),
+    "sqrt": Function(anp.sqrt, r"\sqrt"),
+    "tanh": Function(anp.tanh, r"\tanh", math.tanh, lambda x, y: 1 - y * y, _SIGMOID),
+    "tan": Function(anp.tan, r"\tan", math.tan, lambda x, y: 1 + y * y, _WAVE),
+    "sinh": Function(anp.sinh, r"\sinh", math.sinh, lambda x, y: anp.cosh(x), _PULSE),
+    "cosh": Function(anp.cosh, r"\cosh", math.cosh, lambda x, y: anp.sinh(x), _PULSE),
+    "atan": Function(anp.arctan, r"\arctan", math.atan, lambda x, y: 1 / (1 + x * x), _SIGMOID),
+    "erf": _new(special.erf, r"\operatorname{erf}", math.erf, _bell, _SIGMOID),
+    "abs": _new(magnitude, ("|", "|"), abs, lambda x, y: anp.sign(x), _CORNER),
+    "min": Function(lambda a, b: -_larger(-a, -b), r"\min", arguments=_SEVERAL),
+    "max": Function(_larger, r"\max", traits=_CORNER, arguments=_SEVERAL),
+    "sign": Function(anp.sign, r"\operatorname{sign}", np.sign, None, _STAIR),
+    "step": _STEP,
+    "cot": Function(lambda x: anp.cos(x) / anp.sin(x), r"\cot"),
+    "asin": Function(anp.arcsin, r"\arcsin", math.asin, lambda x, y: 1 / _root(x), Trait.TURNS),
+    "acos": Function(anp.arccos, r"\arccos", math.acos, lambda x, y: -1 / _root(x), Trait.TURNS),
+    "log10": Function(anp.log10, r"\log_{10}", math.log10, lambda x, y: 1 / math.log(10) / x),
+    "floor": Function(anp.floor, _FLOOR, np.floor, None, _STAIR | Trait.KEEPS_UNIT),
+    "ceil": Function(lambda x: -anp.floor(-x), _CEILING),
+    "mod": Function(
+        lambda a, b: a - b * anp.floor(a / b), r"\operatorname{mod}", arguments=_PERIOD
+    ),
+}
+# Those that the machine computes from `of_number`, by the name that their calls have in
+# expressions.
+COMPUTED = {each.of_arrays.__name__: each for each in FUNCTIONS.values() if each.of_number}
+_TRAITS = {each.of_arrays.__name__: each.traits for each in FUNCTIONS.values() if each.traits}
+_TRAITS |= dict.fromkeys(("unexpanded", "where"), Trait.TOTAL | Trait.KEEPS_UNIT)
+
+
+def has_trait(atom: Atom, traits: Trait) -> bool:
+    """Whether it is a call of a function that has any of these."""
+    return atom.function is not None and bool(_TRAITS.get(atom.name, Trait.NONE) & traits)
+
+
+def jumps_with(expression: Expression) -> frozenset[str]:
+    """The symbols inside a function that jumps, in which the expression is not continuous."""
+    jumps = (atom for atom in calls_in(expression) if has_trait(atom, Trait.JUMPS))
+    return frozenset().union(*(atom.symbols for atom in jumps))
