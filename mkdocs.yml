@@ -17,8 +17,11 @@ markdown_extensions:
       check_paths: true
   - toc:
       permalink: true
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3.2.2/es5/tex-mml-chtml.js
+hooks:
+  - docs/hooks/formulas.py
+exclude_docs: /hooks/
+extra_css:
+  - assets/formulas.css
 plugins:
   - search
   - mkdocstrings:
