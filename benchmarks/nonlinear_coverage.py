@@ -33,6 +33,6 @@ if __name__ == "__main__":
         for name, share in found.items()
     ]
     text = pages.table(["Parameter", f"Coverage over {count} data sets", "Within 82 to 97%"], rows)
-    print(text := f"{text}\n\n{warned:.0%} of these runs gave a warning.")
+    print(text := f"{text}\n\n{warned:.0%} of these fits gave a warning.")
     pages.fill("validation.md", "benchmarks.nonlinear_coverage", text)
     sys.exit("**no**" in text)

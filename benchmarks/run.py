@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 PLACE = "performance.md", "make bench"
 # A title, the target, the peer's script, and the seconds after which it is stopped.
 MODELS = {
-    "table1": ("Table 1", 50, "numpyro_posterior.py", 300),
+    "table1": ("Windkessel", 50, "numpyro_posterior.py", 300),
     "patient": ("patient", 30, "numpyro_posterior.py", 300),
     "heat": ("heat", 20, "numpyro_posterior.py", 300),
     "lynx_hare": ("lynx and hare", 10, "numpyro_odes.py", 100),
@@ -93,7 +93,7 @@ def sampling(name):
     for own, clock, label, wanted in (
         (mine, "seconds", "", target),
         (mine, "with_imports", ", with imports", 25 if name == "table1" else None),
-        (mine[:1], "seconds", ", first run after installing", None),
+        (mine[:1], "seconds", ", first use after installing", None),
     ):
         a, b = ((each.ess / each[clock]).median() for each in (own, theirs))
         cells = (
@@ -104,13 +104,13 @@ def sampling(name):
         )
         yield row(*cells, f"≥ {wanted}", a / b >= wanted) if wanted else [*cells, "", ""]
     against = "stopped" if stopped > 1 else f"{theirs.r_hat.max():.3f}"
-    what = f"Largest R-hat in those runs, {title}"
+    what = f"Largest R-hat of those samples, {title}"
     yield [what, f"{mine.r_hat.max():.3f}", f"NumPyro {against}", "", "", ""]
     if name == "table1":
         share = (mine.predict / mine.seconds).median()
         cells = f"{mine.predict.median():.2f} s", "our sampling time", f"{share:.2f}"
         yield row(
-            "Predicting 1,000 points with `return_std`, Table 1", *cells, "< 0.2", share < 0.2
+            "Predicting 1,000 points with `return_std`, Windkessel", *cells, "< 0.2", share < 0.2
         )
 
 
