@@ -21,7 +21,7 @@ hooks:
   - docs/hooks/formulas.py
 exclude_docs: /hooks/
 extra_css:
-  - assets/formulas.css
+  - assets/manual.css
 plugins:
   - search
   - mkdocstrings:
@@ -42,22 +42,22 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Write equations: how-to/equations.md
+      - Arrange your data: how-to/data.md
       - Choose priors and kernels: how-to/priors.md
       - Fit an ODE: how-to/odes.md
-      - Use signals and doses: how-to/signals.md
       - Choose a likelihood: how-to/likelihoods.md
-      - Predict, and ask what if: how-to/predictions.md
-      - Fit many runs or subjects: how-to/groups.md
+      - Use known signals and doses: how-to/signals.md
+      - Use a noisy driving input: how-to/driving-inputs.md
       - Use laws and conditions: how-to/laws.md
       - Fit a nonlinear equation: how-to/nonlinear.md
       - Fit systems: how-to/systems.md
-      - Use driving inputs: how-to/driving-inputs.md
       - Add a discrepancy or bias: how-to/discrepancy.md
-      - Arrange your data: how-to/data.md
-      - Cross-validate: how-to/cross-validation.md
-      - Check a fit: how-to/diagnose.md
+      - Fit many runs or subjects: how-to/groups.md
       - Fit large data: how-to/large-data.md
       - Calibrate a simulator: how-to/simulator.md
+      - Check a fit: how-to/diagnose.md
+      - Predict, and ask "what if": how-to/predictions.md
+      - Cross-validate: how-to/cross-validation.md
       - Store a model: how-to/storage.md
   - Gallery: gallery.md
   - Reference:

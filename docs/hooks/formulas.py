@@ -16,6 +16,12 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*<
 # MathML needs a font with a table of mathematical layout, which many systems lack. ziamath is
 # installed only for its copy of this one (SIL Open Font License).
 FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
+# TeX's spacing, where the converter's differs: none after a minus sign that follows an opening
+# bracket, and a little between a function's name and an argument that has no brackets.
+SPACING = {
+    r"(&#x00028;</mo>)<mo>(&#x02212;)": r'\1<mo form="prefix">\2',
+    r"(?<!<msup>)(<mi>(?:log|exp|sin|cos)</mi>)(?=<m[in]\b)": r'\1<mspace width="0.17em"/>',
+}
 
 
 def mathml(tex, display):
@@ -23,6 +29,8 @@ def mathml(tex, display):
     # The converter passes a command that it does not know through as text.
     if unknown := re.search(r"\\[A-Za-z]*", markup):
         raise PluginError(f"latex2mathml cannot typeset {unknown[0]} in the formula {tex!r}.")
+    for pattern, replacement in SPACING.items():
+        markup = re.sub(pattern, replacement, markup)
     return markup
 
 
