@@ -29,6 +29,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/hooks/whole_docstrings.py]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             show_root_heading: true
             show_root_full_path: false
