@@ -20,6 +20,7 @@ _SWITCH = threading.Lock()
 
 @cache
 def arviz() -> Any:
+    """Import ArviZ quietly, with a temporary cache folder if the user's cannot be written."""
     # On import, ArviZ 0.23 announces its successor, and notes the date in the user's cache folder.
     try:
         with quiet_import():
@@ -35,7 +36,11 @@ def arviz() -> Any:
 
 
 def convergence(draws: Array) -> dict[str, float]:
-    """Bulk and tail ESS and rank-normalised R-hat, for draws of shape (chains, draws)."""
+    """Bulk and tail effective sample size (ESS) and R-hat, for shape (chains, draws).
+
+    These are the rank-normalised statistics of Vehtari and others (2021). They are NaN for constant
+    draws or fewer than four, and R-hat is NaN for a single chain.
+    """
     az, n_chains, n_draws = arviz(), *draws.shape
     if n_draws < 4 or np.ptp(draws) == 0:
         return dict(UNDEFINED)
@@ -51,7 +56,7 @@ def convergence(draws: Array) -> dict[str, float]:
 
 @contextmanager
 def _without_compiling(az: Any) -> Iterator[None]:
-    """ArviZ 0.x would spend half a second in each process on compiling a variance."""
+    """Turn off ArviZ 0.x's use of Numba, which takes half a second to compile a variance."""
     with _SWITCH:
         was_on = az.__version__.startswith("0.") and az.Numba.numba_flag
         if was_on:
@@ -66,6 +71,7 @@ def _without_compiling(az: Any) -> Iterator[None]:
 def from_groups(
     groups: dict[str, dict[str, Array]], dims: dict[str, list[str]], coords: dict[str, list[Any]]
 ) -> Any:
+    """Build ArviZ's container from its groups of arrays, such as "posterior"."""
     az = arviz()
     if az.__version__.startswith("0."):
         return az.from_dict(**groups, dims=dims, coords=coords)

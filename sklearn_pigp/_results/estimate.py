@@ -1,4 +1,8 @@
-"""Predictions of a point estimate, with bands that allow for how uncertain it is."""
+"""Predictions of a point estimate, with bands that allow for the estimate's uncertainty.
+
+The bands come from the delta method, which treats a prediction as linear in the parameters. Their
+noise levels are adjusted for being uncertain too, as `noise_levels` explains.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +22,19 @@ from .noise_levels import Widening, widening_of
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Mixture):
-    """Means are those at the mode. Spreads come from a second, wide mixture, built on first use.
+    """Predictions whose means are those at the mode, and whose spreads come from a wide mixture.
 
-    That one has the `widening`'s noise levels, and carries the parameters' uncertainty through a
-    linearisation. `theta` has several rows only where new groups' values have been drawn. One
-    group's estimate has its `wide` mixture ready-made, cut from that of all.
+    The wide mixture is built on first use. It has the widened noise levels, and carries the
+    parameters' uncertainty. `theta` has several rows only where new groups' values were drawn.
+
+    Attributes
+    ----------
+    widening
+        Returns the parameters' uncertainty and the factors on the noise levels.
+    with_prior, with_noise
+        For a refit: whether to use the priors, and whether to treat the noise as uncertain.
+    wide
+        For a single group's estimate, its part of the wide mixture of all the groups.
     """
 
     widening: Callable[[], Widening]
@@ -31,6 +43,7 @@ class Estimate(Mixture):
     wide: Mixture | None = None
 
     def with_readings(self, readings: Readings) -> Mixture:
+        """Add readings, and move to the new mode if the problem's parameters learn from them."""
         joined = self._joined(readings)
         if not joined.problem.description.learns_from_new_readings:
             return joined
@@ -54,6 +67,7 @@ class Estimate(Mixture):
         return self.mean(query), self._wide.covariance(query)[1]
 
     def bands(self, queries: Sequence[Query], probabilities: Sequence[float]) -> list[Band]:
+        """Quantiles of the wide mixture, at probabilities shifted to follow the heavier tails."""
         widening, outputs, found = self.widening(), self.problem.layout.outputs, []
         for query, each in zip(queries, self._wide.marginals_of_each(queries), strict=True):
             shifted = [[widening.probability(name, p) for name in outputs] for p in probabilities]
@@ -70,7 +84,10 @@ class Estimate(Mixture):
         return self.wide or Mixture(self.problem, found.widened(self.theta), found.uncertainty)
 
     def _offset(self, query: Query) -> Array:
-        """More noise smooths a Gaussian process's mean, but the bands stay about the mode's."""
+        """The shift that centres the wide mixture on the mode's prediction.
+
+        More noise smooths a Gaussian process's mean, so the two means can differ.
+        """
         if (self.widening().factors == 1).all() or not self.problem.description.smooths_readings:
             return np.zeros(len(query))
         curve = replace(query, include_noise=False)

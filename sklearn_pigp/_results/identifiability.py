@@ -1,4 +1,10 @@
-"""Find physical parameters, and combinations of them, about which the data say little."""
+"""Find physical parameters, and combinations of them, about which the data say little.
+
+The likelihood's curvature is measured in units of the priors' widths. An eigenvector with a small
+eigenvalue is then a direction in which the data add little to the prior. Parameters that such
+directions link are reported together. If the data determine just one combination of them, it is
+named where possible, such as "a / b". This is our own heuristic.
+"""
 
 from dataclasses import replace
 
@@ -11,41 +17,57 @@ from .._base.types import Array
 from .._inference.laplace import curvature
 from .._parameters.density import Density
 from .._problem.fittable import SharedPosterior
-from .approximation import approximate, steps_at, top_of
+from .approximation import approximate, find_mode, steps_at
 
 _ONLY = "The data determine only"
 _QUARTILES = np.array([0.25, 0.75])
-# The data's precision in a direction, as a multiple of the prior's.
-_WEAK, _NONE = 1.0, 0.05
-# A loss of log-likelihood that is no evidence; and, for precise data, the share of a move's whole
-# loss that an error of 1% in a fitted power would leave.
-_UNNOTICED, _SHARE_LEFT = 0.5, 1e-4
+
+
+class Tuning:
+    # A direction is weak if the data's precision is below the prior's and this share of the prior's
+    # variance remains. A combination is also weak if the data give it next to no precision.
+    weak_precision, variance_left, no_precision = 1.0, 0.5, 0.05
+    # The most that counts as a prior's width. About a magnitude, the coordinates themselves say
+    # what would be vague.
+    widest_prior = 2.0
+    # A parameter with a smaller part in a direction is there by noise, and is not named.
+    least_part = 0.1
+    # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
+    prior_trace = 0.01
+    # A fitted power within this share of a whole number is taken to be that number.
+    power_rounding = 0.03
+    # A loss of log-likelihood that is no evidence, and one that clearly is. For precise data, the
+    # share of a move's whole loss that an error of 1% in a fitted power would leave.
+    unnoticed, noticed, share_left = 0.5, 2.0, 1e-4
 
 
 def unidentified(
     shared: SharedPosterior, mode: Array, covariance: Array, skipped: set[str]
 ) -> list[Finding]:
-    """`covariance` is the posterior's, in the coordinates of `mode`."""
+    """Report the poorly determined physical parameters, apart from those `skipped`.
+
+    `covariance` is the posterior's, in the coordinates of `mode`.
+    """
     space = shared.space
     names = [n for n in space.learned if space.by_name[n].role == "physical" and n not in skipped]
     if not names:
         return []
     chosen = [space.learned.index(name) for name in names]
     quartiles = np.column_stack([prior._quantile(_QUARTILES) for prior in space.priors.values()])
-    widths = np.diff(space.joint.coordinates(quartiles), axis=0)[0, chosen] / 1.35
-    # About a magnitude, the coordinates themselves say what would be vague.
-    widths = np.minimum(widths, 2.0)
+    ranges = np.diff(space.joint.coordinates(quartiles), axis=0)[0, chosen]
+    # A Gaussian's interquartile range is 1.35 standard deviations.
+    widths = np.minimum(ranges / 1.35, Tuning.widest_prior)
     peak, information = _information(shared, mode, chosen)
     strengths, directions = np.linalg.eigh(information * widths * widths[:, None])
-    remaining = (
-        directions.T @ (covariance[np.ix_(chosen, chosen)] / widths / widths[:, None]) @ directions
-    )
-    is_mixed = (np.abs(directions) > 0.1).sum(axis=0) > 1
-    weak = ((strengths < _WEAK) & (remaining.diagonal() > 0.5)) | ((strengths < _NONE) & is_mixed)
+    scaled = covariance[np.ix_(chosen, chosen)] / widths / widths[:, None]
+    is_wide = (directions.T @ scaled @ directions).diagonal() > Tuning.variance_left
+    is_mixed = (np.abs(directions) > Tuning.least_part).sum(axis=0) > 1
+    weak = (strengths < Tuning.weak_precision) & is_wide
+    weak |= (strengths < Tuning.no_precision) & is_mixed
     projector = directions[:, weak] @ directions[:, weak].T
 
     findings = []
-    n_groups, group_of = connected_components(np.abs(projector) > 0.1)
+    n_groups, group_of = connected_components(np.abs(projector) > Tuning.least_part)
     for group in (np.flatnonzero(group_of == index) for index in range(n_groups)):
         n_weak = round(float(projector.diagonal()[group].sum()))
         members = tuple(names[index] for index in group)
@@ -72,7 +94,10 @@ def unidentified(
 def confounded_in_all(
     stand_ins: list[tuple[SharedPosterior, Array]], skipped: set[str]
 ) -> list[Finding]:
-    """The combinations that every one of some simpler problems leaves open."""
+    """Report what the data leave undetermined in every one of some simpler posteriors.
+
+    Each of the `stand_ins` comes with a start. See `SharedPosterior.stand_ins`.
+    """
     findings: list[Finding] = []
     for number, (shared, start) in enumerate(stand_ins):
         gaussian = approximate(shared, start)
@@ -88,9 +113,10 @@ def confounded_in_all(
 
 
 def _information(shared: SharedPosterior, mode: Array, chosen: list[int]) -> tuple[Array, Array]:
-    """The likelihood's curvature in the chosen coordinates, with the others free to adjust.
+    """The likelihood's peak, and its curvature there in the `chosen` coordinates.
 
-    It is taken at the likelihood's own peak: only there is a curved ridge flat to second order.
+    The other coordinates are free to adjust. The posterior's mode would not do, since a curved
+    ridge is flat to second order only at the likelihood's own peak.
     """
 
     def weakened(share: float) -> Density:
@@ -98,8 +124,7 @@ def _information(shared: SharedPosterior, mode: Array, chosen: list[int]) -> tup
         weights[chosen] = share
         return replace(shared.density, prior_weights=weights)
 
-    # A trace of the prior keeps the peak from sliding along a ridge to the edge of the support.
-    peak = top_of(replace(shared, density=weakened(0.01)), mode)
+    peak = find_mode(replace(shared, density=weakened(Tuning.prior_trace)), mode)
     steps = steps_at(shared, peak)
     hessian = np.linalg.inv(steps).T @ curvature(weakened(0.0), peak, steps) @ np.linalg.inv(steps)
     others = [index for index in range(len(mode)) if index not in chosen]
@@ -109,21 +134,22 @@ def _information(shared: SharedPosterior, mode: Array, chosen: list[int]) -> tup
 
 
 def _name_combination(shared: SharedPosterior, peak: Array, members: list[int], firm: Array) -> str:
-    """Write the determined direction as a product or a sum, if one holds further out.
+    """Write the well-determined direction `firm` as a product or a sum of the `members`.
 
-    Any combination looks like either close to the peak, so a name must be earned: each member is
-    moved a long way, the first makes up for it, and the likelihood must not notice.
+    Close to the peak, any combination looks like both. So each member is moved a long way, and the
+    first is moved to make up for it. A formula holds if the likelihood then barely changes, though
+    it falls without the second move. If neither holds, the result is "a combination".
     """
     space = shared.space
     mapped = space.joint.map(peak[None])
     values, weights = mapped.value[0, members], firm / mapped.value_slope[0, members]
     powers = weights * values / (weights * values)[0]
-    powers = np.where(
-        np.abs(powers - powers.round()) < 0.03 * np.abs(powers), powers.round(), powers
-    )
+    is_whole = np.abs(powers - powers.round()) < Tuning.power_rounding * np.abs(powers)
+    powers = np.where(is_whole, powers.round(), powers)
     weights = weights / weights[0]
     # For a sum, no move takes the first member more than halfway to zero.
     shifts = np.sign(values) * np.minimum(np.abs(values), np.abs(values[0] / weights)) / 2
+    # The axes: product or sum, made up for or not, up or down, the member moved, the parameters.
     moved = np.tile(mapped.value[0], (2, 2, 2, len(members) - 1, 1))
     for index, member in enumerate(members[1:], start=1):
         for side, sign in enumerate((1, -1)):
@@ -135,14 +161,14 @@ def _name_combination(shared: SharedPosterior, peak: Array, members: list[int], 
     trials = np.vstack([mapped.value, moved.reshape(-1, len(peak))])
     top, *heights = shared.density.log_likelihood(space.theta(trials), False)[0]
     made_up, unopposed = np.moveaxis(top - np.reshape(heights, (2, 2, -1)), 1, 0)
-    holds = np.abs(made_up) < np.maximum(
-        _UNNOTICED, _SHARE_LEFT * np.nan_to_num(unopposed, posinf=0)
-    )
-    as_product, as_sum = holds.all(axis=1) & (unopposed.max(axis=1) > 4 * _UNNOTICED)
+    allowed = np.maximum(Tuning.unnoticed, Tuning.share_left * np.nan_to_num(unopposed, posinf=0))
+    holds = (np.abs(made_up) < allowed).all(axis=1)
+    as_product, as_sum = holds & (unopposed.max(axis=1) > Tuning.noticed)
     if not as_product and not as_sum:
         return "a combination"
     # Where both hold, as for a / b = 1, the product is the likelier meaning.
-    is_product = as_product and (not as_sum or made_up[0].max() < made_up[1].max() + _UNNOTICED)
+    product_loss, sum_loss = made_up.max(axis=1)
+    is_product = as_product and (not as_sum or product_loss < sum_loss + Tuning.unnoticed)
     text = space.learned[members[0]]
     for member, power, weight in zip(members[1:], powers[1:], weights[1:], strict=True):
         name, size = space.learned[member], f"{abs(power if is_product else weight):.2g}"

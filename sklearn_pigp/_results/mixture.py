@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -19,10 +19,13 @@ from .._problem.problem import Problem
 from .._problem.queries import Marginals, Query
 from .thinning import representative
 
+# Quantiles need every draw's prediction at once. This bounds the numbers that are held for that.
 _MIXTURE_ENTRIES = 2**22
 
 
 class Band(NamedTuple):
+    """A predicted mean, with an array of quantiles for each probability that was asked for."""
+
     mean: Array
     quantiles: list[Array]
 
@@ -31,7 +34,8 @@ class Band(NamedTuple):
 class Mixture:
     """An equal mixture of a problem's predictions, one for each row of `theta`.
 
-    With a `root`, each of them carries that uncertainty of a point estimate.
+    The rows are usually posterior draws. For a point estimate, `root` is a root of the parameters'
+    covariance, and each prediction's spread then includes that uncertainty.
     """
 
     problem: Problem
@@ -39,6 +43,7 @@ class Mixture:
     root: Array | None = None
 
     def with_readings(self, readings: Readings) -> Mixture:
+        """Condition on more readings, and update the draws if the parameters learn from them."""
         joined = self._joined(readings)
         if not (problem := joined.problem).description.learns_from_new_readings:
             return joined
@@ -47,7 +52,10 @@ class Mixture:
         return Mixture(problem, theta)
 
     def along(self, timeline: Timeline | None, *, scored: bool = False, wary: bool) -> Self:
-        """As `Predictive.along`, with values drawn for any new groups."""
+        """Take on a table's signals and groups, and draw values for any new groups.
+
+        The arguments are those of `Predictive.along`.
+        """
         if timeline is None:
             return self
         if (problem := self.problem.along(timeline, scored=scored, wary=wary)) is self.problem:
@@ -57,20 +65,23 @@ class Mixture:
         return replace(self, problem=problem, theta=theta)
 
     def as_new_run(self) -> Self:
+        """The same parameters, for another experiment that has no signals or readings yet."""
         return replace(self, problem=self.problem.as_new_run())
 
     def one_group(self, group: int) -> Mixture:
+        """The predictions of a single group, as a mixture without groups."""
         if not self.problem.layout.groups:
             return self
         return Mixture(*self.problem.one_group(group, self.theta, self.root))
 
     def thinned(self, count: int) -> Mixture:
-        """At most `count` of the parameter vectors, chosen to stand for all."""
+        """Keep at most `count` of the parameter vectors, chosen to stand for all."""
         if count >= len(self.theta):
             return self
         return Mixture(self.problem, self.theta[representative(self.theta, count)], self.root)
 
     def mean(self, query: Query) -> Array:
+        """The predicted mean of each queried value."""
         total = np.zeros(len(query))
         with evaluating(self.problem.size):
             for conditional in self._conditionals():
@@ -79,11 +90,12 @@ class Mixture:
         return total / len(self.theta)
 
     def moments(self, query: Query) -> tuple[Array, Array]:
-        """The mean, and the mean of variances plus the variance of means."""
+        """Each value's mean and variance: the mean of variances plus the variance of means."""
         anchor, first, second = np.zeros((3, len(query)))
         with evaluating(self.problem.size):
             for index, conditional in enumerate(self._conditionals()):
-                for piece, marginals in _in_chunks(conditional, query):
+                for piece in pieces(len(query), conditional.chunk_length):
+                    marginals = conditional.marginals(query[piece])
                     if index == 0:
                         # Sums of squares about a nearby value keep their digits.
                         anchor[piece] = marginals.mean[0]
@@ -94,6 +106,7 @@ class Mixture:
         return anchor + first, np.maximum(second / len(self.theta) - first**2, 0)
 
     def covariance(self, query: Query) -> tuple[Array, Array]:
+        """The mean of shape (n,) and the covariance of shape (n, n), for n queried values."""
         check_square(len(query))
         total = np.zeros((len(query), len(query)))
         means: list[Array] = []
@@ -108,28 +121,31 @@ class Mixture:
         return centre, total / len(self.theta)
 
     def marginals_of_each(self, queries: Sequence[Query]) -> list[Marginals]:
-        """With a row for each parameter vector. It conditions once for all the queries."""
+        """For each query, its values' distributions, with a row for each parameter vector.
+
+        The costly conditioning on the readings is done once for all the queries.
+        """
         with evaluating(self.problem.size):
-            batches = [
-                [Marginals.joined([m for _, m in _in_chunks(conditional, q)], 1) for q in queries]
-                for conditional in self._conditionals()
-            ]
+            conditionals = self._conditionals()
+            batches = [[marginals_in_chunks(each, q) for q in queries] for each in conditionals]
         return [Marginals.joined(parts, axis=0) for parts in zip(*batches, strict=True)]
 
     def bands(self, queries: Sequence[Query], probabilities: Sequence[float]) -> list[Band]:
+        """The mean and the quantiles at these `probabilities`, for each query."""
         return [
             Band(each.mean.mean(axis=0), [each.mixture_quantile(p) for p in probabilities])
             for each in self.marginals_of_each(queries)
         ]
 
     def quantiles(self, query: Query, probabilities: list[float]) -> list[Array]:
+        """An array of quantiles for each probability, computed in pieces to bound memory."""
         results = np.empty((len(probabilities), len(query)))
         for piece in pieces(len(query), _MIXTURE_ENTRIES // len(self.theta)):
             results[:, piece] = self.bands([query[piece]], probabilities)[0].quantiles
         return list(results)
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
-        """Shape (len(query), count). Each sample comes from one parameter vector."""
+        """Joint draws of shape (len(query), count), each under one random parameter vector."""
         samples, chosen = np.empty((len(query), count)), rng.integers(len(self.theta), size=count)
         with evaluating(self.problem.size, len(query)):
             for draw in np.unique(chosen):
@@ -139,12 +155,13 @@ class Mixture:
         return samples
 
     def _joined(self, readings: Readings) -> Self:
-        """With further readings, and the shared parameters as they were."""
+        """Add readings to the problem, leaving the shared parameters as they are."""
         self.problem.check_points(readings.points, readings.runs)
         problem = self.problem.with_readings(readings)
         return replace(self, problem=problem, theta=problem.completed(self.theta))
 
     def _conditionals(self, n_joint: int = 0) -> Iterable[Conditional]:
+        """Conditionals that cover `theta` in batches. That of a lone vector is cached."""
         if len(self.theta) > 1:
             return self.problem.conditionals(self.theta, n_joint, self.root)
         return self._only_conditional
@@ -154,6 +171,7 @@ class Mixture:
         return list(self.problem.conditionals(self.theta, 0, self.root))
 
 
-def _in_chunks(conditional: Conditional, query: Query) -> Iterator[tuple[slice, Marginals]]:
-    for piece in pieces(len(query), conditional.chunk_length):
-        yield piece, conditional.marginals(query[piece])
+def marginals_in_chunks(conditional: Conditional, query: Query) -> Marginals:
+    """Answer a query of any length, in pieces no longer than the conditional can take."""
+    chunks = pieces(len(query), conditional.chunk_length)
+    return Marginals.joined([conditional.marginals(query[piece]) for piece in chunks], 1)

@@ -1,4 +1,4 @@
-"""Draws from a posterior, and what can be asked of them."""
+"""The public `Posterior`: draws of the parameters, with their summaries and predictions."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from .prediction_methods import PredictionMethods
 from .report import Report, sampler_findings
 
 _COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
-# Convergence is checked on about this many of the groups' own values.
+# Convergence is checked on about this many of the groups' own values, since all would be slow.
 _CHECKED_OWN = 100
 
 
@@ -74,24 +74,32 @@ class Posterior(PredictionMethods):
 
     @property
     def n_divergent(self) -> int:
-        """The number of transitions, after warm-up, whose trajectory diverged."""
+        """The number of the sampler's transitions, after warm-up, whose trajectory diverged.
+
+        Any at all suggest that the draws miss a sharply curved part of the posterior.
+        """
         return int(np.sum(self._statistics.get("diverging", 0)))
 
     def summary(self, *, groups: bool = False) -> pd.DataFrame:
-        """Return moments, quantiles and ArviZ's convergence statistics, by learned parameter.
+        """Return a table with a row for each learned parameter.
 
-        A Laplace approximation has no chains to converge. Its table is headed "Laplace
-        approximation", and `ess_bulk`, `ess_tail` and `r_hat` are NaN. With groups it lists the
-        shared quantities, and `groups=True` adds each group's own.
+        The columns are the mean, the standard deviation, the 5%, 50% and 95% quantiles, and ArviZ's
+        convergence statistics. `ess_bulk` and `ess_tail` are effective sample sizes: how many
+        independent draws the chains are worth. `r_hat` is near 1 if the chains agree. A Laplace
+        approximation has no chains, so those three are NaN, and its table is headed "Laplace
+        approximation".
+
+        Parameters
+        ----------
+        groups : bool
+            Also list each group's own values. By default, only shared quantities are listed.
         """
         return self._summarised(self._learned if groups else self._problem.space.shared.learned)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a column for each learned parameter, and a row for each chain and draw."""
         index = pd.MultiIndex.from_product([range(n) for n in self._shape], names=["chain", "draw"])
-        return pd.DataFrame(
-            {name: self._draws[name].ravel() for name in self._learned}, index=index
-        )
+        return pd.DataFrame({name: self._draws[name].ravel() for name in self._learned}, index)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Return the draws, sampler statistics, readings and pointwise log-likelihood for ArviZ.
@@ -120,7 +128,16 @@ class Posterior(PredictionMethods):
         return arviz_bridge.from_groups(groups, dims, {"group": list(labels)} if labels else {})
 
     def diagnose(self) -> Report:
-        """Check whether this posterior can be trusted, and say what to do if not."""
+        """Check whether this posterior can be trusted, and say what to do if not.
+
+        The checks cover the sampler's convergence, priors that hold estimates back, parameters that
+        the data do not determine, outliers, and patterns in the residuals.
+
+        Returns
+        -------
+        Report
+            Print it, or read its `findings`.
+        """
         theta = self._problem.space.theta_of(self._draws)
         return diagnose(self._problem, theta, [*self._findings, *self._sampler_findings()])
 
@@ -137,15 +154,10 @@ class Posterior(PredictionMethods):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_format(state)
-        Posterior.__init__(
-            self,
-            storage.load_problem(state["problem"], state["format"]),
-            state["draws"],
-            state["statistics"],
-            state["method"],
-            [Finding(**finding) for finding in state["findings"]],
-            state["n_prediction_draws"],
-        )
+        problem = storage.load_problem(state["problem"], state["format"])
+        findings = [Finding(**finding) for finding in state["findings"]]
+        draws, statistics, count = state["draws"], state["statistics"], state["n_prediction_draws"]
+        Posterior.__init__(self, problem, draws, statistics, state["method"], findings, count)
 
     @property
     def _learned(self) -> tuple[str, ...]:
@@ -156,23 +168,19 @@ class Posterior(PredictionMethods):
         return next(iter(self._draws.values())).shape
 
     def _summarised(self, names: Sequence[str]) -> pd.DataFrame:
+        """The summary's rows for these names. Each row is computed once and kept."""
         rows, laplace = self._rows, self.method == "laplace"
         for name in set(names) - set(rows):
             draws = self._draws[name]
             quantiles = np.quantile(draws, [0.05, 0.5, 0.95])
-            convergence = (
-                arviz_bridge.UNDEFINED if laplace else arviz_bridge.convergence(draws)
-            ).values()
-            rows[name] = [
-                draws.mean(),
-                draws.std(ddof=min(1, draws.size - 1)),
-                *quantiles,
-                *convergence,
-            ]
+            convergence = arviz_bridge.UNDEFINED if laplace else arviz_bridge.convergence(draws)
+            deviation = draws.std(ddof=min(1, draws.size - 1))
+            rows[name] = [draws.mean(), deviation, *quantiles, *convergence.values()]
         columns = pd.Index(_COLUMNS, name="Laplace approximation" if laplace else None)
         return pd.DataFrame([rows[name] for name in names], index=list(names), columns=columns)
 
     def _sampler_findings(self) -> list[Finding]:
+        """Doubts about the chains. Laplace's approximation has no chains, and so raises none."""
         if not self._statistics:
             return []
         space = self._problem.space
@@ -184,23 +192,21 @@ class Posterior(PredictionMethods):
         return Mixture(self._problem, draws_to_predict_with(theta, self.n_prediction_draws))
 
     def _pointwise(self, theta: Array, n_readings: int) -> Array:
-        check_memory(
-            2.0 * len(theta) * n_readings,
-            "The pointwise log-likelihood",
-            "Pass log_likelihood=False, or take fewer draws.",
-        )
+        """Each reading's log-density given all the others, of shape (chains, draws, readings)."""
+        advice = "Pass log_likelihood=False, or take fewer draws."
+        check_memory(2.0 * len(theta) * n_readings, "The pointwise log-likelihood", advice)
         problem, densities = self._problem, np.empty((len(theta), n_readings))
         with evaluating(problem.size):
             for part in pieces(len(theta), 2**17 // (problem.size * max(problem.size, n_readings))):
-                densities[part] = np.hstack(
-                    [out.log_density for out in problem.leave_one_out(theta[part])]
-                )
-        return np.broadcast_to(densities, (math.prod(self._shape), n_readings)).reshape(
-            *self._shape, -1
-        )
+                left_out = problem.leave_one_out(theta[part])
+                densities[part] = np.hstack([out.log_density for out in left_out])
+        # If nothing is learned, `theta` has a single row that stands for every draw.
+        by_draw = np.broadcast_to(densities, (math.prod(self._shape), n_readings))
+        return by_draw.reshape(*self._shape, -1)
 
 
 def draws_to_predict_with(theta: Array, n_prediction_draws: int | None) -> Array:
+    """At most `n_prediction_draws` evenly spaced rows of `theta`, or all of them for None."""
     if n_prediction_draws is None:
         return theta
     check_count("n_prediction_draws", n_prediction_draws, 1)

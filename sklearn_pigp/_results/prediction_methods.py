@@ -23,9 +23,20 @@ _BLENDED = (
 )
 
 
+class Tuning:
+    # Further readings are compared with the fit on a sample, which is enough to judge a share. The
+    # share that must be far off is too large for a few outliers to reach.
+    n_compared, share_far = 200, 0.25
+    # Far off means by so many standard deviations, and by a visible share of the output's spread.
+    far_deviations, far_size = 6, 0.05
+
+
 class PredictionMethods(ABC):
+    """Provides `predict`, `predict_interval` and `sample_y` to any class with a `Mixture`."""
+
     @abstractmethod
-    def _mixture_for(self, X: Any) -> Mixture: ...
+    def _mixture_for(self, X: Any) -> Mixture:
+        """The fitted predictions, with which to answer a question about the table X."""
 
     def predict(
         self,
@@ -44,7 +55,8 @@ class PredictionMethods(ABC):
         Parameters
         ----------
         X : table or array
-            The inputs; in the long layout also the labels, unless `output` is given.
+            The inputs. If a column of X named each row's output in `fit`, it is needed here too,
+            unless `output` is given.
         return_std : bool
             Also return standard deviations, shaped like the mean.
         return_cov : bool
@@ -52,7 +64,8 @@ class PredictionMethods(ABC):
         output : str or int, optional
             Predict this output at every row. It need not have been measured.
         component : {"process", "physics", "discrepancy", "bias"}
-            "process" is the physics plus the discrepancy.
+            "physics" obeys the equations, "discrepancy" is what they miss, and "process" is the
+            sum of the two. "bias" is the sensor's systematic error.
         include_noise : bool
             Add the noise variance of a reading whose `noise_scale` is 1.
         condition_on : (X, y) or (X, y, noise_scale), optional
@@ -60,9 +73,10 @@ class PredictionMethods(ABC):
             parameters too, for this call alone. In every estimator, a group that `fit` never saw
             learns its own values from them.
         new_run : bool, optional
-            With True, the signals in X describe a run of their own from the start, and the fitted
-            ones are ignored. With False, they replace the fitted ones from their first to their
-            last time. None does that too, but warns if it rewrites part of the fitted past.
+            How to read the signals (driving inputs) in X. With True, they describe a separate
+            experiment from its start, and the fitted signals are ignored. With False, they replace
+            the fitted signals between their first and last time. None does that too, but warns if
+            it rewrites part of the fitted past.
 
         Returns
         -------
@@ -71,20 +85,16 @@ class PredictionMethods(ABC):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        mixture, query, shape = self._ask(
-            X, output, component, include_noise, condition_on, new_run
-        )
+        model, query, shape = self._ask(X, output, component, include_noise, condition_on, new_run)
         if return_cov:
             width = len(query) // shape[0]
-            each = [mixture.covariance(query[column::width]) for column in range(width)]
-            mean, covariance = (
-                _finite(np.stack(part, axis=-1)) for part in zip(*each, strict=True)
-            )
-            return mean.reshape(shape), covariance.reshape(shape[0], *shape)
+            each = [model.covariance(query[column::width]) for column in range(width)]
+            mean, covariance = (np.stack(part, axis=-1) for part in zip(*each, strict=True))
+            return _finite(mean).reshape(shape), _finite(covariance).reshape(shape[0], *shape)
         if return_std:
-            mean, variance = mixture.moments(query)
+            mean, variance = model.moments(query)
             return _finite(mean).reshape(shape), np.sqrt(_finite(variance)).reshape(shape)
-        return _finite(mixture.mean(query)).reshape(shape)
+        return _finite(model.mean(query)).reshape(shape)
 
     def predict_interval(
         self,
@@ -97,15 +107,20 @@ class PredictionMethods(ABC):
         condition_on: tuple[Any, ...] | None = None,
         new_run: bool | None = None,
     ) -> tuple[Array, Array]:
-        """Return `(lower, upper)`, the central interval that holds `level` of the probability.
+        """Return the central interval that holds `level` of the probability, at the rows of X.
 
-        The other arguments are those of `predict`.
+        `level` lies between 0 and 1. The other arguments are those of `predict`. Pass
+        `include_noise=True` for an interval that should cover new readings, and not only the true
+        values.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            Each is shaped like the result of `predict`.
         """
         ends = interval_ends(level)
-        mixture, query, shape = self._ask(
-            X, output, component, include_noise, condition_on, new_run
-        )
-        lower, upper = mixture.quantiles(query, ends)
+        model, query, shape = self._ask(X, output, component, include_noise, condition_on, new_run)
+        lower, upper = model.quantiles(query, ends)
         return _finite(lower).reshape(shape), _finite(upper).reshape(shape)
 
     def sample_y(
@@ -120,15 +135,18 @@ class PredictionMethods(ABC):
         condition_on: tuple[Any, ...] | None = None,
         new_run: bool | None = None,
     ) -> Array:
-        """Draw functions jointly over rows and outputs: shape (n, n_samples) or (n, k, n_samples).
+        """Draw `n_samples` plausible functions, jointly over the rows of X and the outputs.
 
-        The other arguments are those of `predict`.
+        `random_state` seeds the draws. The other arguments are those of `predict`.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, n_samples), or (n, k, n_samples) for k outputs.
         """
         check_count("n_samples", n_samples, 1)
-        mixture, query, shape = self._ask(
-            X, output, component, include_noise, condition_on, new_run
-        )
-        samples = mixture.samples(query, n_samples, generator(random_state))
+        model, query, shape = self._ask(X, output, component, include_noise, condition_on, new_run)
+        samples = model.samples(query, n_samples, generator(random_state))
         return _finite(samples).reshape(*shape, n_samples)
 
     def _ask(
@@ -140,6 +158,10 @@ class PredictionMethods(ABC):
         condition_on: Any,
         new_run: bool | None,
     ) -> tuple[Mixture, Query, tuple[int, ...]]:
+        """Read a prediction's arguments into the mixture to ask, the query, and the result's shape.
+
+        The mixture has taken on the tables' signals and groups, and any readings in `condition_on`.
+        """
         check_choice("component", component, COMPONENTS)
         is_well_formed = isinstance(condition_on, tuple | list) and len(condition_on) in (2, 3)
         mixture, wary = self._mixture_for(X), new_run is None
@@ -166,12 +188,16 @@ class PredictionMethods(ABC):
 
 
 def check_new_run(new_run: object) -> None:
+    """Refuse a `new_run` that is not True, False or None."""
     if new_run is not None and not isinstance(new_run, bool | np.bool_):
         raise ValueError(f"new_run must be True, False or None, not {new_run!r}.")
 
 
 def in_chosen_run(mixture: Mixture, new_run: object, *tables: Any) -> Mixture:
-    """The mixture to which the tables' signals apply. Without signals, there is only one run."""
+    """The mixture to which the tables' signals apply: the fitted run's, or else a new run's.
+
+    A model without signals has only one run, so it ignores `new_run`.
+    """
     check_new_run(new_run)
     if not new_run or not mixture.problem.layout.signals:
         return mixture
@@ -180,6 +206,7 @@ def in_chosen_run(mixture: Mixture, new_run: object, *tables: Any) -> Mixture:
 
 
 def interval_ends(level: float) -> list[float]:
+    """The probabilities at the two ends of the central interval that holds `level`."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     return [(1 - level) / 2, (1 + level) / 2]
@@ -195,7 +222,7 @@ def _finite(values: Array) -> Array:
 
 
 def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
-    """The mixture with more readings, after a warning if they contradict the fitted ones."""
+    """Add readings to a mixture, with a warning if they contradict the fitted ones."""
     problem, summary = mixture.problem, mixture.problem.summary
     overlapping = ((summary.low <= readings.points) & (readings.points <= summary.high)).all(axis=1)
     if problem.description.holds_its_rows:
@@ -209,13 +236,12 @@ def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
 
 def _disagree(mixture: Mixture, readings: Readings) -> bool:
     """Whether many of the readings lie far outside the mixture's predictions."""
-    some = readings.sample(200)
+    some = readings.sample(Tuning.n_compared)
     problem, query = mixture.problem, Query(some.points, some.outputs, "reading", runs=some.runs)
     mean, variance = mixture.moments(query)
     if (noisy := some.scales > 0).any():
         with_noise = mixture.moments(replace(query[noisy], include_noise=True))[1]
         variance[noisy] += (with_noise - variance[noisy]) * some.scales[noisy] ** 2
-    size = np.array([problem.description.sizes[output] for output in problem.layout.outputs])[
-        some.outputs
-    ]
-    return bool(np.mean((some.values - mean) ** 2 > 36 * variance + (0.05 * size) ** 2) > 0.25)
+    sizes = np.array([problem.description.sizes[output] for output in problem.layout.outputs])
+    bar = Tuning.far_deviations**2 * variance + (Tuning.far_size * sizes[some.outputs]) ** 2
+    return bool(np.mean((some.values - mean) ** 2 > bar) > Tuning.share_far)

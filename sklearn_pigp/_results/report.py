@@ -1,4 +1,4 @@
-"""Reasons to doubt a fit, and the report that lists them."""
+"""The report that `diagnose` returns, and the checks of a sampler's convergence."""
 
 import textwrap
 from dataclasses import dataclass
@@ -10,13 +10,23 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.types import Array
 
-MAX_R_HAT = 1.01
-MIN_ESS = 400
+
+class Tuning:
+    # Beyond these, chains have not mixed well enough to trust (Vehtari and others, 2021).
+    max_r_hat, min_ess = 1.01, 400
+    # A few trajectories of the greatest length only cost time. More suggest a long, narrow ridge.
+    max_share_longest = 0.05
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `diagnose` found. Print it, or read `findings`, a list of `Finding`."""
+    """The reasons to doubt a fit that `diagnose` found. Print it to read them.
+
+    Attributes
+    ----------
+    findings : list of Finding
+        Each says what was seen and what to do next. The list is empty if all looks well.
+    """
 
     findings: list[Finding]
 
@@ -28,35 +38,35 @@ class Report:
 
 
 def sampler_findings(summary: pd.DataFrame, statistics: dict[str, Array]) -> list[Finding]:
+    """Report divergences, chains that disagree, too few effective draws and long trajectories.
+
+    `summary` is a table like `Posterior.summary`, and `statistics` has the sampler's flags by draw.
+    """
     findings = []
-
-    def report(names: pd.Index | tuple[str, ...], message: str) -> None:
-        findings.append(Finding("convergence", tuple(names), message))
-
     if n_divergent := int(statistics["diverging"].sum()):
-        report(
-            (),
+        message = (
             f"{n_divergent} of {statistics['diverging'].size} transitions diverged, so the draws "
             "may miss part of the posterior. Raise target_accept towards 0.99, or tighten the "
-            "priors.",
+            "priors."
         )
-    if len(names := summary.index[summary["r_hat"] > MAX_R_HAT]):
-        report(
-            names,
+        findings.append(Finding("convergence", (), message))
+    if len(names := summary.index[summary["r_hat"] > Tuning.max_r_hat]):
+        message = (
             f"R-hat reaches {summary['r_hat'].max():.3f} for {listed(names)}: the chains disagree. "
-            "Raise n_warmup and n_draws; if it stays high, narrow the priors to one mode.",
+            "Raise n_warmup and n_draws; if it stays high, narrow the priors to one mode."
         )
+        findings.append(Finding("convergence", tuple(names), message))
     ess = summary[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
-    if len(names := summary.index[ess < MIN_ESS]):
-        report(
-            names,
+    if len(names := summary.index[ess < Tuning.min_ess]):
+        message = (
             f"The effective sample size (ESS) falls to {ess.min():.0f} for {listed(names)}, and "
-            f"reliable quantiles need {MIN_ESS}. Raise n_draws.",
+            f"reliable quantiles need {Tuning.min_ess}. Raise n_draws."
         )
-    if (share := float(np.mean(statistics["reached_max_treedepth"]))) > 0.05:
-        report(
-            (),
+        findings.append(Finding("convergence", tuple(names), message))
+    if (share := float(np.mean(statistics["reached_max_treedepth"]))) > Tuning.max_share_longest:
+        message = (
             f"{share:.0%} of transitions hit the longest trajectory. Run diagnose() to look "
-            "for parameters that the data determine only in combination, and fix one of them.",
+            "for parameters that the data determine only in combination, and fix one of them."
         )
+        findings.append(Finding("convergence", (), message))
     return findings

@@ -1,4 +1,10 @@
-"""Under a correct model, leave-one-out residuals are standard, and unlike their neighbours'."""
+"""Look for misfit in the leave-one-out residuals.
+
+A reading's leave-one-out residual is its distance from what all the other readings predict, and its
+score is that distance in standard deviations. Under a correct model the scores are standard normal,
+and neighbours do not tend to share a sign. A model that misses something leaves scores that are too
+large, or alike at neighbouring readings.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,54 +14,70 @@ from .._base.types import Array
 from .._problem.described import LeftOut
 from .._problem.problem import Problem
 
-# Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance.
-_MISFIT_SCORE = 2.8
-_MIN_CORRELATION = 0.1
-_FEWEST_READINGS = 8
 FAILED = "The fit failed"
 
 
+class Tuning:
+    # Fewer readings cannot show a pattern.
+    fewest_readings = 8
+    # Neighbouring residuals must agree by this many standard errors: about 1 in 400 by chance. A
+    # weaker correlation, or a smaller mean squared score, is harmless even if it is real.
+    misfit_errors, least_correlation, least_power = 2.8, 0.1, 0.01
+    # A mean squared score should be 1. It must pass this bar by so many of its standard errors.
+    high_power, power_errors = 2, 4
+    # A hint of a pattern only prolongs a search, so the bars are low: standard errors of the
+    # correlation, and the share of the readings' variance that is left in the residuals.
+    hint_errors, hint_share = 2, 0.5
+    # Calling a fit a failure needs high bars on both, and a strong correlation too.
+    failed_errors, failed_share, failed_correlation = 3.5, 0.7, 0.5
+
+
 def misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
+    """Report an output whose scores are alike at neighbouring readings, or too large."""
     output, scores = left_out.output, left_out.scores[0]
-    if len(scores) < _FEWEST_READINGS or not np.isfinite(scores).all() or not scores.any():
+    if len(scores) < Tuning.fewest_readings or not np.isfinite(scores).all() or not scores.any():
         return []
-    correlation, error = _likeness(problem, left_out, scores)
+    correlation, error = _neighbour_correlation(problem, left_out, scores)
     power = float(np.mean(scores**2))
-    if correlation > max(_MISFIT_SCORE * error, _MIN_CORRELATION) and power > 0.01:
+    is_alike = correlation > max(Tuning.misfit_errors * error, Tuning.least_correlation)
+    if is_alike and power > Tuning.least_power:
         seen = f"are alike at neighbouring readings (correlation {correlation:.2f})"
-        advice = f"The model misses something systematic: try discrepancy={{{output!r}: RBF()}}."
+        remedy = f"discrepancy={{{output!r}: RBF()}}"
         has_discrepancy = "discrepancy" in problem.description.added.get(output, ())
         if has_discrepancy or not problem.description.has_equation:
-            advice = (
-                "The model misses something systematic: try a rougher kernel, such as Matern()."
-            )
-    elif power > 2 + 4 * np.sqrt(2 / len(scores)):
+            remedy = "a rougher kernel, such as Matern()"
+        advice = f"The model misses something systematic: try {remedy}."
+    elif power > Tuning.high_power + Tuning.power_errors * np.sqrt(2 / len(scores)):
         seen = f"are {np.sqrt(power):.1f} times as large as the model expects"
         advice = "Let the noise be learned under a wider prior, or try a discrepancy."
     else:
         return []
-    message = (
-        f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased. {advice}"
-    )
-    return [Finding("misfit", (f"noise.{output}",), message)]
+    message = f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased."
+    return [Finding("misfit", (f"noise.{output}",), f"{message} {advice}")]
 
 
 def is_patterned(problem: Problem, left_out: LeftOut) -> bool:
-    """Whether residuals are alike at neighbouring readings, or nearly as large as the signal."""
+    """Whether residuals are alike at neighbouring readings, or nearly as large as the signal.
+
+    A search takes this as a hint to try more starts, so it is also True if there is no way to tell.
+    """
     scores, values = left_out.scores[0], left_out.readings.values
-    if len(scores) < _FEWEST_READINGS or not np.isfinite(scores).all():
+    if len(scores) < Tuning.fewest_readings or not np.isfinite(scores).all():
         return True
-    correlation, error = _likeness(problem, left_out, scores)
-    return correlation > 2 * error or np.mean(left_out.residuals**2) > 0.5 * values.var()
+    correlation, error = _neighbour_correlation(problem, left_out, scores)
+    is_large = np.mean(left_out.residuals**2) > Tuning.hint_share * values.var()
+    return correlation > Tuning.hint_errors * error or is_large
 
 
 def unexplained(problem: Problem, left_out: LeftOut) -> list[Finding]:
-    """An output with a plain pattern, all of which the fit has put down to noise."""
+    """Report an output that has a plain pattern, nearly all of which the fit takes for noise."""
     values, residuals = left_out.readings.values, left_out.residuals[0]
-    if len(values) < _FEWEST_READINGS or not np.mean(residuals**2) > 0.7 * values.var() > 0:
+    if len(values) < Tuning.fewest_readings:
         return []
-    correlation, error = _likeness(problem, left_out, residuals - residuals.mean())
-    if not correlation > max(3.5 * error, 0.5):
+    if not np.mean(residuals**2) > Tuning.failed_share * values.var() > 0:
+        return []
+    correlation, error = _neighbour_correlation(problem, left_out, residuals - residuals.mean())
+    if not correlation > max(Tuning.failed_errors * error, Tuning.failed_correlation):
         return []
     message = (
         f"{FAILED}: it takes nearly all of {left_out.output!r} for noise, though neighbouring "
@@ -65,16 +87,16 @@ def unexplained(problem: Problem, left_out: LeftOut) -> list[Finding]:
     return [Finding("convergence", (), message)]
 
 
-def _likeness(problem: Problem, left_out: LeftOut, values: Array) -> tuple[float, float]:
-    """The correlation between each value and its two nearest, with its standard error."""
+def _neighbour_correlation(
+    problem: Problem, left_out: LeftOut, values: Array
+) -> tuple[float, float]:
+    """The correlation of `values` between each reading and its two nearest, and its error."""
     points = left_out.readings.points
     points = (points - points.min(axis=0)) / problem.description.span
     if problem.layout.groups:
         # Readings of different groups are never neighbours.
         points = np.column_stack([points, 10.0 * left_out.readings.runs])
     nearest = KDTree(points).query(points, k=3)[1]
-    pairs = np.sort(
-        np.column_stack([np.repeat(np.arange(len(points)), 3), nearest.ravel()]), axis=1
-    )
+    pairs = np.sort(np.column_stack([np.arange(len(points)).repeat(3), nearest.ravel()]), axis=1)
     first, second = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).T
     return float(np.mean(values[first] * values[second]) / np.mean(values**2)), len(first) ** -0.5

@@ -1,4 +1,9 @@
-"""Find a second, separate answer that explains the readings about as well as the best."""
+"""Find a rival: a second, separate mode that explains the readings about as well as the best.
+
+A mode's mass is its height times its volume under Laplace's approximation, so a lower but wider
+mode can matter. Only differences in physical parameters, initial values and periods count, since
+those can have many narrow peaks.
+"""
 
 from collections.abc import Sequence
 
@@ -11,23 +16,30 @@ from .._parameters.density import Density
 
 # A mode this much lower than the best cannot make up for it by being wider.
 HOPELESS = 8.0
-# Another mode matters if it holds at least this share of the best one's mass.
-_RIVAL_SHARE = 0.05
-_VALLEY, _MOST_NAMED = 3.0, 8
+
+
+class Tuning:
+    # Another mode matters if it holds at least this share of the best one's mass.
+    rival_share = 0.05
+    # Modes closer than this, in coordinates, are the same. So are those with no fall in log-density
+    # this deep between them, or whose intervals of so many standard deviations overlap.
+    least_shift, valley, deviations = 0.02, 3.0, 2
+    # More names would clutter the message.
+    max_named = 8
 
 
 def is_apart(density: Density, best: Array, other: Array) -> bool:
-    """Whether a valley lies on the way from the best mode's physical values to the other's."""
+    """Whether the density drops as the physical values and periods go from `best` to `other`."""
     space, shift = density.space, np.zeros(len(best))
     shift[space.rugged] = (other - best)[space.rugged]
-    if np.abs(shift).max(initial=0) < 0.02:
+    if np.abs(shift).max(initial=0) < Tuning.least_shift:
         return False
     values = density(best + np.outer([0, 0.5, 1], shift), False)[0]
-    return bool(values.min() < values[0] - _VALLEY)
+    return bool(values.min() < values[0] - Tuning.valley)
 
 
 def find_rival(density: Density, modes: Sequence[Array]) -> list[Finding]:
-    """`modes` holds coordinates, the best first."""
+    """Report the first rival among `modes`, which holds coordinates with the best first."""
     space, (best, *others) = density.space, modes
     if not others or not space.rugged:
         return []
@@ -38,11 +50,13 @@ def find_rival(density: Density, modes: Sequence[Array]) -> list[Finding]:
             continue
         root = laplace(density, best, passes=1).root if root is None else root
         own = laplace(density, other, passes=1).root
-        reach = 2 * (np.linalg.norm(root, axis=1) + np.linalg.norm(own, axis=1))
+        reach = Tuning.deviations * (np.linalg.norm(root, axis=1) + np.linalg.norm(own, axis=1))
         apart = [axis for axis in space.rugged if abs(other[axis] - best[axis]) > reach[axis]]
         weight = height - top + np.linalg.slogdet(own)[1] - np.linalg.slogdet(root)[1]
-        if apart and weight > np.log(_RIVAL_SHARE):
-            shown = space.rugged if len(space.rugged) <= _MOST_NAMED else apart[:_MOST_NAMED]
+        if apart and weight > np.log(Tuning.rival_share):
+            shown = (space.rugged if len(space.rugged) <= Tuning.max_named else apart)[
+                : Tuning.max_named
+            ]
             first, second = (
                 ", ".join(f"{space.learned[axis]} = {values[axis]:.4g}" for axis in shown)
                 for values in space.joint.map(np.array([best, other])).value

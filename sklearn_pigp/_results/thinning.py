@@ -1,9 +1,14 @@
-"""Choose a few draws that stand for many."""
+"""Choose a few draws that stand for many, so that predictions from them are cheap.
+
+The choice starts from evenly spaced draws. Each in turn is then exchanged for whichever draw brings
+the chosen ones' means and covariances closest to those of all the draws.
+"""
 
 import numpy as np
 
 from .._base.types import Array
 
+# Each chosen draw is reconsidered this often. Every pass costs the same, and gains less.
 _EXCHANGE_PASSES = 4
 
 
@@ -37,5 +42,6 @@ def representative(draws: Array, count: int) -> Array:
 
 
 def _whitened(draws: Array) -> Array:
+    """Transform draws to zero mean and unit covariance, dropping directions that do not vary."""
     axes, sizes, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
     return axes[:, sizes > 1e-8 * sizes[0]] * np.sqrt(len(draws))
