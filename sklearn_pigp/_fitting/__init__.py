@@ -1,1 +1,1 @@
-"""What any problem gets when it is fitted: starts, climbs, checks and sampling."""
+"""The steps of a fit that suit any problem: choosing starts, optimising, checks and sampling."""

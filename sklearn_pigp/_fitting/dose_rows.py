@@ -1,4 +1,9 @@
-"""Ask a fit whether the readings on rows with doses were meant otherwise than they were read."""
+"""Check whether the readings at the times of doses mean what the fit took them to mean.
+
+A dose is an impulse, which makes the solution jump. Tables of doses invite two mistakes. A zero on
+a dose's row may stand for "no reading". And a reading at the time of a dose is taken to come just
+before it, though it may have been measured just after.
+"""
 
 from dataclasses import replace
 
@@ -12,32 +17,38 @@ from .._data.timeline import Timeline
 from .._problem.described import LeftOut
 from .._problem.problem import Problem
 
-# A difference in log-density that settles which of two readings of a table is right.
-_DECISIVE = 3.0
-# Per reading, the loss that a jump of ten standard deviations brings. No fit misreads so neatly.
-_CLEAR = 50.0
-# In an output's own spreads: a curve or a jump that is as good as zero.
-_NEGLIGIBLE = 0.01
+
+class Tuning:
+    # A difference in log-density that settles which of two meanings of a table is right, and a
+    # tolerance for the second fit that is small beside it.
+    decisive, refit_tolerance = 3.0, 0.3
+    # Per reading, the loss that a jump of ten standard deviations brings. A fit that had misread
+    # the table would not favour its own version so clearly, so no second fit is needed.
+    clear_loss = 50.0
+    # As a share of an output's spread: a residual or a jump that is as good as zero.
+    negligible = 0.01
+    # In rounding errors of the times: a delay long enough not to count as the same instant.
+    delay = 100
 
 
 def misread_dose_rows(
     problem: Problem, point: Array, rows: Timeline, *, with_prior: bool
 ) -> list[Finding]:
-    """`point` is the mode."""
+    """Report either mistake. `point` is the mode, and `rows` the timeline of the fitted table."""
     dose_rows = rows.dose_row_at(problem.readings)
     if (dose_rows < 0).all():
         return []
     with evaluating(problem.size):
         left_out = problem.leave_one_out(problem.space.theta_at(point[None]))
-        zeros = [finding for part in left_out for finding in _placeholders(problem, part, rows)]
-        return zeros or _peaks(problem, point, left_out, dose_rows, with_prior)
+        zeros = [finding for part in left_out for finding in _false_zeros(problem, part, rows)]
+        return zeros or _after_doses(problem, point, left_out, dose_rows, with_prior)
 
 
-def _placeholders(problem: Problem, left_out: LeftOut, rows: Timeline) -> list[Finding]:
+def _false_zeros(problem: Problem, left_out: LeftOut, rows: Timeline) -> list[Finding]:
+    """Report an output that reads exactly 0 on all dose rows, where the model expects otherwise."""
     on_doses = left_out[rows.is_dose[left_out.readings.rows]]
-    missed = (
-        np.abs(on_doses.residuals[0]) > _NEGLIGIBLE * problem.description.sizes[left_out.output]
-    )
+    size = problem.description.sizes[left_out.output]
+    missed = np.abs(on_doses.residuals[0]) > Tuning.negligible * size
     if on_doses.readings.values.any() or not missed.any():
         return []
     message = (
@@ -48,32 +59,35 @@ def _placeholders(problem: Problem, left_out: LeftOut, rows: Timeline) -> list[F
     return [Finding("misfit", (), message)]
 
 
-def _peaks(
+def _after_doses(
     problem: Problem, point: Array, left_out: list[LeftOut], dose_rows: Array, with_prior: bool
 ) -> list[Finding]:
-    """Fit again with the readings at the times of doses taken just after them, and compare."""
+    """Fit again with the readings at the times of doses moved to just after them, and compare.
+
+    The readings are reported if that fit is much better, or if it is about as good and the table
+    lists them after their doses. For each reading, `dose_rows` holds the table's row of a dose at
+    the same time, or −1 if there is none.
+    """
     readings, is_tied = problem.readings, dose_rows >= 0
-    nudge = 100 * rounding_of(readings.points, problem.description.span)
+    nudge = Tuning.delay * rounding_of(readings.points, problem.description.span)
     other = problem.on_sample(replace(readings, points=readings.points + nudge * is_tied[:, None]))
     after = other.leave_one_out(problem.space.theta_at(point[None]))
     jumps, loss = np.zeros(len(readings), dtype=bool), 0.0
     for old, new in zip(left_out, after, strict=True):
-        moved = (
-            np.abs(new.residuals - old.residuals)[0]
-            > _NEGLIGIBLE * problem.description.sizes[old.output]
-        )
+        size = problem.description.sizes[old.output]
+        moved = np.abs(new.residuals - old.residuals)[0] > Tuning.negligible * size
         is_own = readings.outputs == old.readings.outputs[0]
         jumps |= is_tied & is_own & np.isin(readings.rows, old.readings.rows[moved])
         loss += float(np.sum(old.log_density - new.log_density))
     is_listed_after = jumps & (readings.rows > dose_rows)
-    if not jumps.any() or (loss > _CLEAR * jumps.sum() and not is_listed_after.any()):
+    if not jumps.any() or (loss > Tuning.clear_loss * jumps.sum() and not is_listed_after.any()):
         return []
-    gain = other.refit(point, with_prior=with_prior, tolerance=0.3).value
+    gain = other.refit(point, with_prior=with_prior, tolerance=Tuning.refit_tolerance).value
     density = problem.shared(point, with_prior=with_prior).density
     gain -= density(point[None, : len(density.space.learned)], False)[0][0]
-    if gain > _DECISIVE:
+    if gain > Tuning.decisive:
         evidence = "they fit far better as readings after it"
-    elif gain > -_DECISIVE and is_listed_after.any():
+    elif gain > -Tuning.decisive and is_listed_after.any():
         evidence = "the table lists them after it, and they fit about as well that way"
     else:
         return []

@@ -1,7 +1,9 @@
-"""The search from many starts, which every method's search is made of.
+"""The search from many starts, on which each method builds its own search.
 
-Candidates are spread over the priors by a Latin hypercube, and screened by their density. The best
-are climbed along a route of one or more stages, and the distinct peaks come back highest first.
+A density may have several modes (local maxima), and an optimiser climbs to only one. So candidate
+starts are spread over the priors by a Latin hypercube, a random design that covers each parameter's
+range evenly. One evaluation each screens them. The chosen ones are climbed along a route of one or
+more stages, and the distinct modes come back highest first.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +44,10 @@ class Tuning:
 
 
 def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[Mode]:
-    """The distinct modes at the end of a route, highest first."""
+    """Climb from the starts through each stage of a route. Return the modes, highest first.
+
+    Only the better modes of one stage go on to the next.
+    """
     climbing = [each if isinstance(each, Mode) else Mode(each, -np.inf) for each in starts]
     modes: list[Mode] = []
     for stage in route:
@@ -53,19 +58,26 @@ def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[M
 
 
 def spread_shares(size: int, count: int, seed: int, tail: float = Tuning.tail_share) -> Array:
-    """Probabilities for `ParameterSpace.starts`: the centre, and then `count` spread about it."""
+    """Prior probabilities for `ParameterSpace.starts`, of shape (1 + count, size).
+
+    The first row is the centre. The rest are a Latin hypercube that omits a `tail` at each end.
+    """
     shares = qmc.LatinHypercube(size, seed=seed).random(count)
     return np.vstack([np.full(size, 0.5), tail + (1 - 2 * tail) * shares])
 
 
 def candidates_for(space: ParameterSpace, n_starts: int, seed: int) -> Array:
-    """The central guess, and then enough points over the priors to choose so many starts from."""
+    """The central guess, followed by enough points over the priors to choose `n_starts` from."""
     count = Tuning.candidates_per_start * n_starts
     return space.starts(spread_shares(len(space.learned), count, seed))
 
 
 def screened(candidates: Array, heights: Array, count: int) -> list[Array]:
-    """The first candidate; then half the highest, and half the next in line for their variety."""
+    """Choose up to `count` starts from candidates whose log-densities are `heights`.
+
+    The first candidate leads, and the highest take half the places. The rest are taken in their
+    given order, for variety. A candidate whose density is zero is never chosen.
+    """
     highest = np.argsort(-heights, kind="stable")[: count // 2]
     order = [i for i in dict.fromkeys([0, *highest, *range(len(heights))]) if heights[i] > -np.inf]
     return list(candidates[order[:count]])
@@ -74,7 +86,10 @@ def screened(candidates: Array, heights: Array, count: int) -> list[Array]:
 def contenders(
     modes: Sequence[Mode], count: int = Tuning.n_contenders, within: float = HOPELESS
 ) -> list[Mode]:
-    """The first few modes, if a small change in the problem could make them the highest."""
+    """Those of the first `count` modes whose log-density is `within` so much of the best.
+
+    A small change in the problem could make any of them the highest.
+    """
     return [mode for mode in modes[:count] if not mode.value < modes[0].value - within]
 
 
@@ -83,7 +98,11 @@ def explore(
 ) -> list[Mode]:
     """Climb by L-BFGS from many starts, and from any `earlier` modes of a similar problem.
 
-    The result is empty if the likelihood could be computed nowhere.
+    L-BFGS is the quasi-Newton optimiser of Byrd and others (1995). Of several modes, only the
+    highest is polished to full precision. A `local` search only follows the earlier modes.
+
+    If the number of restarts is automatic, `missed` may propose further starts once the first modes
+    are known. The result is empty if the likelihood could be computed nowhere.
     """
     space, density, earlier = problem.space, search.density(problem), earlier[: Tuning.n_contenders]
     is_automatic, n_restarts = search.n_restarts == "auto", _n_restarts(problem, search, earlier)
@@ -110,7 +129,7 @@ def explore(
 
 
 def fit_from_priors(problem: AnyRuns, search: Search) -> Outcome[AnyRuns]:
-    """The whole search of a method that leaves nothing but its parameters open."""
+    """The whole search for a method that has only parameters to find, and no grid or the like."""
     if not (modes := explore(problem, search)):
         raise ValueError(
             "The likelihood could not be computed at any starting point. Keep the priors to values "
@@ -120,6 +139,7 @@ def fit_from_priors(problem: AnyRuns, search: Search) -> Outcome[AnyRuns]:
 
 
 def _n_restarts(problem: RunsProblem, search: Search, earlier: Sequence[Mode]) -> int:
+    """The number of starts besides the central guess: the user's, or one to suit the cost."""
     if search.n_restarts != "auto":
         return int(search.n_restarts)
     count = next(count for size, count in Tuning.restarts_by_size if problem.size <= size)
@@ -127,6 +147,7 @@ def _n_restarts(problem: RunsProblem, search: Search, earlier: Sequence[Mode]) -
 
 
 def _climb_all(problem: RunsProblem, search: Search, starts: Sequence[Mode]) -> list[Mode]:
+    """Climb from every start, sharing the climbs among the search's jobs."""
     # Other processes cannot move this one's progress bar.
     density = (search if effective_n_jobs(search.n_jobs) == 1 else search.quiet()).density(problem)
     climbs = (delayed(climb_off_edges)(density, start.point) for start in starts)

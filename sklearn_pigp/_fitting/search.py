@@ -1,4 +1,4 @@
-"""What every method's search is given, and what it returns."""
+"""The settings that every method's search takes, and the form of its result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,10 +22,20 @@ Outcome = tuple[_Solved, list[Mode], list[Finding]]
 
 @dataclass(frozen=True)
 class Search:
-    """The optimiser's settings. `tick` is called at each evaluation on the full data.
+    """The optimiser's settings.
 
-    Restarts are shared among `n_jobs` processes, or threads if they are `in_threads`. A `local`
-    search climbs from the earlier modes that it is given, and from nowhere else.
+    Attributes
+    ----------
+    with_prior
+        Whether to maximise the posterior density rather than the likelihood.
+    n_restarts, seed
+        The number of starts besides the central guess, or "auto"; and the seed that places them.
+    n_jobs, in_threads
+        Restarts are shared among `n_jobs` processes, or threads if `in_threads`.
+    tick
+        Reports progress. It is called at each evaluation on the full data.
+    local
+        Whether to climb only from the earlier modes that the search is given.
     """
 
     with_prior: bool
@@ -37,15 +47,16 @@ class Search:
     local: bool = False
 
     def quiet(self) -> "Search":
-        """A copy that can be sent to another process."""
+        """A copy that reports no progress, and so can be sent to another process."""
         return replace(self, tick=no_progress)
 
     def density(self, problem: Fittable) -> LogDensity:
+        """The log-density to climb, which reports each of its evaluations to `tick`."""
         return self.tick.counting(problem.density(with_prior=self.with_prior))
 
 
 def carried_over(modes: Sequence[Mode], source: Fittable, target: Fittable) -> list[Mode]:
-    """The same parameter values as starts for a problem whose coordinates may differ."""
+    """Turn modes of `source` into starts for `target`, whose coordinates may differ."""
     theta = source.space.theta_at(np.array([mode.point for mode in modes]))
     theta = theta[:, [source.space.names.index(name) for name in target.space.names]]
     return [Mode(point, -np.inf) for point in target.space.coordinates(theta)]

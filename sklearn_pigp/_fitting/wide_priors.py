@@ -1,8 +1,8 @@
-"""Find the decade in which a parameter lies, if its prior says only that it is positive or finite.
+"""Find a parameter's order of magnitude when its prior is too vague to suggest one.
 
-Starts drawn from `Uniform(0, 1e6)` all lie in its top two decades, and default priors scaled from
-it are as far off. So such a parameter is given a magnitude, which steers both and leaves its own
-prior as it is.
+Starts drawn from `Uniform(0, 1e6)` nearly all lie in its top two decades, and default priors scaled
+from it are as far off. So such a parameter is given a magnitude, a rough size that steers both the
+starts and the default priors, and leaves its own prior as it is. This is our own heuristic.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,8 +18,15 @@ from ..priors import LogUniform, Prior
 from .multistart import contenders
 from .search import Outcome, Search, carried_over
 
-# How far below its guessed magnitude a parameter is sought.
-_MARGIN = 1e8
+
+class Tuning:
+    # A guessed magnitude may be far too high, so the search reaches this many times lower. It ends
+    # at this quantile of the prior, which may have no upper bound.
+    reach_below, top_quantile = 1e8, 0.998
+    # The least magnitude, as a share of the prior's, since zero has no decade.
+    least_share = 1e-30
+    # The fall in log-density that marks one standard deviation from the mode.
+    noticed_fall = 0.5
 
 
 def across_decades(
@@ -29,16 +36,18 @@ def across_decades(
     guess: Callable[[AnyRuns], dict[str, float]],
     solve: Callable[[AnyRuns, Sequence[Mode], Search], Outcome[AnyRuns]],
 ) -> Outcome[AnyRuns]:
-    """Search with every decade equally welcome, then finish under the priors as they were given.
+    """Search with equal weight on every decade, then finish under the priors that were given.
 
-    Under those, the top decade weighs a million times more than one six below. That is enough to
-    favour absurd values, at which the equation is too fast to be enforced at all. `guess`
-    says where the parameters with vague priors may lie, judging without a fit.
+    Under a uniform prior, the top decade weighs a million times more than the sixth below it. That
+    is enough to favour absurd values, at which the equation is too fast to be enforced at all.
+
+    `guess` estimates the magnitudes of the parameters with vague priors, without fitting. `solve`
+    is the method's search, which takes any earlier modes as starts.
     """
     priors, settled = problem.space.priors, problem.spec.settled
     guessed = _overlooked(priors, guess(problem))
     even = {
-        name: _by_decades(priors[name], size)
+        name: _log_uniform(priors[name], size)
         for name, size in guessed.items()
         if size < priors[name]._magnitude() and not priors[name]._is_signed()
     }
@@ -54,29 +63,36 @@ def across_decades(
     return solve(final, carried_over(close, solved, final), replace(search, local=True))
 
 
-def _by_decades(prior: Prior, size: float) -> LogUniform:
-    low, high = prior._quantile(np.array([0.0, 0.998]))
-    return LogUniform(max(float(low), size / _MARGIN), float(high))
+def _log_uniform(prior: Prior, size: float) -> LogUniform:
+    """A stand-in for `prior` that weighs all decades equally, down to far below `size`."""
+    low, high = prior._quantile(np.array([0.0, Tuning.top_quantile]))
+    return LogUniform(max(float(low), size / Tuning.reach_below), float(high))
 
 
 def _overlooked(priors: Mapping[str, Prior], magnitudes: Mapping[str, float]) -> dict[str, float]:
+    """Keep the magnitudes that their priors allow, but that lie decades from a typical draw."""
     return {name: size for name, size in magnitudes.items() if priors[name]._overlooks(size)}
 
 
 def _found_magnitudes(
     priors: Mapping[str, Prior], solved: RunsProblem, point: Array
 ) -> dict[str, float]:
-    """Each estimate, or its uncertainty if that is larger, as where the truth is zero."""
+    """The magnitude of each physical parameter at the mode `point`.
+
+    This is its estimate, raised tenfold at a time until a move of that size lowers the density. So
+    where the truth is zero, the magnitude is the estimate's uncertainty.
+    """
     space, density = solved.space, solved.density()
     values, found = space.joint.map(point[None]).value[0], {}
     for axis in space.physical:
         prior, moved = priors[space.learned[axis]], np.array([point, point])
-        size = float(np.copysign(max(abs(values[axis]), 1e-30 * prior._magnitude()), values[axis]))
+        least = Tuning.least_share * prior._magnitude()
+        size = float(np.copysign(max(abs(values[axis]), least), values[axis]))
         while prior._overlooks(size) and abs(size) < prior._magnitude():
             moved[1, axis] = space.joint.along(axis, values[axis] + np.array([size]))[0]
             with evaluating(solved.size):
                 top, beside = density(moved, False)[0]
-            if beside < top - 0.5:
+            if beside < top - Tuning.noticed_fall:
                 break
             size *= 10
         found[space.learned[axis]] = size
