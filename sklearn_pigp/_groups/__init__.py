@@ -1,1 +1,1 @@
-"""Many runs of any problem, with parameters that are shared, pooled or each run's own."""
+"""Fit many groups of any problem, with parameters that are shared, pooled or each group's own."""

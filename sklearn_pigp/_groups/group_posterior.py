@@ -1,8 +1,10 @@
-"""The posterior of the shared values, with every group's own integrated out.
+"""The posterior of the shared values, with every group's own values integrated out.
 
-At given shared values φ, each group's pooled values z are climbed to their mode and integrated out
-by Laplace's method, as nonlinear mixed-effects software does (Wolfinger, Biometrika, 1993). Values
-that differ by group without being pooled are maximised instead.
+At given shared coordinates φ, each group's pooled coordinates z are climbed to their mode. The
+integral over z is then replaced by that of the Gaussian with the same mode and curvature. This is
+Laplace's method, as used for nonlinear mixed-effects models (Wolfinger, "Laplace's approximation
+for nonlinear mixed models", Biometrika, 1993). Values that differ by group without being pooled are
+maximised instead.
 """
 
 from __future__ import annotations
@@ -44,20 +46,24 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Marginal:
-    """The likelihood of φ. Each group's climb starts from its mode `z` at the anchor `phi`."""
+class MarginalLikelihood:
+    """The likelihood of φ, with the pooled z integrated out.
+
+    `phi` is an anchor, at which the groups' modes `z` are known. Each evaluation starts its climbs
+    from those, so it is fastest near the anchor.
+    """
 
     terms: GroupTerms
     phi: Array
     z: Array
 
     def __call__(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        """As a problem's `log_likelihood`, over the shared space."""
+        """Values and gradients for a batch of shared parameter vectors, as `log_likelihood`."""
         values, gradients, _ = zip(*(self.evaluate(row, gradient) for row in theta), strict=True)
         return np.array(values), np.array(gradients)
 
-    def evaluate(self, theta: Array, gradient: bool) -> tuple[float, Array, Marginal]:
-        """At one vector: the value, its gradient, and this likelihood anchored there."""
+    def evaluate(self, theta: Array, gradient: bool) -> tuple[float, Array, MarginalLikelihood]:
+        """At one parameter vector: the value, the gradient, and this likelihood anchored there."""
         shared = self.terms.space.shared
         phi, slopes = shared.coordinates(theta), np.zeros(len(theta))
         z = self.modes_at(phi)
@@ -65,16 +71,22 @@ class Marginal:
         if gradient and value > -np.inf:
             columns = [shared.names.index(name) for name in shared.learned]
             slopes[columns] = self._slope(phi, z) / shared.joint.map(phi[None]).value_slope[0]
-        return value, slopes, Marginal(self.terms, phi, z)
+        return value, slopes, replace(self, phi=phi, z=z)
 
-    def without_unpooled_priors(self) -> Marginal:
+    def without_unpooled_priors(self) -> MarginalLikelihood:
+        """The version for maximum likelihood, in which unpooled values have no priors."""
         return replace(self, terms=replace(self.terms, unpooled_weight=0.0))
 
     def modes_at(self, phi: Array, *, pooled_only: bool = False) -> Array:
+        """Each group's mode in z at this φ, of shape (groups, own).
+
+        Each group climbs from the better of two starts: the anchor's z, or the z that keeps the
+        anchor's parameter values. With `pooled_only`, the unpooled values are not moved.
+        """
         if not self.z.size:
             return self.z
         centre, scale = self.terms.space.links(np.array([self.phi, phi]))[:2]
-        # Readings that say much hold a group's value as φ moves, and those that say little its z.
+        # As φ moves, a group with informative readings keeps its value, and any other keeps its z.
         starts = np.array([self.z, (centre[0] + scale[0] * self.z - centre[1]) / scale[1]])
         better = self.terms(np.array([phi, phi]), starts, 0).values.argmax(axis=0)
         start = starts[better, np.arange(len(better))][None]
@@ -82,21 +94,28 @@ class Marginal:
         return found[0]
 
     def value(self, phi: Array, z: Array) -> float:
+        """Laplace's approximation to the log-likelihood, given the groups' modes `z` at `phi`."""
         terms = self.terms(phi[None], z[None], 2 * bool(self.terms.space.is_pooled.any()))
         return float((terms.values - self._half_log_determinants(terms)).sum())
 
     def rough_root(self, phi: Array) -> Array:
+        """A cheap root of the covariance of φ, by which to scale the steps of a climb."""
         curvature = self.terms.curvature_at(phi, self.modes_at(phi))
         return inverse_root(curvature.shared, Tuning.least_precision)
 
     def _half_log_determinants(self, terms: Terms) -> Array:
+        """Laplace's correction by group: half the log-determinant of the curvature in pooled z."""
         pooled = self.terms.space.is_pooled
         if not pooled.any():
             return np.zeros(terms.values.shape)
         return np.linalg.slogdet(terms.curvatures[:, :, pooled][:, :, :, pooled])[1] / 2
 
     def _slope(self, phi: Array, z: Array) -> Array:
-        """At a mode only Laplace's determinant feels how z follows φ. That is differenced."""
+        """The gradient of `value` in φ, allowing for the way that the modes `z` move with φ.
+
+        At a mode, a group's term is flat in z, so that movement matters mainly through Laplace's
+        determinant. The determinant's slopes and the movement come from central differences.
+        """
         count, cap = len(phi), Tuning.steepest_determinant
         slope = self.terms(phi[None], z[None], 1).gradients[0]
         if not self.terms.space.is_pooled.any():
@@ -116,15 +135,24 @@ class Marginal:
 
 @dataclass(frozen=True)
 class GroupedPosterior(SharedPosterior):
-    """`density` is the `marginal` times the shared priors, for the runs of `inner`."""
+    """The posterior of the shared values: `density` is `marginal` times their priors.
 
-    marginal: Marginal
+    `inner` is the method's own problem, which holds the groups as its runs.
+    """
+
+    marginal: MarginalLikelihood
     inner: RunsProblem
 
     def rough_root(self, point: Array) -> Array:
         return self.marginal.rough_root(point)
 
     def geometry(self, gaussian: Gaussian) -> Geometry:
+        """Coordinates for sampling φ and z together, in which both are nearly standard normal.
+
+        When a spread is small the groups' values crowd together, and a sampler struggles in that
+        funnel (Papaspiliopoulos and others, 2007). So each z is measured from its approximate mean
+        and covariance given φ.
+        """
         terms, phi = self.marginal.terms, gaussian.mean
         if not terms.space.each:
             return Dense(gaussian)
@@ -134,10 +162,10 @@ class GroupedPosterior(SharedPosterior):
         return Hierarchy(gaussian, groups, terms.space.common_axes)
 
     def stand_ins(self, theta: Array) -> list[tuple[SharedPosterior, Array]]:
-        """The best-measured group alone, and all the groups with every value shared.
+        """Two simpler posteriors: of the best-measured group, and with every value shared.
 
-        A spread lends each pooled value a prior of its own, which hides what the equations
-        confound. With no spreads, that shows in both of these.
+        Pooling gives each group's value a prior of its own, which hides parameters that the
+        equations determine only in combination. Neither of these has pooling, so it shows in both.
         """
         inner, space = self.inner, self.marginal.terms.space
         if not {inner.space.learned[axis] for axis in inner.space.physical} & set(space.own):
@@ -154,9 +182,9 @@ class GroupedPosterior(SharedPosterior):
         return list(zip(map(SharedPosterior, densities), starts, strict=True))
 
     def climbed(self, start: Array, tolerance: float, tick: Progress) -> Mode:
-        """L-BFGS in φ, begun afresh while that gains, since the curvature changes on the way.
+        """Climb in φ by L-BFGS, and return a mode that holds φ and then every group's z.
 
-        The mode holds φ and then every group's z.
+        The curvature changes on the way, so the climb is restarted for as long as that gains.
         """
         marginal, best = self.marginal, -np.inf
 

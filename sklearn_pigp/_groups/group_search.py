@@ -1,8 +1,10 @@
 """Find the mode of a grouped problem, with each group's pooled values integrated out.
 
-A few groups, the scouts, are fitted alone by their method's own search. Their answers are tried as
-the shared values, and the best are climbed, in turn with a fresh search for every group's own
-values. With many groups, those tries are judged on a jury of some of them.
+Any group's likelihood may have false peaks, and fitting every group from many starts would be slow.
+So a few groups, the scouts, are fitted alone by their method's own search. Their answers are tried
+as the shared values φ. From the best tries, the search alternates between climbing in φ and
+searching afresh for every group's own values z. With many groups, the tries are first compared on a
+subset, the jury. This is our own heuristic.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +28,8 @@ from ..priors import Prior
 from .grouped_problem import GroupedProblem
 
 ByRun = Callable[[Array, int], Evaluation]
+# A start for φ, with the values of one group's parameters from which it was made.
+Start = tuple[Array, Array]
 # What an estimator's search returns, with or without groups.
 Solved = Outcome[AnyRuns | GroupedProblem[AnyRuns]]
 
@@ -42,7 +46,7 @@ class Tuning:
     # Starts for each group's own values, and the priors' tails that they leave out.
     n_own_starts, own_tail_share = 6, 0.02
     # An easier likelihood only has to reach the right basin, so it gets a short, rough climb.
-    stage_tolerance, stage_steps = 0.1, 15
+    stage_gain, stage_steps = 0.1, 15
     # The gain at which a group's climb stops; finer ones follow, at the shared mode.
     own_tolerance = 0.01
     # Only a clear gain displaces a group's mode, so that the rounds come to an end.
@@ -58,7 +62,7 @@ class Tuning:
 
 
 def with_scouts_priors(problem: AnyRuns, scouts: Sequence[AnyRuns]) -> AnyRuns:
-    """The problem under the middle one of the priors and magnitudes that the scouts settled."""
+    """Give the problem the median of each prior and magnitude that the scouts' fits chose."""
     priors, sizes, settled = {}, {}, [scout.spec.settled for scout in scouts]
     for name in settled[0].priors:
         each = sorted((scout.space.priors[name] for scout in scouts), key=Prior._magnitude)
@@ -71,22 +75,23 @@ def with_scouts_priors(problem: AnyRuns, scouts: Sequence[AnyRuns]) -> AnyRuns:
 
 @dataclass(frozen=True)
 class GroupStrategy(Generic[AnyRuns]):
-    """What a method lends to the search of its groups. All but the first have a default.
+    """The steps that a method supplies to the search of its groups. Only `alone` is required.
 
     Attributes
     ----------
     alone
-        Fits one run.
+        Fits a problem that has a single run.
     adopt
-        Gives the problem of all runs whatever the scouts' fits settled.
+        Passes what the scouts' fits chose, such as priors, to the problem of all runs.
     stages
-        Lists easier likelihoods, to be climbed in order.
+        Lists easier likelihoods, to be climbed in order before the true one.
     finish
-        Checks a fit at the inner `theta`, and returns a finer problem if it needs one.
+        Checks a fit at `theta` of shape (1, groups, names). Returns the same problem, or a finer
+        one to fit again, with any findings.
     heeded
         Picks, from each scout's findings, those that hold for all the groups.
     nearby
-        Checks plausible inner `theta`.
+        Checks the problem at plausible draws of `theta` about the mode.
     """
 
     alone: Callable[[AnyRuns, Search], Outcome[AnyRuns]]
@@ -100,6 +105,11 @@ class GroupStrategy(Generic[AnyRuns]):
 def fit_groups(
     inner: AnyRuns, search: Search, strategy: GroupStrategy[AnyRuns]
 ) -> Outcome[GroupedProblem[AnyRuns]]:
+    """Fit a problem whose runs are groups. Return the grouped problem, its modes and any doubts.
+
+    If `strategy.finish` asks for a finer problem, the modes are climbed again on that problem,
+    until it is satisfied. Each mode's point holds φ and then every group's z.
+    """
     scouts, doubts = _scout(inner, search, strategy)
     problem = GroupedProblem.around(strategy.adopt(inner, [scout for scout, _ in scouts]))
     with evaluating(problem.size):
@@ -109,7 +119,7 @@ def fit_groups(
             finer, findings = strategy.finish(problem.inner, theta)
             if finer is problem.inner:
                 if strategy.nearby is not None:
-                    findings += strategy.nearby(finer, _plausible(problem, modes[0].point))
+                    findings += strategy.nearby(finer, _plausible_draws(problem, modes[0].point))
                 return problem, modes, [*findings, *strategy.heeded(doubts)]
             problem = problem.with_inner(finer)
             modes = ranked([_climb(problem, search, mode) for mode in modes])
@@ -122,7 +132,11 @@ def fit_groups(
 def _scout(
     inner: AnyRuns, search: Search, strategy: GroupStrategy[AnyRuns]
 ) -> tuple[list[tuple[AnyRuns, Array]], list[list[Finding]]]:
-    """Fits of the best-measured groups, each with the values of its modes; and their findings."""
+    """Fit a few of the groups with the most readings, each alone.
+
+    Returns each scout's problem with `theta` at its best modes, and each scout's findings. A scout
+    whose fit fails is left out, unless all of them fail.
+    """
     counts = np.bincount(inner.readings.runs, minlength=inner.layout.n_runs)
     rich = np.flatnonzero(counts >= max(np.median(counts[counts > 0]), 1))
     found, errors, doubts, search = [], [], [], replace(search, with_prior=True)
@@ -140,10 +154,12 @@ def _scout(
     return found, doubts
 
 
-def _shared_starts(
-    problem: GroupedProblem[AnyRuns], scouted: list[Array]
-) -> list[tuple[Array, Array]]:
-    """φ for each scout's modes and for their median, each with the scout's values by name."""
+def _shared_starts(problem: GroupedProblem[AnyRuns], scouted: list[Array]) -> list[Start]:
+    """Starts from the median of the scouts' best modes, and from their first few modes.
+
+    `scouted` holds each scout's parameter vectors, best first. Shared quantities that a single
+    group lacks, such as spreads, start at their central guesses.
+    """
     shared, inner, reach = problem.space.shared, problem.inner.space, Tuning.farthest_start
     best = np.array([theta[0] for theta in scouted])
     base = dict(zip(shared.names, shared.central_theta()[0], strict=True))
@@ -159,55 +175,60 @@ def _shared_starts(
 
 def _explore(
     problem: GroupedProblem[AnyRuns],
-    starts: list[tuple[Array, Array]],
+    starts: list[Start],
     search: Search,
     strategy: GroupStrategy[AnyRuns],
 ) -> list[Mode]:
-    """The best mode and its rivals: found on the jury, and then settled on all the groups."""
+    """Find the best mode and its rivals on the jury, and then refine them on all the groups."""
     jury, n_groups = problem, problem.layout.n_runs
     if n_groups > Tuning.jury_size:
         members = np.linspace(0, n_groups - 1, Tuning.jury_size).astype(int)
         jury = GroupedProblem.around(problem.inner.some_runs(members))
     own = _OwnSearch(jury, strategy.stages(jury.inner), search)
     tried = ranked([own.modes_at(phi, like=values) for phi, values in starts])
-    modes = multistart(tried[: Tuning.n_contenders], [own.settled])
+    modes = multistart(tried[: Tuning.n_contenders], [own.refine])
     modes[1:] = [mode for mode in contenders(modes)[1:] if _is_rival(jury, modes[0], mode)]
     if jury is problem:
         return modes
     own = _OwnSearch(problem, strategy.stages(problem.inner), search)
-    return multistart([own.modes_at(m.point[: jury.space.n_shared]) for m in modes], [own.settled])
+    return multistart([own.modes_at(m.point[: jury.space.n_shared]) for m in modes], [own.refine])
 
 
 @dataclass(frozen=True)
 class _OwnSearch(Generic[AnyRuns]):
-    """The search for all the groups' own values at once, through easier likelihoods first."""
+    """The search for every group's own values z, which climbs all the groups in one batch.
+
+    `stages` are easier likelihoods with fewer false peaks. The starts climb those first, in order.
+    """
 
     problem: GroupedProblem[AnyRuns]
     stages: list[ByRun]
     search: Search
 
     def modes_at(self, phi: Array, *, like: Array | None = None, z: Array | None = None) -> Mode:
-        """Starts include `z`, and the inner values `like`."""
+        """Find each group's best z at this φ. The mode's value is the marginal density of φ.
+
+        The starts are spread over the priors. They also include any current `z`, and the unpooled
+        values in `like`, which is one group's parameter vector.
+        """
         problem, terms = self.problem, self.problem.terms
         starts = self._starts(like)[:, None].repeat(problem.layout.n_runs, axis=1)
         z, phis = starts[0] if z is None else z, np.tile(phi, (len(starts), 1))
         if problem.space.n_own:
             for stage in self.stages:
                 self.search.tick()
-                easier = replace(terms, by_run=stage)
-                starts = easier.modes(
-                    phis, starts, Tuning.stage_tolerance, max_steps=Tuning.stage_steps
-                )[0]
+                climb = replace(terms, by_run=stage).modes
+                starts, _ = climb(phis, starts, Tuning.stage_gain, max_steps=Tuning.stage_steps)
             starts = np.concatenate([z[None], starts])
             z = terms.best_modes(phi, starts, Tuning.own_tolerance, edge=Tuning.displacing_gain)[0]
         point = np.concatenate([phi, z.ravel()])
         return Mode(point, float(problem.shared(point).density(phi[None], False)[0][0]))
 
-    def settled(self, modes: Sequence[Mode]) -> list[Mode]:
+    def refine(self, modes: Sequence[Mode]) -> list[Mode]:
         """Climb in φ and search again in z, by turns, until the groups keep their modes."""
-        return [self._settled(mode) for mode in modes]
+        return [self._refined(mode) for mode in modes]
 
-    def _settled(self, mode: Mode) -> Mode:
+    def _refined(self, mode: Mode) -> Mode:
         problem = self.problem
         worthwhile = Tuning.round_gain + Tuning.round_gain_per_group * problem.layout.n_runs
         for _ in range(Tuning.max_rounds):
@@ -221,6 +242,7 @@ class _OwnSearch(Generic[AnyRuns]):
         return _climb(problem, self.search, mode)
 
     def _starts(self, like: Array | None) -> Array:
+        """Starts for z, of shape (starts, own), which every group takes."""
         space, inner, count = self.problem.space, self.problem.inner.space, Tuning.n_own_starts - 1
         shares = spread_shares(len(inner.learned), count, self.search.seed, Tuning.own_tail_share)
         theta = inner.theta_at(inner.starts(shares))
@@ -233,17 +255,19 @@ class _OwnSearch(Generic[AnyRuns]):
 
 
 def _climb(problem: GroupedProblem[AnyRuns], search: Search, mode: Mode) -> Mode:
+    """Climb in φ from a point, with each group's z following its own nearest mode."""
     search.tick.stage("the climb to the shared values", EVALUATIONS_PER_CLIMB)
     return problem.refit(mode.point, with_prior=search.with_prior, tick=search.tick)
 
 
 def _is_rival(problem: GroupedProblem[AnyRuns], best: Mode, other: Mode) -> bool:
+    """Whether two modes are separate peaks in φ, and not the same peak found twice."""
     density, count = problem.shared(best.point).density, problem.space.n_shared
     return is_apart(density, best.point[:count], other.point[:count])
 
 
-def _plausible(problem: GroupedProblem[AnyRuns], point: Array) -> Array:
-    """Draws from Laplace's Gaussian about a mode, by group as the inner problem takes them."""
+def _plausible_draws(problem: GroupedProblem[AnyRuns], point: Array) -> Array:
+    """Draws from Laplace's approximation about a mode, of shape (draws, groups, names)."""
     count = int(np.clip(Tuning.plausible_rows // len(problem.readings), *Tuning.plausible_draws))
     space, rng = problem.space, np.random.default_rng(0)
     phi, z = space.split_one(point)

@@ -1,6 +1,9 @@
-"""The posterior of a grouped model, group by group.
+"""The log-posterior of a grouped model, as a sum of one term for each group.
 
-Nothing here is larger than the groups times the square of one group's parameters.
+φ (`phi`) holds the coordinates that all groups share, with shape (batch, shared), and z each
+group's own, with shape (batch, groups, own). Given φ the groups are independent. So the curvature
+(minus the Hessian) has one small block for each group, and memory grows only in proportion to the
+number of groups.
 """
 
 from __future__ import annotations
@@ -19,12 +22,17 @@ from .._inference.scoring import ascend_rows
 from .._parameters.density import Evaluation
 from .._parameters.pooling import GroupedSpace
 
-_STEP = 1e-3
+# The step for differencing gradients, in coordinates whose priors have widths near 1.
+_STEP = 1e-4
+# Batches are split so that their curvatures hold about this many numbers, which bounds memory.
 _BATCH_ENTRIES = 2**20
 
 
 class Terms(NamedTuple):
-    """Each group's log-likelihood plus the log-prior of its z, and derivatives in (φ, z)."""
+    """Each group's log-likelihood plus the log-prior of its z, with derivatives.
+
+    The arrays' first axes are (batch, groups). The gradients are in φ followed by the group's z.
+    """
 
     values: Array
     gradients: Array
@@ -32,14 +40,27 @@ class Terms(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """At one point: that in φ with z free to follow it, how z `follows`, and that in z alone."""
+    """The curvature of the log-posterior at one point, in blocks.
+
+    Attributes
+    ----------
+    shared
+        The curvature in φ when each z moves to stay at its mode (a Schur complement).
+    follows
+        The slope of each group's mode in φ, of shape (groups, own, shared).
+    own
+        Each group's curvature in z at fixed φ, of shape (groups, own, own).
+    """
 
     shared: Array
     follows: Array
     own: Array
 
     def roots(self, floor: float) -> Array:
-        """For each group, a root of the covariance of (φ, z). The first columns stand for φ."""
+        """For each group, a matrix R such that R Rᵀ is the covariance of (φ, z).
+
+        The first columns stand for φ, whose precision is raised to at least `floor`.
+        """
         (n_groups, n_own, count), of_phi = self.follows.shape, inverse_root(self.shared, floor)
         roots = np.zeros((n_groups, count + n_own, count + n_own))
         roots[:, :count, :count], roots[:, count:, :count] = of_phi, self.follows @ of_phi
@@ -49,9 +70,10 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupTerms:
-    """`by_run` and `gives_information` are those of a `RunsProblem`.
+    """Evaluates the groups' terms, and maximises them over z.
 
-    `unpooled_weight` scales the priors of values that are by group but not pooled.
+    `by_run` and `gives_information` are those of a `RunsProblem`. `unpooled_weight` scales the
+    log-priors of values that differ by group but are not pooled.
     """
 
     space: GroupedSpace
@@ -60,13 +82,13 @@ class GroupTerms:
     unpooled_weight: float = 1.0
 
     def __call__(self, phi: Array, z: Array, order: int, *, whole: bool = False) -> Terms:
-        """The curvature is that in z; or if `whole`, in φ and z."""
+        """The terms, with derivatives up to `order`. Curvatures are in z, or (φ, z) if `whole`."""
         size = _BATCH_ENTRIES // (z.shape[1] * (phi.shape[1] + z.shape[2] + 1) ** 2)
         with np.errstate(all="ignore"):
             return in_pieces(partial(self._terms, order=order, whole=whole), size, phi, z)
 
     def joint(self, u: Array, gradient: bool = True) -> tuple[Array, Array]:
-        """The log-density of all the coordinates together."""
+        """The log-posterior and its gradient, for rows `u` that hold φ and then every z."""
         phi, z = self.space.split(u)
         terms, count = self(phi, z, int(gradient)), phi.shape[1]
         with np.errstate(all="ignore"):
@@ -79,15 +101,13 @@ class GroupTerms:
         return values, gradients
 
     def modes(
-        self,
-        phi: Array,
-        z: Array,
-        tolerance: float,
-        *,
-        max_steps: int = 30,
-        pooled_only: bool = False,
+        self, phi: Array, z: Array, tol: float, *, max_steps: int = 30, pooled_only: bool = False
     ) -> tuple[Array, Array]:
-        """Climb in z, for each member of the batch and each group at once. Returns z and values."""
+        """Climb in z, for all members of the batch and all groups at once.
+
+        A climb ends when it gains less than about `tol`. With `pooled_only`, the other values stay
+        where they are. Returns the z that were reached, and the terms' values there.
+        """
         count, free = phi.shape[1], self.space.is_pooled | (not pooled_only)
         shape = z.shape[0] * z.shape[1], z.shape[2]
 
@@ -96,31 +116,33 @@ class GroupTerms:
             members, place = np.unique(rows // z.shape[1], return_inverse=True)
             asked = np.full((len(members), *z.shape[1:]), np.nan)
             asked[place, rows % z.shape[1]] = points
-            values, gradients, curvatures = (
-                each[place, rows % z.shape[1]] for each in self(phi[members], asked, 2)
-            )
+            terms = self(phi[members], asked, 2)
+            values, gradients, curvatures = (each[place, rows % z.shape[1]] for each in terms)
             return values, gradients[:, count:] * free, curvatures * np.outer(free, free)
 
         found, values, _ = ascend_rows(
-            density, z.reshape(shape), tolerance=tolerance, max_steps=max_steps
+            density, z.reshape(shape), tolerance=tol, max_steps=max_steps
         )
         return found.reshape(z.shape), values.reshape(z.shape[:2])
 
     def best_modes(
-        self, phi: Array, starts: Array, tolerance: float, *, max_steps: int = 30, edge: float = 0.0
+        self, phi: Array, starts: Array, tol: float, *, max_steps: int = 30, edge: float = 0.0
     ) -> tuple[Array, Array]:
-        """Each group's highest mode at one φ, and its value, from starts that the groups all take.
+        """Each group's highest mode at one φ, and its value.
 
-        The first start wins unless another beats it by the `edge`.
+        `starts` has shape (starts, groups, own). The first start wins unless another beats it by
+        `edge`, which is deducted from the others' values.
         """
         phis = np.tile(phi, (len(starts), 1))
-        found, values = self.modes(phis, starts, tolerance, max_steps=max_steps)
+        found, values = self.modes(phis, starts, tol, max_steps=max_steps)
         values[1:] -= edge
         return found[values.argmax(axis=0), np.arange(found.shape[1])], values.max(axis=0)
 
     def curvature_at(self, phi: Array, z: Array) -> Curvature:
+        """The curvature at a single point, so `phi` and `z` have no batch axis."""
         curvatures, count = self(phi[None], z[None], 2, whole=True).curvatures[0], len(phi)
         own, coupling = curvatures[:, count:, count:], curvatures[:, count:, :count]
+        # A value that nothing determines would make the matrix singular.
         own = own + 1e-9 * np.eye(z.shape[1])
         follows = -np.linalg.solve(own, coupling)
         shared = (curvatures[:, :count, :count] + coupling.mT @ follows).sum(axis=0)
@@ -128,11 +150,11 @@ class GroupTerms:
         return Curvature(shared + of_priors, follows, own)
 
     def _terms(self, phi: Array, z: Array, order: int, whole: bool) -> Terms:
+        """Evaluate the inner problem, and carry its derivatives to (φ, z) by the chain rule."""
         space, count = self.space, phi.shape[1]
         spread = space.spread(phi, z)
-        found = self.by_run(
-            space.inner.theta(spread.values), order if self.gives_information else min(order, 1)
-        )
+        inner_order = order if self.gives_information else min(order, 1)
+        found = self.by_run(space.inner.theta(spread.values), inner_order)
         weights = np.where(space.is_pooled, 1.0, self.unpooled_weight)
         values = found.values + np.where(weights, spread.log_prior, 0).sum(axis=2)
         chain = space.inner.copies.T @ spread.slopes
@@ -148,9 +170,8 @@ class GroupTerms:
             of_prior = np.ones(z.shape)
             if not space.is_pooled.all():
                 flat = z[:, :, ~space.is_pooled].reshape(-1, len(space.unpooled.priors))
-                of_prior[:, :, ~space.is_pooled] = space.unpooled.curvature(flat).reshape(
-                    *z.shape[:2], -1
-                )
+                unpooled = space.unpooled.curvature(flat)
+                of_prior[:, :, ~space.is_pooled] = unpooled.reshape(*z.shape[:2], -1)
             diagonals(curvatures)[:, :, count - first :] += weights * of_prior
             failed |= ~np.isfinite(curvatures).all(axis=(2, 3))
             curvatures[failed] = np.eye(curvatures.shape[-1])
@@ -158,9 +179,12 @@ class GroupTerms:
         return Terms(values, gradients, curvatures)
 
     def _by_differences(self, values: Array, chain: Array, gradients: Array) -> Array:
-        """The likelihood's curvature along the columns of `chain`, with none of it negative."""
+        """The likelihood's curvature along the columns of `chain`, from differences of gradients.
+
+        Negative eigenvalues are raised to zero, so that a Newton step always leads uphill.
+        """
         theta = self.space.inner.theta(values)
-        steps = _STEP / 10 * np.moveaxis(chain, -1, 0)
+        steps = _STEP * np.moveaxis(chain, -1, 0)
         moved = self.by_run((theta + steps).reshape(-1, *theta.shape[1:]), 1).gradients
-        changes = np.moveaxis(moved.reshape(steps.shape) - gradients, 0, -2) @ chain / (-_STEP / 10)
+        changes = np.moveaxis(moved.reshape(steps.shape) - gradients, 0, -2) @ chain / -_STEP
         return symmetric_power(np.nan_to_num(changes, posinf=0, neginf=0), 1, 0)

@@ -1,4 +1,9 @@
-"""Many runs, patients or devices of one problem, independent given the parameters."""
+"""A problem for many groups, such as patients or devices, which wraps any method's problem.
+
+The groups are independent given the parameters. A parameter may be shared by all, `Pooled` (drawn
+for each group from a population with a typical value and a spread), or `ByGroup` (unrelated between
+groups). Coordinates are φ for the shared quantities, followed by z for each group's own.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ from .._problem.runs import AnyRuns
 from .._problem.storage import load_problem, store_problem
 from .._problem.uncertainty import Uncertainty
 from .group_conditional import GroupedConditional
-from .group_posterior import GroupedPosterior, Marginal
+from .group_posterior import GroupedPosterior, MarginalLikelihood
 from .group_terms import GroupTerms
 from .new_groups import redrawn, with_new_groups
 
@@ -45,10 +50,13 @@ class Tuning:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedProblem(Problem, Generic[AnyRuns]):
-    """`inner` holds all the groups as its runs. Any after the first `n_fitted` are new.
+    """A method's problem, `inner`, with parameters that may differ between its runs.
 
-    `settled` concerns the typical values and spreads. A `root` here is a stack of roots in the
-    inner parameters: one for each fitted group, and last that of a new group.
+    The runs are the groups. Any after the first `n_fitted` are new, that is, first met in a
+    prediction. `settled` holds the chosen priors and fixed values of typical values and spreads.
+
+    A `root` here is a stack of covariance roots in the inner parameters: one for each fitted group,
+    and a last one for any new group.
     """
 
     kind: ClassVar[str] = "grouped"
@@ -59,10 +67,12 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
 
     @classmethod
     def around(cls, inner: AnyRuns, settled: Settled | None = None) -> Self:
+        """Wrap a problem, counting all its runs as fitted groups."""
         data: dict[str, Any] = {"layout": inner.layout, "readings": inner.readings}
         return cls(**data, inner=inner, n_fitted=inner.layout.n_runs, settled=settled or Settled())
 
     def with_inner(self, inner: AnyRuns) -> Self:
+        """Replace the inner problem. Any groups that it adds count as new."""
         if inner is self.inner:
             return self
         return replace(self, inner=inner, layout=inner.layout, readings=inner.readings)
@@ -79,35 +89,42 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
 
     @cached_property
     def terms(self) -> GroupTerms:
+        """The log-posterior as one term for each group."""
         return GroupTerms(self.space, self.inner.by_run, self.inner.gives_information)
 
     @cached_property
     def size(self) -> int:
+        """The size of the group with the most readings, since groups are solved separately."""
         return self.inner.one_run(self.readings.richest_run).size
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        """With the pooled values integrated out. It has no gradient, but `shared` has."""
+        """With the pooled values integrated out. The gradient is NaN; `shared` offers one."""
         values = []
         for phi, z in zip(*self.space.split(self.space.coordinates(theta)), strict=True):
-            marginal = Marginal(self.terms, phi, z).without_unpooled_priors()
+            marginal = MarginalLikelihood(self.terms, phi, z).without_unpooled_priors()
             values.append(marginal.value(phi, marginal.modes_at(phi, pooled_only=True)))
         return np.array(values), np.full(theta.shape, np.nan)
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> LogDensity:
-        """Of the shared values and every group's own together. It always has the priors."""
+        """The joint log-posterior of φ and every z. It always includes the priors."""
         return self.terms.joint
 
     def shared(self, point: Array, *, with_prior: bool = True) -> GroupedPosterior:
-        marginal, space = Marginal(self.terms, *self.space.split_one(point)), self.space.shared
+        """The posterior of φ with the groups integrated out, starting from the z in `point`.
+
+        Without the prior, pooled values still follow their population, since that is part of the
+        likelihood.
+        """
+        marginal = MarginalLikelihood(self.terms, *self.space.split_one(point))
         weights: Array | float = 1.0
         if not with_prior:
             # A method may keep some priors even then.
             learned = self.inner.space.learned
             kept = self.inner.density(with_prior=False).prior_weights * np.ones(len(learned))
             by_name = dict(zip(learned, kept, strict=True))
-            weights = np.array([by_name.get(name, 0.0) for name in space.learned])
+            weights = np.array([by_name.get(name, 0.0) for name in self.space.shared.learned])
             marginal = marginal.without_unpooled_priors()
-        return GroupedPosterior(Density(space, marginal, weights), marginal, self.inner)
+        return GroupedPosterior(Density(self.space.shared, marginal, weights), marginal, self.inner)
 
     def fixing(self, values: Mapping[str, float]) -> Self:
         """Shared values can be fixed, and the typical values and spreads of pooled ones."""
@@ -133,23 +150,26 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
     def conditionals(
         self, theta: Array, n_joint: int = 0, root: Array | None = None
     ) -> Iterator[GroupedConditional]:
+        # A batch's matrices hold at most about a million numbers.
         for part in pieces(len(theta), min(256, 2**20 // max(self.size, n_joint) ** 2)):
             yield GroupedConditional(self, theta[part], root)
 
     def one_group(
         self, group: int, theta: Array, root: Array | None = None
     ) -> tuple[Problem, Array, Array | None]:
-        one, space = self.inner.one_run(group), self.inner.space
+        one, space, names = self.inner.one_run(group), self.inner.space, self.inner.space.names
         if root is not None:
             root = root[min(group, self.n_fitted)]
             if group >= self.n_fitted and len(one.readings):
                 # Once a new group has readings, they and not the typical values decide its own.
-                root = root * np.array(
-                    [[space.source[n] not in space.grouped] for n in space.names]
-                )
+                root = root * np.array([[space.source[n] not in space.grouped] for n in names])
         return one, self.space.by_group(theta, [group])[:, 0], root
 
     def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
+        """Laplace's approximation, as one root for each group in the inner parameters.
+
+        Each root covers the uncertainty of both the shared values and the group's own.
+        """
         space, count = self.space, self.space.n_shared
 
         def at(theta: Array) -> Uncertainty:
@@ -176,9 +196,10 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
         return self.with_inner(self.inner.with_readings(readings))
 
     def updated_draws(self, theta: Array, before: Self, runs: Array) -> Array:
-        """φ moves as its Laplace approximation does, and each group's z follows.
+        """Update the draws for further readings, without sampling the whole posterior again.
 
-        The groups that were read again then draw their own values afresh.
+        The draws of φ are shifted and scaled as Laplace's approximation is, and each group's z
+        follows φ. The groups with further readings then draw their own values afresh.
         """
         space, u = self.space, self.space.coordinates(theta)
         modes, roots = [], []
@@ -215,6 +236,7 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
         return self.with_inner(self.inner.on_sample(sample))
 
     def doubts_of_setting(self) -> list[Finding]:
+        """The inner problem's doubts, and one more if values are pooled over a single group."""
         findings = self.inner.doubts_of_setting()
         spreads = tuple(name for name in self.space.shared.learned if name.endswith(".spread"))
         if not spreads or len(np.unique(self.readings.runs)) != 1:
@@ -234,6 +256,7 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
     # Storage
 
     def to_state(self) -> dict[str, Any]:
+        """The inner problem, with the spreads' priors and any fixed values."""
         priors = self.space.shared.priors.items()
         spreads = {name: prior._uncut() for name, prior in priors if name.endswith(".spread")}
         return {"inner": store_problem(self.inner), "spreads": spreads, "fixed": self.settled.fixed}
