@@ -1,6 +1,7 @@
-"""Evaluate a model's means and covariances on rows, for a batch of parameter vectors.
+"""Evaluate blocks of a model's means and covariances, for a batch of parameter vectors.
 
-Each class has `value`, and `gradient(weights)`: that of Σ weights × value, by parameter.
+A block is a program evaluated on an array of points, or of pairs of points. In this folder a
+"group" is one `Rows` object, and stacked groups make up the rows of a matrix.
 """
 
 import math
@@ -17,17 +18,20 @@ from .processes import Processes
 from .rows import Rows
 from .symbols import pair_columns
 
-# Elementwise work runs on this many entries at a time, which stay in the processor's cache.
+# Elementwise work is done on this many entries at a time, which stay in the processor's cache.
 TILE_ENTRIES = 2**15
 
 
 def spans(groups: Sequence[Rows]) -> list[slice]:
-    """Where each group sits when they are stacked."""
+    """The slice of rows that each group takes when the groups are stacked in order."""
     return [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
 
 
 class Block:
-    """A program on pairs of points whose leading dimensions broadcast together."""
+    """A program evaluated on pairs of points, whose leading dimensions broadcast together.
+
+    `coefficients` are the program's own, for a batch of parameter vectors.
+    """
 
     def __init__(self, program: Program, coefficients: Array, left: Array, right: Array) -> None:
         self._shape = (len(coefficients), *map(max, left.shape[:-1], right.shape[:-1]))
@@ -35,7 +39,11 @@ class Block:
         self._replay = program.replay(coefficients, program.bind(columns))
 
     def value(self) -> Array:
-        return self._shaped(self._replay.value())
+        """The values, with the batch's axis followed by the points' leading axes."""
+        flat = self._replay.value()
+        if flat.shape[1] > 1:
+            return flat.reshape(self._shape)
+        return flat.repeat(math.prod(self._shape[1:]), axis=1).reshape(self._shape)
 
     def _slope_sums(self, index: int, weights: Array) -> Array:
         """Weights times one of the program's slopes, summed along each row."""
@@ -45,19 +53,18 @@ class Block:
         return np.einsum("bij,bij->bi", slope.reshape(self._shape), weights)
 
     def gradient(self, weights: Array) -> Array:
+        """The gradient of Σ weights × value in the parameters, of shape (batch, names)."""
         return self._replay.gradient(weights.reshape(len(weights), -1))
 
     def pull(self, weights: Array, n_slopes: int) -> tuple[Array, Array]:
-        """The gradient, and along a last axis the first so many slopes' sums along each row."""
+        """Return `gradient(weights)`, and the weighted row sums of the first `n_slopes` slopes.
+
+        The sums have shape (batch, rows, slopes). See `Processes.covariance` for the slopes.
+        """
         sums = np.empty((*weights.shape[:2], n_slopes))
         for index in range(n_slopes):
             sums[:, :, index] = self._slope_sums(index, weights)
         return self.gradient(weights), sums
-
-    def _shaped(self, flat: Array) -> Array:
-        if flat.shape[1] > 1:
-            return flat.reshape(self._shape)
-        return flat.repeat(math.prod(self._shape[1:]), axis=1).reshape(self._shape)
 
 
 class PriorMoments:
@@ -75,12 +82,13 @@ class PriorMoments:
 
 
 def prior_mean(model: Processes, theta: Array, rows: Rows) -> Array:
+    """The prior mean of some rows, of shape (batch, rows)."""
     program = model.mean(rows.form)
     return Block(program, program.coefficients(theta), rows.points, rows.points).value()
 
 
 class Cross:
-    """The covariance between some stacked groups and one form, at any points of that form."""
+    """The prior covariance between stacked `groups` and the form of `rows`, at any points."""
 
     def __init__(
         self,
@@ -96,17 +104,15 @@ class Cross:
         self._programs = [(program, program.coefficients(theta)) for program in programs]
 
     def blocks(self, points: Array, kind: Callable[..., Any] = Block) -> list[Any]:
-        return [
-            kind(*program, group.points[:, None], points[None])
-            for program, group in zip(self._programs, self._groups, strict=True)
-        ]
+        """One block for each group, made by `kind`, which takes the arguments of `Block`."""
+        pairs = zip(self._programs, self._groups, strict=True)
+        return [kind(*program, group.points[:, None], points[None]) for program, group in pairs]
 
     def value(self, points: Array) -> Array:
-        """Shape (batch, stacked rows, points)."""
+        """The whole covariance, of shape (batch, stacked rows, points)."""
         result = np.empty((self._batch, sum(map(len, self._groups)), len(points)))
-        for program, group, span in zip(
-            self._programs, self._groups, spans(self._groups), strict=True
-        ):
+        places = spans(self._groups)
+        for program, group, span in zip(self._programs, self._groups, places, strict=True):
             for piece in pieces(len(group), TILE_ENTRIES // (self._batch * len(points))):
                 block = Block(*program, group.points[piece, None], points[None])
                 result[:, span][:, piece] = block.value()

@@ -1,4 +1,8 @@
-"""A Gaussian process given some rows. `theta` always has shape (batch, names)."""
+"""Predictions of a Gaussian process that is conditioned on some rows.
+
+These are the usual formulas of Gaussian process regression (Rasmussen and Williams, 2006), in a
+form that also covers sparse approximations. `theta` always has shape (batch, names).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +18,7 @@ from .blocks import Cross, PriorMoments, prior_mean, spans
 from .processes import Processes
 from .rows import Rows
 
+# Queries and batches are split so that their matrices hold about this many numbers.
 CHUNK_ENTRIES = 2**18
 
 AnyModel = TypeVar("AnyModel", bound=Processes)
@@ -21,10 +26,11 @@ AnyModel = TypeVar("AnyModel", bound=Processes)
 
 @dataclass(frozen=True)
 class Conditioned(Generic[AnyModel]):
-    """The process given the data, through basis rows with covariance L Lᵀ.
+    """A process given the data, which act through `basis` rows whose covariance is L Lᵀ.
 
-    With v = L⁻¹ cov(basis, query), the mean moves by vᵀ `shift` and the covariance falls by vᵀv.
-    A sparse solver is unsure of its last basis rows, and adds back |`spread` v|² over those.
+    `inverse_factor` is L⁻¹. With v = L⁻¹ cov(basis, query), the prior mean moves by vᵀ `shift` and
+    the prior covariance falls by vᵀv. A sparse solver leaves its last basis rows uncertain, and
+    adds back |`spread` v|² over those rows.
     """
 
     model: AnyModel
@@ -36,9 +42,11 @@ class Conditioned(Generic[AnyModel]):
 
     @classmethod
     def on_nothing(cls, model: AnyModel, theta: Array) -> "Conditioned[AnyModel]":
+        """The prior itself, conditioned on no rows."""
         return cls(model, theta, [], np.zeros((len(theta), 0, 0)), np.zeros((len(theta), 0)))
 
     def mean(self, rows: Rows) -> Array:
+        """The posterior mean, of shape (batch, rows)."""
         return self.mean_alone()(rows)
 
     def mean_alone(self) -> Callable[[Rows], Array]:
@@ -53,11 +61,12 @@ class Conditioned(Generic[AnyModel]):
 
     @property
     def chunk_length(self) -> int:
+        """The most rows to predict at once, so that memory stays bounded."""
         return max(CHUNK_ENTRIES // max(self.shift.size, len(self.theta)), 256)
 
     @property
     def weights(self) -> Array:
-        """The mean is the prior's plus these times cov(basis, query)."""
+        """The w for which the posterior mean is the prior's plus wᵀ cov(basis, query)."""
         return (self.shift[:, None] @ self.inverse_factor)[:, 0]
 
     def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array:
@@ -67,15 +76,20 @@ class Conditioned(Generic[AnyModel]):
         return gaussian_samples(0.0 * kinds, self.joint(groups)[1][0], kinds, count, rng).T
 
     def responses(self, rows: Rows, columns: Array) -> Array:
-        """How the mean moves with each of the `columns`, of shape (batch, stacked rows, k)."""
+        """The change in the mean at `rows` if each of the `columns` is added to the residuals.
+
+        `columns` has shape (batch, basis rows, k), and the result (batch, rows, k).
+        """
         return self.project(rows)[1].mT @ (self.inverse_factor @ columns)
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
+        """The posterior mean and variance, each of shape (batch, rows)."""
         mean, explained, unsure = self.project(rows)
         prior = PriorMoments(self.model, self.theta, rows).variance(rows.points).value()
         return mean, np.maximum(prior - column_squares(explained) + column_squares(unsure), 0)
 
     def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]:
+        """The mean (batch, n) and covariance (batch, n, n) of the n rows of stacked groups."""
         parts = zip(*map(self.project, groups), strict=True)
         mean, explained, unsure = (np.concatenate(part, axis=-1) for part in parts)
         covariance = unsure.mT @ unsure
@@ -88,7 +102,7 @@ class Conditioned(Generic[AnyModel]):
         return mean, covariance
 
     def project(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """The mean, v, and the spread part of v."""
+        """Return the mean, v and `spread` v, in the notation of the class's docstring."""
         cross = Cross(self.model, self.theta, self.basis, rows).value(rows.points)
         explained = self.inverse_factor @ cross
         mean = prior_mean(self.model, self.theta, rows) + (self.shift[:, None] @ explained)[:, 0]
@@ -98,7 +112,7 @@ class Conditioned(Generic[AnyModel]):
 
 
 class Process(Protocol):
-    """A process given some rows, for a batch of parameter vectors. See `Conditioned`."""
+    """What dense and state-space posteriors both offer. `Conditioned` describes each member."""
 
     @property
     def theta(self) -> Array: ...

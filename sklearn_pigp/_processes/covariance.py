@@ -1,4 +1,14 @@
-"""The one rule for all blocks: cov = Σ cₐ(x) c_b(x′) ∂ᵃ∂′ᵇk, and mean = Σ cₐ(x) ∂ᵃm + known."""
+"""Derive the mean and covariance of linear forms of Gaussian processes.
+
+A form is Σ cₐ(x) ∂ᵃu + a known term, where u is a process with mean m and kernel k. Differentiating
+a Gaussian process or scaling it by a known function gives another (Raissi and others, 2017), with:
+
+    mean = Σ cₐ(x) ∂ᵃm + the known term
+    cov  = Σ cₐ(x) c_b(x′) ∂ᵃ∂′ᵇk
+
+Every block of every covariance matrix comes from these two formulas. Programs are cached, since the
+same forms recur throughout a fit.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,13 +23,14 @@ Names = tuple[str, ...]
 
 @lru_cache(maxsize=256)
 def covariance_program(
-    left: LinearForm,
-    right: LinearForm,
-    kernels: Kernels,
-    names: Names,
-    varying: Names,
-    n_slopes: int,
+    left: LinearForm, right: LinearForm, kernels: Kernels, names: Names, varying: Names, n_axes: int
 ) -> Program:
+    """The program for the covariance between `left` at x and `right` at x′.
+
+    `kernels` pairs two processes' names with their covariance; any other two are independent.
+    `names` lists all parameters, and `varying` those that need a gradient. The program also has
+    slopes along the first `n_axes` inputs: in each lag x − x′, and then in each x.
+    """
     by_pair = dict(kernels)
     total = constant(0.0)
     for (second, right_orders), coefficient in right.terms:
@@ -33,9 +44,7 @@ def covariance_program(
                 orders = tuple(a + b for a, b in zip(left_orders, right_orders, strict=True))
                 kernel = _partial(by_pair[first, second], orders, lag_name)
                 total += left_factor.whole() * right_factor * kernel
-    slopes = [
-        derivative(total, name(i)) for name in (lag_name, input_name) for i in range(n_slopes)
-    ]
+    slopes = [derivative(total, name(i)) for name in (lag_name, input_name) for i in range(n_axes)]
     return Program(total, names, varying, slopes)
 
 
@@ -43,11 +52,13 @@ def covariance_program(
 def mean_program(
     form: LinearForm, means: tuple[tuple[str, Expression], ...], names: Names, varying: Names
 ) -> Program:
+    """The program for a form's prior mean. `names` and `varying` are as for a covariance."""
     return Program(mean_of(form, means), names, varying)
 
 
 @lru_cache(maxsize=256)
 def mean_of(form: LinearForm, means: tuple[tuple[str, Expression], ...]) -> Expression:
+    """A form's prior mean as an expression. A process that is not in `means` has mean zero."""
     by_field = dict(means)
     total = form.known
     for (process, orders), coefficient in form.terms:
@@ -59,6 +70,7 @@ def mean_of(form: LinearForm, means: tuple[tuple[str, Expression], ...]) -> Expr
 def _partial(
     expression: Expression, orders: tuple[int, ...], name: Callable[[int], str]
 ) -> Expression:
+    """Differentiate `orders[i]` times in the symbol `name(i)`, for every input i."""
     for index, order in enumerate(orders):
         for _ in range(order):
             expression = derivative(expression, name(index))

@@ -1,4 +1,10 @@
-"""Turn a kernel object into an expression in the lags, and name its parameters."""
+"""Turn a kernel object into an expression in the lags x − x′, and name its parameters.
+
+A kernel is a tree of sums and products. Each stationary leaf has a profile, a function of the
+scaled distance s, which is recorded as an expression so that it can be differentiated. With several
+inputs, a leaf is the product of its profile along each. A parameter is named by its path in the
+tree, such as "kernel.k1.length_scale".
+"""
 
 import copy
 import inspect
@@ -8,16 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._autodiff import (
-    Expression,
-    Level,
-    constant,
-    derivative,
-    evaluate,
-    record,
-    substitute,
-    symbol,
-)
+from .._autodiff import Expression, constant, derivative, evaluate, record, substitute
 from .._base.messages import listed
 from .._operators.parsing import as_list
 from .._parameters.space import Parameter
@@ -26,7 +23,7 @@ from ..kernels._sklearn import Shared, as_kernel
 from ..priors import LogNormal
 from ..priors._rule import read_quantity
 from .scales import Scales
-from .symbols import distance
+from .symbols import distance, parameter_symbol
 
 _SCALED = "scaled distance"
 # For an amplitude that multiplies another, and so has no unit.
@@ -44,7 +41,17 @@ class Term(NamedTuple):
 
 
 class KernelFormula:
-    """One process's covariance, with its parameters named under `prefix`."""
+    """One process's covariance, with its parameters named under `prefix`.
+
+    Attributes
+    ----------
+    expression
+        The covariance, in the lags and the parameters.
+    parameters
+        The kernel's parameters, with default priors from `scales`.
+    terms
+        The same kernel multiplied out into a sum of products, for the state-space solver.
+    """
 
     def __init__(
         self, kernel: Any, process: str, prefix: str, inputs: tuple[str, ...], scales: Scales
@@ -58,7 +65,7 @@ class KernelFormula:
         self.expression, self.terms = self._build(self._kernel, prefix, scales.amplitude(process))
 
     def fitted(self, values: Mapping[str, float]) -> Kernel:
-        """The kernel with numbers for all its settings."""
+        """A copy of the kernel, with each setting replaced by its number in `values`."""
         kernel, slots = copy.deepcopy((self._kernel, self._slots))
         for part, setting, names in slots:
             if isinstance(names, dict):
@@ -68,7 +75,10 @@ class KernelFormula:
         return kernel
 
     def check_smoothness(self, user: str, field: str, orders: tuple[int, ...]) -> None:
-        """Refuse a derivative that the process does not have."""
+        """Refuse a derivative, of these `orders` by input, that the process does not have.
+
+        `user` is the output or constraint that takes the derivative, for the message.
+        """
         for part, indices, profile in self._profiles:
             for index in indices:
                 if (have := _smoothness(profile, orders[index])) < orders[index]:
@@ -81,6 +91,7 @@ class KernelFormula:
                     )
 
     def _build(self, kernel: Kernel, prefix: str, size: LogNormal) -> tuple[Expression, list[Term]]:
+        """The expression and terms of a subtree. `size` is its amplitude's default prior."""
         if isinstance(kernel, Sum):
             first, terms = self._build(kernel.k1, f"{prefix}.k1", size)
             second, more = self._build(kernel.k2, f"{prefix}.k2", size)
@@ -96,7 +107,7 @@ class KernelFormula:
             guide = LogNormal(size.median, 0.5)
             self.parameters.append(Parameter(name, "amplitude", amplitude, size, guide))
             self._slots.append((plain[0], "amplitude", name))
-            expression, size = symbol(name, Level.PARAMETER) ** 2, _RELATIVE
+            expression, size = parameter_symbol(name) ** 2, _RELATIVE
             terms = [Term((name,))]
         for part, path in factors:
             if isinstance(part, Sum):
@@ -111,11 +122,11 @@ class KernelFormula:
         return expression, terms
 
     def _stationary(self, kernel: StationaryKernel, prefix: str) -> Expression:
+        """The expression of one leaf, without its amplitude."""
         active = self._inputs if kernel.inputs is None else as_list(kernel.inputs)
         if not active or len(set(active)) < len(active) or not set(active) <= set(self._inputs):
-            raise ValueError(
-                f"{kernel!r} must act on distinct inputs among {listed(self._inputs)}."
-            )
+            choices = listed(self._inputs)
+            raise ValueError(f"{kernel!r} must act on distinct inputs among {choices}.")
         indices = [self._inputs.index(name) for name in active]
         profile, shapes = _record_profile(kernel)
         self._profiles.append((kernel, indices, profile))
@@ -123,7 +134,7 @@ class KernelFormula:
         names = {setting: self._declare(kernel, setting, prefix, indices) for setting in settings}
         expression = constant(1.0)
         for index in indices:
-            symbols = {key: symbol(names[key][index], Level.PARAMETER) for key in settings}
+            symbols = {key: parameter_symbol(names[key][index]) for key in settings}
             scaled = distance(index) / symbols[kernel.distance_unit]
             expression *= substitute(profile, {**symbols, _SCALED: scaled})
         return expression
@@ -131,19 +142,17 @@ class KernelFormula:
     def _declare(
         self, kernel: StationaryKernel, setting: str, prefix: str, indices: list[int]
     ) -> dict[int, str]:
-        """Name a setting for each input, and list the parameters that this makes."""
+        """Add the parameters for one of a leaf's settings. Return their names by input index."""
         given, name = getattr(kernel, setting, None), f"{prefix}.{setting}"
         active = {self._inputs[index]: index for index in indices}
         by_input = setting in ("length_scale", kernel.distance_unit) or isinstance(given, Mapping)
+        keys = listed(active)
         if isinstance(given, Mapping) and not set(given) <= set(active):
             raise ValueError(
-                f"{name!r} is given for {listed(given)}, but the kernel's inputs are "
-                f"{listed(active)}."
+                f"{name!r} is given for {listed(given)}, but the kernel's inputs are {keys}."
             )
         if isinstance(given, list | tuple | np.ndarray):
-            raise ValueError(
-                f"Give {name!r} as one value, or as a dict by input: {listed(active)}."
-            )
+            raise ValueError(f"Give {name!r} as one value, or as a dict by input: {keys}.")
         separate = by_input and len(indices) > 1 and not isinstance(given, Shared)
         names = {key: f"{name}.{key}" if separate else name for key in active}
         self._slots.append((kernel, setting, names if separate else name))
@@ -161,6 +170,7 @@ class KernelFormula:
 
 
 def _factors(kernel: Kernel, prefix: str) -> Iterator[tuple[Kernel, str]]:
+    """The factors of a nested product, each with its path."""
     if isinstance(kernel, Product):
         yield from _factors(kernel.k1, f"{prefix}.k1")
         yield from _factors(kernel.k2, f"{prefix}.k2")
@@ -169,6 +179,10 @@ def _factors(kernel: Kernel, prefix: str) -> Iterator[tuple[Kernel, str]]:
 
 
 def _one_amplitude(prefix: str, amplitudes: list[Any]) -> Any:
+    """Merge the factors' amplitudes, since the data can determine only their product.
+
+    The result is a number, a quantity such as a prior, or None if no factor sets one.
+    """
     given = [read_quantity(f"{prefix}.amplitude", a) for a in amplitudes if a is not None]
     numbers = [a for a in given if isinstance(a, float)]
     if len(numbers) == len(given):
@@ -179,9 +193,10 @@ def _one_amplitude(prefix: str, amplitudes: list[Any]) -> Any:
 
 
 def _record_profile(kernel: StationaryKernel) -> tuple[Expression, list[str]]:
+    """A kernel's profile as an expression, and the names of its shape parameters."""
     try:
         shapes = list(inspect.signature(kernel.profile).parameters)[1:]
-        arguments = [symbol(name, Level.PARAMETER, nonnegative=True) for name in [_SCALED, *shapes]]
+        arguments = [parameter_symbol(name, nonnegative=True) for name in [_SCALED, *shapes]]
         profile = record(kernel.profile, *arguments)
     except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
         raise ValueError(
@@ -194,13 +209,18 @@ def _record_profile(kernel: StationaryKernel) -> tuple[Expression, list[str]]:
 
 
 def _at_zero(expression: Expression) -> float:
+    """The value of a profile, or of a derivative of one, at zero distance."""
+    # Any ordinary value will do for the shape parameters.
     values = {name: np.float64(0.0 if name == _SCALED else 1.3) for name in expression.symbols}
     with np.errstate(all="ignore"):
         return float(evaluate(expression, values))
 
 
 def _smoothness(profile: Expression, wanted: int) -> int:
-    """A process has m derivatives if its profile's odd ones below order 2m vanish at zero."""
+    """How many derivatives the process has, counting no higher than `wanted`.
+
+    It has m of them if its profile's odd derivatives below order 2m vanish at zero.
+    """
     for order in range(wanted):
         odd = derivative(profile, _SCALED)
         profile = derivative(odd, _SCALED)

@@ -1,4 +1,4 @@
-"""Independent Gaussian processes, and the programs for the moments of linear forms of them."""
+"""A model's Gaussian processes, and the checks of settings that are given by output or field."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,11 @@ from .scales import Scales
 
 
 class Processes:
-    """`formulas` holds each process's kernel. One that is not in `means` has the mean zero."""
+    """Independent Gaussian processes by name, with programs for their means and covariances.
+
+    `formulas` holds each process's kernel. A process that is not in `means` has mean zero. A
+    discrepancy or bias is a process too, with a name such as "discrepancy.y".
+    """
 
     def __init__(
         self,
@@ -35,26 +39,32 @@ class Processes:
         return [part for part in ADDED if f"{part}.{output}" in self.formulas]
 
     def parts_by_output(self, outputs: Sequence[str]) -> dict[str, list[str]]:
+        """`parts` for each of the outputs that has any."""
         return {output: parts for output in outputs if (parts := self.parts(output))}
 
     def added_form(self, output: str, component: str = "reading") -> LinearForm:
+        """The sum of an output's discrepancy and bias, so far as `component` includes them."""
         parts = (part for part in self.parts(output) if part in PARTS[component])
         return LinearForm.sum(self.process_form(f"{part}.{output}") for part in parts)
 
     def process_form(self, process: str) -> LinearForm:
+        """The form that is just this process's value."""
         return LinearForm.of(process, self.n_inputs)
 
     def covariance(self, left: LinearForm, right: LinearForm, *, slopes: bool = False) -> Program:
-        """With `slopes`, the program also differentiates in each lag, then in each left input."""
+        """The program for the covariance between two forms.
+
+        With `slopes`, it also differentiates in each lag, and then in each input of `left`.
+        """
         key = left, right, slopes
         if key not in self._programs:
-            space, n_slopes = self.space, self.n_inputs if slopes else 0
-            self._programs[key] = covariance_program(
-                left, right, tuple(self.kernels.items()), space.names, space.varying, n_slopes
-            )
+            kernels, n_axes = tuple(self.kernels.items()), self.n_inputs if slopes else 0
+            names, varying = self.space.names, self.space.varying
+            self._programs[key] = covariance_program(left, right, kernels, names, varying, n_axes)
         return self._programs[key]
 
     def mean(self, form: LinearForm) -> Program:
+        """The program for a form's prior mean."""
         if form not in self._programs:
             means, space = tuple(self.means.items()), self.space
             self._programs[form] = mean_program(form, means, space.names, space.varying)
@@ -64,7 +74,10 @@ class Processes:
 def added_formulas(
     settings: Any, system: System, scales: Scales, measurable: Sequence[str]
 ) -> dict[str, KernelFormula]:
-    """From the settings `discrepancy` and `bias`. A lone kernel goes to the first field."""
+    """The kernels that the settings `discrepancy` and `bias` ask for, by process name.
+
+    A kernel that is given without an output's name goes to the first field.
+    """
     formulas = {}
     for part in ADDED:
         setting = getattr(settings, part)
@@ -80,6 +93,7 @@ def added_formulas(
 def check_measurable(
     setting: str, names: Sequence[str], outputs: Sequence[str], measurable: Sequence[str]
 ) -> None:
+    """Refuse a setting that names an unknown output, or an output that y does not hold."""
     check_keys(setting, names, outputs)
     for name in names:
         if name not in measurable:
@@ -91,6 +105,7 @@ def check_measurable(
 
 
 def by_name(setting: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
+    """A setting's value for each name: from a dict, with None if missing, or one for all."""
     if not isinstance(value, Mapping):
         return dict.fromkeys(names, value)
     check_keys(setting, list(value), names)
@@ -98,6 +113,7 @@ def by_name(setting: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
 
 
 def check_keys(setting: str, keys: Sequence[str], names: Sequence[str]) -> None:
+    """Refuse a setting whose keys are not all among `names`, and suggest a close name."""
     for key in keys:
         if key not in names:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Expressions on rows whose parameters may differ by run. `theta` is (batch, runs, names)."""
+"""Evaluate an expression on rows whose parameters may differ by run."""
 
 from typing import Any
 
@@ -9,7 +9,11 @@ from .._parameters.space import ParameterSpace
 
 
 class RowFunction:
-    """Without `points`, it has one value for each run. Otherwise `runs` must be in order."""
+    """An expression in the parameters and inputs, for `theta` of shape (batch, runs, names).
+
+    `points` holds the rows' inputs, and `runs` each row's run, in ascending order. Without them,
+    the function has one value for each run.
+    """
 
     def __init__(
         self,
@@ -19,6 +23,7 @@ class RowFunction:
         runs: Array | None = None,
     ) -> None:
         self._expression, self._runs = expression, runs
+        # Symbols for data, such as "input 0", hold a space. Parameters' names do not.
         self._columns = {n: space.names.index(n) for n in expression.symbols if " " not in n}
         inputs = (name for name in expression.symbols if " " in name)
         self._data = {n: points[:, int(n.split()[1])] for n in inputs if points is not None}
@@ -29,12 +34,12 @@ class RowFunction:
         }
 
     def value(self, theta: Array) -> Any:
-        """It broadcasts to (batch, rows), or without points to (batch, runs)."""
+        """Values that broadcast to (batch, rows), or without points to (batch, runs)."""
         value = evaluate(self._expression, self._arguments(theta))
         return value if self._data or not self._columns else self._by_row(value)
 
     def add_gradient(self, theta: Array, weights: Array, into: Array) -> None:
-        """That of Σ weights × value."""
+        """Add the gradient of Σ weights × value to `into`, which is shaped like `theta`."""
         if not self._slopes:
             return
         arguments = self._arguments(theta)
@@ -45,9 +50,9 @@ class RowFunction:
 
     def _arguments(self, theta: Array) -> dict[str, Any]:
         values = {name: theta[:, :, column] for name, column in self._columns.items()}
-        return (
-            {n: self._by_row(v) for n, v in values.items()} | self._data if self._data else values
-        )
+        if not self._data:
+            return values
+        return {name: self._by_row(value) for name, value in values.items()} | self._data
 
     def _by_row(self, values: Array) -> Array:
         return values if self._runs is None or values.shape[1] == 1 else values[:, self._runs]

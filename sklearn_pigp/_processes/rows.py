@@ -1,4 +1,4 @@
-"""Rows of a covariance matrix that share one linear form."""
+"""Rows of a covariance matrix, and the merging of repeated readings."""
 
 from __future__ import annotations
 
@@ -19,11 +19,22 @@ EXACT_JITTER = 1e-9
 
 @dataclass(frozen=True)
 class Rows:
-    """`form` at `points`, with noise variance `weights` × the square of parameter `noise`.
+    """Rows of a covariance matrix that share one linear form: `form` at each of `points`.
 
-    `label` is an output's name or a constraint's text. `known` rows are conditioned on, not scored.
-    `source` holds the readings that a whole group was made from, and `slack` is a variance by
-    which a constraint may be missed.
+    Attributes
+    ----------
+    label
+        An output's name or a constraint's text.
+    values
+        What each row was measured, or is required, to be.
+    weights, noise
+        A row's noise variance is its weight times the square of the parameter named `noise`.
+    known
+        Whether the rows are conditioned on, rather than scored by the likelihood.
+    source
+        The readings that the rows were made from. A subset of the rows has none.
+    slack
+        A variance by which a constraint may be missed.
     """
 
     label: str
@@ -46,26 +57,35 @@ class Rows:
         return len(self.points)
 
     def __getitem__(self, index: slice | Array) -> Rows:
-        return replace(
-            self,
-            points=self.points[index],
-            values=self.values[index],
-            weights=self.weights[index],
-            source=None,
-        )
+        points, values, weights = self.points[index], self.values[index], self.weights[index]
+        return replace(self, points=points, values=values, weights=weights, source=None)
 
     @property
     def exact(self) -> bool:
+        """Whether the rows are known and have no noise."""
         return self.known and self.noise is None
 
     @property
     def jitter(self) -> float:
+        """The share by which each row's variance is raised, so that the matrix factorises."""
         return EXACT_JITTER if self.exact else JITTER
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """What collapsing replicates to their mean leaves behind, and where each reading went."""
+    """What the likelihood still needs of replicates (readings at one point) once merged.
+
+    Attributes
+    ----------
+    n_extra
+        The number of readings less the number of merged rows.
+    squares
+        The weighted sum of the readings' squared distances from their merged values.
+    log_constant
+        The term of the log-likelihood that depends on the weights alone.
+    merged_row
+        For each reading, the row that it went into.
+    """
 
     n_extra: int
     squares: float
@@ -74,7 +94,10 @@ class Replicates:
 
 
 def distinct(columns: Array) -> tuple[Array, Array]:
-    """The position of one row of each kind, in sorted order, and the kind of every row."""
+    """Find the distinct rows of a matrix, in sorted order.
+
+    Returns the position of one copy of each, and for every row the index of its distinct row.
+    """
     order = np.lexsort(columns.T[::-1]) if columns.shape[1] > 1 else np.argsort(columns[:, 0])
     ordered = columns[order]
     is_first = np.ones(len(order), dtype=bool)
@@ -85,21 +108,18 @@ def distinct(columns: Array) -> tuple[Array, Array]:
 
 
 def collapse(rows: Rows, *, noise_free: bool) -> tuple[Rows, Replicates]:
-    """Merge readings at the same point into their precision-weighted mean."""
+    """Merge readings at the same point into their precision-weighted mean.
+
+    The matrix shrinks, and with the `Replicates` the likelihood stays the same. If the readings are
+    `noise_free`, those at one point must agree.
+    """
     first, kinds = distinct(rows.points)
     precision = np.ones(len(rows)) if rows.noise is None else 1 / rows.weights
     total = np.bincount(kinds, precision)
     offsets = rows.values - rows.values[first][kinds]
     shift = np.bincount(kinds, precision * offsets) / total
-    merged = Rows(
-        rows.label,
-        rows.form,
-        rows.points[first],
-        rows.values[first] + shift,
-        1 / total,
-        rows.noise,
-        rows.known,
-    )
+    points, values = rows.points[first], rows.values[first] + shift
+    merged = replace(rows, points=points, values=values, weights=1 / total, source=None, slack=None)
     if noise_free:
         _refuse_contradiction(rows, offsets)
         return merged, Replicates(0, 0.0, 0.0, kinds)
@@ -109,6 +129,7 @@ def collapse(rows: Rows, *, noise_free: bool) -> tuple[Rows, Replicates]:
 
 
 def _refuse_contradiction(rows: Rows, offsets: Array) -> None:
+    """Raise an error if exact readings at one point differ by more than rounding."""
     worst = int(np.argmax(np.abs(offsets)))
     if abs(offsets[worst]) > 1e-7 * np.ptp(rows.values) + 1e-14 * abs(rows.values[worst]):
         value = rows.values[worst]

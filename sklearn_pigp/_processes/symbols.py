@@ -1,4 +1,7 @@
-"""The data that a covariance depends on, as symbols and as columns over pairs of rows."""
+"""The symbols of a covariance between two points x and x′, and their values on pairs of rows.
+
+For input i, "input i" is x, "other i" is x′, "lag i" is x − x′, and "sign i" is the lag's sign.
+"""
 
 from collections.abc import Iterable
 
@@ -8,11 +11,18 @@ from .._autodiff import Expression, Level, symbol
 from .._base.types import Array
 
 
+def parameter_symbol(name: str, *, nonnegative: bool = False) -> Expression:
+    """The symbol for one of a kernel's parameters."""
+    return symbol(name, Level.PARAMETER, nonnegative=nonnegative)
+
+
 def input_name(index: int) -> str:
+    """The name of the symbol for x in one input."""
     return f"input {index}"
 
 
 def lag_name(index: int) -> str:
+    """The name of the symbol for x − x′ in one input."""
     return f"lag {index}"
 
 
@@ -32,15 +42,17 @@ def distance(index: int) -> Expression:
 
 
 def pair_columns(names: Iterable[str], left: Array, right: Array) -> dict[str, Array]:
-    """Each named symbol, flat, over points whose leading dimensions broadcast together."""
+    """The values of the named symbols, as flat arrays over pairs of points.
+
+    `left` holds x and `right` holds x′. Their last axis is the inputs, and the others broadcast.
+    """
     columns: dict[str, Array] = {}
     for name in sorted(names):
         kind, index = name.split()[0], int(name.split()[1])
         if kind in ("input", "other"):
             points = left if kind == "input" else right
-            columns[name] = np.broadcast_arrays(points[..., index], left[..., 0], right[..., 0])[
-                0
-            ].ravel()
+            column, *_ = np.broadcast_arrays(points[..., index], left[..., 0], right[..., 0])
+            columns[name] = column.ravel()
             continue
         if lag_name(index) not in columns:
             columns[lag_name(index)] = (left[..., index] - right[..., index]).ravel()

@@ -1,4 +1,7 @@
-"""Work on Cholesky factors in place, through LAPACK and in its column-major layout.
+"""Operations on Cholesky factors, done in place by LAPACK in its column-major layout.
+
+A covariance K = L Lᵀ has the lower-triangular factor L. For residuals r, z = L⁻¹r and α = K⁻¹r. The
+gradient of a Gaussian's log-density in K is ½(ααᵀ − K⁻¹) (Rasmussen and Williams, 2006).
 
 Most arguments go by position: keywords double the cost of a call on a small matrix.
 """
@@ -13,7 +16,10 @@ _HALVED_ORDERS = range(72, 800)
 
 
 def invert_factors(matrices: Array) -> Array:
-    """Replace each matrix L Lᵀ by L⁻¹, or by NaN if it is not positive definite."""
+    """Return L⁻¹ for each matrix L Lᵀ of a batch, or NaN if it is not positive definite.
+
+    Only the upper triangles are read, and the result takes over the matrices' memory.
+    """
     for matrix in matrices:
         factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=1, overwrite_a=1)
         if failed:
@@ -24,9 +30,11 @@ def invert_factors(matrices: Array) -> Array:
 
 
 def precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
-    """Overwrite L with K⁻¹ − ααᵀ, less the same for the known rows alone. Return α, likewise.
+    """Overwrite the lower triangle of L with K⁻¹ − ααᵀ, and return α.
 
-    Dropping the known rows of L⁻¹ takes that difference without subtracting huge numbers.
+    If the first `n_known` rows are conditioned on, both results are those of all rows less those of
+    the known rows alone. Dropping the known rows of L⁻¹ takes that difference without subtracting
+    huge numbers.
     """
     if not n_known:
         alpha = blas.dtrsv(factor, z, 1, 0, 1, 1)
@@ -51,6 +59,7 @@ def precision_minus_outer(factor: Array, z: Array, n_known: int) -> Array:
 
 
 def _invert_triangle(factor: Array) -> Array:
+    """Invert a lower triangle in place, by halves at the orders where that is faster."""
     if len(factor) not in _HALVED_ORDERS:
         return lapack.dtrtri(factor, 1, 0, 1)[0]
     half = len(factor) // 16 * 8

@@ -1,9 +1,13 @@
-"""The prior mean and covariance of stacked rows, and gradients through them.
+"""The prior mean and the covariance (Gram) matrix of stacked rows, with their gradients.
+
+Each evaluation returns its result with a pullback: a function that turns a gradient in that result
+into a gradient in the parameters. So no matrix of derivatives is formed for any parameter. A small
+matrix evaluates each distinct lag once, and a large one is filled in tiles.
 
 Only the upper triangle of a matrix is filled or read. LAPACK sees it, transposed, as the lower.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, pairwise
 
@@ -23,23 +27,19 @@ from ..symbols import pair_columns
 from .taped import Term
 
 Pullback = Callable[[Array], Array]
+Bind = Callable[[dict[str, Array]], Bases]
 
 # Above this order, index arrays and stored lags would cost more memory than they save time.
 MAX_INDEXED_ORDER = 1200
 
 
 class RowPrograms:
-    """Programs that each give one value for every row in a span of stacked rows.
+    """One program for each group of stacked rows, which gives a value for each of its rows.
 
-    `bind` attaches a group's data, and the `points` may have a first axis for several sets of rows.
+    `bind` attaches a group's data. The `points` may have a first axis for several sets of rows.
     """
 
-    def __init__(
-        self,
-        programs: Iterable[Program | None],
-        points: Sequence[Array],
-        bind: Callable[[dict[str, Array]], Bases] = Bases,
-    ) -> None:
+    def __init__(self, programs: list[Program | None], points: Sequence[Array], bind: Bind) -> None:
         ends = np.cumsum([0, *(each.shape[-2] for each in points)]).tolist()
         self._size = ends[-1]
         self._parts = [
@@ -52,7 +52,7 @@ class RowPrograms:
         return bool(self._parts)
 
     def __call__(self, theta: Array) -> tuple[Array, Pullback]:
-        """Shape (batch, rows), with zeros where there is no program."""
+        """Values of shape (batch, rows), zero where there is no program; and their pullback."""
         replays = [(span, p.replay(p.coefficients(theta), bases)) for span, p, bases in self._parts]
         values = np.zeros((len(theta), self._size))
         for span, replay in replays:
@@ -67,9 +67,9 @@ class RowPrograms:
 def with_diagonal(
     matrices: Array, through_entries: Pullback, theta: Array, jitter: Array, slacks: RowPrograms
 ) -> tuple[Array, Pullback]:
-    """Add the jitter and any slack to covariances.
+    """Add the jitter and any slack to covariances in place, and extend their pullback.
 
-    The pullback takes, and overwrites, twice the gradient in the symmetric matrix.
+    The new pullback takes, and overwrites, twice the gradient in the symmetric matrix.
     """
     diagonal, through_slack = diagonals(matrices), None
     diagonal *= 1 + jitter
@@ -87,7 +87,10 @@ def with_diagonal(
 
 
 class Gram:
-    """Stacked groups of rows. With `reuse`, work that no parameter enters is done once."""
+    """The prior mean and covariance of stacked groups of rows, at any parameters.
+
+    With `reuse`, work that depends on no parameter is done once and kept, if memory allows.
+    """
 
     def __init__(self, model: Processes, groups: Sequence[Rows], *, reuse: bool = True) -> None:
         keep_freed_memory()
@@ -96,13 +99,12 @@ class Gram:
         self.jitter = np.concatenate([np.full(len(rows), rows.jitter) for rows in groups])
         self._values = np.concatenate([rows.values for rows in groups])
         points = [rows.points for rows in groups]
-        self._means = RowPrograms((model.mean(rows.form) for rows in groups), points)
-        self._slacks = RowPrograms((slack_program(model, rows) for rows in groups), points)
+        self._means, self._slacks = means_and_slacks(model, groups, points)
         indexed = reuse and self.size <= MAX_INDEXED_ORDER
         self._entries = (_Indexed if indexed else _Tiled)(model, groups)
 
     def covariance_terms(self) -> list[Term]:
-        """Each block's distinct entries; none if the matrix is too large for them to be kept."""
+        """Each block's distinct entries, for `TapedDensity`. Empty if they were not kept."""
         return self._entries.terms() if isinstance(self._entries, _Indexed) else []
 
     def residuals(self, theta: Array) -> tuple[Array, Pullback]:
@@ -111,15 +113,28 @@ class Gram:
         return self._values - means, pullback
 
     def covariance(self, theta: Array) -> tuple[Array, Pullback]:
+        """Covariances of shape (batch, rows, rows), and their pullback.
+
+        They include the jitter and any slack, but no noise. The pullback takes, and overwrites,
+        twice the gradient in the symmetric matrix.
+        """
         return with_diagonal(*self._entries(theta), theta, self.jitter, self._slacks)
 
 
-def slack_program(model: Processes, rows: Rows) -> Program | None:
-    return model.mean(LinearForm(known=rows.slack)) if rows.slack else None
+def means_and_slacks(
+    model: Processes, groups: Sequence[Rows], points: Sequence[Array], bind: Bind = Bases
+) -> tuple[RowPrograms, RowPrograms]:
+    """Programs for each row's prior mean, and for the variance by which it may be missed."""
+    means: list[Program | None] = [model.mean(rows.form) for rows in groups]
+    slacks = [model.mean(LinearForm(known=rows.slack)) if rows.slack else None for rows in groups]
+    return RowPrograms(means, points, bind), RowPrograms(slacks, points, bind)
 
 
 def ignore_empty_rows(diagonal: Array) -> None:
-    """A known row with no variance (t * u at t = 0) says nothing, so any variance will do."""
+    """Replace zero variances by 1, in place, so that the matrix can be factorised.
+
+    A known row with no variance (t * u at t = 0) says nothing, so any variance will do.
+    """
     diagonal[diagonal == 0] = 1.0
 
 
@@ -130,13 +145,18 @@ def upper_cells(down: slice, across: slice) -> Sequence[Array]:
 
 
 def _block_pairs(groups: Sequence[Rows]) -> Iterator[tuple[Rows, slice, Rows, slice]]:
+    """The two groups of each block in the upper triangle, each with its span of rows."""
     placed = zip(groups, spans(groups), strict=True)
     return ((*upper, *right) for upper, right in combinations_with_replacement(placed, 2))
 
 
 @dataclass(frozen=True)
 class _Distinct:
-    """A block's distinct entries: `cells` lists where they go, each kind from its `starts`."""
+    """The distinct entries of one block, which take the slice `values` of all blocks' entries.
+
+    `cells` lists the block's flat positions in the matrix, sorted by entry, and `starts` says where
+    each entry's cells begin. It is None if every cell has an entry of its own.
+    """
 
     program: Program
     bases: Bases
@@ -146,7 +166,7 @@ class _Distinct:
 
 
 class _Indexed:
-    """Evaluates each distinct lag once; gridded data have few."""
+    """Fills a matrix by evaluating each distinct lag once. Data on a grid have few."""
 
     def __init__(self, model: Processes, groups: Sequence[Rows]) -> None:
         size = self._size = sum(map(len, groups))
@@ -170,11 +190,11 @@ class _Indexed:
             self._n_values = values.stop
 
     def terms(self) -> list[Term]:
-        return [
-            Term(b.program, b.bases, end - begin, b.cells, self._source[b.cells] - begin)
-            for b in self._blocks
-            for begin, end in [(b.values.start, b.values.stop)]
-        ]
+        terms = []
+        for b in self._blocks:
+            entries = self._source[b.cells] - b.values.start
+            terms.append(Term(b.program, b.bases, b.values.stop - b.values.start, b.cells, entries))
+        return terms
 
     def __call__(self, theta: Array) -> tuple[Array, Pullback]:
         replays = [b.program.replay(b.program.coefficients(theta), b.bases) for b in self._blocks]
@@ -197,14 +217,13 @@ class _Indexed:
 
 
 def _distinct_entries(columns: dict[str, Array], length: int) -> tuple[Array, Array]:
+    """As `distinct`, for a block's cells. Nothing is merged unless that halves their number."""
     if not columns:
         return np.zeros(1, dtype=np.intp), np.zeros(length, dtype=np.intp)
     # Lags on a grid differ by rounding alone. Signs follow from the lags.
     keys = [
-        np.round(column / (1e-13 * (np.abs(column).max() or 1)))
-        if name.startswith("lag")
-        else column
-        for name, column in columns.items()
+        np.round(each / (1e-13 * (np.abs(each).max() or 1))) if name.startswith("lag") else each
+        for name, each in columns.items()
         if not name.startswith("sign")
     ]
     if len(np.unique(keys[0])) <= length / 2:
@@ -215,7 +234,7 @@ def _distinct_entries(columns: dict[str, Array], length: int) -> tuple[Array, Ar
 
 
 class _Tiled:
-    """Evaluates a few rows at a time, and again for the gradient, so that nothing is stored."""
+    """Fills a matrix a few rows at a time, and repeats that for the gradient to save memory."""
 
     def __init__(self, model: Processes, groups: Sequence[Rows]) -> None:
         self._model, self._groups = model, groups
@@ -239,15 +258,13 @@ class _Tiled:
         return matrices, pullback
 
     def _tiles(self, theta: Array) -> Iterator[tuple[slice, slice, Block]]:
+        """The tiles that cover the upper triangle, each with its rows and columns."""
         for left, down, right, across in _block_pairs(self._groups):
             program = self._model.covariance(left.form, right.form)
             coefficients = program.coefficients(theta)
             for piece in pieces(len(left), TILE_ENTRIES // (len(theta) * len(right))):
                 skip = piece.start if down == across else 0
-                yield (
-                    slice(down.start + piece.start, down.start + piece.stop),
-                    slice(across.start + skip, across.stop),
-                    Block(
-                        program, coefficients, left.points[piece, None], right.points[None, skip:]
-                    ),
-                )
+                rows = slice(down.start + piece.start, down.start + piece.stop)
+                points = left.points[piece, None], right.points[None, skip:]
+                block = Block(program, coefficients, *points)
+                yield rows, slice(across.start + skip, across.stop), block

@@ -1,7 +1,11 @@
 """The dense likelihood through Woodbury's identity, where the process has low numerical rank.
 
-A smooth kernel's matrix is, to rounding, a product of a few dozen columns. Matrices are in LAPACK's
-layout, with their lower triangles filled.
+A smooth kernel's matrix is, to rounding, C Cᵀ for a matrix C of a few dozen columns. A pivoted
+Cholesky factorisation finds them (Harbrecht, Peters and Schneider, Applied Numerical Mathematics,
+2012). For K = C Cᵀ + diagonal noise, Woodbury's identity then gives the inverse and the determinant
+from a matrix whose order is only the rank.
+
+Matrices are in LAPACK's layout, with their lower triangles filled.
 """
 
 import numpy as np
@@ -9,34 +13,46 @@ from scipy.linalg import blas, lapack
 
 from ..._base.types import Array
 
+# Below this many rows, an ordinary Cholesky factor is too cheap to be worth avoiding.
 FEWEST_ROWS = 150
-# As shares of a row's variance: what the columns may leave, and the least noise that hides that.
-_LEFT, _QUIETEST = 1e-14, 1e-6
-# Every so many rows show whether the rank is low, at a small part of the cost.
-_STRIDE = 4
+
+
+class Tuning:
+    # As shares of a row's variance: what the columns may leave, and the least noise that hides
+    # that. Leaving far more shows that the matrix is not positive semi-definite.
+    left_over, least_noise, most_left = 1e-14, 1e-6, 1e-12
+    # Every so many rows show whether the rank is low, at a small part of the cost. A rank near the
+    # size of that sample may be far higher in the whole.
+    stride, rank_share = 4, 0.8
 
 
 def has_low_rank(matrix: Array, noise: Array) -> bool:
-    """`noise` is the part of the diagonal that the process does not explain."""
-    if not (noise > _QUIETEST * matrix.diagonal()).all():
+    """Whether `solve_low_rank` would be accurate and worthwhile, judging by a sample of rows.
+
+    `noise` is the part of the diagonal that the process does not explain.
+    """
+    if not (noise > Tuning.least_noise * matrix.diagonal()).all():
         return False
-    sample = np.array(matrix[::_STRIDE, ::_STRIDE], order="F")
-    return bool(_pivoted(sample, noise[::_STRIDE])[2] < 0.8 * len(sample))
+    some = slice(None, None, Tuning.stride)
+    sample = np.array(matrix[some, some], order="F")
+    return bool(_pivoted(sample, noise[some])[2] < Tuning.rank_share * len(sample))
 
 
 def solve_low_rank(
     matrix: Array, noise: Array, residuals: Array, gradient: bool
 ) -> tuple[float, Array] | None:
-    """The log-density less its constant, and α. For a `gradient`, K is replaced by K⁻¹ − ααᵀ.
+    """Return the Gaussian log-density less its constant, and α = K⁻¹ `residuals`.
 
-    None if the process's covariance is not positive semi-definite. K is spoilt in any case.
+    `matrix` holds K and is always overwritten: by K⁻¹ − ααᵀ if a `gradient` is wanted. The result
+    is None if the process's covariance is not positive semi-definite.
     """
     variances, sizes = matrix.diagonal().copy(), np.sqrt(noise)
     factor, order, rank = _pivoted(matrix, noise)
     columns = np.empty((len(matrix), rank))
     factor[:rank, :rank] *= np.tri(rank)
     columns[order - 1] = factor[:, :rank]
-    if not rank or not np.abs(1 - noise / variances - np.vecdot(columns, columns)).max() < 1e-12:
+    left = np.abs(1 - noise / variances - np.vecdot(columns, columns)).max()
+    if not rank or not left < Tuning.most_left:
         return None
     columns *= np.sqrt(variances / noise)[:, None]
     inner = blas.dsyrk(1.0, columns.T, 1.0, np.eye(rank), 0, 1)
@@ -56,11 +72,14 @@ def solve_low_rank(
 
 
 def _pivoted(matrix: Array, noise: Array) -> tuple[Array, Array, int]:
-    """In place: the pivoted factor of the process's part, with each row scaled to unit variance."""
+    """Factorise K less its noise in place, after scaling K's rows to unit variance.
+
+    Returns the factor, the order of the pivots (counted from 1), and the rank.
+    """
     diagonal = np.einsum("ii->i", matrix)
     scales = diagonal**-0.5
     diagonal -= noise
     matrix *= scales
     matrix *= scales[:, None]
-    factor, order, rank, _ = lapack.dpstrf(matrix, _LEFT, 1, 1)
+    factor, order, rank, _ = lapack.dpstrf(matrix, Tuning.left_over, 1, 1)
     return factor, order, rank

@@ -1,4 +1,9 @@
-"""The covariances of many small, independent sets of rows, evaluated as one batch."""
+"""The covariances of many small, independent sets of rows, evaluated as one batch.
+
+With many runs of a few readings each, a loop over the runs would spend its time in Python's
+overhead. So sets of similar size are padded to one shape and stacked, and a single pass of each
+program serves them all.
+"""
 
 from __future__ import annotations
 
@@ -17,31 +22,27 @@ from ..processes import Processes
 from ..rows import Rows
 from ..symbols import pair_columns
 from .factors import invert_factors
-from .gram import (
-    Pullback,
-    RowPrograms,
-    ignore_empty_rows,
-    slack_program,
-    upper_cells,
-    with_diagonal,
-)
+from .gram import Pullback, ignore_empty_rows, means_and_slacks, upper_cells, with_diagonal
 
 # Sets whose sizes differ by less than this factor share a stack, and the smaller are padded.
 _PADDING = 1.3
 # Up to this order a plain compiled loop beats a call to LAPACK for each matrix.
 _SMALL_ORDER = 64
+# A batch is split so that its matrices hold about this many numbers, which bounds memory.
 _BATCH_ENTRIES = 2**19
 
 
 def stacks_of(sizes: Sequence[int]) -> Iterator[Array]:
-    """The positions of sets of similar size, in stacks that fit the processor's cache."""
+    """Yield the positions of sets of similar size, in stacks that fit the processor's cache.
+
+    Empty sets are left out.
+    """
     counts = np.array(sizes)
     classes = np.ceil(np.log(np.maximum(counts, 1)) / np.log(_PADDING))
     for size_class in np.unique(classes[counts > 0]):
         members = np.flatnonzero((classes == size_class) & (counts > 0))
-        yield from np.array_split(
-            members, min(math.ceil(len(members) * counts[members].max() ** 2 / 2**16), len(members))
-        )
+        n_stacks = math.ceil(len(members) * counts[members].max() ** 2 / 2**16)
+        yield from np.array_split(members, min(n_stacks, len(members)))
 
 
 def invert_stack(matrices: Array) -> Array:
@@ -59,8 +60,8 @@ def invert_stack(matrices: Array) -> Array:
 class StackedGram:
     """As `Gram`, for several `sets` of rows. `theta` has a row for each batch member and set.
 
-    Rows of one kind are padded to a common number. `is_real` marks the others, and padding gets
-    unit variance and no residual, so that it changes nothing.
+    Each kind of rows is padded to the same number in every set. `is_real`, of shape (sets, rows),
+    is False for the padding, which gets unit variance and no residual, and so changes nothing.
     """
 
     def __init__(self, model: Processes, sets: Sequence[Sequence[Rows]]) -> None:
@@ -70,10 +71,8 @@ class StackedGram:
         by_kind = [{kind(rows): rows for rows in each} for each in sets]
         examples = dict(sorted({k: rows for each in by_kind for k, rows in each.items()}.items()))
         self.groups = list(examples.values())
-        is_real, points, values, weights = zip(
-            *(_padded([each.get(k) for each in by_kind], rows) for k, rows in examples.items()),
-            strict=True,
-        )
+        padded = (_padded([each.get(k) for each in by_kind], rows) for k, rows in examples.items())
+        is_real, points, values, weights = zip(*padded, strict=True)
         self.is_real, self._values = np.hstack(is_real), np.hstack(values)
         self.weights, self.size = np.hstack(weights) * self.is_real, self.is_real.shape[1]
         lengths = [each.shape[1] for each in is_real]
@@ -81,8 +80,7 @@ class StackedGram:
         self._jitter = np.repeat([rows.jitter for rows in self.groups], lengths)
         self._is_real_pair = self.is_real[:, :, None] & self.is_real[:, None]
         bind = partial(StackedBases, n_sets=len(sets))
-        self._means = RowPrograms((model.mean(rows.form) for rows in self.groups), points, bind)
-        self._slacks = RowPrograms((slack_program(model, r) for r in self.groups), points, bind)
+        self._means, self._slacks = means_and_slacks(model, self.groups, points, bind)
         self._blocks, placed = [], list(zip(self.groups, self.spans, points, strict=True))
         for (left, down, here), (right, across, there) in combinations_with_replacement(placed, 2):
             program, (i, j) = model.covariance(left.form, right.form), upper_cells(down, across)
@@ -90,20 +88,20 @@ class StackedGram:
             self._blocks.append((program, bases, (i + down.start) * self.size + j + across.start))
 
     def tiled(self, by_set: Array, length: int) -> Array:
-        """An array with a row for each set, repeated for each member of a batch."""
+        """Repeat an array with a row for each set, until it has `length` rows as `theta` does."""
         return np.tile(by_set, (length // len(by_set), 1))
 
     def residuals(self, theta: Array) -> tuple[Array, Pullback]:
+        """Values minus prior means, with a pullback that takes the gradient in the means."""
         means, pullback = self._means(theta)
         residuals = self.tiled(self._values, len(theta)) - means
         return residuals * self.tiled(self.is_real, len(theta)), pullback
 
     def covariance(self, theta: Array) -> tuple[Array, Pullback]:
+        """A matrix for each row of `theta`, without noise; and the pullback of `with_diagonal`."""
         replays = [(p.replay(p.coefficients(theta), on), cells) for p, on, cells in self._blocks]
-        flat, is_padding = (
-            np.zeros((len(theta), self.size**2)),
-            self.tiled(~self.is_real, len(theta)),
-        )
+        flat = np.zeros((len(theta), self.size**2))
+        is_padding = self.tiled(~self.is_real, len(theta))
         for replay, cells in replays:
             flat[:, cells] = replay.value()
         if is_padding.any():
@@ -121,9 +119,9 @@ class StackedGram:
 
 
 def _padded(present: Sequence[Rows | None], example: Rows) -> tuple[Array, ...]:
-    """One kind of rows in every set: which are real, and their points, values and weights.
+    """Pad one kind of rows in every set. Return which are real, and points, values and weights.
 
-    A short set repeats its last row, and one without any the `example`'s first.
+    A short set repeats its last row, and a set without any repeats the `example`'s first.
     """
     lengths = np.array([[len(rows or ())] for rows in present])
     places = np.arange(lengths.max())
@@ -135,10 +133,11 @@ def _padded(present: Sequence[Rows | None], example: Rows) -> tuple[Array, ...]:
 def gaussian_terms(
     inverse: Array, residuals: Array, n_known: int, gradient: bool
 ) -> tuple[Array, Array, Array]:
-    """log p(later rows | the first `n_known`), less its constant, from L⁻¹ for a covariance L Lᵀ.
+    """log p(later rows | the first `n_known`), less its constant, for a batch of Gaussians.
 
-    With it come the gradient in the means, α, and twice that in the covariance, ααᵀ − K⁻¹. Each
-    of those is the difference between all rows' and the known rows' alone.
+    `inverse` holds L⁻¹ for each covariance K = L Lᵀ. With the values come the gradient in the
+    means, α = K⁻¹ `residuals`, and twice the gradient in the covariance, ααᵀ − K⁻¹. Each of these
+    is that of all rows less that of the known rows alone, and is empty unless `gradient`.
     """
     z, scored = (inverse @ residuals[:, :, None]).mT, inverse[:, n_known:]
     values = (np.log(diagonals(inverse)) - z[:, 0] ** 2 / 2)[:, n_known:].sum(axis=1)
@@ -153,7 +152,7 @@ def gaussian_terms(
 
 
 class StackedSolver:
-    """log p(scored rows | known rows) for each of many runs. `theta` is (batch, runs, names)."""
+    """The likelihood p(scored rows | known rows) of many runs, each with its own set of rows."""
 
     def __init__(self, model: Processes, sets: Sequence[Sequence[Rows]]) -> None:
         sizes = [sum(map(len, each)) * any(not rows.known for rows in each) for each in sets]
@@ -163,12 +162,12 @@ class StackedSolver:
         self._names = model.space.names
 
     def log_likelihood(self, theta: Array, gradient: bool) -> tuple[Array, Array]:
+        """Values by (batch, runs) and gradients, for `theta` of shape (batch, runs, names)."""
         values, gradients = np.zeros(theta.shape[:2]), np.zeros(theta.shape)
         for runs, gram in self._stacks:
             for part in pieces(len(theta), _BATCH_ENTRIES // (len(runs) * gram.size**2)):
-                value, slope = self._evaluate(
-                    gram, theta[part, runs].reshape(-1, theta.shape[2]), gradient
-                )
+                flat = theta[part, runs].reshape(-1, theta.shape[2])
+                value, slope = self._evaluate(gram, flat, gradient)
                 values[part, runs] = value.reshape(-1, len(runs))
                 gradients[part, runs] = slope.reshape(-1, len(runs), theta.shape[2])
         return values, gradients

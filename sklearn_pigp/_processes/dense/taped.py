@@ -1,4 +1,10 @@
-"""Compiled stand-ins for the array programs, for work that repays loading Numba."""
+"""Compiled versions of the dense likelihood and of `Block`, for work that repays loading Numba.
+
+On small matrices, the overhead of NumPy and LAPACK is most of the cost. Here each program is turned
+into a tape of integer instructions, which the `engine` interprets, so no model needs its own
+compilation. A gradient comes back as moments: weighted sums over the rows, which the program then
+turns into the gradient in the parameters.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +28,10 @@ from .engine.plan import WIDTH
 
 @dataclass(frozen=True)
 class Term:
-    """A program on `length` distinct entries. `entries` says which each of its `places` takes."""
+    """A program with `length` distinct entries, and where they go in a matrix or a vector.
+
+    `bases` holds its data. Position `places[i]` takes the entry `entries[i]`.
+    """
 
     program: Program
     bases: Bases
@@ -32,7 +41,7 @@ class Term:
 
     @classmethod
     def on_rows(cls, program: Program, rows: Rows, span: slice) -> Term:
-        """Its inputs are the rows' points and then their weights."""
+        """A term with one entry for each row. Its inputs are the points and then the weights."""
         points, entries = np.column_stack([rows.points, rows.weights]), np.arange(len(rows))
         bases = program.bind(pair_columns(program.symbols, points, points))
         return cls(program, bases, len(rows), span.start + entries, entries)
@@ -41,8 +50,9 @@ class Term:
 class TapedDensity:
     """A Gaussian's log-density, less its constant, for rows whose first `n_known` are given.
 
-    Places are flat cells of the upper triangle for `covariances`, and otherwise rows. Each member
-    of a batch is computed alone, so its result does not depend on how the batch is shared out.
+    The terms fill the covariance, the means, and variances `added` to the diagonal. Places are flat
+    cells of the upper triangle for `covariances`, and otherwise rows. Each member of a batch is
+    computed alone, so its result does not depend on how the batch is shared among threads.
     """
 
     def __init__(
@@ -67,9 +77,8 @@ class TapedDensity:
         for own, start in zip(own_data, starts, strict=False):
             data[: len(own), start : start + own.shape[1]] = own
         # Unsigned indices spare the compiled code its checks for negative ones.
-        placed = np.concatenate(
-            [[t.places, start + t.entries] for t, start in zip(terms, starts, strict=False)], axis=1
-        ).astype(np.uint32)
+        pairs = [[t.places, start + t.entries] for t, start in zip(terms, starts, strict=False)]
+        placed = np.concatenate(pairs, axis=1).astype(np.uint32)
         cells, of_means, of_added = np.split(placed, [-2 * size, -size], axis=1)
         cells = cells[:, np.argsort(cells[0])]
         self._plan = records.Plan(
@@ -87,6 +96,7 @@ class TapedDensity:
         self._split, self._own = Splitter(), threading.local()
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
+        """The log-densities and their gradients, for `theta` of shape (batch, names)."""
         # Imported here, since it loads Numba.
         from .engine.log_densities import log_densities
 
@@ -100,22 +110,22 @@ class TapedDensity:
         return values, self._programs.gradient(coefficients, moments)
 
     def _work(self) -> records.Work:
+        """The calling thread's scratch space, which is allocated on first use."""
         if not hasattr(self._own, "work"):
             order = -(-len(self._plan.values) // WIDTH) * WIDTH
             # Rows a power of two apart would compete for the same lines of the cache.
             stride = order + WIDTH * (order % 32 == 0)
-            self._own.work = records.Work(
-                records.registers(self._n_registers),
-                np.zeros(self._plan.data.shape[1]),
-                np.zeros((order, stride)),
-                np.zeros((order, stride)),
-                np.zeros((3, stride)),
-            )
+            registers = records.registers(self._n_registers)
+            shapes = self._plan.data.shape[1], (order, stride), (order, stride), (3, stride)
+            self._own.work = records.Work(registers, *(np.zeros(shape) for shape in shapes))
         return self._own.work
 
 
 class TapedBlock:
-    """As `Block`, for `left` of shape (lines, 1, inputs) and `right` of shape (1, rows, inputs)."""
+    """A compiled `Block`, for `left` of shape (lines, 1, inputs) and `right` (1, rows, inputs).
+
+    It offers `value` and `pull`, with the same meanings.
+    """
 
     def __init__(self, program: Program, coefficients: Array, left: Array, right: Array) -> None:
         self._program, self._tape = program, _tape(program)
@@ -136,20 +146,24 @@ class TapedBlock:
         return self._program.gradient(self._coefficients, moments), slopes[:, :, :n_slopes]
 
     def _replay(self, code: Array, block: Array, width: int) -> Array:
+        """Replay `code` over a block, and return the `width` moments of each of its lines.
+
+        With no moments, `block` is filled with values. Otherwise it holds their weights.
+        """
         # Imported here, since it loads Numba.
         from .engine.row_machine import replay_block
 
         sums, room = np.zeros((*self._shape[:2], width)), records.registers(self._tape.n_registers)
         if len(code):
-            replay_block(
-                code, self._coefficients, self._data, room, np.ascontiguousarray(block), sums
-            )
+            block = np.ascontiguousarray(block)
+            replay_block(code, self._coefficients, self._data, room, block, sums)
         return sums
 
 
 def fastest_block(
     program: Program, coefficients: Array, left: Array, right: Array
 ) -> Block | TapedBlock:
+    """A `TapedBlock` if the program can be written as a tape, and otherwise a `Block`."""
     return (TapedBlock if tape_of(program) else Block)(program, coefficients, left, right)
 
 

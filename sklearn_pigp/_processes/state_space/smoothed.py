@@ -1,4 +1,8 @@
-"""A process given its rows, by Kalman smoothing: what `Conditioned` offers, in linear time."""
+"""Predictions of a Gaussian process by Kalman smoothing, in time linear in the rows.
+
+The points to predict join the data as rows of infinite variance, which tell the filter nothing. One
+pass forwards and one backwards then give the posterior at each of them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,12 +20,17 @@ from ..rows import Rows
 from .engine.sweep_records import ADJOINT, SIMULATE
 from .track import Track
 
+# Work is split so that an array over a batch's rows holds about this many numbers.
 BATCH_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
 class Smoothed(Generic[AnyModel]):
-    """For each group of the `basis`, `residuals` and `variances` broadcast to (batch, rows)."""
+    """A process given the `basis` rows, with the methods of `Conditioned`.
+
+    For each group of the basis, `residuals` holds the values less their prior means, and
+    `variances` the noise. Both broadcast to (batch, rows). K is the basis's covariance with noise.
+    """
 
     model: AnyModel
     theta: Array
@@ -41,44 +50,52 @@ class Smoothed(Generic[AnyModel]):
         return -np.hstack([slopes[:, place] for place in track.places])
 
     def precisions(self) -> Array:
-        """The diagonal of K⁻¹."""
+        """The diagonal of K⁻¹, of shape (batch, rows), from which leave-one-out results follow."""
         track = Track(self.model, self.basis)
         slopes = self._sweep(track, self.theta, [0.0] * len(self.basis)).seconds
         return -2 * np.hstack([slopes[:, place] for place in track.places])
 
     def mean(self, rows: Rows) -> Array:
-        explained = self._explained(self._with([rows]), self.theta, self.residuals)
+        explained = self._explained(self._track_with([rows]), self.theta, self.residuals)
         return prior_mean(self.model, self.theta, rows) + explained
 
     def mean_alone(self) -> Callable[[Rows], Array]:
         return self.mean
 
     def marginals(self, rows: Rows) -> tuple[Array, Array]:
-        track = self._with([rows])
-        mean = prior_mean(self.model, self.theta, rows) + self._explained(
-            track, self.theta, self.residuals
-        )
+        track = self._track_with([rows])
+        explained = self._explained(track, self.theta, self.residuals)
+        mean = prior_mean(self.model, self.theta, rows) + explained
         # Variances do not depend on the residuals, but their rounding errors would.
         variances = self._sweep(track, self.theta, [0.0] * len(self.basis)).seconds
         return mean, np.maximum(variances[:, track.places[-1]], 0)
 
     def joint(self, groups: Sequence[Rows]) -> tuple[Array, Array]:
-        track, size = self._with(groups), sum(map(len, groups))
+        """The mean and covariance of stacked groups of rows.
+
+        The smoother gives only variances. So each column of the covariance comes from smoothing the
+        prior covariance between the basis and one query, as if that were the residuals.
+        """
+        track, size = self._track_with(groups), sum(map(len, groups))
         covariance = np.empty((len(self.theta), size, size))
         for member, theta in enumerate(self.theta[:, None]):
             for rows, span in zip(groups, spans(groups), strict=True):
                 among, across = (Cross(self.model, theta, g, rows) for g in (groups, self.basis))
                 for piece in pieces(len(rows), BATCH_ENTRIES // track.size):
                     columns = across.value(rows.points[piece])[0].T
-                    known = self.member(member).response(track, columns)
+                    known = self._response(track, member, columns)
                     covariance[member, span][piece] = among.value(rows.points[piece])[0].T - known
         covariance = (covariance + covariance.mT) / 2
         np.maximum(diagonals(covariance), 0, out=diagonals(covariance))
         return np.hstack([self.mean(rows) for rows in groups]), covariance
 
     def deviations(self, groups: Sequence[Rows], count: int, rng: np.random.Generator) -> Array:
-        """The prior's draws, less what their own rows would reveal."""
-        track, parts = self._with(groups), []
+        """Joint draws about the mean, of shape (count, n), for a batch of one.
+
+        Each is a draw from the prior, less its smoothed mean given its own values at the basis.
+        This is the simulation smoother of Durbin and Koopman (Biometrika, 2002).
+        """
+        track, parts = self._track_with(groups), []
         for piece in pieces(count, BATCH_ENTRIES // track.size):
             batch = len(range(count)[piece])
             theta = self.theta.repeat(batch, axis=0)
@@ -91,38 +108,30 @@ class Smoothed(Generic[AnyModel]):
         return np.vstack(parts)
 
     def responses(self, rows: Rows, columns: Array) -> Array:
-        """How the mean moves with each of the `columns`, of shape (batch, stacked rows, k)."""
-        track = self._with([rows])
-        each = (self.member(index).response(track, own.T).T for index, own in enumerate(columns))
-        return np.array(list(each))
+        track = self._track_with([rows])
+        return np.array([self._response(track, i, own.T).T for i, own in enumerate(columns)])
 
-    def member(self, index: int) -> "Smoothed[AnyModel]":
-        shapes = [(len(self.theta), len(rows)) for rows in self.basis]
-        residuals, variances = (
-            [
-                np.broadcast_to(part, shape)[[index]]
-                for part, shape in zip(parts, shapes, strict=True)
-            ]
-            for parts in (self.residuals, self.variances)
-        )
-        return replace(self, theta=self.theta[[index]], residuals=residuals, variances=variances)
-
-    def response(self, track: Track, residuals: Array) -> Array:
-        """For a batch of one: the queries' means under each row of other `residuals`."""
+    def _response(self, track: Track, member: int, residuals: Array) -> Array:
+        """For one member of the batch, the queries' means under each row of other `residuals`."""
+        pairs = zip(self.variances, self.basis, strict=True)
+        variances = [np.broadcast_to(v, (len(self.theta), len(r)))[[member]] for v, r in pairs]
         parts = [residuals[:, span] for span in spans(self.basis)]
-        return self._explained(track, self.theta.repeat(len(residuals), axis=0), parts)
+        theta = self.theta[[member]].repeat(len(residuals), axis=0)
+        return replace(self, variances=variances)._explained(track, theta, parts)
 
-    def _with(self, queries: Sequence[Rows]) -> Track:
+    def _track_with(self, queries: Sequence[Rows]) -> Track:
+        """A track of the basis followed by the rows to predict."""
         return Track(self.model, [*self.basis, *(replace(rows, known=False) for rows in queries)])
 
     def _explained(self, track: Track, theta: Array, residuals: Sequence[Any]) -> Array:
+        """How far these residuals move the mean at the track's queries, by (batch, rows)."""
         means = self._sweep(track, theta, residuals).firsts
         return np.hstack([means[:, place] for place in track.places[len(self.basis) :]])
 
     def _sweep(self, track: Track, theta: Array, residuals: Sequence[Any]) -> Any:
+        """Filter and smooth, treating the track's groups after the basis as queries."""
         n_queries = len(track.groups) - len(self.basis)
         padded = [*residuals, *[0.0] * n_queries], [*self.variances, *[np.inf] * n_queries]
         with np.errstate(all="ignore"):
-            return track.sweep(
-                ADJOINT, theta[:, None], *(track.arranged(p, len(theta)) for p in padded)
-            )
+            arranged = (track.arranged(parts, len(theta)) for parts in padded)
+            return track.sweep(ADJOINT, theta[:, None], *arranged)

@@ -1,4 +1,9 @@
-"""Groups of rows laid out along one input, for the Kalman filter to sweep."""
+"""Lay rows out along their one input, and pass them to the compiled Kalman filter.
+
+Each row is a linear function of the state. Terms with constant coefficients are summed into one
+vector for the whole group of rows. A coefficient that varies along the input keeps a vector of its
+own, with a weight for each row.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +31,11 @@ _UNROLLED_ROWS = 5000
 
 @dataclass(frozen=True)
 class Swept:
-    """`values` and `gradient` are by member and run. See `records.Outputs` for the others."""
+    """The result of a sweep.
+
+    `values` holds the log-likelihoods by (batch, runs), and `gradient` is shaped like `theta`.
+    `firsts` and `seconds` are by (batch, rows), as `records.Outputs` describes.
+    """
 
     values: Array
     firsts: Array
@@ -35,9 +44,10 @@ class Swept:
 
 
 class Track:
-    """`runs` gives each group's rows their runs, in order; `theta` is (batch, runs, names).
+    """Groups of rows, merged and sorted by run and then by their input.
 
-    Arrays over rows are in the track's own order, and `places` says where each group's rows are.
+    `runs` holds, for each group, the run of each row, in ascending order. Arrays over rows are in
+    the track's own order, and `places` says where each group's rows are.
     """
 
     def __init__(
@@ -59,11 +69,8 @@ class Track:
         gaps = np.diff(times[order], prepend=0.0)
         gaps[edges[:-1][edges[:-1] < len(gaps)]] = 0.0
         kinds = np.repeat(np.arange(len(groups), dtype=np.int32), list(map(len, groups)))[order]
-        by_kind = (
-            np.array([rows.jitter for rows in groups]),
-            np.array([rows.known for rows in groups]),
-        )
-        self._rows = records.Rows(gaps, kinds, edges, *by_kind)
+        jitters, known = np.array([r.jitter for r in groups]), np.array([r.known for r in groups])
+        self._rows = records.Rows(gaps, kinds, edges, jitters, known)
 
         self._keys = list(dict.fromkeys(key for rows in groups for key, _ in rows.form.terms))
         # A kind, a derivative, the slot of the vector that it goes into, and its coefficient.
@@ -73,14 +80,13 @@ class Track:
             for key, coefficient in rows.form.terms:
                 varies = bool(coefficient.level & Level.DATA)
                 slot += varies
-                function = RowFunction(
-                    coefficient, model.space, *((rows.points, own) if varies else ())
-                )
+                on_rows = (rows.points, own) if varies else ()
+                function = RowFunction(coefficient, model.space, *on_rows)
                 self._terms.append((kind, self._keys.index(key), slot * varies, function))
         self._n_weights = max((slot for _, _, slot, _ in self._terms), default=0)
 
     def arranged(self, parts: Sequence[Any], batch: int) -> Array:
-        """From values that broadcast to each group's (batch, rows)."""
+        """Merge one array for each group into shape (batch, rows), in the track's order."""
         whole = np.empty((batch, self.size))
         for place, part in zip(self.places, parts, strict=True):
             whole[:, place] = part
@@ -89,6 +95,12 @@ class Track:
     def sweep(
         self, mode: int, theta: Array, residuals: Array, variances: Array, *, gradient: bool = False
     ) -> Swept:
+        """Filter the rows in one of the modes of `sweep_records`.
+
+        `theta` has shape (batch, runs, names), and the residuals and noise variances come from
+        `arranged`. A `gradient` needs the mode `ADJOINT`. It covers the covariance alone, so the
+        caller adds what comes through the residuals and the variances.
+        """
         # Imported here, since it loads Numba.
         from .engine.kalman import sweep
 
@@ -101,17 +113,14 @@ class Track:
         for (kind, key, slot, _), factor in zip(self._terms, factors, strict=True):
             if slot:
                 weights[:, self.places[kind], slot - 1] = factor
-            vectors[:, :, kind, slot] += by_key[:, :, key] * (
-                1.0 if slot else np.asarray(factor)[..., None]
-            )
+            scale = 1.0 if slot else np.asarray(factor)[..., None]
+            vectors[:, :, kind, slot] += by_key[:, :, key] * scale
         rates = state.rates.reshape(batch, n_runs, -1, 2)
-        given = records.Inputs(
-            rates, vectors, weights, *map(np.ascontiguousarray, (residuals, variances))
-        )
+        residuals, variances = np.ascontiguousarray(residuals), np.ascontiguousarray(variances)
+        given = records.Inputs(rates, vectors, weights, residuals, variances)
         by_row = np.empty((2, batch, self.size if mode != records.FILTER else 0))
-        out = records.Outputs(
-            np.empty((batch, n_runs)), by_row[0], by_row[1], *map(np.zeros_like, given[:3])
-        )
+        gradients = map(np.zeros_like, (rates, vectors, weights))
+        out = records.Outputs(np.empty((batch, n_runs)), by_row[0], by_row[1], *gradients)
 
         longest, width = int(np.diff(self._rows.edges).max()), size * (size + 1)
         length = max(_KEPT_ENTRIES // width, math.isqrt(longest), 1)
@@ -131,12 +140,12 @@ class Track:
             by_keys = np.zeros(by_key.shape)
             for (kind, key, slot, function), factor in zip(self._terms, factors, strict=True):
                 pull = out.by_vectors[:, :, kind, slot]
-                by_keys[:, :, key] += pull if slot else pull * np.asarray(factor)[..., None]
-                on_factor = (
-                    out.by_weights[:, self.places[kind], slot - 1]
-                    if slot
-                    else np.vecdot(pull, by_key[:, :, key])
-                )
+                if slot:
+                    by_keys[:, :, key] += pull
+                    on_factor = out.by_weights[:, self.places[kind], slot - 1]
+                else:
+                    by_keys[:, :, key] += pull * np.asarray(factor)[..., None]
+                    on_factor = np.vecdot(pull, by_key[:, :, key])
                 function.add_gradient(theta, on_factor, by_theta)
             flat = by_keys.reshape(state.vectors.shape), out.by_rates.reshape(state.rates.shape)
             by_theta += state.gradient(*flat).reshape(theta.shape)
@@ -144,5 +153,6 @@ class Track:
 
 
 def _as_slice(positions: Array) -> Any:
+    """Consecutive positions as a slice, which indexes without copying; others as they are."""
     is_range = len(positions) and (np.diff(positions) == 1).all()
     return slice(positions[0], positions[-1] + 1) if is_range else positions

@@ -1,4 +1,9 @@
-"""The exponential, sine and cosine in plain arithmetic, which vectorises where libm's do not."""
+"""The exponential, sine and cosine in plain arithmetic, which the compiler can vectorise.
+
+Calls to the C library's versions would prevent that. Each function takes a whole multiple of log 2
+or π/2 from its argument, sums a Taylor series for the small remainder, and then restores the
+multiple exactly.
+"""
 
 import math
 
@@ -18,7 +23,7 @@ _EVEN, _ODD = (tuple(1 / math.factorial(n) for n in range(first, 16, 2)) for fir
 
 @in_order
 def _series(c: tuple[float, ...], x: float) -> float:
-    """Estrin's scheme, whose short chains keep the processor busy."""
+    """Σ cₙ xⁿ over eight terms by Estrin's scheme, whose short chains keep the processor busy."""
     square = x * x
     low = c[0] + c[1] * x + square * (c[2] + c[3] * x)
     return low + square * square * (c[4] + c[5] * x + square * (c[6] + c[7] * x))
@@ -26,6 +31,7 @@ def _series(c: tuple[float, ...], x: float) -> float:
 
 @in_order
 def exp(x: float) -> float:
+    """eˣ, as a power of two times the exponential of the remainder."""
     bounded = LOWEST_EXPONENT if x < LOWEST_EXPONENT else x
     shifted = np.float64(bounded * (1 / math.log(2)) + _ROUNDER)
     doublings = shifted - _ROUNDER
@@ -37,6 +43,7 @@ def exp(x: float) -> float:
 
 @in_order
 def sine_and_cosine(x: float) -> tuple[float, float]:
+    """Both functions from one reduction of the angle. They are NaN beyond 1e15."""
     shifted = np.float64(x * (2 / math.pi) + _ROUNDER)
     quarters, quadrant = shifted - _ROUNDER, shifted.view(np.int64)
     rest = float(x - quarters * _QUARTER_TURN[0] - quarters * _QUARTER_TURN[1])

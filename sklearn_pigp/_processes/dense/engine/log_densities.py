@@ -1,4 +1,9 @@
-"""The dense likelihood and the moments of its gradient, in one call for many parameter vectors."""
+"""The dense likelihood and the moments of its gradient, in one call for many parameter vectors.
+
+For each vector, a first sweep over the tapes computes the entries of the mean and the covariance K.
+These are factorised, and each entry is replaced by the log-density's slope in it. A second sweep
+uses those slopes as weights, and sums the moments from which the gradient follows.
+"""
 
 import math
 
@@ -13,7 +18,10 @@ from .tiles import factorise, minus_precision
 def log_densities(
     plan: Plan, work: Work, coefficients: Array, values: Array, moments: Array
 ) -> None:
-    """`moments` must start as zeros. The values lack their constant."""
+    """Fill `values` and `moments` for each row of `coefficients`.
+
+    `moments` must start as zeros. The values lack the Gaussian's constant.
+    """
     terms = plan.terms
     for member in range(len(values)):
         for sweep in range(2):
@@ -41,7 +49,11 @@ def log_densities(
 
 @compiled
 def _solve(plan: Plan, work: Work) -> float:
-    """Leaves α = K⁻¹r in two parts: that of the known rows alone, and the rest."""
+    """Assemble and factorise K, and return the log-density of the residuals r.
+
+    This leaves α = K⁻¹r in `work.vectors`, in two parts: that of the known rows alone, and the
+    rest.
+    """
     upper, inverse, entries, size = work.upper, work.inverse, work.entries, len(plan.values)
     residuals, scored, known = work.vectors[0], work.vectors[1], work.vectors[2]
     for row in range(len(upper)):

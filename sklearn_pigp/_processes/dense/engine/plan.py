@@ -7,17 +7,28 @@ import numpy as np
 from ...._autodiff.row_tape import ONES, ROWS
 from ...._base.types import Array
 
-# The shape of a tile of a matrix, and the number of rows that a tape's register holds.
+# The shape of a tile of a matrix, which fits the processor's vector registers; and the number of
+# rows that a tape's register holds, few enough for the registers to stay in the cache.
 HEIGHT, WIDTH, REGISTER_LENGTH = 4, 8, 240
 # The columns of `Plan.terms`. A term ends where the next line of the table begins.
 VALUE_CODE, MOMENT_CODE, COEFFICIENTS, ENTRIES, MOMENTS = range(5)
 
 
 class Plan(NamedTuple):
-    """Terms are programs whose distinct entries lie end to end, with their `data`.
+    """One model's likelihood, as arrays that do not depend on the parameters.
 
-    Each row of `cells` names a row, a column and the entry of the covariance there. `means` and
-    `added` name each row's entry for its mean, and for the variance that adds to its own.
+    Attributes
+    ----------
+    code, terms
+        All the tapes end to end, and a table of where each term's parts begin.
+    data
+        What the tapes load, with a column for each distinct entry of each term.
+    cells
+        For each cell of the covariance's upper triangle: its row, its column and its entry.
+    means, added
+        For each row, the entry of its mean, and of the variance that is added to its own.
+    values, jitter, n_known
+        Each row's value and relative jitter, and how many leading rows are conditioned on.
     """
 
     code: Array
@@ -32,7 +43,11 @@ class Plan(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one thread."""
+    """Scratch space for one thread.
+
+    `entries` holds every term's distinct entries, `upper` the covariance and then its factor, and
+    `inverse` the factor's inverse. `vectors` holds the residuals and the two parts of α = K⁻¹r.
+    """
 
     registers: Array
     entries: Array
@@ -42,6 +57,7 @@ class Work(NamedTuple):
 
 
 def registers(count: int) -> Array:
+    """Room for at least `count` registers of a tape, with the constant register set to ones."""
 
     room = np.zeros((max(count, ROWS + 1), REGISTER_LENGTH))
     room[ONES] = 1.0

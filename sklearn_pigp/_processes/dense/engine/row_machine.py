@@ -1,4 +1,8 @@
-"""Replay a tape over rows, a tile at a time."""
+"""The interpreter that replays a tape over many rows.
+
+Each register holds a few hundred rows, and each instruction is a loop over them. So the cost of
+decoding an instruction is shared among the rows, and the loops vectorise.
+"""
 
 from ...._autodiff.row_tape import ROWS, Op
 from ...._base.compiling import compiled, entry_point, inlined
@@ -8,6 +12,7 @@ from .elementary import exp, sine_and_cosine
 
 @inlined
 def dot(first: Array, second: Array, count: int) -> float:
+    """The inner product of the first `count` elements."""
     total = 0.0
     for i in range(count):
         total += first[i] * second[i]
@@ -16,6 +21,7 @@ def dot(first: Array, second: Array, count: int) -> float:
 
 @inlined
 def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
+    """Add `factor` × `source` to the first `count` elements of `target`."""
     for i in range(count):
         target[i] += factor * source[i]
 

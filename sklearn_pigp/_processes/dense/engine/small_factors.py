@@ -8,9 +8,9 @@ from ...._base.types import Array
 
 @entry_point
 def invert_all(matrices: Array, into: Array) -> None:
-    """L⁻¹ for each L Lᵀ, of which only the upper triangle is read; NaN if there is none.
+    """Put L⁻¹ in `into` for each matrix L Lᵀ. One that is not positive definite gives NaN.
 
-    `matrices` is overwritten, and `into` must start as zeros.
+    Only upper triangles are read. `matrices` is overwritten, and `into` must start as zeros.
     """
     size = matrices.shape[1]
     for index in range(len(matrices)):

@@ -1,7 +1,9 @@
-"""Cholesky's factor and its inverse, for matrices so small that LAPACK runs at a tenth of its peak.
+"""Cholesky's factor and its inverse, for matrices so small that LAPACK is far below its peak.
 
-Nearly all the work is one operation, on a tile that stays in the processor's vector registers.
-Matrices are square and padded to whole tiles, and only upper triangles of symmetric ones count.
+This is a blocked Cholesky factorisation, which takes four rows at a time and builds the inverse in
+the same pass. Nearly all the work is one operation, on a tile that stays in the processor's vector
+registers. Matrices are square and padded to whole tiles, and only the upper triangles of symmetric
+ones count.
 """
 
 import math
@@ -78,7 +80,10 @@ def factorise(upper: Array, inverse: Array, size: int) -> None:
 
 @compiled
 def minus_precision(inverse: Array, first: int, end: int, into: Array) -> None:
-    """−Σ wᵀw, over the rows w of L⁻¹ from `first` to `end`."""
+    """Put −Σ wᵀw in `into`, summed over the rows w of L⁻¹ from `first` to `end`.
+
+    Over all the rows, that is −K⁻¹.
+    """
     stride = inverse.shape[1]
     for i in range(0, end, HEIGHT):
         for row in range(i, i + HEIGHT):
@@ -105,6 +110,7 @@ def _corner(upper: Array, i: int) -> tuple[float, ...]:
 
 @inlined
 def _eliminate(corner: tuple[float, ...], matrix: Array, i: int, begin: int, end: int) -> None:
+    """Solve four rows of `matrix` by their triangular `corner`, in columns `begin` to `end`."""
     p, q, r, s, ab, ac, ad, bc, bd, cd = corner
     a, b = matrix[i, begin:], matrix[i + 1, begin:]
     c, d = matrix[i + 2, begin:], matrix[i + 3, begin:]

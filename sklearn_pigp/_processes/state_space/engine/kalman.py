@@ -1,5 +1,10 @@
 """A Kalman filter and its adjoint, which is also the smoother.
 
+The filter visits the rows in order. It carries the state's mean and covariance across each gap,
+predicts the row, and updates the state by the miss. The predictions' densities multiply to the
+likelihood (Hartikainen and Särkkä, 2010). The adjoint retraces those steps backwards to get the
+gradient, and a name such as `by_mean` is the gradient in `mean`.
+
 The state's prior covariance is the identity, so the filter carries `known`, the identity minus the
 covariance, and needs no process noise. Its rounding errors are those of a dense Cholesky factor.
 """
@@ -26,8 +31,9 @@ def sweep(
 ) -> None:
     """Filter each run for each member of the batch, and under `ADJOINT` go back again.
 
-    Going back needs every predicted state. `kept` holds those of one stretch, which is filtered
-    again from its entry of `marks`.
+    Going back needs every predicted state, and keeping them all would take too much memory. So
+    `marks` holds the state at the start of each stretch of rows, and a stretch is filtered again
+    into `kept` when its turn comes. `spare` is scratch space.
     """
     start, order, rotates = block_of(layout, n_blocks(layout) - 1)
     size = start + order * (1 + rotates)
@@ -175,7 +181,11 @@ def _read(
     reading: Any,
     gain: Any,
 ) -> tuple[float, float]:
-    """A row's predicted mean and variance. Fills in its `reading`, and cov(state, row)."""
+    """Return a row's predicted mean and variance.
+
+    This also fills `reading` with the vector that reads the row from the state, and `gain` with the
+    covariance between the state and the row.
+    """
     kind, expected, prior, explained = rows.kinds[row], 0.0, 0.0, 0.0
     for i in range(size):
         reading[i] = vectors[kind, 0, i]

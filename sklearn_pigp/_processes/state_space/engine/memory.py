@@ -16,10 +16,12 @@ _OVERLOAD: dict[str, Any] = {"jit_options": {"forceinline": True, "_nrt": False}
 
 
 def n_blocks(layout: Any) -> int:
+    """The number of blocks in the state. Only compiled code can call this."""
     raise NotImplementedError
 
 
 def block_of(layout: Any, index: int) -> tuple[int, int, int]:
+    """A block's start, its order, and whether it rotates. Only compiled code can call this."""
     raise NotImplementedError
 
 

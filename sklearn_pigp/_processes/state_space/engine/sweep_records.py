@@ -10,7 +10,11 @@ FILTER, ADJOINT, WHITEN, SIMULATE = range(4)
 
 
 class Rows(NamedTuple):
-    """Sorted by run and time. Each run lies between two `edges`; the last two are by kind."""
+    """The rows, sorted by run and time.
+
+    `gaps` holds each row's distance from the one before, and `kinds` the group of rows that it is
+    from. Run i lies between `edges[i]` and `edges[i + 1]`. `jitters` and `are_known` are by kind.
+    """
 
     gaps: Array
     kinds: Array
@@ -20,10 +24,11 @@ class Rows(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """`rates` and `vectors` are by member and run, and the rest by member and row.
+    """What depends on the parameters, for each member of a batch.
 
-    A row reads the state through its kind's first vector, plus its `weights` times the others. One
-    with infinite variance is a query.
+    `rates` and `vectors` are by member and run, and the rest by member and row. A row reads the
+    state through its kind's first vector, plus its `weights` times the others. A row with infinite
+    variance is a query: it is predicted, and tells the filter nothing.
     """
 
     rates: Array
@@ -34,8 +39,18 @@ class Inputs(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """`firsts` and `seconds` are the gradients in a row's residual and variance, or else a query's
-    mean and variance. `values` leaves out the likelihood's constant."""
+    """The arrays that a sweep fills in.
+
+    Attributes
+    ----------
+    values
+        The log-likelihood by member and run, less its constant.
+    firsts, seconds
+        Under `ADJOINT`, the gradients in a row's residual and variance, or a query's mean and
+        variance. Under `WHITEN` and `SIMULATE`, `firsts` holds the result.
+    by_rates, by_vectors, by_weights
+        The gradients in those `Inputs`.
+    """
 
     values: Array
     firsts: Array

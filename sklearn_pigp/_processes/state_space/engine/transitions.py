@@ -17,7 +17,11 @@ _FORGOTTEN = 700.0
 
 @inlined
 def prepare(layout: Any, rates: Any, gap: float, diagonals: Any, turns: Any) -> None:
-    """`rates` holds λ and ω by block."""
+    """Fill in the transition across a gap, from `rates`, which holds λ and ω by block.
+
+    `diagonals` gets the value on each diagonal of each block, and `turns` the cosine and sine of
+    each rotating block's angle.
+    """
     for block in range(n_blocks(layout)):
         start, order, rotates = block_of(layout, block)
         x = min(rates[block, 0] * gap, _FORGOTTEN)
@@ -59,7 +63,10 @@ def advance(layout: Any, diagonals: Any, turns: Any, rows: Any, width: int, back
 def carry(
     layout: Any, diagonals: Any, turns: Any, vector: Any, matrix: Any, size: int, back: bool
 ) -> None:
-    """A vector by the transition A, and a symmetric matrix to A · Aᵀ; or both by Aᵀ."""
+    """Replace a vector v by A v and a symmetric matrix M by A M Aᵀ, for the transition A.
+
+    With `back`, Aᵀ takes the place of A.
+    """
     advance(layout, diagonals, turns, vector, 1, back)
     advance(layout, diagonals, turns, matrix, size, back)
     for i in range(size):
@@ -83,8 +90,11 @@ def pull_on_rates(
     known: Any,
     into: Any,
 ) -> None:
-    """Add the gradient in λ and ω. A transition commutes with its own generator, so this needs
-    only the state after the gap, and the gradient in that."""
+    """Add the gradient in each block's λ and ω, across one gap, to `into`.
+
+    A transition commutes with its own generator, so this needs only the state after the gap, and
+    the gradient in that state.
+    """
     for block in range(n_blocks(layout)):
         start, order, rotates = block_of(layout, block)
         decay, turn = 0.0, 0.0
@@ -104,6 +114,7 @@ def pull_on_rates(
 
 @inlined
 def _paired(i: int, k: int, size: int, by_mean: Any, by_known: Any, mean: Any, known: Any) -> float:
+    """The gradient in entry (i, k) of a matrix near the identity that multiplies the state."""
     total = 0.0
     for column in range(size):
         total += by_known[i * size + column] * known[k * size + column]
