@@ -1,4 +1,10 @@
-"""Record autograd's derivatives once, simplify them, and replay them as array programs."""
+"""Record autograd's derivatives once, simplify them, and replay them as array programs.
+
+Autograd retraces a function at every call, which is too slow for the high derivatives of a kernel.
+So `record` traces a function once into an `Expression`, a simplified symbolic form. `derivative`
+has autograd differentiate an expression, records the result and checks it numerically. A `Program`
+then evaluates an expression and its gradient over many rows of data, without autograd.
+"""
 
 from .evaluation import evaluate
 from .expression import Expression, Level, constant, symbol

@@ -1,6 +1,4 @@
-"""The part of a program's work that only the parameters enter."""
-
-from __future__ import annotations
+"""Evaluate a program's coefficients: the factors that depend on parameters, and not on data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +11,12 @@ from .expression import Expression
 
 
 class CoefficientTable:
-    """Many polynomials in the parameters, evaluated together in a few NumPy calls."""
+    """Many polynomials in the parameters, evaluated together in a few NumPy calls.
+
+    Each distinct power of a parameter or of a function call is computed once. The powers are
+    gathered and multiplied into monomials, and one matrix product sums the monomials into the
+    `expressions`. `names` orders the columns of a parameter vector.
+    """
 
     def __init__(self, expressions: Sequence[Expression], names: Sequence[str]) -> None:
         monomials = {m: None for expression in expressions for m in expression.terms}
@@ -36,6 +39,7 @@ class CoefficientTable:
                 self._weights[row[monomial], index] = coefficient
 
     def __call__(self, theta: Array) -> Array:
+        """Map `theta` of shape (batch, names) to values of shape (batch, expressions)."""
         atoms = theta.T
         if self._calls:
             values: dict[str, Any] = dict(zip(self._names, atoms, strict=True))

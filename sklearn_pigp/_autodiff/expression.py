@@ -1,7 +1,11 @@
-"""The normal form of a recording: a polynomial whose variables are symbols and function calls.
+"""Expressions: polynomials whose variables are symbols and function calls.
 
-Autograd's raw tape grows exponentially with the order of a derivative. Collecting like terms
-keeps it small: the nth derivative of a Gaussian becomes a Hermite polynomial times one `exp`.
+An *atom* is a symbol, or a call of a function on other expressions. A *monomial* is a product of
+whole powers of atoms, and an *expression* is a sum of monomials with numerical coefficients.
+
+Autograd's raw trace grows exponentially with the order of a derivative. Arithmetic on expressions
+collects like terms, which keeps them small: the nth derivative of a Gaussian becomes a Hermite
+polynomial times one `exp`.
 """
 
 from __future__ import annotations
@@ -18,11 +22,12 @@ from .primitives import OWN_PRIMITIVES, unexpanded
 
 # Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
 _MAX_EXPANDED_TERMS = 25
+# A sum below this share of its last term is only rounding error, so the terms have cancelled.
 _CANCELLATION = 1e-14
 
 
 class Level(IntEnum):
-    """What a value varies with. Levels combine by bitwise or."""
+    """Whether a value varies with the parameters, the data or both. Levels combine by `|`."""
 
     CONSTANT = 0
     PARAMETER = 1
@@ -31,7 +36,19 @@ class Level(IntEnum):
 
 
 class Atom(str):
-    """A symbol or a call. The string identifies it, so order is the same in every process."""
+    """A symbol or a function call. It is a string, so that atoms sort alike in every process.
+
+    Attributes
+    ----------
+    function, arguments
+        The autograd primitive and the expressions that it is called on. A symbol has neither.
+    level
+        The `Level` of its value.
+    symbols
+        The names of the symbols in it, at any depth.
+    nonnegative, is_sign
+        Whether it is a symbol that is never negative, or that takes only the values ±1.
+    """
 
     function: Callable[..., Any] | None = None
     arguments: tuple[Expression, ...] = ()
@@ -42,10 +59,11 @@ class Atom(str):
 
     @property
     def name(self) -> str:
-        """That of the function, or of the symbol."""
+        """The name of the function, or of the symbol."""
         return self.function.__name__ if self.function else str(self)
 
     def raised(self, power: int = 1) -> Expression:
+        """The expression that consists of this atom to a power."""
         return Expression({((self, power),): 1.0})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,23 +80,29 @@ Monomial = tuple[tuple[Atom, int], ...]
 
 
 class Expression:
-    """An immutable sum of monomials with float coefficients."""
+    """An immutable sum of monomials, with the usual arithmetic operators.
+
+    `terms` maps each monomial to its coefficient. The constant term has the empty monomial, and
+    zero has no terms, which makes it the only expression that is false.
+    """
 
     def __init__(self, terms: dict[Monomial, float]) -> None:
         self.terms = terms
 
     @cached_property
     def key(self) -> str:
-        return hashlib.blake2b(
-            repr(sorted(self.terms.items())).encode(), digest_size=12
-        ).hexdigest()
+        """A hash of the terms that is the same in every process. Equality compares it."""
+        text = repr(sorted(self.terms.items()))
+        return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
 
     @cached_property
     def atoms(self) -> list[Atom]:
+        """The distinct atoms of the terms, without looking inside function calls."""
         return sorted({atom for monomial in self.terms for atom, _ in monomial})
 
     @cached_property
     def symbols(self) -> frozenset[str]:
+        """The names of all its symbols, including those inside function calls."""
         return frozenset().union(*(atom.symbols for atom in self.atoms))
 
     @cached_property
@@ -87,21 +111,26 @@ class Expression:
 
     @cached_property
     def size(self) -> int:
-        """The number of terms and factors, with every call written out wherever it occurs."""
+        """The number of terms and factors, with every call written out wherever it occurs.
+
+        A call is stored only once, so this can be exponentially larger than the memory in use.
+        """
         atoms = (atom for monomial in self.terms for atom, _ in monomial)
         return len(self.terms) + sum(1 + sum(a.size for a in atom.arguments) for atom in atoms)
 
     @cached_property
     def depth(self) -> int:
+        """The number of levels of nesting: 1 if there is no function call."""
         return 1 + max((a.depth for atom in self.atoms for a in atom.arguments), default=0)
 
     @property
     def number(self) -> float | None:
-        """The value, if this is a constant."""
+        """The value if the expression is a constant, and otherwise None."""
         return None if self.atoms else self.terms.get((), 0.0)
 
     @property
     def nonnegative(self) -> bool:
+        """Whether its form alone shows that it is never negative."""
         return all(c > 0 for c in self.terms.values()) and all(a.nonnegative for a in self.atoms)
 
     def __hash__(self) -> int:
@@ -147,18 +176,19 @@ class Expression:
         return Expression({_normalised(powers): float(anp.power(coefficient, exponent))})
 
     def whole(self) -> Expression:
-        """The same value as a single monomial."""
+        """The same value as a single term, so that products and powers do not multiply it out."""
         return self if len(self.terms) <= 1 else call(unexpanded, self)
 
 
 def constant(value: float) -> Expression:
+    """The expression of a number."""
     return Expression({(): float(value)} if value else {})
 
 
 def symbol(
     name: str, level: Level, *, nonnegative: bool = False, is_sign: bool = False
 ) -> Expression:
-    """A named input. One that `is_sign` takes the values ±1, so its square drops out."""
+    """A named variable. A symbol that `is_sign` takes the values ±1, so its square drops out."""
     atom = Atom(name)
     atom.level, atom.symbols = level, frozenset([name])
     atom.nonnegative, atom.is_sign = nonnegative, is_sign
@@ -166,7 +196,7 @@ def symbol(
 
 
 def call(function: Callable[..., Any], *arguments: Expression) -> Expression:
-    """An elementwise autograd primitive applied to expressions."""
+    """An elementwise autograd primitive applied to expressions, or its value if all are numbers."""
     numbers = [argument.number for argument in arguments]
     if None not in numbers:
         return constant(function(*numbers))
@@ -185,6 +215,7 @@ def _joint_level(parts: Iterable[Atom | Expression]) -> int:
 
 
 def _collected(terms: Iterable[tuple[Monomial, float]]) -> Expression:
+    """The sum of some terms, with like terms added together and cancelled ones dropped."""
     sums: dict[Monomial, float] = {}
     for monomial, coefficient in terms:
         total = sums.get(monomial, 0.0) + coefficient
@@ -196,6 +227,7 @@ def _collected(terms: Iterable[tuple[Monomial, float]]) -> Expression:
 
 
 def _normalised(factors: Monomial) -> Monomial:
+    """A product in its standard form: sorted, with each atom once and exponentials merged."""
     powers: dict[Atom, int] = {}
     for atom, power in factors:
         powers[atom] = powers.get(atom, 0) + power

@@ -1,4 +1,7 @@
-"""Elementwise functions that autograd lacks, and the way to add more."""
+"""Autograd primitives of this package, and the way to add more.
+
+A primitive is a function that autograd does not trace into, and whose derivative it must be told.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,15 +9,15 @@ from typing import Any
 import numpy as np
 from autograd.extend import VJPNode, defvjp, primitive, register_notrace
 
-# By name, so that an expression can travel to another process.
+# Primitives are looked up by name, so that an expression can travel to another process.
 OWN_PRIMITIVES: dict[str, Callable[..., Any]] = {}
 
 
 def elementwise(function: Callable[..., Any], *slopes: Callable[..., Any]) -> Callable[..., Any]:
-    """Make an autograd primitive of a function of arrays.
+    """Make an autograd primitive of a function that acts on each element of its arrays.
 
-    It has a slope for each argument, which takes the arguments and then the result. With no slopes
-    it is constant wherever it has a derivative.
+    `slopes` holds the partial derivative in each argument, as a function of all the arguments and
+    then the result. With no slopes, the function counts as constant wherever it has a derivative.
     """
     made = OWN_PRIMITIVES[function.__name__] = primitive(function)
 
@@ -30,13 +33,16 @@ def elementwise(function: Callable[..., Any], *slopes: Callable[..., Any]) -> Ca
 
 @primitive
 def unexpanded(x: Any) -> Any:
-    """Identity that keeps a sum whole, since expanding (t − 1.7e9)² would lose every digit."""
+    """The identity. It keeps a sum whole, since expanding (t − 1.7e9)² would lose every digit."""
     return x
 
 
 @primitive
 def where(condition: Any, x: Any, y: Any) -> Any:
-    """Autograd's own has an untraced slope in the condition, which it could later overwrite."""
+    """`np.where`, with a slope in the condition that is recorded like any other.
+
+    Autograd's own `where` gives that slope as an untraced array, which it could later overwrite.
+    """
     return np.where(condition, x, y)
 
 

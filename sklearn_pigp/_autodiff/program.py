@@ -1,8 +1,14 @@
-"""Replay an expression over many rows and parameter vectors, with its gradient.
+"""Evaluate an expression and its gradient, over many rows of data and many parameter vectors.
 
-Each monomial splits into a part that varies with the parameters, a part that varies with the
-data, and a mixed part such as exp(−r²/2ℓ²). Terms that share a mixed part are then one matrix
-product, coefficients @ basis, and the basis can be kept from one evaluation to the next.
+Each monomial splits into a part that varies with the parameters, a part that varies with the data,
+and a *mixed* part such as exp(−r²/2ℓ²). Terms that share a mixed part are then one matrix product,
+coefficients @ basis. The *coefficients* are the parameter parts, with a row for each member of a
+batch of parameter vectors. The *basis* stacks the data parts, and can be kept from one evaluation
+to the next.
+
+A likelihood needs only the gradient of a weighted sum over the rows. The derivatives split in the
+same way, so that gradient follows from a few *moments*: the sums over the rows of weight × mixed
+part × data part. No array over the rows is formed for any one parameter.
 """
 
 from __future__ import annotations
@@ -23,11 +29,13 @@ from .recording import derivative
 LOWEST_EXPONENT = -300.0
 # Functions whose slope is finite wherever their value is.
 _SMOOTH = ("exp", "sin", "cos", "unexpanded")
+# Below this power, repeated multiplication is several times faster than NumPy's general power.
+_MULTIPLIED_POWER = 32
 
 
 @dataclass(frozen=True)
 class _Product:
-    """mixed × (coefficients[:, columns] @ basis)."""
+    """The terms that share one mixed part: mixed × (coefficients[:, columns] @ basis)."""
 
     mixed: Monomial
     basis: tuple[Monomial, ...]
@@ -36,10 +44,11 @@ class _Product:
 
 @dataclass(frozen=True)
 class Contraction:
-    """Gives a gradient from the weighted sums, or moments, that a replay takes over the rows.
+    """Turns the moments of a replay into a gradient of shape (batch, names).
 
-    Each entry multiplies one of the `moments` by the coefficient in one of the `columns`, and adds
-    to the slope in the parameter that its row of `names` marks.
+    The gradient is a sum of entries. Entry i multiplies the moment at `moments[i]` by the
+    coefficient at `columns[i]`, and adds to the slope in the parameter that the one-hot row
+    `names[i]` marks.
     """
 
     moments: Array
@@ -52,10 +61,18 @@ class Contraction:
 
 
 class Program:
-    """An expression compiled for batches of parameter vectors.
+    """An expression prepared for evaluation on arrays, for batches of parameter vectors.
 
-    `names` orders the columns of a parameter vector, and gradients are taken in `learned`.
-    `slopes` are further expressions, evaluated row by row on request.
+    To evaluate it, pass the results of `coefficients` and `bind` to `replay`.
+
+    Parameters
+    ----------
+    names
+        The parameters, in the order of a parameter vector's columns. Other symbols are data.
+    learned
+        The parameters in which the gradient is taken. It is zero in the others.
+    slopes
+        Further expressions, which `Replay.slope` evaluates row by row on request.
     """
 
     def __init__(
@@ -71,9 +88,7 @@ class Program:
         self._value = self._plan(expression)
         self._slopes = [self._plan(slope) for slope in slopes]
         self.gradient = self._plan_gradient(expression, names, learned)
-        self._may_have_cusp = any(
-            f.function.__name__ not in _SMOOTH for f in self._calls if f.function
-        )
+        self._may_have_cusp = any(f.name not in _SMOOTH for f in self._calls if f.function)
         self._table = CoefficientTable(self._coefficients, names)
 
     def bind(self, columns: Mapping[str, Array]) -> Bases:
@@ -81,13 +96,15 @@ class Program:
         return Bases(columns)
 
     def coefficients(self, theta: Array) -> Array:
-        """The part of the work that no data enter, for `theta` of shape (batch, names)."""
+        """The factors that depend on parameters alone, for `theta` of shape (batch, names)."""
         return self._table(theta)
 
     def replay(self, coefficients: Array, bases: Bases) -> Replay:
+        """Begin one evaluation. Nothing is computed until a value or a gradient is asked for."""
         return Replay(self, coefficients, bases)
 
     def _plan(self, expression: Expression) -> list[_Product]:
+        """Write an expression as a sum of products, and register their coefficients and calls."""
         products = []
         for mixed, by_data in _split(expression).items():
             self._plan_calls(mixed)
@@ -104,7 +121,10 @@ class Program:
     def _plan_gradient(
         self, expression: Expression, names: Sequence[str], learned: Sequence[str]
     ) -> Contraction:
-        """A weighted sum of any partial derivative is a combination of a few shared moments."""
+        """List the moments that the partial derivatives need, and say how to combine them.
+
+        The derivatives in different parameters share most of their moments.
+        """
         entries = [
             (mixed, data, coefficient, names.index(name))
             for name in learned
@@ -128,9 +148,10 @@ class Program:
 
 
 class JointPrograms:
-    """The work on parameters alone, for several programs at once.
+    """Computes the coefficients and the gradient of several programs in one step.
 
-    Their coefficients lie end to end from `starts`, and their moments likewise.
+    The programs' coefficients lie end to end, and `starts` says where each program's begin.
+    `gradient` takes their moments end to end too, and gives the sum of their gradients.
     """
 
     def __init__(self, programs: Sequence[Program]) -> None:
@@ -146,7 +167,10 @@ class JointPrograms:
 
 
 class Bases(dict[tuple[Monomial, ...], Array]):
-    """Data monomials stacked as matrices, each built when first needed."""
+    """A program's data, as a cache that maps each basis to a matrix of shape (monomials, rows).
+
+    A basis is a tuple of monomials in the data. Its matrix is built when it is first needed.
+    """
 
     def __init__(self, columns: Mapping[str, Array]) -> None:
         self._atoms: dict[str, Any] = dict(columns)
@@ -164,11 +188,11 @@ class Bases(dict[tuple[Monomial, ...], Array]):
         return matrix
 
     def combined(self, coefficients: Array, basis: tuple[Monomial, ...]) -> Array:
-        """Each member's weighted sum of the monomials, row by row."""
+        """Sum the basis with `coefficients` of shape (batch, monomials), giving (batch, rows)."""
         return coefficients @ self[basis] if len(basis) > 1 else coefficients * self[basis]
 
     def moments(self, weights: Array, basis: tuple[Monomial, ...]) -> Array:
-        """Each member's weighted sum over the rows, monomial by monomial."""
+        """Sum over the rows with `weights` of shape (batch, rows), giving (batch, monomials)."""
         return weights @ self[basis].T
 
     def _monomial(self, monomial: Monomial) -> Any:
@@ -181,15 +205,19 @@ class Bases(dict[tuple[Monomial, ...], Array]):
     def _power(self, atom: Atom, power: int) -> Array:
         if (atom, power) not in self._powers:
             value = np.asarray(evaluate_atom(atom, self._atoms), dtype=float)
-            # Multiplying up is several times faster than NumPy's general power.
-            self._powers[atom, power] = (
-                self._power(atom, power - 1) * value if 1 < power < 32 else power_of(value, power)
-            )
+            if 1 < power < _MULTIPLIED_POWER:
+                self._powers[atom, power] = self._power(atom, power - 1) * value
+            else:
+                self._powers[atom, power] = power_of(value, power)
         return self._powers[atom, power]
 
 
 class StackedBases(Bases):
-    """Data for several sets of rows, end to end. Members of a batch take the sets in turn."""
+    """Data for several equally long sets of rows, laid end to end.
+
+    Member i of a batch is evaluated on set i modulo `n_sets` only, so one replay serves all the
+    sets.
+    """
 
     def __init__(self, columns: Mapping[str, Array], n_sets: int) -> None:
         super().__init__(columns)
@@ -198,20 +226,23 @@ class StackedBases(Bases):
     def combined(self, coefficients: Array, basis: tuple[Monomial, ...]) -> Array:
         by_set = coefficients.reshape(-1, self._n_sets, 1, len(basis))
         stacked = self._stacked(basis)
-        return (by_set @ stacked if len(basis) > 1 else by_set * stacked).reshape(
-            len(coefficients), -1
-        )
+        sums = by_set @ stacked if len(basis) > 1 else by_set * stacked
+        return sums.reshape(len(coefficients), -1)
 
     def moments(self, weights: Array, basis: tuple[Monomial, ...]) -> Array:
         by_set = weights.reshape(-1, self._n_sets, weights.shape[1], 1)
         return (self._stacked(basis) @ by_set).reshape(len(weights), -1)
 
     def _stacked(self, basis: tuple[Monomial, ...]) -> Array:
+        """The matrix of a basis, with shape (sets, monomials, rows of one set)."""
         return self[basis].reshape(len(basis), self._n_sets, -1).swapaxes(0, 1)
 
 
 class Replay:
-    """One evaluation. Results have shape (batch, rows), or (batch, 1) if no data enter."""
+    """One evaluation of a program, which keeps its mixed parts for the value and the gradient.
+
+    Values have shape (batch, rows), or (batch, 1) if they do not depend on the data.
+    """
 
     def __init__(self, program: Program, coefficients: Array, bases: Bases) -> None:
         self._program, self._coefficients, self._bases = program, coefficients, bases
@@ -219,15 +250,20 @@ class Replay:
         self._waves: dict[tuple[Expression, ...], tuple[Array, Array]] = {}
 
     def value(self) -> Array:
+        """The value of the program's expression."""
         return self._sum(self._program._value)
 
     def slope(self, index: int) -> Array:
+        """The value of one of the program's further `slopes`."""
         slope = self._sum(self._program._slopes[index])
         # At the tip of a cusp, the slopes on its two sides cancel.
         return np.where(np.isfinite(slope), slope, 0) if self._program._may_have_cusp else slope
 
     def gradient(self, weights: Array) -> Array:
-        """The gradient of Σ weights × value, of shape (batch, names)."""
+        """The gradient in the parameters of Σ weights × value, summed over the rows.
+
+        `weights` has shape (batch, rows), and the result has shape (batch, names).
+        """
         program = self._program
         moments = []
         weighted: dict[Monomial, Array] = {(): weights}
@@ -261,7 +297,7 @@ class Replay:
         return np.column_stack(moments)
 
     def _weighted(self, mixed: Monomial, known: dict[Monomial, Array]) -> Array:
-        """The weights times a monomial, in one product from what is at hand."""
+        """The weights times a mixed monomial, reusing and adding to the products in `known`."""
         if mixed not in known:
             split = 0 if mixed in self._mixed else len(mixed) - 1
             known[mixed] = self._weighted(mixed[:split], known) * self._monomial(mixed[split:])
@@ -281,12 +317,13 @@ class Replay:
         return np.zeros((len(self._coefficients), 1)) if total is None else total
 
     def _monomial(self, monomial: Monomial) -> Array:
+        """The value of a mixed monomial, built from shorter ones so that they are shared."""
         value = self._mixed.get(monomial)
         if value is None:
             atom, power = monomial[-1]
             if len(monomial) > 1:
                 value = self._monomial(monomial[:-1]) * self._monomial(monomial[-1:])
-            elif 1 < abs(power) < 32:
+            elif 1 < abs(power) < _MULTIPLIED_POWER:
                 step = 1 if power > 0 else -1
                 value = self._monomial(((atom, power - step),)) * self._monomial(((atom, step),))
             elif power != 1:
@@ -299,7 +336,7 @@ class Replay:
     def _call(self, atom: Atom) -> Array:
         function = atom.function.fun  # type: ignore[union-attr]
         if function in (np.sin, np.cos):
-            return self._wave(atom)[function is np.cos]
+            return self._sine_and_cosine(atom)[function is np.cos]
         arguments = [self._sum(plan) for plan in self._program._calls[atom]]
         if function is not np.exp:
             return np.asarray(function(*arguments), dtype=float)
@@ -307,10 +344,11 @@ class Replay:
         (exponent,) = arguments
         return np.exp(np.maximum(exponent, LOWEST_EXPONENT, out=exponent), out=exponent)
 
-    def _wave(self, atom: Atom) -> tuple[Array, Array]:
-        """The sine and cosine of the atom's argument; derivatives need both.
+    def _sine_and_cosine(self, atom: Atom) -> tuple[Array, Array]:
+        """The sine and cosine of the atom's argument, since derivatives need both.
 
-        One tangent gives the two, and NumPy vectorises it on processors where it does neither.
+        Both follow from the tangent of the half angle. NumPy vectorises the tangent on processors
+        where it vectorises neither sine nor cosine.
         """
         if atom.arguments not in self._waves:
             tangent = np.tan(0.5 * self._sum(self._program._calls[atom][0]))
@@ -320,7 +358,10 @@ class Replay:
 
 
 def _split(expression: Expression) -> dict[Monomial, dict[Monomial, Expression]]:
-    """Group terms by mixed part, then by data part; what is left involves parameters only."""
+    """Group an expression's terms by their mixed part, and then by their data part.
+
+    Each group's remaining factors involve only parameters, and sum to one coefficient.
+    """
     groups: dict[Monomial, dict[Monomial, dict[Monomial, float]]] = {}
     for monomial, coefficient in sorted(expression.terms.items()):
         mixed, data, parameters = (

@@ -1,6 +1,10 @@
-"""Run `autograd.numpy` code, or autograd's derivative of it, and keep what it computed."""
+"""Trace `autograd.numpy` code, or autograd's derivative of it, into an expression.
 
-from __future__ import annotations
+Autograd traces a function by passing it *boxes*: arrays that create a node for every operation on
+them. Here each node computes the `Expression` of its result, so one call on arbitrary numbers
+yields the function's formula. Autograd's backward pass is itself `autograd.numpy` code, so tracing
+that pass yields the formula of a derivative.
+"""
 
 import operator
 import threading
@@ -20,17 +24,21 @@ from .verification import verify
 
 # Autograd numbers its traces with one global counter.
 _TRACING = threading.RLock()
+# Whole powers up to this join the polynomial. Higher ones could make its coefficients overflow.
 _MAX_INTEGER_POWER = 64
 
 
 def record(function: Callable[..., Any], *arguments: Expression) -> Expression:
-    """The expression that an elementwise `function` makes of its arguments."""
+    """The expression that an elementwise `function` makes of its arguments.
+
+    Raises ValueError if the function is not elementwise, or branches on the value of an argument.
+    """
     with _TRACING, trace_stack.new_trace() as trace, np.errstate(all="ignore"):
         # Two elements, so that a Python `if` on a value fails instead of freezing one branch.
         # No two arguments agree, so a value that escapes the trace cannot pass for a constant.
         probes = 0.4 + 0.3 * np.sqrt(np.arange(2 * len(arguments))).reshape(-1, 2) % 0.57
         boxes = [
-            new_box(probe, trace, _Step.new_root(argument))
+            new_box(probe, trace, _TraceNode.new_root(argument))
             for probe, argument in zip(probes, arguments, strict=True)
         ]
         result = function(*boxes)
@@ -39,10 +47,14 @@ def record(function: Callable[..., Any], *arguments: Expression) -> Expression:
 
 @lru_cache(maxsize=4096)
 def derivative(expression: Expression, name: str) -> Expression:
-    """Autograd's derivative of an expression in one of its symbols, checked numerically."""
+    """Autograd's derivative of an expression in the symbol `name`, as another expression.
+
+    The result is checked against finite differences, and cached. Apply this again for a higher
+    derivative: each result is simplified first, which keeps the next trace short.
+    """
     if name not in expression.symbols:
         return constant(0.0)
-    # What does not involve the symbol enters the tape ready-made, which keeps the tape short.
+    # What does not involve the symbol enters the trace ready-made, which keeps the trace short.
     fixed: dict[str, Expression] = {}
     varying = _set_aside(expression, name, fixed)
 
@@ -54,23 +66,23 @@ def derivative(expression: Expression, name: str) -> Expression:
         # was recorded as a constant; a traced one is known by its expression instead.
         return pull_back(one)
 
-    recorded = record(slope, constant(1.0), _find(expression, name).raised(), *fixed.values())
+    recorded = record(slope, constant(1.0), _find_symbol(expression, name), *fixed.values())
     verify(expression, name, recorded)
     return recorded
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
-    """The expression with some symbols replaced."""
+    """The expression with some symbols replaced by other expressions, and simplified again."""
     names = sorted(expression.symbols)
-    arguments = [
-        replacements[n] if n in replacements else _find(expression, n).raised() for n in names
-    ]
-    return record(
-        lambda *values: evaluate(expression, dict(zip(names, values, strict=True))), *arguments
-    )
+
+    def evaluated(*values: Any) -> Any:
+        return evaluate(expression, dict(zip(names, values, strict=True)))
+
+    kept = {name: _find_symbol(expression, name) for name in names if name not in replacements}
+    return record(evaluated, *(kept[n] if n in kept else replacements[n] for n in names))
 
 
-class _Step(Node):
+class _TraceNode(Node):
     """A node of autograd's trace that carries the expression of its value."""
 
     __slots__ = ["expression"]
@@ -96,6 +108,7 @@ class _Step(Node):
 
 
 def _as_constant(value: Any) -> Expression:
+    """The expression of an untraced operand, whose elements must all be the same number."""
     numbers = np.unique(np.asarray(0.0 if value is None else value, dtype=float))
     if numbers.size != 1:
         raise ValueError("its constants must be single numbers, not arrays")
@@ -103,6 +116,7 @@ def _as_constant(value: Any) -> Expression:
 
 
 def _power(base: Expression, exponent: Expression) -> Expression:
+    """base ** exponent, as a polynomial if possible, and otherwise as a function call."""
     number = exponent.number
     if number is not None and number.is_integer() and abs(number) <= _MAX_INTEGER_POWER:
         return base ** int(number)
@@ -122,12 +136,14 @@ def _absolute(value: Expression) -> Expression:
     return value if value.nonnegative else call(anp.abs, value)
 
 
-def _choice(condition: Expression, first: Expression, second: Expression) -> Expression:
+def _where(condition: Expression, first: Expression, second: Expression) -> Expression:
+    """`where(condition, first, second)`, resolved at once if the outcome is already known."""
     if first == second or condition.number is not None:
         return second if condition.number == 0 else first
     return call(where, condition, first, second)
 
 
+# How autograd's operations act on expressions, by name. Any other becomes a function call.
 _RULES: dict[str, Callable[..., Expression]] = {
     "add": operator.add,
     "mut_add": operator.add,
@@ -143,19 +159,24 @@ _RULES: dict[str, Callable[..., Expression]] = {
     "absolute": _absolute,
     "fabs": _absolute,
     "unexpanded": Expression.whole,
-    "where": _choice,
+    "where": _where,
 }
 
 
-def _find(expression: Expression, name: str) -> Atom:
+def _find_symbol(expression: Expression, name: str) -> Expression:
+    """The symbol with this name, as the expression holds it: with its level and its flags."""
     atom = next(atom for atom in expression.atoms if name in atom.symbols)
     if atom.function is None:
-        return atom
-    return _find(next(a for a in atom.arguments if name in a.symbols), name)
+        return atom.raised()
+    return _find_symbol(next(a for a in atom.arguments if name in a.symbols), name)
 
 
 def _set_aside(expression: Expression, name: str, fixed: dict[str, Expression]) -> Expression:
-    """Replace each part that is free of `name` by a placeholder, listed in `fixed`."""
+    """Replace each part that is free of the symbol `name` by a placeholder symbol.
+
+    `fixed` gains the part behind each placeholder. The result is fit only for `evaluate`, since its
+    atoms have no level or symbols.
+    """
     cofactors: dict[Monomial, dict[Monomial, float]] = {}
     for monomial, coefficient in expression.terms.items():
         varying = tuple(factor for factor in monomial if name in factor[0].symbols)
@@ -173,6 +194,7 @@ def _set_aside(expression: Expression, name: str, fixed: dict[str, Expression]) 
 
 
 def _with_placeholders(atom: Atom, name: str, fixed: dict[str, Expression]) -> Atom:
+    """A copy of an atom, with `_set_aside` applied to its arguments."""
     copy = Atom(atom)
     copy.function = atom.function
     copy.arguments = tuple(_set_aside(argument, name, fixed) for argument in atom.arguments)

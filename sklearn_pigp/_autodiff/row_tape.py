@@ -1,10 +1,9 @@
-"""A program as instructions on registers, each of which holds a value for many rows.
+"""Translate a program into a tape: integer instructions for a compiled machine to interpret.
 
-An instruction is four integers: an operation, a target and two sources. One compiled machine runs
-every tape, so nothing is compiled for a model.
+An instruction is four integers: an operation, a target and two sources. The instructions act on
+registers, each of which holds one value for each of many rows. One machine interprets every tape,
+so nothing has to be compiled for a new model. `program.py` explains coefficients and moments.
 """
-
-from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -24,14 +23,25 @@ ZEROS, ONES, ROWS = range(3)
 
 
 class Tape:
-    """`values` gives the program's value. `moments` gives its gradient's, and then its slopes'."""
+    """The instructions of one program, in two independent sections of shape (instructions, 4).
+
+    Attributes
+    ----------
+    values
+        Writes the program's value into the register `ROWS`.
+    moments
+        Takes weights in `ROWS`. Computes the `n_moments` moments of the gradient, and then the
+        weighted sum of each of the program's `n_slopes` slopes.
+    n_registers
+        How many registers the machine must provide.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program, self._data = program, list[Atom]()
         self.n_registers, self._code = 0, list[tuple[int, int, int, int]]()
-        self._start()
+        self._end_section()
         self._sum(program._value, ROWS)
-        self.values = self._start()
+        self.values = self._end_section()
         self.n_moments = 0
         for mixed, basis in program._moments:
             weighted = self._emit(Op.MULTIPLY, ROWS, self._monomial(mixed)) if mixed else ROWS
@@ -41,10 +51,10 @@ class Tape:
         self.n_slopes = len(program._slopes)
         for index, slope in enumerate(program._slopes):
             self._code.append((Op.MOMENT, self.n_moments + index, ROWS, self._sum(slope)))
-        self.moments = self._start()
+        self.moments = self._end_section()
 
     def data(self, bases: Bases, length: int) -> Array:
-        """What the tape loads, with a row for each atom."""
+        """The array that LOAD reads, with shape (atoms of the data, `length`)."""
         rows = [bases[(((atom, 1),),)] for atom in self._data]
         if len(rows) == 1 and rows[0].shape == (1, length):
             return np.require(rows[0], float, ["C", "W"])
@@ -53,29 +63,31 @@ class Tape:
             target[:] = row
         return data
 
-    def _start(self) -> Array:
-        """Begin a new section, and return the code of the last."""
+    def _end_section(self) -> Array:
+        """Return the instructions written so far, and begin a new section with free registers."""
         code = np.array(self._code, dtype=np.int64).reshape(-1, 4)
         self._code = []
         self._known: dict[object, int] = {(): ONES}
         self._next = ROWS + 1
         return code
 
-    def _fresh(self) -> int:
+    def _new_register(self) -> int:
         self._next += 1
         self.n_registers = max(self.n_registers, self._next)
         return self._next - 1
 
     def _emit(self, op: int, a: int, b: int = ZEROS) -> int:
-        self._code.append((op, target := self._fresh(), a, b))
+        """Write an instruction whose target is a new register, and return that register."""
+        self._code.append((op, target := self._new_register(), a, b))
         return target
 
     def _sum(self, products: Sequence[_Product], target: int | None = None) -> int:
-        total = self._fresh() if target is None else target
+        """Write the instructions for a sum of products, and return the register of the result."""
+        total = self._new_register() if target is None else target
         if not products:
             self._code.append((Op.MULTIPLY, total, ZEROS, ZEROS))
         for position, product in enumerate(products):
-            term = self._fresh() if product.mixed else total
+            term = self._new_register() if product.mixed else total
             for offset, data in enumerate(product.basis):
                 op = Op.ADD_SCALED if offset or (position and term == total) else Op.SCALE
                 source = self._monomial(data)
@@ -86,6 +98,7 @@ class Tape:
         return total
 
     def _monomial(self, monomial: Monomial) -> int:
+        """The register that holds a monomial. Its instructions are written once in each section."""
         if monomial not in self._known:
             (atom, power), rest = monomial[-1], monomial[:-1]
             if rest:
@@ -101,6 +114,7 @@ class Tape:
         return self._known[monomial]
 
     def _atom(self, atom: Atom) -> int:
+        """The register that holds an atom, which is loaded if it is data and otherwise computed."""
         if atom.level == Level.DATA:
             self._data += [atom] * (atom not in self._data)
             return self._emit(Op.LOAD, self._data.index(atom))
@@ -111,11 +125,14 @@ class Tape:
             return self._emit(Op.EXP, self._sum(argument))
         if atom.arguments not in self._known:
             self._known[atom.arguments] = self._emit(Op.WAVE, self._sum(argument))
-            self._fresh()
+            self._new_register()
         return self._known[atom.arguments] + (atom.name == "cos")
 
 
 @lru_cache(maxsize=256)
 def tape_of(program: Program) -> Tape | None:
-    """None if a function that both data and parameters enter has no instruction."""
+    """The tape of a program, or None if the program needs a function that has no instruction.
+
+    Only a call on both data and parameters needs an instruction. `exp`, `sin` and `cos` have them.
+    """
     return None if program._may_have_cusp else Tape(program)

@@ -9,7 +9,11 @@ Linear = tuple[dict[str, Expression], Expression]
 
 
 def linear_in(expression: Expression, names: Collection[str]) -> Linear | None:
-    """The coefficient of each named symbol, and the rest; None if there is no such split."""
+    """Split an expression as Σ coefficient × symbol + rest, over the symbols in `names`.
+
+    Returns the nonzero coefficients by name, and the rest. The result is None if the expression is
+    not linear in those symbols, as it is written.
+    """
     coefficients: dict[str, Expression] = {}
     rest = constant(0.0)
     for monomial, number in expression.terms.items():
@@ -33,7 +37,7 @@ def linear_in(expression: Expression, names: Collection[str]) -> Linear | None:
 
 
 def calls_in(*expressions: Expression) -> Iterator[Atom]:
-    """Each distinct function call, at any depth."""
+    """Each distinct function call in the expressions, at any depth."""
     seen: set[Atom] = set()
     pending = list(expressions)
     while pending:

@@ -1,4 +1,8 @@
-"""Compile with Numba. Only modules that are imported on first use may import this one."""
+"""Decorators that compile functions with Numba, and keep the machine code on disk.
+
+Importing Numba is slow, so only modules that are themselves imported on first use may import this
+one. Compiled functions release the GIL, divide by zero as NumPy does, and cannot allocate arrays.
+"""
 
 import hashlib
 import inspect
@@ -19,29 +23,37 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# A thread that waits for the compiler looks for Ctrl-C this often, which feels immediate.
 _SECONDS_PER_LOOK = 0.1
 # An event for each thread that is waiting for the compiler.
 _WAITING: set[threading.Event] = set()
 
 
 def compiled(function: _Function) -> _Function:
-    """For a function that only other compiled ones call."""
+    """Compile a function that only other compiled functions call."""
     return cast(_Function, numba.njit(function, **_INNER))
 
 
 def inlined(function: _Function) -> _Function:
-    """For a small one in an inner loop. Its sums may be reordered, to vectorise them."""
+    """Compile a small function into its callers. Its sums may be reordered, to vectorise them."""
     options = {**_INNER, "forceinline": True, "fastmath": {"reassoc", "contract"}}
     return cast(_Function, numba.njit(function, **options))
 
 
 def in_order(function: _Function) -> _Function:
-    """As `inlined`, with its sums kept in order. Inlining also spares copying its records."""
+    """Compile a function into its callers, keeping the order of its sums.
+
+    Inlining also spares copying the records that the function takes as arguments.
+    """
     return cast(_Function, numba.njit(function, **_INNER, forceinline=True, fastmath={"contract"}))
 
 
 def entry_point(function: _Function) -> _Function:
-    """For one that Python calls. It is kept on disk, with all that it calls, if it can be."""
+    """Compile a function that Python calls, and cache it on disk with everything that it calls.
+
+    If the cache is damaged it is cleared, and if it still cannot be used the function is compiled
+    without it. Ctrl-C interrupts the wait for the compiler.
+    """
     # Numba watches only the function's own file for changes.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
     dispatcher: Any = numba.njit(function, **_OPTIONS)
@@ -66,9 +78,9 @@ def entry_point(function: _Function) -> _Function:
 
 
 def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
-    """Work in another thread, since LLVM holds Ctrl-C back for a long time, or swallows it.
+    """Call `work(signature)` in another thread, since LLVM delays Ctrl-C or swallows it.
 
-    After an interrupt that thread carries on, so a second attempt has less to wait for.
+    After an interrupt the other thread carries on, so a second attempt has less to wait for.
     """
     outcome: Future[Any] = Future()
     abandoned = threading.Event()
@@ -86,7 +98,7 @@ def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
             if abandoned.is_set():
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
-        # Only the main thread hears it, and that thread is about to wait for its helpers.
+        # Only the main thread receives Ctrl-C, and it is about to wait for its helper threads.
         for other in list(_WAITING):
             other.set()
         raise
@@ -96,7 +108,7 @@ def _interruptibly(work: Callable[[Any], Any], signature: Any) -> Any:
 
 
 def _digest(file: Path) -> str:
-    """Of a file and of all that it imports from this package, however indirectly."""
+    """A hash of a file and of all that it imports from this package, however indirectly."""
     seen, pending = set[Path](), [file]
     while pending:
         if (each := pending.pop()) not in seen:
@@ -108,6 +120,7 @@ def _digest(file: Path) -> str:
 
 @cache
 def _imported_by(file: Path) -> list[Path]:
+    """The files that a file names in its relative imports."""
     candidates = []
     for dots, module, names in _RELATIVE_IMPORT.findall(file.read_text(encoding="utf-8")):
         target = file.parents[len(dots) - 1].joinpath(*module.split("."))

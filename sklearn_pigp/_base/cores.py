@@ -1,4 +1,8 @@
-"""Share work that releases the GIL among threads. How it is shared never changes a result."""
+"""Share work that releases Python's global interpreter lock (GIL) among threads.
+
+`using_cores` opens a pool of threads, and `share` and `Splitter` hand work to it. Outside such a
+context all work stays in the calling thread. How the work is shared never changes a result.
+"""
 
 import multiprocessing
 import os
@@ -20,15 +24,23 @@ from .batches import pieces
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-# Seconds of work that are worth waking a thread, and that may pass without a chance to interrupt.
-_WORTH_A_THREAD, _UNINTERRUPTED = 2e-4, 0.3
+# Waking a thread for fewer seconds of work than this costs more than it saves.
+_WORTH_A_THREAD = 2e-4
+# Compiled code cannot be interrupted, so one part should take no more seconds than this.
+_LONGEST_PART = 0.3
 
-_CREW: ContextVar[tuple[int, Any]] = ContextVar("crew", default=(1, None))
+# The number of threads, and the pool that holds all of them but the caller.
+_THREADS: ContextVar[tuple[int, Any]] = ContextVar("threads", default=(1, None))
 _cpu_count = cache(cpu_count)
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """A number means what it does in scikit-learn. None takes the cores that no caller has."""
+    """The number of threads to use. A number in `n_jobs` means what it does in scikit-learn.
+
+    `None` takes every core, unless joblib's settings or `OMP_NUM_THREADS` allow fewer. Inside
+    someone else's thread or process it takes one core, or the share that joblib has given to that
+    process.
+    """
     if n_jobs is not None:
         return int(effective_n_jobs(n_jobs))
     backend, configured = get_active_backend()
@@ -48,25 +60,32 @@ def count_threads(n_jobs: int | None) -> int:
 
 @contextmanager
 def using_cores(n_jobs: int | None) -> Iterator[int]:
-    """Threads for `share`, started on demand and gone afterwards. An outer context has its way."""
-    count, pool = _CREW.get()
+    """Provide threads for `share`, and yield their number.
+
+    The threads start on demand and end with the context. A nested context ignores its `n_jobs`, and
+    uses the threads of the outer one.
+    """
+    count, pool = _THREADS.get()
     if pool is not None:
         yield count
         return
     count = count_threads(n_jobs)
     with ThreadPoolExecutor(max(count - 1, 1)) as pool:
-        token = _CREW.set((count, pool))
+        token = _THREADS.set((count, pool))
         try:
             yield count
         finally:
-            _CREW.reset(token)
+            _THREADS.reset(token)
 
 
 def share(
     function: Callable[[_Item], _Result], items: Sequence[_Item], n_threads: int
 ) -> list[_Result]:
-    """The function of each item, in order. This thread works too."""
-    count, pool = _CREW.get()
+    """Apply a function to each item on up to `n_threads` threads, and list the results in order.
+
+    The calling thread is one of them. Each thread takes the next item as soon as it is free.
+    """
+    count, pool = _THREADS.get()
     results: list[Any] = [None] * len(items)
     turns = enumerate(items)
 
@@ -89,17 +108,24 @@ def share(
 
 
 class Splitter:
-    """Cuts a batch of members and runs into parts, going by how long the last batch took."""
+    """Cuts repeated work into parts, and shares the parts among threads.
+
+    The work is a grid: a batch of parameter vectors (its members) by runs. The time that the last
+    call took decides how many threads are worth waking, and how large a part may be while Ctrl-C
+    still responds promptly.
+    """
 
     def __init__(self) -> None:
+        # For one member and one run. The first guess is slow, so that the first parts are small.
         self._seconds = 1e-2
 
     def __call__(
         self, work: Callable[[slice, slice], None], n_members: int, n_runs: int = 1
     ) -> None:
+        """Call `work(members, runs)` on pairs of slices that together cover the grid once."""
         total = n_members * n_runs
-        n_threads = max(min(_CREW.get()[0], int(self._seconds * total / _WORTH_A_THREAD)), 1)
-        size = max(min(int(_UNINTERRUPTED / self._seconds), -(-total // n_threads)), 1)
+        n_threads = max(min(_THREADS.get()[0], int(self._seconds * total / _WORTH_A_THREAD)), 1)
+        size = max(min(int(_LONGEST_PART / self._seconds), -(-total // n_threads)), 1)
         parts = [(m, r) for m in pieces(n_members, size // n_runs) for r in pieces(n_runs, size)]
 
         def timed(part: tuple[slice, slice]) -> float:

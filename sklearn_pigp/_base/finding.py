@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Finding:
-    """One reason for doubt.
+    """One reason not to trust a fit.
 
     Attributes
     ----------

@@ -10,7 +10,10 @@ from contextlib import ExitStack, contextmanager, suppress
 
 @contextmanager
 def quiet_import(**variables: str) -> Iterator[None]:
-    """Hide warnings and set environment variables, then undo these and any the library adds."""
+    """Hide warnings and set environment `variables` for the duration of an import.
+
+    Afterwards those variables are restored, and any that the imported library added are removed.
+    """
     before = dict(os.environ)
     os.environ.update(variables)
     try:
@@ -25,9 +28,10 @@ def quiet_import(**variables: str) -> Iterator[None]:
 
 @contextmanager
 def without_notices(pattern: bytes) -> Iterator[None]:
-    """Hold back standard error, and then pass on all but the matching lines; after an error, all.
+    """Hold back standard error, and at the end pass on the lines that do not match `pattern`.
 
-    This works on the file descriptor, since compiled code does not write through `sys.stderr`.
+    After an exception every line is passed on. This works on the file descriptor, since compiled
+    code does not write through `sys.stderr`.
     """
     with ExitStack() as stack:
         try:

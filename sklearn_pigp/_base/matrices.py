@@ -16,7 +16,10 @@ def column_squares(matrices: Array) -> Array:
 
 
 def inverse_root(precision: Array, floor: float) -> Array:
-    """R such that R Rᵀ inverts a symmetric matrix, with no direction wider than 1 / √floor."""
+    """A matrix R such that R Rᵀ is the inverse of the symmetric matrix `precision`.
+
+    Eigenvalues below `floor` are first raised to it, so no direction is wider than 1 / √floor.
+    """
     sizes, axes = np.linalg.eigh(precision)
     return axes / np.sqrt(np.maximum(sizes, floor))
 
@@ -28,7 +31,10 @@ def symmetric_power(matrices: Array, exponent: float, floor: float) -> Array:
 
 
 def sums_by_run(values: Array, runs: Array, n_runs: int) -> Array:
-    """Sum along the second axis, whose entries belong to the sorted `runs`."""
+    """Sum `values` of shape (batch, rows, ...) within each run, giving (batch, n_runs, ...).
+
+    `runs` holds the run of each row, and must be sorted. A run without rows gets zero.
+    """
     if n_runs == 1:
         return values.sum(axis=1, keepdims=True)
     firsts = np.flatnonzero(np.diff(runs, prepend=-1))

@@ -29,7 +29,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the closest known name, or nothing."""
+    """A sentence to append to an error, offering the closest known name; "" if none is close."""
     by_folded = {option.casefold(): option for option in known}
     close = difflib.get_close_matches(str(name).casefold()[:100], by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
@@ -43,7 +43,7 @@ def check_choice(setting: str, value: object, options: Iterable[str]) -> None:
 
 
 def check_count(setting: str, value: object, minimum: int, *, auto: bool = False) -> None:
-    """Refuse a value that is not a whole number of at least `minimum`."""
+    """Refuse a value that is not a whole number of at least `minimum`, or "auto" if allowed."""
     if auto and isinstance(value, str) and value == "auto":
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

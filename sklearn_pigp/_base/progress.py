@@ -1,4 +1,8 @@
-"""Progress on standard error: a bar in a terminal or a notebook, and whole lines in a pipe."""
+"""Show progress on standard error: a bar in a terminal or a notebook, and whole lines in a pipe.
+
+The work only adds to a counter. A background thread reads the counter at intervals and does the
+drawing, so reporting progress costs the work almost nothing.
+"""
 
 import sys
 import threading
@@ -8,24 +12,28 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any
 
+# Lines pile up in a log, so they are rare.
 _SECONDS_PER_LINE = 10.0
+# A bar is redrawn in place, often enough to look alive.
 _SECONDS_PER_REDRAW = 1.0
 # Work that has taken this long shows its progress unasked, if anyone is looking.
 _SLOW_SECONDS = 10.0
 
 
 class Progress:
-    """Call it after each unit of work. This kind shows nothing, and can be sent to a process."""
+    """A counter of work, to be called after each unit of it.
+
+    This base class shows nothing, and can be sent to another process.
+    """
 
     def __call__(self) -> None:
         pass
 
     def stage(self, name: str, expected: int) -> None:
-        """Open-ended work says what it begins now, and how many units that usually takes."""
+        """Announce a new stage of open-ended work, and how many units it usually takes."""
 
     def counting(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The same function, of which each call is a unit of work."""
-
+        """Wrap a function so that each call of it counts as a unit of work."""
         return partial(_counted_call, self, function)
 
 
@@ -40,7 +48,7 @@ def _counted_call(tick: Progress, function: Callable[..., Any], *arguments: Any)
 def progress_for(
     title: str, unit: str, verbose: object, total: int | None = None
 ) -> AbstractContextManager[Progress]:
-    """A bar at once if `verbose`; otherwise only for slow work that a person is waiting for."""
+    """Show progress at once if `verbose`, and otherwise only for slow work that is watched."""
     shown, delay = bool(verbose) or is_watched(), 0 if verbose else _SLOW_SECONDS
     return progress_bar(title, unit, shown=shown, total=total, delay=delay)
 
@@ -49,13 +57,16 @@ def progress_for(
 def progress_bar(
     title: str, unit: str, *, shown: bool, total: int | None = None, delay: float = 0
 ) -> Iterator[Progress]:
-    """Nothing shows for `delay` seconds."""
+    """Yield a counter whose progress appears after `delay` seconds, or never if not `shown`.
+
+    `unit` names what is counted, and `total` is the final count if that is known in advance.
+    """
     if not shown:
         yield no_progress
         return
     counter = _Counter(total)
     if is_watched():
-        with _drawn(counter, title, unit, delay):
+        with _drawing_bar(counter, title, unit, delay):
             yield counter
         return
 
@@ -81,6 +92,8 @@ def is_watched() -> bool:
 
 
 class _Counter(Progress):
+    """Counts units of work, and times the whole and the present stage."""
+
     def __init__(self, total: int | None) -> None:
         self.total, self.count, self._began = total, 0, time.monotonic()
         self.stage("", total or 0)
@@ -96,7 +109,7 @@ class _Counter(Progress):
         return time.monotonic() - self._began
 
     def outlook(self) -> str:
-        """The time that the present stage still needs, at its pace so far."""
+        """A phrase for the time that the present stage still needs, at its pace so far."""
         name, expected, count_before, began = self._stage
         if not (done := self.count - count_before) or not expected:
             return name
@@ -107,8 +120,11 @@ class _Counter(Progress):
 
 
 @contextmanager
-def _drawn(counter: _Counter, title: str, unit: str, delay: float) -> Iterator[None]:
-    """The bar is made only when it is due, which spares quick work its import and its thread."""
+def _drawing_bar(counter: _Counter, title: str, unit: str, delay: float) -> Iterator[None]:
+    """Keep a tqdm bar up to date with the counter.
+
+    The bar is made only after `delay` seconds, which spares quick work tqdm's import and thread.
+    """
     bars: list[Any] = []
 
     def draw() -> None:
@@ -136,7 +152,11 @@ def _drawn(counter: _Counter, title: str, unit: str, delay: float) -> Iterator[N
 
 @contextmanager
 def _every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
-    """Act by the clock, since work in other processes, or one long step, brings no ticks."""
+    """Repeat an action at intervals in a background thread, until the context ends.
+
+    It goes by the clock, since work in other processes, or one long step, does not call the
+    counter.
+    """
     over = threading.Event()
 
     def repeat() -> None:

@@ -8,6 +8,7 @@ from .types import Array
 
 
 def generator(random_state: Any) -> np.random.Generator:
+    """A NumPy generator for an estimator's `random_state`. A `RandomState` supplies a seed."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31, size=4))
     try:
@@ -22,7 +23,12 @@ def generator(random_state: Any) -> np.random.Generator:
 def gaussian_samples(
     mean: Array, covariance: Array, outputs: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Tolerates singular matrices, and outputs of very different sizes."""
+    """Draws of shape (rows, count) from a Gaussian whose covariance may be singular.
+
+    `outputs` labels the output of each row. Each output is scaled by its largest standard deviation
+    before the matrix is decomposed, so that a small output is not lost in the rounding of a large
+    one.
+    """
     normal, scale = rng.standard_normal((len(mean), count)), np.ones(len(outputs))
     for output in np.unique(outputs):
         scale[outputs == output] = np.sqrt(covariance.diagonal()[outputs == output].max()) or 1

@@ -1,4 +1,4 @@
-"""Limits on memory and BLAS threads."""
+"""Limits on memory, and on the threads of BLAS, the library behind NumPy's linear algebra."""
 
 import os
 import threading
@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+# Where the system does not report its memory, assume that of an ordinary laptop.
 _ASSUMED_MEMORY = 16 * 2**30
-# Below this order, waking BLAS's threads costs more than they save.
+# For matrices with fewer rows than this, waking BLAS's threads costs more than they save.
 _THREADED_ORDER = 800
 
 
@@ -28,12 +29,14 @@ def check_memory(n_floats: float, what: str, remedy: str) -> None:
 
 
 def check_square(size: int) -> None:
+    """Refuse a joint covariance of `size` predictions if five such matrices exceed the memory."""
     remedy = "Ask for fewer points, or use return_std."
     check_memory(5.0 * size**2, f"The joint covariance of {size:,} predictions", remedy)
 
 
 @cache
 def _total_memory() -> int:
+    """The bytes of physical memory, or the container's limit if that is lower."""
     total = _ASSUMED_MEMORY
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -44,18 +47,22 @@ def _total_memory() -> int:
 
 @cache
 def keep_freed_memory() -> None:
-    """Stop glibc from handing each mid-sized temporary back to the system and faulting it in again.
+    """Make glibc's allocator reuse mid-sized arrays, instead of returning each to the system.
 
-    Its threshold for that follows the largest block freed so far. This one is never touched.
+    Memory that was returned must be faulted in again, which is slow. The size below which glibc
+    keeps a block follows the largest block freed so far, so this allocates and frees a large one.
+    The block is never touched, and so takes no physical memory.
     """
     np.empty(30 * 2**20, dtype=np.uint8)
 
 
 class _SingleThreadedBlas:
-    """One limit for all users: overlapping ones from several threads would restore a wrong value.
+    """A context manager that limits BLAS to one thread, and that several threads may use at once.
 
+    All its users share one limit, since overlapping limits would restore a wrong value.
     threadpoolctl lets only the thread that set OpenBLAS's limit lift it. So if the first user
-    leaves before the others, a keeper thread takes the limit over, and lifts it for the last.
+    leaves before the others, a keeper thread takes the limit over, and lifts it when the last user
+    leaves.
     """
 
     def __init__(self) -> None:
@@ -98,10 +105,10 @@ single_threaded_blas = _SingleThreadedBlas()
 
 @contextmanager
 def evaluating(*orders: int) -> Iterator[None]:
-    """The setting for work on a model whose matrices have these orders.
+    """A context for evaluating a model whose square matrices have these numbers of rows.
 
-    BLAS gets as many threads as suit them. NumPy keeps quiet about overflow and NaN, which a search
-    meets all the time, and which are dealt with where they matter.
+    BLAS is limited to one thread if all the matrices are small. NumPy keeps quiet about overflow
+    and NaN, which a search meets all the time, and which are dealt with where they matter.
     """
     with single_threaded_blas(max(orders) < _THREADED_ORDER), np.errstate(all="ignore"):
         yield

@@ -1,17 +1,19 @@
-"""scikit-learn's parameter protocol for objects that are not estimators, reaching into dicts."""
+"""scikit-learn's `get_params` and `set_params`, for objects that are not estimators.
+
+As in scikit-learn, a path such as `kernel__amplitude` names a nested setting. Here a path may also
+lead into a dict, as `parameters__R` does.
+"""
 
 import copy
 import inspect
 from collections.abc import Iterator, Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from .messages import listed, suggestion
 
-_Class = TypeVar("_Class", bound=type)
 
-
-def publish(module: str, *classes: _Class) -> None:
-    """File classes under their public module, so that pickles outlive moves between files."""
+def publish(module: str, *classes: type) -> None:
+    """Set each class's module to a public one, so that pickles outlive moves between files."""
     for cls in classes:
         cls.__module__ = module
 
@@ -40,7 +42,10 @@ def replaced(container: Any, path: str, value: Any) -> Any:
 
 
 class Configurable:
-    """Takes its settings, equality and `repr` from the signature of `__init__`."""
+    """A base class whose settings, equality and `repr` follow the signature of `__init__`.
+
+    A subclass stores each argument of `__init__`, unchanged, under the argument's own name.
+    """
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
@@ -76,10 +81,7 @@ class Configurable:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Configurable) or type(self) is not type(other):
             return NotImplemented
-        return self._comparable() == other._comparable()
-
-    def _comparable(self) -> dict[str, Any]:
-        return {name: _by_value(value) for name, value in self.get_params(deep=False).items()}
+        return _by_value(self.get_params(deep=False)) == _by_value(other.get_params(deep=False))
 
     def __repr__(self) -> str:
         defaults = self._defaults()
@@ -92,6 +94,7 @@ class Configurable:
 
 
 def _by_value(value: Any) -> Any:
+    """A form of a setting that compares equal whenever the contents do, be they list or tuple."""
     if isinstance(value, Mapping):
         return {key: _by_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
