@@ -1,4 +1,10 @@
-"""From the text of equations to one graph of expressions, and its linear view."""
+"""Turn the text of equations into expressions.
+
+`syntax` parses the text into trees, `roles` decides which names are fields and which are outputs,
+and `reader` turns each tree into an expression. `parsing` leads those steps and returns
+`Equations`. A `System` restates the equations as linear forms, which is what a Gaussian process
+needs.
+"""
 
 from .graph import Equations, input_symbol
 from .operator import DifferentialOperator

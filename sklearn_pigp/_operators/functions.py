@@ -1,7 +1,8 @@
 """The functions of the equation language. Adding one takes one entry in `FUNCTIONS`.
 
-The parser, the typesetter, autograd, the integrator's tape and its compiled machine all read this
-table. So do the parts that must know how a function behaves, which go by its traits.
+The parser, the typesetter, autograd, the integrator's tape and the compiled machine that interprets
+the tape all read this table. Code that must know how a function behaves, such as whether it jumps,
+asks for its traits instead of its name.
 """
 
 import math
@@ -34,7 +35,7 @@ class Trait(Flag):
     PERIODIC
         It repeats within a few units of its argument.
     TURNS
-        It turns over where its argument is about 1, so that argument is likely of that size.
+        It changes shape where its argument is about 1, so the argument is likely of that size.
     KEEPS_UNIT
         Its value has the unit and the size of its arguments.
     """
@@ -45,20 +46,22 @@ class Trait(Flag):
 
 
 class Function(NamedTuple):
-    """One function. If it is merely written through others, it needs only the first two fields.
+    """An entry in the table. A function composed of others needs only the first two fields.
 
     Attributes
     ----------
     of_arrays
-        For autograd.
+        The function, in a form that autograd can trace.
     latex
-        Its name, or a pair of brackets to put around its arguments.
+        Its name in LaTeX, or a pair of brackets to put around its arguments.
     of_number
-        The same for one float, in a form that Numba compiles.
+        The function of one float, in a form that Numba compiles.
     slope
         Its derivative for autograd, from the argument x and the result y. None if that is zero.
+    traits
+        What other code may assume of it.
     arguments
-        What it takes, in words; and the least and the most number of them.
+        What it takes, in words for an error message; and the least and the most number of them.
     """
 
     of_arrays: Callable[..., Any]
@@ -69,13 +72,14 @@ class Function(NamedTuple):
     arguments: tuple[str, int, float] = ("one argument", 1, 1)
 
 
-def _new(of_arrays: Callable[..., Any], *fields: Any) -> Function:
-    """A function that autograd lacks, and learns from this entry."""
+def _with_primitive(of_arrays: Callable[..., Any], *fields: Any) -> Function:
+    """The entry for a function that autograd lacks, and learns from the entry's slope."""
     entry = Function(of_arrays, *fields)
     return entry._replace(of_arrays=elementwise(of_arrays, *filter(None, [entry.slope])))
 
 
 def step(x: Any) -> Any:
+    """Heaviside's step: 0 below zero, and 1 from zero on."""
     return np.heaviside(x, 1.0)
 
 
@@ -84,7 +88,7 @@ def _step_of_number(x: float) -> float:
 
 
 def magnitude(x: Any) -> Any:
-    """Autograd differentiates its own `abs` at more length than real numbers need."""
+    """The absolute value. Autograd's own has a longer derivative than real numbers need."""
     return np.abs(x)
 
 
@@ -92,20 +96,25 @@ def larger(x: Any, y: Any) -> Any:
     return np.maximum(x, y)
 
 
-def _bell(x: Any, y: Any) -> Any:
+def _erf_slope(x: Any, y: Any) -> Any:
     return 2 / math.sqrt(math.pi) * anp.exp(-(x**2))
 
 
-def _root(x: Any) -> Any:
-    return anp.sqrt(1 - x * x)
+def _asin_slope(x: Any, y: Any) -> Any:
+    return 1 / anp.sqrt(1 - x * x)
 
 
+def _acos_slope(x: Any, y: Any) -> Any:
+    return -1 / anp.sqrt(1 - x * x)
+
+
+# Sets of traits that several functions share, named after the shape of their graphs.
 _WAVE, _PULSE = Trait.PERIODIC | Trait.TURNS, Trait.LOCAL | Trait.TURNS
 _SIGMOID, _STAIR = _PULSE | Trait.TOTAL, Trait.JUMPS | Trait.TOTAL
 _CORNER = Trait.KINKS | Trait.TOTAL | Trait.KEEPS_UNIT
 _SEVERAL, _PERIOD = ("two or more arguments", 2, math.inf), ("a number and a period", 2, 2)
-_STEP = _new(step, r"\operatorname{step}", _step_of_number, None, _STAIR)
-# The machine has an instruction of its own for this one, which takes two arguments.
+_STEP = _with_primitive(step, r"\operatorname{step}", _step_of_number, None, _STAIR)
+# The maximum takes two arguments, so the machine has an instruction of its own for it.
 _larger = elementwise(
     larger, lambda a, b, _: _STEP.of_arrays(a - b), lambda a, b, _: 1 - _STEP.of_arrays(a - b)
 )
@@ -122,15 +131,15 @@ FUNCTIONS = {
     "sinh": Function(anp.sinh, r"\sinh", math.sinh, lambda x, y: anp.cosh(x), _PULSE),
     "cosh": Function(anp.cosh, r"\cosh", math.cosh, lambda x, y: anp.sinh(x), _PULSE),
     "atan": Function(anp.arctan, r"\arctan", math.atan, lambda x, y: 1 / (1 + x * x), _SIGMOID),
-    "erf": _new(special.erf, r"\operatorname{erf}", math.erf, _bell, _SIGMOID),
-    "abs": _new(magnitude, ("|", "|"), abs, lambda x, y: anp.sign(x), _CORNER),
+    "erf": _with_primitive(special.erf, r"\operatorname{erf}", math.erf, _erf_slope, _SIGMOID),
+    "abs": _with_primitive(magnitude, ("|", "|"), abs, lambda x, y: anp.sign(x), _CORNER),
     "min": Function(lambda a, b: -_larger(-a, -b), r"\min", arguments=_SEVERAL),
     "max": Function(_larger, r"\max", traits=_CORNER, arguments=_SEVERAL),
     "sign": Function(anp.sign, r"\operatorname{sign}", np.sign, None, _STAIR),
     "step": _STEP,
     "cot": Function(lambda x: anp.cos(x) / anp.sin(x), r"\cot"),
-    "asin": Function(anp.arcsin, r"\arcsin", math.asin, lambda x, y: 1 / _root(x), Trait.TURNS),
-    "acos": Function(anp.arccos, r"\arccos", math.acos, lambda x, y: -1 / _root(x), Trait.TURNS),
+    "asin": Function(anp.arcsin, r"\arcsin", math.asin, _asin_slope, Trait.TURNS),
+    "acos": Function(anp.arccos, r"\arccos", math.acos, _acos_slope, Trait.TURNS),
     "log10": Function(anp.log10, r"\log_{10}", math.log10, lambda x, y: 1 / math.log(10) / x),
     "floor": Function(anp.floor, _FLOOR, np.floor, None, _STAIR | Trait.KEEPS_UNIT),
     "ceil": Function(lambda x: -anp.floor(-x), _CEILING),
@@ -138,19 +147,18 @@ FUNCTIONS = {
         lambda a, b: a - b * anp.floor(a / b), r"\operatorname{mod}", arguments=_PERIOD
     ),
 }
-# Those that the machine computes from `of_number`, by the name that their calls have in
-# expressions.
+# The functions that the machine computes from `of_number`, by their names in expressions.
 COMPUTED = {each.of_arrays.__name__: each for each in FUNCTIONS.values() if each.of_number}
 _TRAITS = {each.of_arrays.__name__: each.traits for each in FUNCTIONS.values() if each.traits}
 _TRAITS |= dict.fromkeys(("unexpanded", "where"), Trait.TOTAL | Trait.KEEPS_UNIT)
 
 
 def has_trait(atom: Atom, traits: Trait) -> bool:
-    """Whether it is a call of a function that has any of these."""
+    """Whether an atom is a call of a function that has any of these traits."""
     return atom.function is not None and bool(_TRAITS.get(atom.name, Trait.NONE) & traits)
 
 
 def jumps_with(expression: Expression) -> frozenset[str]:
-    """The symbols inside a function that jumps, in which the expression is not continuous."""
+    """The names of the symbols inside a function that jumps, such as `step` or `floor`."""
     jumps = (atom for atom in calls_in(expression) if has_trait(atom, Trait.JUMPS))
     return frozenset().union(*(atom.symbols for atom in jumps))

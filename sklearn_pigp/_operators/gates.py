@@ -1,11 +1,10 @@
-"""Make what a zero step multiplies irrelevant, even where it is undefined.
+"""Make a product zero wherever a step in it is zero, even if another factor is undefined there.
 
-In floating point, 0 × NaN is NaN. So while a product's steps are zero, each function in it that
-could fail gets a harmless argument in place of its own. The product is then zero, and so are its
-derivatives, whichever code evaluates them.
+A user who writes step(t − 1) * sqrt(t − 1) means zero before t = 1, but in floating point 0 × NaN
+is NaN. The steps of a product are its *gate*. While the gate is zero, each function in the product
+that could fail gets a harmless argument in place of its own. The product is then zero, and so are
+its derivatives, whichever code evaluates them.
 """
-
-from __future__ import annotations
 
 from .._autodiff.expression import Atom, Expression, Level, call, constant
 from .._autodiff.primitives import where
@@ -16,7 +15,10 @@ _HARMLESS = constant(0.5)
 
 
 def gated(product: Expression) -> Expression:
-    """A single monomial, with the same value wherever that was defined."""
+    """Make a product zero wherever its gate is zero, keeping every value that was defined.
+
+    A sum, or a product without steps, is returned as it is.
+    """
     if len(product.terms) != 1:
         return product
     ((monomial, coefficient),) = product.terms.items()
@@ -31,7 +33,7 @@ def gated(product: Expression) -> Expression:
 
 
 def _is_gate(atom: Atom) -> bool:
-    """A step, or a sum made of steps and signs alone, such as 1 − step(x)."""
+    """Whether an atom is a step, or a sum made of steps and signs alone, such as 1 − step(x)."""
     if atom.function is None or atom.name != "unexpanded":
         return atom.function is not None and atom.name == "step"
     inner = atom.arguments[0].atoms
@@ -39,12 +41,13 @@ def _is_gate(atom: Atom) -> bool:
 
 
 class _Shield:
-    """Rewrites the factors of one product, for one `gate`."""
+    """Rewrites the factors of one product so that they stay finite while its `gate` is zero."""
 
     def __init__(self, gate: Expression) -> None:
         self._gate, self._done = gate, dict[Atom, Expression]()
 
     def factor(self, atom: Atom, power: int) -> Expression:
+        """A power of an atom, with every risky argument or divisor in it made harmless."""
         # What is undefined at all times is a fault in the parameters, and not the gate's concern.
         if self._gate.level & Level.DATA and not atom.level & Level.DATA:
             return atom.raised(power)
@@ -53,6 +56,11 @@ class _Shield:
         return (self._done[atom] if power > 0 else self._harmless(self._done[atom])) ** power
 
     def _call(self, atom: Atom) -> Expression:
+        """A function call with its arguments shielded.
+
+        The first argument is made harmless unless the function is finite everywhere, and so is the
+        exponent of a power.
+        """
         assert atom.function is not None
         first, *others = map(self._expression, atom.arguments)
         is_safe = has_trait(atom, Trait.TOTAL)
@@ -70,6 +78,11 @@ class _Shield:
         return total
 
     def _harmless(self, value: Expression) -> Expression:
+        """An expression that is `value` where the gate is open, and a safe number elsewhere.
+
+        A value is left alone if it has that form already, or varies with neither the data nor the
+        gate.
+        """
         is_shielded = any(
             atom.arguments[:1] == (self._gate,) and value == atom.raised() and atom.name == "where"
             for atom in value.atoms

@@ -15,10 +15,10 @@ _GREEK = (
 
 
 def typeset(equations: list[str], conditions: list[str], system: Equations) -> str:
+    """One aligned LaTeX display of the equations and conditions, as the user wrote them."""
+
     def equality(text: str, sign: str) -> str:
-        return sign.join(
-            _latex(side) for side in parse_equality(text, system.inputs, system.parameters)
-        )
+        return sign.join(map(_latex, parse_equality(text, system.inputs, system.parameters)))
 
     lines = [equality(tidy(text), " &= ") for text in equations]
     for text in conditions:
@@ -29,6 +29,7 @@ def typeset(equations: list[str], conditions: list[str], system: Equations) -> s
 
 
 def _name(name: str) -> str:
+    """A name in LaTeX, with Greek letters as symbols and trailing digits as a subscript."""
     stem = name.rstrip("0123456789")
     if stem in _GREEK.split():
         body = f"\\{stem} "
@@ -38,10 +39,13 @@ def _name(name: str) -> str:
 
 
 def _factor(node: ast.expr) -> str:
+    """An operand, in brackets if it is a sum or has a sign."""
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
-    return (
-        rf"\left({_latex(node)}\right)" if is_sum or isinstance(node, ast.UnaryOp) else _latex(node)
-    )
+    return _bracketed(node) if is_sum or isinstance(node, ast.UnaryOp) else _latex(node)
+
+
+def _bracketed(node: ast.expr) -> str:
+    return rf"\left({_latex(node)}\right)"
 
 
 def _latex(node: ast.expr) -> str:
@@ -51,8 +55,7 @@ def _latex(node: ast.expr) -> str:
         case ast.UnaryOp(op=op, operand=operand):
             return ("-" if isinstance(op, ast.USub) else "") + _factor(operand)
         case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
-            simple = isinstance(base, ast.Name | ast.Constant)
-            shown = _latex(base) if simple else rf"\left({_latex(base)}\right)"
+            shown = _latex(base) if isinstance(base, ast.Name | ast.Constant) else _bracketed(base)
             return f"{{{shown}}}^{{{_latex(exponent)}}}"
         case ast.BinOp():
             return _chain(node)
@@ -70,6 +73,7 @@ def _latex(node: ast.expr) -> str:
 
 
 def _chain(node: ast.BinOp) -> str:
+    """A sum or a product of several operands. Each division makes a fraction of all before it."""
     first, rest = chain(node)
     bracketed = isinstance(rest[0][0], ast.Mult) and not isinstance(first, ast.UnaryOp)
     text = _factor(first) if bracketed else _latex(first)
@@ -84,6 +88,7 @@ def _chain(node: ast.BinOp) -> str:
 
 
 def _derivative(target: ast.expr, steps: list[ast.expr]) -> str:
+    """`diff(target, *steps)` in Leibniz's notation, where the steps are inputs and their orders."""
     orders: Counter[str] = Counter()
     for step in steps:
         if isinstance(step, ast.Name):
@@ -97,5 +102,5 @@ def _derivative(target: ast.expr, steps: list[ast.expr]) -> str:
 
     below = " ".join(rf"\partial {_name(name)}{raised(order)}" for name, order in orders.items())
     if not isinstance(target, ast.Name):
-        return rf"\frac{{\partial{raised(orders.total())}}}{{{below}}}\left({_latex(target)}\right)"
+        return rf"\frac{{\partial{raised(orders.total())}}}{{{below}}}{_bracketed(target)}"
     return rf"\frac{{\partial{raised(orders.total())} {_latex(target)}}}{{{below}}}"

@@ -1,4 +1,4 @@
-"""The user's handle on a set of equations."""
+"""The public class that holds a user's equations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,7 +22,8 @@ class DifferentialOperator(Configurable):
     inputs : list of str
         The independent variables, such as `["t", "x"]`.
     parameters : dict, optional
-        For each physical parameter: a number, a prior, or another parameter's name.
+        For each physical parameter: a number to fix it, a prior to learn it, or another
+        parameter's name to make the two equal.
     fields : list of str, optional
         The unknown functions. They are found from the text if there is only one, or if each is
         somewhere the whole first argument of a `diff`.
@@ -31,10 +32,11 @@ class DifferentialOperator(Configurable):
     domain : dict, optional
         `(low, high)` by input: where laws and conditions are enforced. The default is the range
         of the training inputs and the conditions.
-    signals : list of str, or dict of kinds, optional
-        Known functions of the first input, read from the columns of X. Between rows a "hold"
-        signal (a list's kind) keeps its last value and a "linear" one follows a straight line.
-        Each value of an "impulse" is the area of a spike, such as a dose.
+    signals : list of str or dict, optional
+        Known functions of the first input, read from the columns of X. A dict gives the kind of
+        each. Between rows, a "hold" signal keeps its last value and a "linear" signal follows a
+        straight line. Each value of an "impulse" signal is the area of a spike, such as a dose.
+        Signals given as a list are all of the kind "hold".
 
     Examples
     --------

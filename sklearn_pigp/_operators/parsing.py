@@ -1,4 +1,4 @@
-"""Read the arguments of an operator into outputs, laws and conditions."""
+"""Check the arguments of a `DifferentialOperator`, and read them into `Equations`."""
 
 import ast
 import math
@@ -9,39 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from .._autodiff import Expression, Level, constant, evaluate, linear_in, symbol
+from .._autodiff import Expression, evaluate, linear_in
 from .._base.messages import check_choice, listed, suggestion
 from ..priors._rule import Quantity, read_quantity, ungrouped
-from .graph import (
-    SIGNAL_KINDS,
-    Channel,
-    Equations,
-    Relation,
-    derivatives_in,
-    field_symbol,
-    input_symbol,
-)
+from .graph import SIGNAL_KINDS, Equations, Relation, derivatives_in, field_symbol
 from .reader import Reader
 from .roles import assign_roles
-from .syntax import (
-    RESERVED_FUNCTIONS,
-    canonical,
-    is_name,
-    names_in,
-    parse_equality,
-    quoted,
-    tidy,
-)
+from .syntax import RESERVED_FUNCTIONS, canonical, is_name, names_in, parse_equality, quoted, tidy
 
 
 def as_list(value: Any) -> list[Any]:
+    """A list of the items in a setting that may be None, a single item or a collection."""
     if value is None:
         return []
     return [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
 
 
 def split_condition(text: str) -> tuple[str, list[str]]:
-    """A tidied condition's equation, and the equalities that give its place."""
+    """Split a tidied condition at " at ", into its equation and the equalities of its place."""
     equation, *places = text.split(" at ")
     if len(places) != 1:
         raise ValueError(f"The condition {quoted(text)} needs one place, as in 'u = 1 at t = 0'.")
@@ -49,7 +34,7 @@ def split_condition(text: str) -> tuple[str, list[str]]:
 
 
 def read_parameters(parameters: Any) -> dict[str, Quantity]:
-    """Check physical parameters, which follow the one rule but have no default prior."""
+    """Check the dict of physical parameters. None is refused, since they have no default prior."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ValueError(
             f"parameters must be a dict such as {{'R': Uniform(0.5, 3)}}, not {parameters!r}."
@@ -73,7 +58,10 @@ def read_equations(
     domain: Any,
     signals: Any,
 ) -> Equations:
-    """Parse and check the arguments of a `DifferentialOperator`."""
+    """Parse and check the arguments of a `DifferentialOperator`.
+
+    The definitions of outputs are read first, so that laws and conditions may use them.
+    """
     quantities, kinds = read_parameters(parameters), _read_signals(signals)
     inputs, fields = as_list(inputs), as_list(fields)
     texts = [tidy(text) for text in as_list(equations)]
@@ -83,15 +71,9 @@ def read_equations(
     parsed_inputs = tuple(map(canonical, inputs))
     equalities = [(text, *parse_equality(text, parsed_inputs, quantities)) for text in texts]
 
-    reader = Reader(parsed_inputs, kinds)
-    meanings = reader.meanings
-    meanings.update(dict.fromkeys(("pi", "π"), constant(math.pi)))
-    meanings.update((name, input_symbol(index)) for index, name in enumerate(parsed_inputs))
-    meanings.update((canonical(name), symbol(name, Level.PARAMETER)) for name in quantities)
-    meanings.update((canonical(n), reader.channel(Channel(n, constant(0.0)))) for n in kinds)
-    found, defined = assign_roles(
-        equalities, set(meanings), [*map(canonical, fields)], parsed_inputs
-    )
+    reader = Reader(parsed_inputs, quantities, kinds)
+    meanings, parsed_fields = reader.meanings, [*map(canonical, fields)]
+    found, defined = assign_roles(equalities, set(meanings), parsed_fields, parsed_inputs)
     fields = fields or found
     outputs = {name: field_symbol(index, [0] * len(inputs)) for index, name in enumerate(fields)}
     meanings.update(zip(found, outputs.values(), strict=True))
@@ -102,6 +84,9 @@ def read_equations(
         used.update(names_in(tree))
         return reader.read(text, tree)
 
+    def residual(text: str, left: ast.expr, right: ast.expr) -> Expression:
+        return _require_field(text, read(text, left) - read(text, right))
+
     for name, (text, _, right) in defined.items():
         meanings[name] = read(text, right)
     relations = []
@@ -110,9 +95,7 @@ def read_equations(
         if isinstance(left, ast.Name) and defined.get(left.id) is equality:
             outputs[left.id] = meanings[left.id]
         else:
-            relations.append(
-                Relation(text, _with_field(text, read(text, left) - read(text, right)))
-            )
+            relations.append(Relation(text, residual(text, left, right)))
     for text in map(tidy, as_list(conditions)):
         equation, places = split_condition(text)
         left, right = parse_equality(equation, parsed_inputs, quantities)
@@ -121,10 +104,9 @@ def read_equations(
             variable, where = parse_equality(each, parsed_inputs, quantities)
             name = _placed_input(text, variable, inputs, place)
             place[name] = _fixed_number(text, read(text, where), quantities)
-        residual = _with_field(text, read(text, left) - read(text, right))
-        relations.append(Relation(text, residual, place))
+        relations.append(Relation(text, residual(text, left, right), place))
     for name in set(defined) - used:
-        _with_field(defined[name][0], outputs[name])
+        _require_field(defined[name][0], outputs[name])
     _check_used(quantities, fields, kinds, used)
     return Equations(
         inputs=tuple(inputs),
@@ -140,6 +122,7 @@ def read_equations(
 
 
 def _read_signals(signals: Any) -> dict[str, str]:
+    """The kind of each signal. Signals given as a list are all held."""
     names = as_list(signals)
     _check_declared(names)
     kinds = dict(signals) if isinstance(signals, Mapping) else dict.fromkeys(names, "hold")
@@ -149,6 +132,7 @@ def _read_signals(signals: Any) -> dict[str, str]:
 
 
 def _check_declared(names: list[Any]) -> None:
+    """Refuse a name that is not an identifier, is a reserved function's, or is declared twice."""
     for name in names:
         if not is_name(name) or name in RESERVED_FUNCTIONS:
             raise ValueError(
@@ -172,6 +156,7 @@ def _check_known(text: str, names: Iterable[str], known: Mapping[str, Any]) -> N
 def _check_used(
     quantities: Mapping[str, Quantity], fields: list[str], signals: Iterable[str], used: set[str]
 ) -> None:
+    """Refuse a declared name that no text uses, unless a parameter is tied to it."""
     tied_to = {quantity for quantity in quantities.values() if isinstance(quantity, str)}
     for kind, names in (("parameter", quantities), ("field", fields), ("signal", signals)):
         for name in names:
@@ -182,7 +167,8 @@ def _check_used(
                 )
 
 
-def _with_field(text: str, expression: Expression) -> Expression:
+def _require_field(text: str, expression: Expression) -> Expression:
+    """Return the expression, or refuse it if it has no field or its fields have all cancelled."""
     derivatives = derivatives_in(expression)
     split = linear_in(expression, derivatives)
     if split is not None and not split[0]:
@@ -194,6 +180,7 @@ def _with_field(text: str, expression: Expression) -> Expression:
 
 
 def _placed_input(text: str, variable: ast.expr, inputs: list[str], seen: Iterable[str]) -> str:
+    """The input that `variable` names in a condition's place. It must not have been `seen` yet."""
     for name in inputs:
         if isinstance(variable, ast.Name) and variable.id == canonical(name) and name not in seen:
             return name
@@ -203,6 +190,7 @@ def _placed_input(text: str, variable: ast.expr, inputs: list[str], seen: Iterab
 
 
 def _fixed_number(text: str, value: Expression, quantities: Mapping[str, Quantity]) -> float:
+    """The value of a coordinate in a condition's place, which may use fixed parameters."""
     fixed = {name: q for name, q in quantities.items() if isinstance(q, float)}
     if value.symbols <= set(fixed):
         with np.errstate(all="ignore"):
@@ -217,6 +205,7 @@ def _is_infinite(bound: Any) -> bool:
 
 
 def _read_domain(domain: Any, inputs: list[str], constraints: list[Relation]) -> dict[str, Any]:
+    """The checked (low, high) by input. Bounds that are numbers must enclose every condition."""
     if domain is not None and not isinstance(domain, Mapping):
         raise ValueError(f"domain must be a dict such as {{'x': (0, 1)}}, not {domain!r}.")
     for name, bounds in (domain or {}).items():
@@ -237,7 +226,11 @@ def _read_domain(domain: Any, inputs: list[str], constraints: list[Relation]) ->
 
 
 def check_places(constraints: Iterable[Any], name: str, low: float, high: float) -> None:
-    """Refuse conditions that lie outside the domain of one input."""
+    """Refuse conditions that lie outside the range from `low` to `high` of the input `name`.
+
+    Each of the `constraints` needs a `text` and a `place`, as `Relation` and `Constraint` have.
+    """
+    # A place that was computed may miss the boundary by rounding.
     slack = 1e-12 * (high - low)
     for constraint in constraints:
         if not low - slack <= constraint.place.get(name, low) <= high + slack:

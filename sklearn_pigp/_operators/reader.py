@@ -1,48 +1,74 @@
-"""How a syntax tree becomes an expression."""
+"""Turn the syntax tree of one side of an equation into an expression.
+
+Derivatives are carried out as they are read, so that only the fields remain differentiated. The
+sums that the user wrote in brackets are kept whole, since multiplying them out can lose precision.
+"""
 
 import ast
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import Expression, constant, derivative, record, substitute
+from .._autodiff import Expression, Level, constant, derivative, record, substitute, symbol
 from .._base.messages import listed
 from .functions import FUNCTIONS, jumps_with
 from .gates import gated
-from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol
-from .syntax import chain, quoted
+from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol, input_symbol
+from .syntax import canonical, chain, quoted
 
+# A covariance differentiates its kernel twice this often, and the smoothest Matérn allows no more.
 MAX_ORDER = 4
+# A higher power overflows for all but small numbers, and is probably a mistake.
 MAX_POWER = 100
-# Reused outputs and derivatives can double an expression at each turn. Sizes count its factors
-# when written out in full, with a step repeated in every function that it gates. Derivatives share
-# one allowance.
-MAX_SIZE, MAX_NESTING, MAX_DIFFERENTIATED = 250_000, 100, 10_000
+# Reused outputs and derivatives can double an expression at each turn. Its size counts the factors
+# when written out in full, with a step repeated in every function that it gates.
+MAX_SIZE = 250_000
+# Expressions are walked recursively, so their depth must stay within Python's recursion limit.
+MAX_NESTING = 100
+# Differentiating is slow, so all of an operator's derivatives share this allowance of size.
+MAX_DIFFERENTIATED = 10_000
 
 
 class Reader:
-    """Reads the trees of one operator. `meanings` says what each name stands for."""
+    """Reads the syntax trees of one operator.
 
-    def __init__(self, inputs: tuple[str, ...], signals: Mapping[str, str]) -> None:
+    Attributes
+    ----------
+    meanings
+        The expression that each name stands for. It starts with π, the inputs, the parameters
+        and the signals, and the caller adds the fields and the outputs.
+    channels
+        Each signal, and each delayed or differentiated signal that has been read so far.
+    """
+
+    def __init__(
+        self, inputs: tuple[str, ...], parameters: Iterable[str], signals: Mapping[str, str]
+    ) -> None:
         self._inputs, self._kinds = inputs, signals
-        self.meanings: dict[str, Expression] = {}
         self.channels: list[Channel] = []
         self._text, self._differentiated = "", 0
+        self.meanings = dict.fromkeys(("pi", "π"), constant(math.pi))
+        self.meanings |= {name: input_symbol(index) for index, name in enumerate(inputs)}
+        self.meanings |= {canonical(name): symbol(name, Level.PARAMETER) for name in parameters}
+        self.meanings |= {canonical(n): self._channel(Channel(n, constant(0.0))) for n in signals}
 
     def read(self, text: str, tree: ast.expr) -> Expression:
+        """The expression of a tree. `text` is the equation that error messages quote."""
         self._text = text
         with np.errstate(all="ignore"):
             return self._read(tree)
 
-    def channel(self, channel: Channel) -> Expression:
+    def _channel(self, channel: Channel) -> Expression:
+        """The symbol of a channel, which is added to `channels` if it is new."""
         if channel not in self.channels:
             self.channels.append(channel)
         return channel_symbol(self.channels.index(channel))
 
     def _read(self, node: ast.expr) -> Expression:
+        """The expression of a node, refused if it is not finite or has grown too large."""
         match node:
             case ast.Name(id=name):
                 value = self.meanings[name]
@@ -75,6 +101,7 @@ class Reader:
         return value
 
     def _error(self, node: ast.expr, problem: str) -> ValueError:
+        """An error that quotes the part at fault and its equation, and ends with `problem`."""
         try:
             part = quoted(ast.unparse(node))
         except RecursionError:
@@ -100,6 +127,7 @@ class Reader:
         return power
 
     def _product(self, node: ast.BinOp) -> Expression:
+        """Read a chain of * and /. Where a step in it is zero, so is the whole product."""
         first, rest = chain(node)
         value = self._read(first).whole()
         for op, operand in rest:
@@ -110,6 +138,7 @@ class Reader:
         return gated(value)
 
     def _delayed(self, node: ast.Call) -> Expression:
+        """Read `delay(target, lag)`, by adding the lag to every channel in the target."""
         target, lag = (self._read(argument) for argument in node.args)
         if derivatives_in(target):
             raise self._error(
@@ -122,12 +151,13 @@ class Reader:
         if any(" " in name for name in lag.symbols):
             raise self._error(node, "must have a lag made of numbers and parameters alone.")
         shifted = {
-            name: self.channel(replace(self.channels[index], lag=self.channels[index].lag + lag))
+            name: self._channel(replace(self.channels[index], lag=self.channels[index].lag + lag))
             for name, index in channels.items()
         }
         return substitute(target, shifted)
 
     def _derivative(self, node: ast.Call) -> Expression:
+        """Read `diff(target, ...)`, which lists inputs, each with an optional order."""
         usage = f"Write diff(u, {self._inputs[0]}) or diff(u, {self._inputs[0]}, 2)."
         if len(node.args) < 2:
             raise self._error(node, f"names no input. {usage}")
@@ -161,7 +191,11 @@ class Reader:
         return value
 
     def _total_derivative(self, node: ast.Call, value: Expression, axis: int) -> Expression:
-        """The chain rule, through the input itself, the fields and the signals."""
+        """Differentiate once in the input at `axis`, by the chain rule.
+
+        The value may depend on that input directly, through the fields, and through the signals.
+        Signals vary with the first input only.
+        """
         slopes = {f"input {axis}": constant(1.0)} if f"input {axis}" in value.symbols else {}
         for name, (index, orders) in derivatives_in(value).items():
             slopes[name] = field_symbol(index, (n + (i == axis) for i, n in enumerate(orders)))
@@ -173,11 +207,10 @@ class Reader:
                     f"differentiates {channel.signal!r} across its jumps. Only a signal of the "
                     'kind "linear" has a derivative, and only a first one.',
                 )
-            slopes[name] = self.channel(replace(channel, is_slope=True))
+            slopes[name] = self._channel(replace(channel, is_slope=True))
         if not jumps_with(value).isdisjoint(slopes):
             raise self._error(
-                node,
-                "differentiates across a step or another jump. Smooth that with tanh.",
+                node, "differentiates across a step or another jump. Smooth that with tanh."
             )
         self._differentiated += (value.size > 2) * value.size * len(slopes)
         if self._differentiated > MAX_DIFFERENTIATED:

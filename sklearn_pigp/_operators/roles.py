@@ -1,4 +1,10 @@
-"""Decide which names in a set of equations are outputs, and which are fields."""
+"""Decide which names in a set of equations are outputs, and which are fields.
+
+An equation defines an output if its left side is a lone undeclared name, no other equation has the
+same left side, and its right side does not differentiate that name. Unless the user lists the
+fields, they are the names that are still unknown after that. Several unknown names must each be
+differentiated somewhere, since any other is more likely a typo or a forgotten parameter.
+"""
 
 import ast
 from collections import Counter
@@ -7,17 +13,23 @@ from graphlib import CycleError, TopologicalSorter
 from .._base.messages import listed, suggestion
 from .syntax import names_in, quoted, refuse_subscripts
 
+# The text of an equation, and the trees of its left and right sides.
 Equality = tuple[str, ast.expr, ast.expr]
 
 
 def assign_roles(
     equalities: list[Equality], declared: set[str], fields: list[str], inputs: tuple[str, ...]
 ) -> tuple[list[str], dict[str, Equality]]:
-    """The fields, and the equation of each output. An output follows those that it uses."""
+    """The names of the fields, and the equation that defines each output.
+
+    `declared` holds the names that already have a meaning, and `fields` those that the user listed.
+    Each output comes after the outputs that it uses.
+    """
     uses = Counter(n for _, left, right in equalities for n in (*names_in(left), *names_in(right)))
     definitions = _definitions(equalities, uses, {*declared, *fields})
     unshared = {name: equality for name, equality in definitions.items() if uses[name] == 1}
-    # If one name is left without sharing any output, it is the field even where it stands alone.
+    # If the outputs that nothing else uses leave just one unknown name, that name is the field,
+    # even if it stands alone on a left side.
     if not fields and len(set(uses) - declared - set(unshared)) == 1:
         definitions = unshared
     unknown = [name for name in uses if name not in declared and name not in definitions]
@@ -28,6 +40,7 @@ def assign_roles(
 def _definitions(
     equalities: list[Equality], uses: Counter[str], declared: set[str]
 ) -> dict[str, Equality]:
+    """The equations that could define an output, by name. `uses` counts each name's appearances."""
     bare = [(e[1].id, e) for e in equalities if isinstance(e[1], ast.Name)]
     counts = Counter(name for name, _ in bare if name not in declared)
     everywhere = _differentiated([tree for _, *sides in equalities for tree in sides])
@@ -41,6 +54,7 @@ def _definitions(
 
 
 def _in_order_of_use(definitions: dict[str, Equality]) -> dict[str, Equality]:
+    """Sort definitions so that each follows those that it uses, and refuse a cycle."""
     needs = {name: set(names_in(e[2])) & set(definitions) for name, e in definitions.items()}
     try:
         return {name: definitions[name] for name in TopologicalSorter(needs).static_order()}
@@ -70,6 +84,7 @@ def _found_fields(
     defined: set[str],
     inputs: tuple[str, ...],
 ) -> list[str]:
+    """The `unknown` names as fields, or an error if some of them are probably not fields."""
     differentiated = _differentiated([tree for _, *sides in equalities for tree in sides])
     suspects = [name for name in unknown if name not in differentiated]
     if unknown and not suspects:

@@ -1,6 +1,9 @@
-"""Read equation text into syntax trees that hold nothing but the equation language.
+"""Parse equation text into syntax trees that hold nothing but the equation language.
 
-The text goes to `ast.parse` and no further: it is never evaluated or compiled.
+The language is a small part of Python's expressions, so Python's parser reads it, and every node of
+the tree is then checked against the few kinds allowed. The text goes to `ast.parse` and no further:
+it is never evaluated or compiled. Common notations that the language lacks, such as u' and du/dt,
+get an error that shows what to write instead.
 """
 
 import ast
@@ -13,12 +16,15 @@ from collections.abc import Collection, Iterator
 from .._base.messages import listed, suggestion
 from .functions import FUNCTIONS
 
+# Far more characters than an equation needs, and few enough to parse quickly.
 MAX_LENGTH = 10_000
+# Trees are parsed and walked recursively, so deep nesting would exhaust the stack.
 MAX_DEPTH = 50
-# No parameter may have one of these names. Any may be named after the other functions.
+# Nothing may be declared under these names. The names of the other functions are free to use.
 RESERVED_FUNCTIONS = ("diff", "sin", "cos", "exp", "log", "sqrt", "tanh")
 _CALLABLE = ("diff", *FUNCTIONS, "delay")
 
+# Typographic signs become plain ones, and invisible characters are dropped.
 _SIGNS = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
     | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
@@ -32,22 +38,24 @@ _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 
 
 def canonical(name: str) -> str:
-    """A name as it appears in a parsed tree."""
+    """A name as it appears in a parsed tree: Python normalises the Unicode of identifiers."""
     return unicodedata.normalize("NFKC", name)
 
 
 def is_name(name: object) -> bool:
+    """Whether equations can use this as a name. Some Python keywords, such as lambda, count."""
     if not isinstance(name, str) or not name.isidentifier():
         return False
     return not keyword.iskeyword(name) or bool(_RESERVED.fullmatch(name))
 
 
 def quoted(text: str) -> str:
+    """Text in quotes for an error message, cut short if it is very long."""
     return repr(text if len(text) <= 200 else text[:197] + "...")
 
 
 def tidy(text: object) -> str:
-    """Turn the typography of documents into plain arithmetic on one line."""
+    """Turn text pasted from a document, with signs like × and ², into plain one-line arithmetic."""
     if not isinstance(text, str):
         raise ValueError(f"An equation or condition must be a string, not {text!r}.")
     if len(text) > MAX_LENGTH:
@@ -62,7 +70,10 @@ def tidy(text: object) -> str:
 def parse_equality(
     text: str, inputs: tuple[str, ...], declared: Collection[str]
 ) -> tuple[ast.expr, ast.expr]:
-    """The two sides of a tidied equation."""
+    """The checked syntax trees of the two sides of an equation that has been through `tidy`.
+
+    `inputs` and the `declared` parameters serve to recognise notation such as du/dt.
+    """
     _refuse_other_notation(text, inputs, declared)
     sides = text.split("=")
     if len(sides) != 2 or not all(side.strip() for side in sides):
@@ -82,7 +93,11 @@ def names_in(tree: ast.expr) -> Iterator[str]:
 
 
 def chain(node: ast.BinOp) -> tuple[ast.expr, list[tuple[ast.operator, ast.expr]]]:
-    """Unroll a + b − c or a * b / c, which are long but not nested."""
+    """Unroll a + b − c or a * b / c into the first operand and a list of (operator, operand).
+
+    Python nests such a chain one level for each operator. Unrolled, a long one needs no deep
+    recursion.
+    """
     kinds = (ast.Add, ast.Sub) if isinstance(node.op, ast.Add | ast.Sub) else (ast.Mult, ast.Div)
     first, rest = node.left, [(node.op, node.right)]
     while not isinstance(node.op, ast.Pow) and isinstance(first, ast.BinOp):
@@ -94,6 +109,8 @@ def chain(node: ast.BinOp) -> tuple[ast.expr, list[tuple[ast.operator, ast.expr]
 
 
 def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collection[str]) -> None:
+    """Refuse u', du/dt and an implied product such as 2x, and say how to write each."""
+
     def refuse(found: str, spelling: str) -> None:
         raise ValueError(f"Cannot read {quoted(found)} in {quoted(text)}. Write {spelling}.")
 
@@ -117,7 +134,11 @@ def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collect
 
 
 def refuse_subscripts(unknown: list[str], outputs: set[str], inputs: tuple[str, ...]) -> None:
-    """Catch u_xx meant as a derivative. A lone v_x, or a defined output, is an ordinary name."""
+    """Refuse an unknown name such as u_xx that seems to be meant as a derivative.
+
+    It seems so if its stem is shared with another name, such as u or u_t. A lone v_x, or a defined
+    output, is an ordinary name.
+    """
     variable = "|".join(map(re.escape, sorted(inputs, key=len, reverse=True)))
     parts = {n: re.fullmatch(rf"(.+)_((?>{variable})+)", n) for n in (*unknown, *outputs)}
     stems = Counter(found[1] if found else name for name, found in parts.items())
@@ -131,6 +152,7 @@ def refuse_subscripts(unknown: list[str], outputs: set[str], inputs: tuple[str, 
 
 
 def _parse(side: str, text: str) -> ast.expr:
+    """The checked tree of one `side` of the equation `text`."""
     if stray := re.search(r"[^\w+\-*/(),. \u0300-\u036f]", side):
         raise ValueError(
             f"{stray[0]!r} in {quoted(text)} is not part of the equation language, which has "
@@ -150,7 +172,7 @@ def _parse(side: str, text: str) -> ast.expr:
             f"Cannot read {quoted(side.strip())} in {quoted(text)}. Check the brackets, and write "
             "each product with '*', as in '2 * R * u'."
         ) from None
-    _check(tree, text, 0)
+    _check_tree(tree, text, 0)
     return tree
 
 
@@ -158,7 +180,8 @@ def _too_deep(text: str) -> ValueError:
     return ValueError(f"{quoted(text)} is nested more than {MAX_DEPTH} deep. Simplify it.")
 
 
-def _check(node: ast.expr, text: str, depth: int) -> None:
+def _check_tree(node: ast.expr, text: str, depth: int) -> None:
+    """Refuse any node that is outside the language, and restore the names that were escaped."""
     if depth > MAX_DEPTH:
         raise _too_deep(text)
     children: list[ast.expr] = []
@@ -188,12 +211,11 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
                 f"equation language: numbers, names, + - * / **, and {', '.join(_CALLABLE)}."
             )
     for child in children:
-        _check(child, text, depth + 1)
+        _check_tree(child, text, depth + 1)
 
 
 def _check_arguments(name: str, count: int, text: str) -> None:
-    wanted, least, most = (
-        ("a signal and a lag", 2, 2) if name == "delay" else FUNCTIONS[name].arguments
-    )
+    of_delay = "a signal and a lag", 2, 2
+    wanted, least, most = of_delay if name == "delay" else FUNCTIONS[name].arguments
     if not least <= count <= most:
         raise ValueError(f"{name} takes {wanted} in {quoted(text)}.")

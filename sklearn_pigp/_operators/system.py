@@ -1,7 +1,13 @@
-"""The linear view of a set of equations, which a Gaussian process can be put through.
+"""Equations restated as linear forms in the fields.
 
-A nonlinear term is expanded about ū: g(u) ≈ g(ū) + J(ū)(u − ū). Signals and ū are known functions,
-so forms treat them as further inputs: the columns of a point that follow the true ones.
+A linear form of a Gaussian process is another Gaussian process (Raissi, Perdikaris and Karniadakis,
+2017, "Machine Learning of Linear Differential Equations Using Gaussian Processes"). A nonlinear
+term g is therefore replaced by its tangent at ū, a guess at the fields: g(u) ≈ g(ū) + J(ū)(u − ū),
+where J is the slope of g. This is the Gauss–Newton method of Chen, Hosseini, Owhadi and Stuart
+(2021, "Solving and Learning Nonlinear PDEs with Gaussian Processes").
+
+Signals and ū are known functions, so forms treat them as further inputs: extra columns of a point,
+after the true inputs.
 """
 
 from collections.abc import Mapping
@@ -16,7 +22,10 @@ from .terms import Derivative, LinearForm
 
 @dataclass(frozen=True)
 class Constraint:
-    """A law or condition: `form` is zero wherever the inputs in `place` take their values."""
+    """A law or condition: `form` is zero wherever the inputs in `place` take their values.
+
+    A law has an empty place. `text` is the user's own wording, for messages.
+    """
 
     text: str
     form: LinearForm
@@ -25,9 +34,11 @@ class Constraint:
 
 @dataclass(frozen=True)
 class System:
-    """After the inputs, a point has a column for each of `channels`, then for each of `expanded`.
+    """The counterpart of `Equations` in which each output, law and condition is a linear form.
 
-    The latter are the derivatives of ū that the forms depend on.
+    A point has a column for each input, then for each of `channels`, and then for each of
+    `expanded`. The forms in `expanded` are the values and derivatives of ū that the other forms
+    depend on.
     """
 
     inputs: tuple[str, ...]
@@ -42,10 +53,12 @@ class System:
 
     @classmethod
     def plain(cls, inputs: tuple[str, ...]) -> "System":
+        """The system of ordinary regression: one field, y, and no equation."""
         return cls.of(Equations.plain(inputs))
 
     @classmethod
     def of(cls, equations: Equations) -> "System":
+        """Restate equations as linear forms, linearising any nonlinear terms."""
         channels, expanded = equations.channels, list[Derivative]()
         outputs = {name: _form(e, equations, expanded) for name, e in equations.outputs.items()}
         constraints = tuple(
@@ -58,22 +71,30 @@ class System:
 
     @property
     def laws(self) -> list[Constraint]:
+        """The constraints that hold everywhere in the domain, as opposed to conditions."""
         return [constraint for constraint in self.constraints if not constraint.place]
 
     @property
     def channel_columns(self) -> range:
+        """The columns of a point that hold the signals."""
         return range(len(self.inputs), len(self.inputs) + len(self.channels))
 
     @property
     def expanded_columns(self) -> range:
+        """The columns of a point that hold ū and its derivatives."""
         return range(self.channel_columns.stop, self.channel_columns.stop + len(self.expanded))
 
     def is_linearised(self, form: LinearForm) -> bool:
+        """Whether a form depends on ū, because it stands for a nonlinear term."""
         return any(input_symbol(column).symbols & form.symbols for column in self.expanded_columns)
 
 
 def _form(expression: Expression, equations: Equations, expanded: list[Derivative]) -> LinearForm:
-    """Adds what it needs of ū to `expanded`."""
+    """An expression as a linear form, which is linearised about ū if need be.
+
+    Only the derivatives of fields that enter nonlinearly are needed of ū, and these are appended to
+    `expanded` unless they are there already.
+    """
     n_inputs = len(equations.inputs)
     if channels := channels_in(expression):
         columns = {name: input_symbol(n_inputs + index) for name, index in channels.items()}
@@ -87,8 +108,8 @@ def _form(expression: Expression, equations: Equations, expanded: list[Derivativ
         expanded += [keys[name] for name in inner if keys[name] not in expanded]
         first = n_inputs + len(equations.channels)
         about = {name: input_symbol(first + expanded.index(keys[name])) for name in inner}
-        slopes = {name: _at(slope, about) for name, slope in slopes.items() if slope}
-        known = _at(expression, dict.fromkeys(keys, constant(0.0)) | about)
+        slopes = {name: with_values(slope, about) for name, slope in slopes.items() if slope}
+        known = with_values(expression, dict.fromkeys(keys, constant(0.0)) | about)
         for name in set(inner) & set(slopes):
             known -= slopes[name].whole() * about[name]
         split = slopes, known
@@ -96,5 +117,6 @@ def _form(expression: Expression, equations: Equations, expanded: list[Derivativ
     return LinearForm(tuple(sorted(terms.items())), split[1])
 
 
-def _at(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+def with_values(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    """Substitute `values` for symbols. An expression that has none of them is left untouched."""
     return substitute(expression, values) if expression.symbols & set(values) else expression

@@ -1,4 +1,9 @@
-"""Let fields vary on the log scale of some inputs, by a change of coordinates in the forms."""
+"""Let fields vary on the log scale of some inputs.
+
+A stationary kernel has one length scale, which suits no field that changes quickly at first and
+slowly later. A warp replaces such an input x by a coordinate s that is like log x, and the Gaussian
+process is placed on s. The chain rule rewrites each form: ∂/∂x = (ds/dx) ∂/∂s.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +13,39 @@ from dataclasses import dataclass, field, replace
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import constant, record, substitute
+from .._autodiff import constant, record
 from .._base.types import Array
 from .graph import input_symbol
-from .system import System
+from .system import System, with_values
 from .terms import LinearForm
 
 
 @dataclass(frozen=True)
 class Warp:
-    """s = asinh((x − origin) / unit), for each input whose position is a key of `axes`.
+    """The change of coordinates s = asinh((x − origin) / unit), for some of the inputs.
 
-    That is a logarithm beyond a few units, and unlike one it is defined at the origin and before.
+    `axes` maps the position of each warped input to its origin and unit. Beyond a few units s acts
+    like a logarithm, but it is also defined at the origin and before it.
     """
 
     axes: Mapping[int, tuple[float, float]] = field(default_factory=dict)
 
     def forward(self, points: Array) -> Array:
+        """Map points of shape (..., inputs) from the user's coordinates to the warped ones."""
         points = np.array(points, dtype=float) if self.axes else points
         for index, (origin, unit) in self.axes.items():
             points[..., index] = np.arcsinh((points[..., index] - origin) / unit)
         return points
 
     def backward(self, points: Array) -> Array:
+        """Map points from the warped coordinates back to the user's."""
         points = np.array(points, dtype=float) if self.axes else points
         for index, (origin, unit) in self.axes.items():
             points[..., index] = origin + unit * np.sinh(points[..., index])
         return points
 
     def of_system(self, system: System) -> System:
-        """Its places and its domain stay in the user's coordinates."""
+        """The system with its forms in warped coordinates. Places and domain stay in the user's."""
         if not self.axes:
             return system
         return replace(
@@ -48,15 +56,14 @@ class Warp:
         )
 
     def _of_form(self, form: LinearForm) -> LinearForm:
+        """Write x through s in the coefficients, and apply the chain rule to each derivative."""
         originals, slopes = {}, {}
         for index, (origin, unit) in self.axes.items():
             s = input_symbol(index)
             original = constant(origin) + constant(unit) * record(anp.sinh, s)
             originals[f"input {index}"] = original.whole()
             slopes[index] = (constant(unit) * record(anp.cosh, s)) ** -1
-        known, *coefficients = (
-            substitute(e, originals) if e.symbols & set(originals) else e for e in form.expressions
-        )
+        known, *coefficients = (with_values(each, originals) for each in form.expressions)
         parts = [LinearForm(known=known)]
         for ((process, orders), _), coefficient in zip(form.terms, coefficients, strict=True):
             plain = tuple(0 if index in slopes else order for index, order in enumerate(orders))

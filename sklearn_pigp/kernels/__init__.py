@@ -1,4 +1,9 @@
-"""Covariance functions. Each states its formula only; autograd derives the rest."""
+"""Kernels: the covariance functions of Gaussian processes.
+
+A kernel says how smooth an unknown function is, and how far it varies. Each class states only its
+formula, and the derivatives that an equation needs are derived automatically. Rasmussen and
+Williams (2006, "Gaussian Processes for Machine Learning") describe the standard kernels.
+"""
 
 from .._base.settings import publish
 from ._base import Constant, Kernel, Product, StationaryKernel, Sum
@@ -16,15 +21,4 @@ __all__ = [
     "Sum",
 ]
 
-publish(
-    __name__,
-    RBF,
-    Constant,
-    Kernel,
-    Matern,
-    Periodic,
-    Product,
-    RationalQuadratic,
-    StationaryKernel,
-    Sum,
-)
+publish(__name__, *(globals()[name] for name in __all__))

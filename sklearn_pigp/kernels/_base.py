@@ -25,7 +25,13 @@ class Kernel(Configurable):
 
 
 class StationaryKernel(Kernel):
-    """amplitude² times the product, over the inputs, of one profile of the scaled distance.
+    """Base class of the kernels that depend only on the distance between two points.
+
+    The covariance is amplitude² times a product with one factor for each input. The factor is
+    the kernel's *profile*: the correlation as a function of the scaled distance in that input.
+
+    Each setting below but `inputs` takes a number to fix it, a prior to learn it, another
+    parameter's name to tie it to that parameter, or `None` to learn it under a default prior.
 
     A subclass defines `profile(self, s, ...)` in `autograd.numpy`, with `profile(0) = 1`. `s` is
     |x − x′| divided by the setting that `distance_unit` names. Further arguments of `profile` are
@@ -71,6 +77,8 @@ class Constant(Kernel):
 
 
 class Combination(Kernel):
+    """Base class of the kernels that are made of two others."""
+
     def __init__(self, k1: Any, k2: Any) -> None:
         self.k1 = k1
         self.k2 = k2
@@ -84,7 +92,7 @@ class Sum(Combination):
 
 
 class Product(Combination):
-    """`k1 * k2`. It has one amplitude, which either factor may set."""
+    """`k1 * k2`: the product of two kernels. It has one amplitude, which either factor may set."""
 
     def __repr__(self) -> str:
         return " * ".join(f"({k!r})" if isinstance(k, Sum) else repr(k) for k in (self.k1, self.k2))

@@ -11,7 +11,10 @@ from ._base import StationaryKernel
 
 
 class RBF(StationaryKernel):
-    r"""The squared exponential, for very smooth functions: $\exp(-s^2 / 2)$, $s = r / \ell$."""
+    r"""The radial basis function, or squared exponential, for very smooth functions.
+
+    Its profile is $\exp(-s^2 / 2)$, with $s = r / \ell$. It has derivatives of every order.
+    """
 
     def profile(self, s: Array) -> Array:
         return np.exp(-(s**2) / 2)
@@ -20,7 +23,8 @@ class RBF(StationaryKernel):
 class RationalQuadratic(StationaryKernel):
     r"""A mixture of RBF kernels over length scales: $(1 + s^2 / 2\alpha)^{-\alpha}$.
 
-    Here $s = r / \ell$. The smaller `alpha`, the wider the mixture.
+    Here $s = r / \ell$. The smaller `alpha`, the wider the mixture; as it grows, the kernel tends
+    to `RBF`. Like the length scale, `alpha` is learned unless you give it a number.
     """
 
     def __init__(
@@ -65,6 +69,7 @@ class Matern(StationaryKernel):
     r"""Functions with nu − ½ derivatives: $e^{-z}$ times a polynomial in $z = \sqrt{2\nu} r/\ell$.
 
     `nu` is 0.5, 1.5, 2.5, 3.5 or 4.5, and must exceed the highest derivative in the equations.
+    The smaller `nu`, the rougher the function.
     """
 
     def __init__(

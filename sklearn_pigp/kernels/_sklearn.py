@@ -1,4 +1,8 @@
-"""Convert scikit-learn's kernels into ours."""
+"""Convert scikit-learn's kernels into this package's.
+
+A hyperparameter with bounds gets a log-uniform prior between them, and starts at its given value. A
+fixed hyperparameter stays fixed.
+"""
 
 import copy
 import math
@@ -20,7 +24,7 @@ sk.Kernel.register(Kernel)
 
 @dataclass(frozen=True)
 class Shared:
-    """One length scale for all inputs."""
+    """Marks a length scale that all inputs share, where each would otherwise learn its own."""
 
     quantity: Any
 
@@ -52,15 +56,18 @@ def as_kernel(kernel: Any, inputs: tuple[str, ...]) -> Kernel:
 
 
 def _product(first: Kernel, second: Kernel) -> Kernel:
+    """The product of two kernels. A constant becomes the other's amplitude, if that is unset."""
     for scale, shape in ((first, second), (second, first)):
-        foldable = isinstance(shape, StationaryKernel) and shape.amplitude is None
-        if isinstance(scale, Constant) and isinstance(shape, StationaryKernel) and foldable:
+        if not isinstance(scale, Constant):
+            continue
+        if isinstance(shape, StationaryKernel) and shape.amplitude is None:
             shape.amplitude = scale.amplitude
             return shape
     return Product(first, second)
 
 
 def _radial(kernel: Any, inputs: tuple[str, ...]) -> Kernel:
+    """Convert a kernel of the Euclidean distance, which matches ours only if there is one input."""
     if len(inputs) > 1:
         ours = "Periodic" if isinstance(kernel, sk.ExpSineSquared) else type(kernel).__name__
         raise ValueError(
@@ -86,6 +93,7 @@ def _length_scales(kernel: Any, inputs: tuple[str, ...]) -> Any:
 
 
 def _quantity(value: float, bounds: Any, power: float = 1.0) -> float | Started:
+    """A hyperparameter as a number or a prior. A `power` of 0.5 makes a variance an amplitude."""
     start = float(value) ** power
     if isinstance(bounds, str):
         return start

@@ -1,7 +1,9 @@
-"""The prior families, each with its map from an unconstrained coordinate u.
+"""The families of priors, each with its map from an unconstrained coordinate u.
 
-The coordinate is the one in which "map" finds its mode, shifted and scaled so that the prior
-sits near 0 with a width near 1, whatever the user's units.
+Optimisers and samplers work in u, where every real number is an allowed value. It is the logit of a
+bounded quantity, the logarithm of a positive one, and otherwise the quantity itself. It is also
+shifted and scaled so that the prior sits near 0 with a width near 1, whatever the user's units. The
+density of u includes the Jacobian of the map, and "map" estimates are modes of that density.
 """
 
 from __future__ import annotations
@@ -17,14 +19,28 @@ from scipy import special, stats
 
 from .._base.types import Array
 
+# Standard normal scores and their probabilities: a table that is fine in the tails too.
 _SCORES = np.linspace(-6, 6, 121)
 _SHARES = special.ndtr(_SCORES)
-# The width, in the logarithm, over which a wall takes effect.
-_WALL = 0.02
+
+
+class Tuning:
+    # A wall's width in the logarithm: narrow enough to hold, and smooth enough to climb along.
+    wall_width = 0.02
+    # Random starts reach about 30 times a typical draw, or three decades in linear coordinates.
+    positive_decades, signed_decades = math.log10(30), 3
+    # Multiples of a typical draw that lie just beyond those reaches, to test for a vague prior.
+    vague_factors = 31, 1 / 31, 1e-4
+    # A value is plausible while its log-density is within a Gaussian's fall over three deviations.
+    plausible_fall = 4.5
 
 
 class Mapped(NamedTuple):
-    """A value and the prior's log-density in u, up to a constant, with their slopes in u."""
+    """The result of mapping unconstrained coordinates u through a prior.
+
+    It holds the value in the user's units, the log-density of u up to a constant, and the
+    derivative of each in u.
+    """
 
     value: Array
     value_slope: Array
@@ -34,7 +50,7 @@ class Mapped(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior(ABC):
-    """Base class of the priors."""
+    """Base class of the priors. A prior is immutable, and checks its settings when it is made."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -48,39 +64,51 @@ class Prior(ABC):
             raise ValueError(f"{self!r} has no support: {rule}.")
 
     @abstractmethod
-    def _check(self) -> None: ...
+    def _check(self) -> None:
+        """Raise ValueError if the settings describe no distribution."""
 
     @abstractmethod
     def to_scipy(self) -> Any:
         """Return the same distribution as a frozen `scipy.stats` one, for `pdf` or `rvs`."""
 
     @abstractmethod
-    def _quantile(self, probability: Array) -> Array: ...
+    def _quantile(self, probability: Array) -> Array:
+        """The value below which the prior has this probability."""
 
     @abstractmethod
-    def _coordinate(self, value: Array) -> Array: ...
+    def _coordinate(self, value: Array) -> Array:
+        """The unconstrained coordinate u of a value: the inverse of `_map`."""
 
     @staticmethod
     @abstractmethod
     def _map(u: Array, *settings: Any) -> Mapped:
-        """Static, so that all priors of one family are mapped in one call."""
+        """The value and the log-density at u, for a prior with these `_settings`.
+
+        It is static, so that all priors of one family can be mapped in one call on arrays of
+        settings.
+        """
 
     def _settings(self) -> tuple[float, ...]:
+        """The numbers that `_map` takes after u."""
         return astuple(self)
 
     def _cut_at_zero(self) -> Prior:
+        """The prior restricted to positive values, for a quantity that cannot be negative."""
         return self
 
     def _uncut(self) -> Prior:
-        """A public prior that gives this one when it is cut at zero."""
+        """A prior of a public class that `_cut_at_zero` turns into this prior."""
         return self
 
     def _edges(self) -> tuple[float | None, float | None]:
-        """The ends of the support at which the density stops short instead of fading away."""
+        """The lower and upper bounds at which the density stops short; None where it fades away."""
         return None, None
 
     def _share_below(self, value: float) -> float:
-        """The distribution function, to a percent of either tail. SciPy's takes far longer."""
+        """The probability below a value, accurate to a percent of the nearer tail.
+
+        It is interpolated from the quantiles, since SciPy's distributions take far longer.
+        """
         return float(special.ndtr(np.interp(value, self._quantile(_SHARES), _SCORES)))
 
     def _magnitude(self) -> float:
@@ -88,29 +116,39 @@ class Prior(ABC):
         return float(np.median(np.abs(self._quantile(np.linspace(0.1, 0.9, 9))))) or 1e-300
 
     def _is_signed(self) -> bool:
+        """Whether the prior gives negative values more than a negligible probability."""
         return bool(self._quantile(np.array(1e-9)) < 0)
 
     def _is_vague(self) -> bool:
-        return any(self._overlooks(self._magnitude() * factor) for factor in (31, 1 / 31, 1e-4))
+        """Whether some plausible values lie where random starts would miss them."""
+        return any(self._overlooks(self._magnitude() * factor) for factor in Tuning.vague_factors)
 
     def _overlooks(self, value: float) -> bool:
-        """Whether a value is plausible, and yet decades away from a typical draw."""
-        # A search in linear coordinates covers three decades by itself.
-        decades = abs(math.log10(abs(value) / self._magnitude()))
-        if decades < (3 if self._is_signed() else math.log10(30)):
+        """Whether a value is plausible, and yet so far from a typical draw that starts miss it.
+
+        Plausible means that the density there, per unit or per decade, is not far below the density
+        at the median. This is the package's own heuristic.
+        """
+        ratio = abs(value) / self._magnitude()
+        reach = Tuning.signed_decades if self._is_signed() else Tuning.positive_decades
+        if abs(math.log10(ratio)) < reach:
             return False
         with np.errstate(all="ignore"):
             u = self._coordinate(np.array([value, float(self._quantile(np.array(0.5)))]))
             mapped = self._map(u, *self._settings())
             densities = mapped.log_density - np.log(mapped.value_slope)
-        # Plausible by its density per unit, or per decade.
-        fall = densities[1] - densities[0] - max(math.log(abs(value) / self._magnitude()), 0)
-        return bool(fall < 4.5)
+        # The last term turns densities per unit into densities per decade, where that helps.
+        fall = densities[1] - densities[0] - max(math.log(ratio), 0)
+        return bool(fall < Tuning.plausible_fall)
 
 
 @dataclass(frozen=True)
 class Uniform(Prior):
-    """Every value between `low` and `high` is equally likely."""
+    """Every value between `low` and `high` is equally likely.
+
+    If the bounds are positive and span several orders of magnitude, nearly all the probability lies
+    in the highest one, and `LogUniform` is usually the better choice.
+    """
 
     low: float
     high: float
@@ -144,7 +182,10 @@ class Uniform(Prior):
 
 @dataclass(frozen=True)
 class LogUniform(Prior):
-    """Every order of magnitude between `low` and `high` is equally likely."""
+    """Every order of magnitude between `low` and `high` is equally likely.
+
+    Both bounds must be positive. It suits a quantity whose size is known only roughly.
+    """
 
     low: float
     high: float
@@ -173,7 +214,10 @@ class LogUniform(Prior):
 
 @dataclass(frozen=True)
 class Normal(Prior):
-    """A Gaussian with mean `loc` and standard deviation `scale`."""
+    """A Gaussian with mean `loc` and standard deviation `scale`.
+
+    For a quantity that must be positive, such as a noise level, it is cut off at zero.
+    """
 
     loc: float
     scale: float
@@ -202,7 +246,7 @@ class Normal(Prior):
 
 @dataclass(frozen=True)
 class PositiveNormal(Normal):
-    """A Gaussian cut at zero."""
+    """A Gaussian cut at zero: what `Normal` becomes for a quantity that must be positive."""
 
     def to_scipy(self) -> Any:
         return stats.truncnorm(-self.loc / self.scale, np.inf, self.loc, self.scale)
@@ -233,7 +277,10 @@ class PositiveNormal(Normal):
 
 @dataclass(frozen=True)
 class HalfNormal(Prior):
-    """The positive half of a Gaussian with mean 0 and standard deviation `scale`."""
+    """The positive half of a Gaussian with mean 0 and standard deviation `scale`.
+
+    It suits a quantity that may be as small as zero, but is unlikely to exceed twice `scale`.
+    """
 
     scale: float
 
@@ -261,7 +308,10 @@ class HalfNormal(Prior):
 
 @dataclass(frozen=True)
 class LogNormal(Prior):
-    """A positive quantity whose natural logarithm has standard deviation `sigma`."""
+    """A positive quantity whose natural logarithm is Gaussian, with standard deviation `sigma`.
+
+    About two thirds of the probability lies within a factor of exp(`sigma`) of the `median`.
+    """
 
     median: float
     sigma: float
@@ -287,27 +337,28 @@ class LogNormal(Prior):
 
 @dataclass(frozen=True)
 class WalledLogNormal(LogNormal):
-    """For a search: it falls steeply outside `low` to `high`, and keeps its coordinate."""
+    """A log-normal whose density falls steeply below `low` and above `high`, to confine a search.
+
+    Its coordinate is that of the plain log-normal, so a point means the same under both.
+    """
 
     low: float
     high: float
 
     def _quantile(self, probability: Array) -> Array:
-        below, above = special.ndtr(
-            np.clip(self._coordinate(np.array([self.low, self.high])), -7, 7)
-        )
+        walls = self._coordinate(np.array([self.low, self.high]))
+        # Further out, a probability would round to 1, whose quantile is infinite.
+        below, above = special.ndtr(np.clip(walls, -7, 7))
         return super()._quantile(below + (above - below) * probability)
 
     @staticmethod
     def _map(u: Array, *settings: Any) -> Mapped:
         median, sigma, low, high = settings
         value, slope, log_density, log_density_slope = LogNormal._map(u, median, sigma)
-        depth = (
-            sigma * u - np.clip(sigma * u, np.log(low / median), np.log(high / median))
-        ) / _WALL
-        return Mapped(
-            value, slope, log_density - depth**2 / 2, log_density_slope - depth * sigma / _WALL
-        )
+        inside = np.clip(sigma * u, np.log(low / median), np.log(high / median))
+        depth = (sigma * u - inside) / Tuning.wall_width
+        push = depth * sigma / Tuning.wall_width
+        return Mapped(value, slope, log_density - depth**2 / 2, log_density_slope - push)
 
 
 @dataclass(frozen=True)
@@ -337,10 +388,8 @@ class Gamma(Prior):
     def _map(u: Array, *settings: Any) -> Mapped:
         shape, mean, width = settings
         ratio = np.exp(width * u)
-        value = mean * ratio
-        return Mapped(
-            value, width * value, shape * (width * u - ratio), shape * width * (1 - ratio)
-        )
+        value, log_density = mean * ratio, shape * (width * u - ratio)
+        return Mapped(value, width * value, log_density, shape * width * (1 - ratio))
 
     def _edges(self) -> tuple[float | None, float | None]:
         return 0.0 if self.shape <= 1 else None, None

@@ -1,4 +1,4 @@
-"""The two values of the one rule that give each group a quantity of its own."""
+"""Wrappers of a prior that give each group its own value of a quantity."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,14 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ByGroup:
-    """A value for each group, unrelated to the others', under `prior`.
+    """Gives each group its own value of a quantity, unrelated to the other groups' values.
 
-    `None` stands for the quantity's default prior, if it has one. The value of group 7 is named
-    like `ka[7]`.
+    For a quantity `ka`, the value of the group labelled 7 is named `ka[7]`.
+
+    Parameters
+    ----------
+    prior : prior or None
+        The prior of each group's value. `None` stands for the quantity's default, if it has one.
     """
 
     prior: Any = None
@@ -17,18 +21,20 @@ class ByGroup:
 
 @dataclass(frozen=True)
 class Pooled:
-    """A value for each group, scattered about a typical value that has `prior`.
+    """Gives each group its own value of a quantity, scattered about a learned typical value.
 
-    With z standard normal, a group has typical × exp(spread × z) if the prior allows no negative
-    value, and otherwise typical + spread × z. The names are like `ka`, `ka.spread` and `ka[7]`.
+    The groups inform each other, so a group with few readings is drawn towards the typical value.
+    With z standard normal, a group's value is typical × exp(spread × z) if the prior allows no
+    negative value, and otherwise typical + spread × z. For a quantity `ka`, the typical value is
+    named `ka`, the spread `ka.spread`, and the value of the group labelled 7 `ka[7]`.
 
     Parameters
     ----------
     prior : prior or None
-        `None` stands for the quantity's default prior, if it has one.
+        The prior of the typical value. `None` stands for the quantity's default, if it has one.
     spread : number, prior or name, optional
-        By default `HalfNormal(0.5)` in the first case, and `HalfNormal` of the prior's standard
-        deviation in the second.
+        How much the groups differ. The default is `HalfNormal(0.5)` if the prior allows no
+        negative value, and otherwise `HalfNormal` of the prior's standard deviation.
     """
 
     prior: Any = None

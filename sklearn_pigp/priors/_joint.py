@@ -1,4 +1,4 @@
-"""Independent priors over a vector, mapped family by family."""
+"""The joint prior of a vector of independent parameters."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,10 +9,13 @@ from ._distributions import Mapped, Prior
 
 
 class JointPrior:
-    """Maps unconstrained coordinates of shape (batch, priors) to values and back.
+    """Maps unconstrained coordinates u of shape (batch, priors) to values, and back.
 
-    `magnitudes` moves a coordinate's origin to that value, and shortens its unit to suit. The
-    change is linear, so it moves no mode.
+    Priors of the same family are mapped together, in one call.
+
+    `magnitudes` gives a likely value for some of the parameters, by position, where a vague prior
+    is no guide. The origin of such a coordinate moves to that value, and its unit shortens to suit.
+    The change is linear, so it moves no mode.
     """
 
     def __init__(
@@ -25,6 +28,7 @@ class JointPrior:
             prior = priors[index]
             self._origins[index] = origin = prior._coordinate(np.array(value))
             slope = float(prior._map(origin, *prior._settings()).value_slope)
+            # One unit spans a few magnitudes, and more if the value may have to change its sign.
             self.units[index] = min(1.0, (10 if prior._is_signed() else 2) * abs(value) / slope)
         self._families = []
         for family in dict.fromkeys(type(prior) for prior in priors):
@@ -33,6 +37,7 @@ class JointPrior:
             self._families.append((family._map, np.array(members), tuple(settings.T[:, :, None])))
 
     def map(self, u: Array) -> Mapped:
+        """Each prior's value and log-density at u, with their slopes, all in the shape of u."""
         parts = np.empty((4, *u.T.shape))
         u = self._origins + self.units * u if self._moved else u
         for transform, members, settings in self._families:
@@ -44,11 +49,15 @@ class JointPrior:
         return Mapped(*parts.transpose(0, 2, 1))
 
     def curvature(self, u: Array) -> Array:
-        """Minus each log-density's second derivative, kept positive even in a flat tail."""
+        """Minus the second derivative of each log-density in u, by a central difference.
+
+        It has a floor, so that it stays positive even in a flat tail.
+        """
         above, below = np.split(self.map(np.vstack([u + 1e-3, u - 1e-3])).log_density_slope, 2)
         return np.maximum((below - above) / 2e-3, 0.02 * self.units**2)
 
     def coordinates(self, values: Array) -> Array:
+        """The finite coordinates u of values with shape (..., priors): the inverse of `map`."""
         u = np.empty(values.shape)
         for axis in range(len(self.priors)):
             u[..., axis] = self.along(axis, values[..., axis])
@@ -56,6 +65,6 @@ class JointPrior:
         return np.where(np.isinf(u), 30 * np.sign(u) / self.units, np.nan_to_num(u))
 
     def along(self, axis: int, values: Array) -> Array:
-        """One prior's coordinates; not finite outside its support."""
+        """The coordinates of values of the parameter at `axis`; not finite outside its support."""
         with np.errstate(all="ignore"):
             return (self.priors[axis]._coordinate(values) - self._origins[axis]) / self.units[axis]

@@ -1,4 +1,8 @@
-"""The one rule: a quantity is a number, a prior, `None`, or another quantity's name."""
+"""The ways in which a user may set any quantity of a model.
+
+A number fixes the quantity, a prior has it learned, `None` asks for its default prior, and another
+quantity's name ties it to that quantity. `ByGroup` and `Pooled` give each group its own value.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,7 +26,10 @@ Quantity = float | Prior | Started | ByGroup | Pooled | str | None
 
 
 def read_quantity(name: str, value: Any) -> Quantity:
-    """Check a value against the rule, converting SciPy's distributions."""
+    """Check the user's setting for the quantity `name`, and return it as a `Quantity`.
+
+    Numbers become floats, and frozen SciPy distributions become this package's priors.
+    """
     if value is None or isinstance(value, str | Prior | Started):
         return value
     if isinstance(value, ByGroup | Pooled):
@@ -48,11 +55,12 @@ def read_quantity(name: str, value: Any) -> Quantity:
 
 
 def ungrouped(quantity: Any) -> Any:
-    """What the rule says of any one group."""
+    """The prior inside a `ByGroup` or `Pooled`. Any other setting is returned as it is."""
     return quantity.prior if isinstance(quantity, ByGroup | Pooled) else quantity
 
 
 def _from_scipy(name: str, frozen: Any) -> Prior:
+    """The prior that equals a frozen `scipy.stats` distribution."""
     family = frozen.dist.name
     if family not in _FAMILIES:
         raise ValueError(
@@ -70,6 +78,7 @@ def _from_scipy(name: str, frozen: Any) -> Prior:
     return _FAMILIES[family](*(given[key] for key in order))
 
 
+# Each takes SciPy's shape arguments, and then its loc and scale.
 _FAMILIES: dict[str, Callable[..., Prior]] = {
     "uniform": lambda loc, scale: Uniform(loc, loc + scale),
     "loguniform": lambda a, b, loc, scale: LogUniform(a * scale, b * scale),
