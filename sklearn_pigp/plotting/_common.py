@@ -18,18 +18,23 @@ from ._scales import Scale
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
+LEGEND_STYLE: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
+# More dots than this only hide each other, and slow the drawing.
 MAX_DOTS = 2000
+# With fewer readings at each place, on average, the places are scattered and not fixed sensors.
 _READINGS_PER_SENSOR = 3
 # A display's share of work, in multiply-adds: a second or two.
 _WORK = 3.2e10
 # A covariance costs about as much to evaluate as this many multiply-adds.
 _WORK_PER_COVARIANCE = 400
+# Fewer draws could not stand for a posterior's spread, however much each costs.
 _FEWEST_DRAWS = 16
+# The number of characters that fit above a panel.
 _TITLE_WIDTH = 32
 
 
 class Display:
-    """After `plot`, `figure_` is the figure and `axes_` the array of its axes."""
+    """Base class of the displays. After `plot`, `figure_` is the figure and `axes_` its axes."""
 
     figure_: Any
     axes_: Array
@@ -41,10 +46,8 @@ class Display:
         import matplotlib.pyplot as plt
 
         if ax is None:
-            figsize = size[0] * columns, size[1] * rows
-            axes = plt.subplots(
-                rows, columns, figsize=figsize, squeeze=False, layout="constrained"
-            )[1]
+            figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+            axes = figure.subplots(rows, columns, squeeze=False)
         elif isinstance(ax, plt.Axes) and rows * columns > 1:
             ax.set_axis_off()
             place: Any = ax.get_subplotspec()
@@ -62,6 +65,7 @@ class Display:
 
 
 def mixture_of(estimator: Any) -> Mixture:
+    """The problem and the parameter vectors with which an estimator or `Posterior` predicts."""
     if not isinstance(estimator, PredictionMethods):
         raise ValueError(
             f"Expected a fitted estimator or a Posterior, not {type(estimator).__name__}. From a "
@@ -88,22 +92,26 @@ def chosen_groups(problem: Problem, groups: Any, count: int) -> list[int]:
     """Positions of the labelled groups; by default, of at most `count` spread over them all."""
     labels = problem.layout.groups
     if groups is None:
-        return (
-            np.unique(np.linspace(0, max(len(labels) - 1, 0), count).round()).astype(int).tolist()
-        )
+        return _spread_over(max(len(labels), 1), count).tolist()
     numbers = [group_number(labels, label) for label in as_list(groups)]
     if None in numbers:
         raise ValueError(f"Choose among the fit's groups: {listed(labels)}.")
     return cast(list[int], numbers)
 
 
+def _spread_over(length: int, count: int) -> Array:
+    """At most `count` distinct positions, spread evenly over a sequence of this length."""
+    return np.unique(np.linspace(0, length - 1, count).round().astype(int))
+
+
 def one_group(estimator: Any, group: Any) -> Mixture:
-    """The labelled group, or the first, or the whole of a fit that has none."""
+    """The mixture of the labelled group; by default of the first, or of a whole ungrouped fit."""
     mixture = mixture_of(estimator)
     return mixture.one_group(chosen_groups(mixture.problem, group, 1)[0])
 
 
 def input_index(problem: Problem, name: str | None, default: int = 0) -> int:
+    """The position of the named input, or `default` if no name is given."""
     inputs = problem.layout.inputs
     if name is not None and name not in inputs:
         raise ValueError(f"{name!r} is not an input; the inputs are {listed(inputs)}.")
@@ -111,25 +119,27 @@ def input_index(problem: Problem, name: str | None, default: int = 0) -> int:
 
 
 def input_label(problem: Problem, index: int) -> str:
+    """An input's name for an axis, with its origin if it was given as dates."""
     name = problem.layout.inputs[index]
     origin = problem.layout.origins.get(name)
     return f"{name} (s from {origin})" if origin else name
 
 
-def input_scale(problem: Problem, index: int, setting: str = "auto", name: str = "xscale") -> Scale:
-    """Judged by where the readings lie; or by the domain, if they are not at hand."""
-    places = problem.readings.sample(MAX_DOTS).points[:, index]
-    return Scale.of(
-        places if len(places) else np.array(problem.description.box)[:, index], setting, name
-    )
+def _input_scale(problem: Problem, index: int, setting: str) -> Scale:
+    """The scale that suits the readings' places in an input, or the domain if there are none."""
+    points = problem.readings.sample(MAX_DOTS).points
+    points = points if len(points) else np.array(problem.description.box)
+    return Scale.of(points[:, index], setting, "xscale")
 
 
 def sensors_of(
     problem: Problem, output: int, along: int, at: Mapping[str, float] | None
 ) -> list[dict[str, float]]:
-    """Values of the other inputs at which an output was read again and again, the middlemost first.
+    """The sensors of an output: values of the other inputs at which it was read again and again.
 
-    Where there are no such places, and for the inputs in `at`, that setting stands as it is.
+    Each sensor is a dict by input, and includes the values in `at`. There is at most one for each
+    colour, and the nearest to the middle comes first. If the readings are scattered, the only
+    result is `at`.
     """
     inputs, at = problem.layout.inputs, dict(at or {})
     free = [index for index, name in enumerate(inputs) if index != along and name not in at]
@@ -141,34 +151,44 @@ def sensors_of(
     places = np.unique(readings.points[:, free], axis=0)
     if len(readings) < _READINGS_PER_SENSOR * len(places):
         return [at]
-    places = places[np.unique(np.linspace(0, len(places) - 1, len(COLOURS)).round().astype(int))]
-    offsets = (places - np.mean(problem.description.box, axis=0)[free]) / problem.description.span[
-        free
-    ]
+    places = places[_spread_over(len(places), len(COLOURS))]
+    middle = np.mean(problem.description.box, axis=0)
+    offsets = (places - middle[free]) / problem.description.span[free]
     places = places[np.argsort(np.abs(offsets).sum(axis=1), kind="stable")]
     return [at | dict(zip((inputs[i] for i in free), place, strict=True)) for place in places]
 
 
-def slice_through(
-    problem: Problem,
-    along: Sequence[int],
-    at: Mapping[str, float] | None,
-    count: int,
-    scales: Sequence[Scale],
-) -> tuple[list[Array], Array]:
-    """Ticks over the domain of the inputs `along`, and their grid; others sit `at` or mid-range."""
-    low, high = problem.description.box
-    position = (low + high) / 2
-    for name, value in (at or {}).items():
-        position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]
-    ticks = [scale.ticks(low[i], high[i], count) for i, scale in zip(along, scales, strict=True)]
-    points = np.tile(position, (count ** len(along), 1))
-    for index, mesh in zip(along, np.meshgrid(*ticks), strict=True):
-        points[:, index] = mesh.ravel()
-    return ticks, points
+class Slice:
+    """A line or a plane through the domain, with `count` ticks in each of the inputs `along`.
+
+    The other inputs take their values from `at`, or else sit in the middle of their range.
+    `scales`, `ticks` and `labels` have an entry for each axis. `points` is the whole grid, with
+    shape (points, inputs), and `title` states the values of the other inputs.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        along: Sequence[int],
+        at: Mapping[str, float] | None,
+        count: int,
+        xscale: str = "auto",
+    ) -> None:
+        self.scales = [_input_scale(problem, index, xscale) for index in along]
+        low, high = problem.description.box
+        position = (low + high) / 2
+        for name, value in (at or {}).items():
+            position[input_index(problem, name)] = problem.layout.setting(name, [value])[0]
+        axes = zip(along, self.scales, strict=True)
+        self.ticks = [scale.ticks(low[index], high[index], count) for index, scale in axes]
+        self.points = np.tile(position, (count ** len(along), 1))
+        for index, mesh in zip(along, np.meshgrid(*self.ticks), strict=True):
+            self.points[:, index] = mesh.ravel()
+        self.labels = [input_label(problem, index) for index in along]
+        self.title = _slice_title(problem, along, self.points[0])
 
 
-def slice_title(problem: Problem, along: Sequence[int], point: Array) -> str:
+def _slice_title(problem: Problem, along: Sequence[int], point: Array) -> str:
     """The other inputs' values, on as many lines as it takes to fit above a panel."""
     others = [(name, point[i]) for i, name in enumerate(problem.layout.inputs) if i not in along]
     lines: list[str] = []

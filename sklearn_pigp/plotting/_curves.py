@@ -16,28 +16,30 @@ from ._common import (
     COLOURS,
     GREEN,
     GREY,
+    LEGEND_STYLE,
     MAX_DOTS,
     ORANGE,
     Display,
+    Slice,
     affordable,
     chosen_groups,
     chosen_outputs,
     input_index,
     input_label,
-    input_scale,
     mixture_of,
     one_group,
     sensors_of,
-    slice_through,
-    slice_title,
 )
 from ._scales import Scale
 
+# By default no more groups are drawn than fill this many panels, so that each stays legible.
 _MAX_PANELS = 12
 
 
 @dataclass(frozen=True)
 class Band:
+    """A predicted mean along one input `x`, with the ends of its interval."""
+
     x: Array
     mean: Array
     lower: Array
@@ -50,7 +52,10 @@ class Band:
 
 @dataclass(frozen=True)
 class _Trace:
-    """A band and its readings, at the `place` that the other inputs have."""
+    """A band and its readings, at fixed values of the other inputs.
+
+    `place` gives those values as text, and `point` is the first point of the curve, for sorting.
+    """
 
     band: Band
     readings: tuple[Array, Array]
@@ -60,6 +65,8 @@ class _Trace:
 
 @dataclass(frozen=True)
 class _Panel:
+    """What one panel of a `FitDisplay` shows: one output of one group, with a trace per sensor."""
+
     traces: list[_Trace]
     xlabel: str
     ylabel: str
@@ -72,9 +79,8 @@ class _Panel:
             _draw_readings(ax, *self.traces[0].readings)
             self.traces[0].band.draw(ax, BLUE, f"mean, {level:.0%} band")
         else:
-            for trace, colour in zip(
-                sorted(self.traces, key=lambda t: t.point), COLOURS, strict=False
-            ):
+            ordered = sorted(self.traces, key=lambda trace: trace.point)
+            for trace, colour in zip(ordered, COLOURS, strict=False):
                 _draw_readings(ax, *trace.readings, colour, None)
                 trace.band.draw(ax, colour, trace.place)
         ax.set(xlabel=self.xlabel, ylabel=self.ylabel, title=self.title)
@@ -89,7 +95,10 @@ class _Panel:
 
 
 class _Line:
-    """A line through the inputs, and what lies on it."""
+    """Predictions and readings along one input, with the other inputs held at the values `at`.
+
+    `n_lines` is the number of such lines in the display, which share its allowance of work.
+    """
 
     def __init__(
         self,
@@ -103,10 +112,9 @@ class _Line:
         self._n_lines = n_lines
         self._mixture, self._ends, problem = mixture, interval_ends(level), mixture.problem
         self.index = input_index(problem, along)
-        self.scale = input_scale(problem, self.index, xscale)
-        (self._x,), self._points = slice_through(problem, [self.index], at, 300, [self.scale])
-        self.label = input_label(problem, self.index)
-        self.title = slice_title(problem, [self.index], self._points[0])
+        line = Slice(problem, [self.index], at, 300, xscale)
+        self._x, self._points = line.ticks[0], line.points
+        self.scale, self.label, self.title = line.scales[0], line.labels[0], line.title
 
     def bands(self, wanted: Sequence[tuple[int, str]], include_noise: bool = False) -> list[Band]:
         """A band for each pair of an output and a component, with noise where that is known."""
@@ -126,7 +134,10 @@ class _Line:
         ]
 
     def readings(self, output: int) -> tuple[Array, Array]:
-        """Those on the line; failing that, those within a twentieth of each other input's range."""
+        """The positions and values of an output's readings on the line.
+
+        If fewer than two lie on it, those within a twentieth of each other input's range count too.
+        """
         problem = self._mixture.problem
         readings = problem.readings.sample(MAX_DOTS)
         readings = readings[readings.outputs == output]
@@ -137,13 +148,14 @@ class _Line:
 
 
 class FitDisplay(Display):
-    """A panel per output and group: readings, the predicted mean and its band.
+    """A plot of the readings, the predicted mean and its band, for each output and group.
 
     Attributes
     ----------
     bands : dict
         By output, a record with arrays `x`, `mean`, `lower` and `upper`. With groups, the keys are
-        pairs of a label and an output. Of several sensors, it holds the one nearest the middle.
+        pairs of a label and an output. If a panel has curves for several sensors, the record is
+        that of the sensor nearest the middle.
     """
 
     def __init__(self, panels: dict[Any, _Panel], level: float) -> None:
@@ -214,11 +226,9 @@ class FitDisplay(Display):
                 if layout.groups:
                     title = f"{layout.group_name or 'group'} {key[0]}\n{title}".strip()
                 values = np.concatenate([trace.readings[1] for trace in own])
-                scale = Scale.of(
-                    values if len(values) or yscale == "auto" else own[0].band.mean,
-                    yscale,
-                    "yscale",
-                )
+                if not len(values) and yscale != "auto":
+                    values = own[0].band.mean
+                scale = Scale.of(values, yscale, "yscale")
                 panels[key] = _Panel(own, line.label, output, title, line.scale, scale)
         return cls(panels, level).plot(ax)
 
@@ -241,7 +251,10 @@ class FitDisplay(Display):
 
 
 class ComponentsDisplay(Display):
-    """A row per output with a discrepancy or bias: its physics on the left, and these on the right.
+    """A plot of the parts of each output that has a discrepancy or a bias.
+
+    Each such output gets a row. The left panel shows the part that obeys the equations, with the
+    readings. The right panel shows the discrepancy and the bias that are added to it.
 
     Attributes
     ----------
@@ -295,9 +308,8 @@ class ComponentsDisplay(Display):
             _draw_readings(left, *self._readings[output])
             right.axhline(0, color=GREY, linewidth=0.8)
             for part, band in parts.items():
-                band.draw(
-                    left if part == "physics" else right, styles[part][0], part, styles[part][1]
-                )
+                colour, style = styles[part]
+                band.draw(left if part == "physics" else right, colour, part, style)
             for panel, label in ((left, output), (right, f"added to {output}")):
                 panel.set(xlabel=self._xlabel, ylabel=label, title=self._title)
                 self._scale.apply(panel, "x")
@@ -306,7 +318,10 @@ class ComponentsDisplay(Display):
 
 
 class InducingPointsDisplay(Display):
-    """A sparse model's inducing points: under the fit for one input, else among the readings.
+    """A plot of the inducing points, at which a sparse model summarises its Gaussian processes.
+
+    With one input they are marked under the fitted curve. With more, they are drawn among the
+    places of the readings, over the first two inputs.
 
     Attributes
     ----------
@@ -341,13 +356,8 @@ class InducingPointsDisplay(Display):
                 _draw_readings(panel, *line.readings(index))
             line.bands([(index, part or "process")])[0].draw(panel, BLUE, "mean, 90% band")
             panel.margins(y=0.1)
-            panel.plot(
-                points[:, 0],
-                np.full(len(points), 0.03),
-                "^",
-                transform=panel.get_xaxis_transform(),
-                **marks,
-            )
+            heights = np.full(len(points), 0.03)
+            panel.plot(points[:, 0], heights, "^", transform=panel.get_xaxis_transform(), **marks)
             panel.set(xlabel=line.label, ylabel=name)
             line.scale.apply(panel, "x")
         _add_legend(axes[0])
@@ -355,14 +365,14 @@ class InducingPointsDisplay(Display):
 
 
 def _add_legend(ax: Any) -> None:
-    """In a strip of its own at the top, where it hides no readings."""
+    """Add a legend in a strip of its own at the top of the axes, where it hides no readings."""
     bottom, top = ax.get_ylim()
     n_rows = -(-len(ax.get_legend_handles_labels()[1]) // 3)
     along_axis = ax.yaxis.get_transform()
     low, high = along_axis.transform([bottom, top])
     (top,) = along_axis.inverted().transform([high + (0.05 + 0.1 * n_rows) * (high - low)])
     ax.set_ylim(bottom, top, auto=None)
-    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
+    ax.legend(loc="upper center", ncols=3, **LEGEND_STYLE)
 
 
 def _draw_readings(

@@ -1,4 +1,4 @@
-"""An output over two inputs."""
+"""Maps of an output over two inputs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -9,18 +9,7 @@ from .._base.messages import check_choice
 from .._base.types import Array
 from .._problem.queries import Query
 from .._results.prediction_methods import COMPONENTS
-from ._common import (
-    MAX_DOTS,
-    Display,
-    affordable,
-    chosen_outputs,
-    input_index,
-    input_label,
-    input_scale,
-    one_group,
-    slice_through,
-    slice_title,
-)
+from ._common import MAX_DOTS, Display, Slice, affordable, chosen_outputs, input_index, one_group
 from ._scales import Scale
 
 
@@ -88,26 +77,15 @@ class FieldDisplay(Display):
             raise ValueError("FieldDisplay needs two inputs. For one, use FitDisplay.")
         along = [input_index(problem, name, i) for i, name in enumerate(inputs or (None, None))]
         (index,) = chosen_outputs(problem, output or 0)
-        scales = [input_scale(problem, each) for each in along]
-        ticks, points = slice_through(problem, along, at, resolution, scales)
-        query = Query(points, np.full(len(points), index), component)
+        plane = Slice(problem, along, at, resolution)
+        query = Query(plane.points, np.full(len(plane.points), index), component)
         mean, variance = affordable(mixture, len(query)).moments(query)
         readings = problem.readings.sample(MAX_DOTS)
         name = problem.layout.outputs[index] + ("" if component == "process" else f" ({component})")
-        labels = [
-            *(input_label(problem, i) for i in along),
-            name,
-            slice_title(problem, along, points[0]),
-        ]
-        maps = (values.reshape(resolution, resolution) for values in (mean, np.sqrt(variance)))
-        return cls(
-            ticks,
-            next(maps),
-            next(maps),
-            readings.points[readings.outputs == index][:, along],
-            labels,
-            scales,
-        ).plot(ax)
+        labels = [*plane.labels, name, plane.title]
+        mean, std = (values.reshape(resolution, resolution) for values in (mean, np.sqrt(variance)))
+        dots = readings.points[readings.outputs == index][:, along]
+        return cls(plane.ticks, mean, std, dots, labels, plane.scales).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw again, on new axes or on `ax`."""

@@ -1,4 +1,4 @@
-"""Each group's own values beside the population's."""
+"""Plots of each group's own parameter values, beside those of the population."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -11,9 +11,10 @@ from .._base.types import Array
 from .._groups.grouped_problem import GroupedProblem
 from .._operators.parsing import as_list
 from .._results.prediction_methods import interval_ends
-from ._common import BLUE, ORANGE, Display, mixture_of
+from ._common import BLUE, LEGEND_STYLE, ORANGE, Display, mixture_of
 from ._scales import Scale
 
+# More labels than this would overlap on the tallest panel.
 _MAX_LABELS = 40
 
 
@@ -37,10 +38,8 @@ class GroupsDisplay(Display):
         population: dict[str, Array],
         level: float,
     ) -> None:
-        self.intervals = intervals
-        self.population = population
-        self._labels = labels
-        self._level = level
+        self.intervals, self.population = intervals, population
+        self._labels, self._level = labels, level
 
     @classmethod
     def from_estimator(
@@ -51,12 +50,14 @@ class GroupsDisplay(Display):
         level: float = 0.9,
         ax: Any = None,
     ) -> Self:
-        """Draw an estimator or `Posterior` that has groups. A point estimate is linearised.
+        """Draw an estimator or `Posterior` that has groups.
+
+        The intervals of a point estimate come from a Gaussian approximation about it.
 
         Parameters
         ----------
         parameters : list of str, optional
-            All that differ by group, by default.
+            The quantities to draw; by default, all that differ by group.
         level : float
             The probability inside each interval.
         ax : Axes or array of Axes, optional
@@ -88,9 +89,8 @@ class GroupsDisplay(Display):
             axis = space.own.index(name)
             intervals[name] = ends[:, :, axis]
             if space.is_pooled[axis]:
-                typical, spread = (
-                    mixture.theta[:, [space.names.index(n)]] for n in (name, f"{name}.spread")
-                )
+                typical = mixture.theta[:, [space.names.index(name)]]
+                spread = mixture.theta[:, [space.names.index(f"{name}.spread")]]
                 moves = spread * special.ndtri(np.linspace(0.0025, 0.9975, 200))
                 new = typical * np.exp(moves) if space.is_logged[axis] else typical + moves
                 population[name] = np.quantile(new, shares)
@@ -99,34 +99,20 @@ class GroupsDisplay(Display):
     def plot(self, ax: Any = None) -> Self:
         """Draw again, on new axes or on `ax`."""
         count = len(self._labels)
-        axes = self._prepare(
-            ax, 1, len(self.intervals), (3.0, float(np.clip(1.6 + 0.16 * count, 2.6, 7)))
-        )
+        height = float(np.clip(1.6 + 0.16 * count, 2.6, 7))
+        axes = self._prepare(ax, 1, len(self.intervals), (3.0, height))
         rows, step = np.arange(count), -(-count // _MAX_LABELS)
+        width, size = (1.2, 4) if step == 1 else (0.3, 1)
         for panel, (name, (low, middle, high)) in zip(axes, self.intervals.items(), strict=True):
             if name in self.population:
                 left, typical, right = self.population[name]
                 panel.axvspan(left, right, color=ORANGE, alpha=0.15, linewidth=0)
                 panel.axvline(typical, color=ORANGE, label="population")
-            panel.hlines(rows, low, high, color=BLUE, linewidth=1.2 if step == 1 else 0.3)
-            panel.plot(
-                middle,
-                rows,
-                "o",
-                color=BLUE,
-                ms=4 if step == 1 else 1,
-                label=f"group, {self._level:.0%}",
-            )
+            panel.hlines(rows, low, high, color=BLUE, linewidth=width)
+            panel.plot(middle, rows, "o", color=BLUE, ms=size, label=f"group, {self._level:.0%}")
             panel.set_yticks(rows[::step], map(str, self._labels[::step]), fontsize="small")
             panel.set(xlabel=name, ylim=(count - 0.5, -0.5))
             Scale.of(np.concatenate([low, middle, high])).apply(panel, "x")
-        axes[0].legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=2,
-            fontsize="small",
-            frameon=False,
-            columnspacing=1,
-            borderpad=0,
-        )
+        above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}
+        axes[0].legend(ncols=2, **above, **LEGEND_STYLE)
         return self

@@ -1,4 +1,4 @@
-"""Priors against posteriors."""
+"""Plots of the parameters' posterior against their priors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -15,7 +15,7 @@ from ._scales import Scale
 
 
 class PosteriorDisplay(Display):
-    """Each parameter's posterior over its prior, with a scatter plot of each pair below.
+    """A histogram of each parameter's posterior with its prior, and scatter plots of the pairs.
 
     Attributes
     ----------
@@ -49,9 +49,9 @@ class PosteriorDisplay(Display):
         parameters : list of str, optional
             The physical parameters by default, or all learned ones if there are none.
         truth : dict, optional
-            Values to mark.
+            Values to mark, by parameter, such as the true ones of simulated data.
         pairs : bool
-            If False, draw one row of marginals only.
+            If False, draw only the histograms, in one row.
         ax : Axes or array of Axes, optional
             One for each panel, or one to divide among them.
         """
@@ -85,6 +85,7 @@ class PosteriorDisplay(Display):
         return self
 
     def _limits(self, name: str) -> tuple[float, float]:
+        """The ends of a parameter's axis, which take in nearly all draws and any true value."""
         ends = [*np.quantile(self.draws[name], [0.001, 0.999])]
         ends += [self._truth[name]] if name in self._truth else []
         if self._scale(name).smallest is not None and min(ends) > 0:
@@ -112,9 +113,8 @@ class PosteriorDisplay(Display):
 
     def _pair(self, ax: Any, across: str, up: str) -> None:
         step = len(self.draws[up]) // MAX_DOTS + 1
-        ax.plot(
-            self.draws[across][::step], self.draws[up][::step], ".", color=BLUE, alpha=0.3, ms=3
-        )
+        x, y = self.draws[across][::step], self.draws[up][::step]
+        ax.plot(x, y, ".", color=BLUE, alpha=0.3, ms=3)
         if across in self._truth and up in self._truth:
             ax.plot(self._truth[across], self._truth[up], "X", color=ORANGE, mec="white", ms=9)
         self._scale(across).apply(ax, "x")

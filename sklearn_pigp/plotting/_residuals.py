@@ -11,9 +11,10 @@ from ._scales import Scale
 
 
 class ResidualsDisplay(Display):
-    """Each reading's error when predicted from all the others, in standard deviations.
+    """A plot of each reading's error when it is predicted from all the other readings.
 
-    A sound model scatters them without pattern, nine in ten inside the grey band.
+    The errors are in standard deviations. Under a sound model they show no pattern, and nine in
+    ten lie inside the grey band.
 
     Attributes
     ----------
@@ -26,9 +27,10 @@ class ResidualsDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, along: str | None = None, ax: Any = None) -> Self:
-        """Draw a panel per scored output, against the input `along` (the first by default).
+        """Draw the residuals of an estimator or `Posterior`, against the input `along`.
 
-        A posterior is represented by its median.
+        That is the first input by default. There is a panel for each output, unless its readings
+        are exact or `given`. A posterior is represented by its median.
         """
         mixture = mixture_of(estimator)
         problem, index = mixture.problem, input_index(mixture.problem, along)
@@ -36,9 +38,7 @@ class ResidualsDisplay(Display):
             parts = problem.leave_one_out(np.median(mixture.theta, axis=0)[None])
         if not parts:
             raise ValueError("Every reading is exact or `given`, so none has a residual.")
-        residuals = {
-            part.output: (part.readings.points[:, index], part.scores[0]) for part in parts
-        }
+        residuals = {p.output: (p.readings.points[:, index], p.scores[0]) for p in parts}
         return cls(residuals, input_label(problem, index)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
