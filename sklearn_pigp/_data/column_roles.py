@@ -9,7 +9,11 @@ from .names import column_position, has_column
 
 
 class Roles(NamedTuple):
-    """The columns to look for. Those of labels have the position and any name that they had."""
+    """The columns to look for in X.
+
+    The label column says which output a row measures, and the group column which group it belongs
+    to. Each has the position and the name that it had in `fit`, or None.
+    """
 
     inputs: tuple[str, ...]
     signals: tuple[str, ...]
@@ -20,7 +24,7 @@ class Roles(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Labels and groups are None, and signals are left out, where X lacks them."""
+    """The columns found in X. Absent labels or groups are None, and absent signals are left out."""
 
     inputs: list[pd.Series]
     labels: pd.Series | None
@@ -29,34 +33,37 @@ class Columns(NamedTuple):
 
 
 def by_name(roles: Roles, frame: pd.DataFrame) -> Columns:
+    """Find the columns of a table that has headers. Only a missing input is an error."""
     names = [str(name) for name in frame.columns]
     places = [column_position(names, name) for name in roles.inputs]
 
-    def special(name: str | None, position: int | None) -> pd.Series | None:
+    def label_column(name: str | None, position: int | None) -> pd.Series | None:
+        """Find the label or group column by name; or by position, if it had no name in `fit`."""
         if name is not None:
             return frame.iloc[:, column_position(names, name)] if name in names else None
         is_free = position is not None and position < len(names) and position not in places
         return frame.iloc[:, position] if is_free else None
 
     present = (name for name in roles.signals if has_column(names, name))
-    return Columns(
-        [frame.iloc[:, place] for place in places],
-        special(roles.label_name, roles.label_position),
-        {name: frame.iloc[:, column_position(names, name)] for name in present},
-        special(roles.group_name, roles.group_position),
-    )
+    labels = label_column(roles.label_name, roles.label_position)
+    signals = {name: frame.iloc[:, column_position(names, name)] for name in present}
+    groups = label_column(roles.group_name, roles.group_position)
+    return Columns([frame.iloc[:, place] for place in places], labels, signals, groups)
 
 
 def by_position(roles: Roles, frame: pd.DataFrame) -> Columns:
-    """Signals follow the inputs. They may all be absent, and so may the labels of outputs."""
+    """Find the columns of a table by their order: the inputs, and then the signals.
+
+    The label and group columns keep the positions that they had in `fit`. The table may omit all
+    its signals, or its label column, and its width shows which it has done.
+    """
     columns, count = [column for _, column in frame.items()], len(roles.inputs)
     label, group = roles.label_position, roles.group_position
     widths = count + len(roles.signals), count
     if label is not None and len(columns) - 1 - (group is not None) not in widths:
         group, label = None if group is None else group - (label < group), None
-    places = {
-        role: place for role, place in (("labels", label), ("groups", group)) if place is not None
-    }
+    positions = {"labels": label, "groups": group}
+    places = {role: place for role, place in positions.items() if place is not None}
     if len(columns) - len(places) not in widths:
         raise ValueError(
             f"X has {len(columns)} features, but the inputs are "

@@ -1,4 +1,7 @@
-"""Turn whatever holds the user's data into columns of floats."""
+"""Turn whatever holds the user's data into columns of floats.
+
+A `role` is the name by which error messages refer to the data, such as "X" or "noise_scale".
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,11 +16,16 @@ from .times import as_durations
 
 
 def is_table(data: Any) -> bool:
+    """Whether the data is a data frame of any library, or a dict of columns."""
     return hasattr(data, "columns") or isinstance(data, Mapping)
 
 
 def as_frame(data: Any, role: str) -> pd.DataFrame:
-    """Any table, series or array as a pandas frame; columns without names are numbered."""
+    """Convert any table, series or array to a pandas frame. Columns without names are numbered.
+
+    Dask collections are computed, and masked entries become missing values. Frames of other
+    libraries are copied column by column, so none of those libraries is imported.
+    """
     data = unmasked(*in_memory(data))
     if isinstance(data, pd.DataFrame):
         return data
@@ -38,7 +46,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
 
 
 def unmasked(data: Any) -> Any:
-    """Masked entries as missing values. NumPy's conversions would expose what lies under them."""
+    """Replace masked entries by missing values, since NumPy's conversions would drop the mask."""
     if isinstance(data, list | tuple):
         nested = any(issubclass(t, list | tuple | np.ma.MaskedArray) for t in set(map(type, data)))
         return [unmasked(item) for item in data] if nested else data
@@ -54,11 +62,12 @@ def unmasked(data: Any) -> Any:
 
 
 def has_names(frame: pd.DataFrame) -> bool:
+    """Whether any column has a text header. An array's columns have only numbers."""
     return any(isinstance(name, str) for name in frame.columns)
 
 
 def as_numbers(column: pd.Series, role: str) -> Array:
-    """Floats, with NaN for what is missing. Durations become seconds."""
+    """Convert a column to floats, with NaN for what is missing. Durations become seconds."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if (seconds := as_durations(column)) is not None:
@@ -69,6 +78,7 @@ def as_numbers(column: pd.Series, role: str) -> Array:
 
 
 def check_finite(values: Array, role: str) -> None:
+    """Raise an error that counts the rows with NaN or infinity, if there are any."""
     if not (finite := np.isfinite(values)).all():
         problem = "NaN" if np.isnan(values).any() else "infinity"
         raise ValueError(
@@ -78,6 +88,7 @@ def check_finite(values: Array, role: str) -> None:
 
 
 def _number(value: Any, role: str) -> float:
+    """Convert one cell to a float. An empty text or a lone "." is a missing value."""
     blank = isinstance(value, str) and value.strip() in ("", ".")
     if blank or value is None or value is pd.NA or value is np.ma.masked:
         return np.nan
@@ -99,6 +110,7 @@ def _number(value: Any, role: str) -> float:
 
 
 def _foreign_column(column: Any) -> pd.Series:
+    """Convert a column of another library, such as Polars, to pandas."""
     series = pd.Series(np.asarray(column))
     # Polars hands over zoned times as bare UTC.
     zoned = getattr(getattr(column, "dtype", None), "time_zone", None)

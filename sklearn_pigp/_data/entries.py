@@ -9,7 +9,10 @@ from .._base.types import Array
 
 
 class Entries:
-    """For a dataclass whose fields are all arrays, with an entry of `runs` for each row."""
+    """A base for dataclasses whose fields are arrays with one entry per row.
+
+    Indexing such a record indexes every field. The field `runs` holds each row's run.
+    """
 
     runs: Array
 
@@ -23,10 +26,11 @@ class Entries:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """Stack several records, one below another."""
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
     def of_runs(self, runs: Array) -> Self:
-        """The entries of some runs, given in order, with those runs numbered afresh."""
+        """Keep the entries of the sorted `runs`, and renumber those runs from 0."""
         chosen = vars(self[np.isin(self.runs, runs)])
         return type(self)(*(chosen | {"runs": np.searchsorted(runs, chosen["runs"])}).values())

@@ -1,4 +1,9 @@
-"""Notice a table whose rows of doses and other signals do not mean what its author meant."""
+"""Notice tables whose rows of doses would be read differently from how they were meant.
+
+A dose is a nonzero value of an impulse signal. Tables that were made for pharmacometric software
+follow conventions that this package does not, such as a column that repeats a dose. They would fit
+without an error and give wrong estimates, so each check here looks for one such convention.
+"""
 
 from typing import Any
 
@@ -23,7 +28,10 @@ _SUBJECT_COLUMNS = ("id", "subject", "patient")
 
 
 def read_timeline(layout: Layout, X: Any) -> Timeline | None:
-    """That of a table to predict at, with warnings. None if it can add no signal and no group."""
+    """Read the timeline of a table to predict at, and warn of doubtful doses in it.
+
+    Returns None if the model has neither signals nor groups, since the table then adds nothing.
+    """
     if not layout.signals and not layout.groups:
         return None
     timeline = Timeline.of(layout.with_groups_of(X), X)
@@ -35,7 +43,12 @@ def read_timeline(layout: Layout, X: Any) -> Timeline | None:
 def unread_dosing_columns(
     rows: Timeline, X: Any, readings: Readings | None = None
 ) -> list[Finding]:
-    """Columns that dosing software would obey, and that an impulse knows nothing of."""
+    """Report columns that dosing software would obey, but that an impulse signal ignores.
+
+    A column counts only if its values would change something. MDV, which marks rows that have no
+    reading, counts if it marks one of the `readings`. CMT and ADM, which say where a dose goes,
+    count if they name more destinations than there are impulse signals.
+    """
     layout = rows.layout
     if "impulse" not in layout.signals.values() or not has_names(frame := as_frame(X, "X")):
         return []
@@ -50,7 +63,7 @@ def unread_dosing_columns(
             numbers = _numbers(column)
             matters = not np.isin(numbers, _DOSING_COLUMNS[name.casefold()]).all()
             if name.casefold() == "rate":
-                # One with values of its own between the doses is something else, such as a pulse.
+                # A rate with other values between the doses is something else, such as a pulse.
                 matters &= bool(np.isin(numbers, np.append(numbers[is_dose], 0)).all())
         elif name.casefold() == "mdv":
             matters = readings is not None and bool(_numbers(column.iloc[readings.rows]).any())
@@ -68,7 +81,10 @@ def unread_dosing_columns(
 
 
 def unread_subjects(rows: Timeline, X: Any) -> list[Finding]:
-    """Several subjects' doses, fitted as one's. Sorted by time, they show no other sign."""
+    """Report a column of subjects whose doses were all given to a single run.
+
+    `stacked_runs` misses such a table if it is sorted by time, since its clock never restarts.
+    """
     if rows.layout.groups or not rows.impulses:
         return []
     for header, column in as_frame(X, "X").items():
@@ -85,7 +101,11 @@ def unread_subjects(rows: Timeline, X: Any) -> list[Finding]:
 
 
 def doses_given_twice(timeline: Timeline) -> list[Finding]:
-    """Two plans, one below the other: an impulse has one time on rows that later times separate."""
+    """Report two dosing plans that were stacked in one run, and so were added up.
+
+    The sign is two rows that give the same impulse signal at one time, with a later time on a row
+    between them.
+    """
     times, runs = timeline.times, timeline.runs
     for name, is_given in timeline.impulses.items():
         rows = np.flatnonzero(is_given)
@@ -103,7 +123,11 @@ def doses_given_twice(timeline: Timeline) -> list[Finding]:
 
 
 def warn_of_zeros_on_doses(rows: Timeline, readings: Readings) -> None:
-    """For readings that no fit will judge. A true zero comes only before a run's first dose."""
+    """Warn if the readings on dose rows are all 0, which probably stands for "no reading".
+
+    This serves readings to condition on, which no fit will check. A true zero comes only before a
+    run's first dose, so the warning needs a run with zeros on several dose rows.
+    """
     on_doses = readings[rows.is_dose[readings.rows]]
     if len(np.unique(on_doses.rows)) > len(np.unique(on_doses.runs)) and not on_doses.values.any():
         warn(
@@ -113,4 +137,5 @@ def warn_of_zeros_on_doses(rows: Timeline, readings: Readings) -> None:
 
 
 def _numbers(column: pd.Series) -> Array:
+    """Convert a column to floats, with 0 for anything that is not a number."""
     return np.asarray(pd.to_numeric(column.astype(object), errors="coerce").fillna(0), dtype=float)

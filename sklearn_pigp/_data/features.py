@@ -1,4 +1,8 @@
-"""What scikit-learn expects every regressor to record and check about its features."""
+"""What scikit-learn expects every regressor to record and check about its features.
+
+Its own validation demands the same columns in every call. Here a later table may drop, add or
+reorder columns, so only a plain array is held to that rule.
+"""
 
 from typing import Any
 
@@ -10,6 +14,7 @@ from .training import plain_features
 
 
 def feature_attributes(X: Any) -> dict[str, Any]:
+    """Return `n_features_in_`, and `feature_names_in_` if every column has a text header."""
     names = list(getattr(X, "columns", X)) if is_table(X) else None
     if names is None:
         shape = X.shape if hasattr(X, "shape") else as_frame(X, "X").shape
@@ -20,6 +25,9 @@ def feature_attributes(X: Any) -> dict[str, Any]:
 
 
 def check_features(estimator: Any, X: Any) -> None:
-    """With no operator, unnamed columns must match those of `fit`; named ones are found by name."""
+    """Check that an array has the columns seen in `fit`, for a model without equations.
+
+    A table is not checked here, since its columns are found by name.
+    """
     if not is_table(X):
         validate_data(estimator, plain_features(X), reset=False, skip_check_array=True)

@@ -1,4 +1,8 @@
-"""Which group each row belongs to."""
+"""Match the labels in a group column to the numbers of runs.
+
+A group's number is its position among the layout's labels. New labels are appended, so the groups
+of `fit` keep their numbers in every later call.
+"""
 
 import re
 from collections.abc import Sequence
@@ -18,32 +22,32 @@ _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
 
 
 def with_labels_of(known: Sequence[Any], column: pd.Series) -> tuple[Any, ...]:
-    """The known labels, followed by the column's new ones in sorted order."""
-    finder, new = _Finder(known), dict[Any, Any]()
+    """Return the known labels, followed by the column's new ones, sorted if they can be."""
+    finder, new = _LabelFinder(known), dict[Any, Any]()
     for label in _factorised(column)[1]:
         if finder.number_of(label) is None:
-            new.setdefault(_instant(label) or str(label), label)
-    labels = list(new.values())
+            new.setdefault(_iso_time(label) or str(label), label)
     with suppress(TypeError):
-        labels = sorted(labels)
-    return (*known, *labels)
+        return (*known, *sorted(new.values()))
+    return (*known, *new.values())
 
 
 def run_numbers(labels: Sequence[Any], column: pd.Series) -> Array:
-    """The labels must include all of the column's."""
-    (codes, distinct), finder = _factorised(column), _Finder(labels)
+    """Return each row's position among `labels`, which must include all of the column's."""
+    (codes, distinct), finder = _factorised(column), _LabelFinder(labels)
     return np.array([finder.number_of(label) for label in distinct], dtype=int)[codes]
 
 
 def group_number(labels: Sequence[Any], label: Any) -> int | None:
-    return _Finder(labels).number_of(_plain(label))
+    """Return the position of one label among `labels`, or None if it matches none."""
+    return _LabelFinder(labels).number_of(_plain(label))
 
 
-class _Finder:
-    """Matches labels by their text, or else by what they stand for.
+class _LabelFinder:
+    """Finds a label by its text, or else by the time or the number that it stands for.
 
     A table that is saved and read again may turn a date into a timestamp, or "007" into 7. Two
-    texts stay apart unless they are times, since "1.1" and "1.10" may well be two subjects.
+    different texts match only if they are times, since "1.1" and "1.10" may well be two subjects.
     """
 
     def __init__(self, labels: Sequence[Any]) -> None:
@@ -51,12 +55,14 @@ class _Finder:
         self._by_text = {str(label): number for number, label in enumerate(labels)}
 
     def number_of(self, label: Any) -> int | None:
+        """Return the label's position, or None. A number that fits several labels is an error."""
         if str(label) in self._by_text:
             return self._by_text[str(label)]
-        if instant := _instant(label):
+        if instant := _iso_time(label):
             return self._by_instant.get(instant)
-        alike = self._by_value.get(_value(label), [])
-        alike = [n for n in alike if not isinstance(label, str) or self._is_number(n)]
+        alike = self._by_value.get(_as_decimal(label), [])
+        if isinstance(label, str):
+            alike = [n for n in alike if not isinstance(self._labels[n], str)]
         if len(alike) > 1:
             raise ValueError(
                 f"The group {label!r} could be any of {listed(self._labels[n] for n in alike)}. "
@@ -64,24 +70,21 @@ class _Finder:
             )
         return alike[0] if alike else None
 
-    def _is_number(self, number: int) -> bool:
-        return not isinstance(self._labels[number], str)
-
     @cached_property
     def _by_instant(self) -> dict[str | None, int]:
-        return {_instant(label): number for number, label in enumerate(self._labels)}
+        return {_iso_time(label): number for number, label in enumerate(self._labels)}
 
     @cached_property
     def _by_value(self) -> dict[Any, list[int]]:
         found: dict[Any, list[int]] = {}
         for number, label in enumerate(self._labels):
-            if (value := _value(label)) is not None:
+            if (value := _as_decimal(label)) is not None:
                 found.setdefault(value, []).append(number)
         return found
 
 
-def _instant(label: Any) -> str | None:
-    """One spelling for a date, a time or a duration."""
+def _iso_time(label: Any) -> str | None:
+    """Return the ISO spelling of a text that is a date, a time or a duration; otherwise None."""
     with suppress(ValueError, OverflowError):
         if isinstance(label, str) and _DATE.fullmatch(label):
             time = pd.Timestamp(label)
@@ -91,24 +94,26 @@ def _instant(label: Any) -> str | None:
     return None
 
 
-def _value(label: Any) -> Any:
-    """The number that a label spells, if any."""
+def _as_decimal(label: Any) -> Any:
+    """Return the finite number that a label spells, or None."""
     try:
         number = Decimal(int(label) if isinstance(label, bool) else str(label))
     except InvalidOperation:
         return None
     if not number.is_finite():
         return None
-    return number if number == number.to_integral_value() else _rounded(number)
+    return number if number == number.to_integral_value() else _without_float32_error(number)
 
 
-def _rounded(number: Decimal) -> Decimal:
+def _without_float32_error(number: Decimal) -> Decimal:
+    """Restore the short decimal that a number was before it was stored in 32 bits."""
     # Only a float that has come through 32 bits is shortened: 1234.5678 is not 1234.5679.
     single = np.float32(number) if abs(number) < 1e38 else 0.0
     return Decimal(str(single)) if float(single) == float(number) else number
 
 
 def _factorised(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Return each row's code and the distinct labels. A row without a label is an error."""
     codes, distinct = pd.factorize(column)
     labels = [_plain(label) for label in distinct]
     blank = [code for code, label in enumerate(labels) if label in ("", ".")]
@@ -121,7 +126,7 @@ def _factorised(column: pd.Series) -> tuple[Array, list[Any]]:
 
 
 def _plain(label: Any) -> Any:
-    """A built-in number or text, which any release can store."""
+    """Convert a label to a built-in number or text, which any release can store."""
     if isinstance(label, np.timedelta64):
         label = pd.Timedelta(label)
     label = label.item() if isinstance(label, np.number | np.bool_) else label

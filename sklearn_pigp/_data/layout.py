@@ -1,4 +1,8 @@
-"""How the user arranged X and y, so that later calls are read and answered the same way."""
+"""How the user arranged X and y, so that later calls are read and answered the same way.
+
+There are two arrangements. In the wide layout, y has a column for each measured output. In the long
+layout, y has one column, and a label column in X says which output each row measures.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +20,7 @@ from .column_roles import Columns, Roles, by_name, by_position
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
 from .groups import run_numbers, with_labels_of
 from .lazy import in_memory
-from .names import (
-    column_position,
-    labels_by_output,
-    output_index,
-    output_indices,
-    warn_of_other_unit,
-)
+from .names import column_position, labels_by_output, output_index, output_indices, warn_of_units
 from .readings import Readings
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
@@ -30,14 +28,29 @@ from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_
 
 @dataclass(frozen=True)
 class Layout:
-    """Long if `label_position` is set; otherwise `columns` names the outputs that y held.
+    """The arrangement of the tables given to `fit`, with methods that read any later table.
 
-    `origins` holds, as ISO text, the instant from which each datetime input counts its seconds,
-    and `zones` the name of its time zone. The headers are those of `fit`, in its tables' order; in
-    the long layout an output's header is its label. `signals` holds each signal's kind.
-
-    `groups` holds the groups' labels, and `offsets` how long after its origin each group's
-    datetimes begin to count.
+    Attributes
+    ----------
+    inputs, outputs
+        The model's names for them. If there are signals, the first input is time.
+    columns
+        In the wide layout, the output that each column of y measures.
+    label_position, label_name
+        In the long layout, where X's label column is. The name is None if X had no headers.
+    positional
+        Whether the inputs have no names of their own, and so are always found by their order.
+    origins, zones
+        By datetime input: the instant from which it counts seconds, as ISO text, and its time zone.
+    input_headers, output_headers
+        The headers in `fit`, units included, in the order of its tables. In the long layout an
+        output's header is its label.
+    signals
+        The kind of each signal: "hold", "linear" or "impulse".
+    group_position, group_name, groups
+        Where X's group column is, and the groups' labels in the order of their runs.
+    offsets
+        By datetime input, the seconds from its origin to the start of each group's own clock.
     """
 
     inputs: tuple[str, ...]
@@ -60,6 +73,11 @@ class Layout:
     def infer(
         cls, system: Equations | None, output_column: Any, X: Any, y: Any, group_column: Any = None
     ) -> Layout:
+        """Work out the layout from the tables given to `fit`.
+
+        The equations name the inputs, outputs and signals. Without equations, every column of X but
+        the label and group columns is an input, and the one output is called "y".
+        """
         frame = as_frame(X, "X")
         position = _position(frame, output_column, "output_column")
         group = _position(frame, group_column, "group_column")
@@ -78,18 +96,15 @@ class Layout:
             headers = zip(columns, map(str, table.columns), strict=True) if has_names(table) else ()
             layout = replace(layout, columns=columns, output_headers=dict(headers))
         else:
-            name = str(frame.columns[position]) if has_names(frame) else None
             labels = labels_by_output(list(frame.iloc[:, position].unique()), layout.outputs)
-            layout = replace(
-                layout, label_position=position, label_name=name, output_headers=labels
-            )
-        if group is not None:
-            name = str(frame.columns[group]) if has_names(frame) else None
-            layout = replace(layout, group_position=group, group_name=name)
+            layout = replace(layout, label_position=position, output_headers=labels)
+        label_name, group_name = _header(frame, position), _header(frame, group)
+        layout = replace(layout, label_name=label_name, group_position=group, group_name=group_name)
         return layout._with_inputs_of(frame).with_groups_of(frame)
 
     @property
     def is_long(self) -> bool:
+        """Whether a column of X says which output each row measures."""
         return self.label_position is not None
 
     @property
@@ -99,10 +114,11 @@ class Layout:
 
     @property
     def n_runs(self) -> int:
+        """The number of groups, or 1 if there are none."""
         return max(len(self.groups), 1)
 
     def with_groups_of(self, X: Any) -> Layout:
-        """With any groups that X adds. Each one's datetimes count from its own earliest row."""
+        """Add any new groups in X. Each group's datetimes count from its own earliest row."""
         if self.group_position is None:
             return self
         frame = as_frame(X, "X")
@@ -118,31 +134,36 @@ class Layout:
         return replace(layout, offsets=offsets)
 
     def of_one_run(self, run: int) -> Layout:
-        origins = {
-            name: starts[self.groups[run]] for name, starts in self.time_origins(run).items()
-        }
+        """Return a layout without groups, whose datetimes count from the start of one group."""
+        origins = {name: each[self.groups[run]] for name, each in self.time_origins(run).items()}
         return replace(self, group_position=None, groups=(), offsets={}, origins=origins)
 
     def time_origins(self, *runs: int) -> dict[str, Any]:
-        """By datetime input: its origin; or with groups, that of each one or of the given ones."""
+        """Return the instant from which each datetime input counts, as ISO text.
+
+        With groups, each input has a dict by label: of the given `runs`, or by default of them all.
+        """
         found: dict[str, Any] = dict(self.origins)
         for name, offsets in self.offsets.items():
             chosen = list(runs or range(len(offsets)))
             times = datetimes_after(pd.Timestamp(found[name]), np.array(offsets)[chosen])
-            found[name] = {
-                self.groups[run]: iso_text(t) for run, t in zip(chosen, times, strict=True)
-            }
+            found[name] = {self.groups[r]: iso_text(t) for r, t in zip(chosen, times, strict=True)}
         return found
 
     def runs(self, X: Any) -> Array:
-        """The number of each row's group."""
+        """Return the number of each row's run, which is 0 if there are no groups."""
         frame = as_frame(X, "X")
         if self.group_position is None:
             return np.zeros(len(frame), dtype=int)
         return run_numbers(self.groups, self._columns(frame).groups)
 
     def read(self, X: Any, y: Any, noise_scale: Any = None) -> Readings:
-        """Empty cells of y are skipped."""
+        """Check the tables, and return a reading for each cell of y that is not empty.
+
+        The readings come in the order of the rows. `noise_scale` has a value for each row or each
+        cell of y. If it is a table whose headers name outputs, its columns are matched to y's by
+        name. Inputs need to be finite only on the rows that have a reading.
+        """
         X, y, noise_scale = in_memory(X, y, noise_scale)
         frame, table = as_frame(X, "X"), as_frame(y, "y")
         if len(frame) != len(table):
@@ -158,9 +179,9 @@ class Layout:
         rows, places = np.nonzero(~np.isnan(cells))
         values = cells[rows, places]
         check_finite(values, "y")
-        inputs, labels = self._split_data(frame)
+        inputs, labels = self._inputs_and_labels(frame)
         if self.is_long:
-            outputs = self._labelled(labels, rows)
+            outputs = self._outputs_of(labels, rows)
         else:
             measured = measured_outputs(table, self.outputs, self.columns)
             warn_of_headers(table, measured, self.outputs, self.output_headers)
@@ -175,25 +196,29 @@ class Layout:
         return Readings(self._points(inputs, rows, runs), outputs, values, scales, rows, runs)
 
     def labels_of(self, X: Any, rows: Array) -> list[Any]:
-        """The distinct labels of outputs on some rows; none in the wide layout."""
-        labels = self._split(as_frame(X, "X"))[1]
+        """Return the distinct output labels on some rows of X. The wide layout has none."""
+        labels = self._columns(as_frame(X, "X")).labels
         return [] if labels is None else list(labels.iloc[rows].unique())
 
     def query(self, X: Any, output: Any) -> tuple[Array, Array, Array]:
-        """The points of X, their runs, and the outputs to predict: shape (rows, answers)."""
+        """Read a table to predict at, and return its points, their runs, and the outputs wanted.
+
+        The outputs are positions, of shape (rows, answers per row). Unless `output` names one, they
+        are the rows' labels in the long layout, and the columns of y in the wide layout.
+        """
         frame = as_frame(X, "X")
         if not len(frame):
             raise ValueError("X has no rows.")
-        (inputs, labels), runs = self._split_data(frame), self.runs(frame)
+        (inputs, labels), runs = self._inputs_and_labels(frame), self.runs(frame)
         points = self._points(inputs, slice(None), runs)
         if output is None and self.is_long:
-            return points, runs, self._labelled(labels, slice(None))[:, None]
+            return points, runs, self._outputs_of(labels, slice(None))[:, None]
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
         return points, runs, np.broadcast_to(wanted, (len(points), len(wanted)))
 
     def require_signals(self, X: Any, *others: Any) -> None:
-        """Each signal must have a column in X, or in one of the other tables."""
+        """Raise an error unless each signal has a column in X or in one of the other tables."""
         frames = [as_frame(table, "X") for table in (X, *others) if self.signals]
         present = {name for frame in frames for name in self._columns(frame).signals}
         if absent := [name for name in self.signals if name not in present]:
@@ -204,7 +229,7 @@ class Layout:
             )
 
     def read_rows(self, X: Any) -> tuple[Array, Array, dict[str, Array]]:
-        """Row by row: the time, the run, and the value or NaN of each signal that X has."""
+        """Return each row's time and run, and the column of each signal that X has."""
         frame = as_frame(X, "X")
         inputs, _, columns, _ = self._columns(frame)
         cells = {name: as_numbers(column, f"Signal {name!r}") for name, column in columns.items()}
@@ -212,12 +237,12 @@ class Layout:
         return self.seconds(time, inputs[0]) - self._offsets(time, runs), runs, cells
 
     def points(self, X: Any) -> Array:
-        """Points given as a setting."""
-        columns = zip(self.inputs, self._split(as_frame(X, "X"))[0], strict=True)
+        """Read a table of points that was given as a setting, to shape (points, inputs)."""
+        columns = zip(self.inputs, self._columns(as_frame(X, "X")).inputs, strict=True)
         return np.column_stack([self.setting(name, column) for name, column in columns])
 
     def setting(self, name: str, values: Any) -> Array:
-        """An input's values in a setting, where numbers may stand for a datetime's seconds."""
+        """Read one input's values from a setting, where seconds may stand for a datetime."""
         column, role = pd.Series(unmasked(values)), f"Input {name!r}"
         timed = as_datetimes(column) is not None
         numbers = self.seconds(name, column) if timed else as_numbers(column, role)
@@ -225,7 +250,7 @@ class Layout:
         return numbers
 
     def table(self, points: Array) -> pd.DataFrame:
-        """Points by input name, with datetime inputs as datetimes again, in their own zones."""
+        """Turn points back into a table, with datetime inputs as datetimes in their own zones."""
         table = pd.DataFrame(points, columns=list(self.inputs))
         for name, origin in self.origins.items():
             times = datetimes_after(pd.Timestamp(origin), table[name].to_numpy())
@@ -233,7 +258,7 @@ class Layout:
         return table
 
     def seconds(self, name: str, column: pd.Series) -> Array:
-        """An input's values as numbers; datetimes count from their origin."""
+        """Convert an input's column to numbers. Datetimes become seconds since their origin."""
         times = as_datetimes(column)
         if (times is None) == (name in self.origins):
             was = "datetimes" if times is None else "numbers"
@@ -246,6 +271,7 @@ class Layout:
         return seconds_since(origin, times)
 
     def _points(self, inputs: list[pd.Series], rows: Any, runs: Array) -> Array:
+        """Convert some rows to finite points, each on the clock of its own run."""
         columns = []
         for name, column in zip(self.inputs, inputs, strict=True):
             columns.append(self.seconds(name, column)[rows] - self._offsets(name, runs))
@@ -253,12 +279,13 @@ class Layout:
         return np.column_stack(columns)
 
     def _offsets(self, name: str, runs: Array) -> Array | float:
+        """The seconds from an input's origin to the start of each row's run; 0 if it has none."""
         return np.array(self.offsets[name])[runs] if name in self.offsets else 0.0
 
     def _with_inputs_of(self, frame: pd.DataFrame) -> Layout:
-        """With the origins, zones and headers that the training inputs have."""
+        """Record the origins, time zones and headers of the training inputs."""
         origins, zones, headers = {}, {}, {}
-        for name, column in zip(self.inputs, self._split(frame)[0], strict=True):
+        for name, column in zip(self.inputs, self._columns(frame).inputs, strict=True):
             if (times := as_datetimes(column)) is not None and times.notna().any():
                 origins[name] = iso_text(times.min())
                 if zone := zone_name(times.tz):
@@ -269,12 +296,12 @@ class Layout:
             headers = {name: names[place] for place, name in places}
         return replace(self, origins=origins, zones=zones, input_headers=headers)
 
-    def _split_data(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
-        """`_split`, with a warning if X may not mean what the X of `fit` did."""
-        inputs, labels = self._split(frame)
+    def _inputs_and_labels(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
+        """Find those columns, and warn if the inputs' units or order may differ from `fit`'s."""
+        inputs, labels, _, _ = self._columns(frame)
         if has_names(frame):
             for name, column in zip(self.inputs, inputs, strict=True):
-                warn_of_other_unit(column.name, self.input_headers.get(name))
+                warn_of_units(column.name, self.input_headers.get(name))
         elif tuple(self.input_headers) not in ((), self.inputs):
             warn(
                 f"X has no column names, so its inputs are taken in the order {listed(self.inputs)}"
@@ -282,11 +309,8 @@ class Layout:
             )
         return inputs, labels
 
-    def _split(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
-        found = self._columns(frame)
-        return found.inputs, found.labels
-
     def _columns(self, frame: pd.DataFrame) -> Columns:
+        """Find X's columns by name if it has headers that can be used, and otherwise by order."""
         places = self.label_position, self.group_position
         roles = Roles(self.inputs, tuple(self.signals), *places, self.label_name, self.group_name)
         found = (by_name if has_names(frame) and not self.positional else by_position)(roles, frame)
@@ -297,7 +321,8 @@ class Layout:
             )
         return found
 
-    def _labelled(self, labels: pd.Series | None, rows: Any) -> Array:
+    def _outputs_of(self, labels: pd.Series | None, rows: Any) -> Array:
+        """Return the position of the output that each of some rows is labelled with."""
         if labels is None:
             raise ValueError(
                 f"X lacks the label column {self.label_name or self.label_position!r}. Add it, or "
@@ -307,7 +332,7 @@ class Layout:
 
 
 def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
-    """Values given per row or per cell of y, as one per cell; 1 if none were given."""
+    """Broadcast values given per row or per cell of y to y's `shape`. None gives ones."""
     if values is None:
         return np.broadcast_to(1.0, shape)
     table = as_frame(values, role)
@@ -320,7 +345,13 @@ def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
     return np.broadcast_to(np.column_stack([as_numbers(c, role) for _, c in table.items()]), shape)
 
 
+def _header(frame: pd.DataFrame, position: int | None) -> str | None:
+    """Return the header of the column at a position, or None if there is no such header."""
+    return str(frame.columns[position]) if position is not None and has_names(frame) else None
+
+
 def _position(frame: pd.DataFrame, column: Any, setting: str) -> int | None:
+    """Find the column that a setting gives by name or by position, which may be negative."""
     if column is None:
         return None
     if isinstance(column, str) and has_names(frame):

@@ -1,4 +1,8 @@
-"""Dask collections, taken apart so that those cut from one table stay paired row by row."""
+"""Compute Dask collections so that those cut from one table stay paired row by row.
+
+A shuffle need not order its rows the same way twice. If X and y were computed separately, a reading
+could silently be matched with another row's inputs.
+"""
 
 from typing import Any
 
@@ -7,12 +11,14 @@ import pandas as pd
 
 
 def is_dask(data: Any) -> bool:
+    """Whether the data is a Dask collection, judged without importing Dask."""
     return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
 
 
 def delayed_partitions(data: Any) -> list[Any]:
-    """Unoptimised, so that collections from one table share the tasks that compute it.
+    """Split a collection into a delayed object for each block of whole rows.
 
+    The graphs stay unoptimised, so that collections from one table share the tasks that compute it.
     Optimising each would give it a read and a shuffle of its own, with its own order of rows.
     """
     if not hasattr(data, "chunks"):
@@ -22,7 +28,7 @@ def delayed_partitions(data: Any) -> list[Any]:
 
 
 def in_memory(*data: Any) -> tuple[Any, ...]:
-    """The arguments, with the Dask collections among them computed together."""
+    """Return the arguments, with any Dask collections among them computed in one pass."""
     lazy = {index: delayed_partitions(each) for index, each in enumerate(data) if is_dask(each)}
     if not lazy:
         return data
@@ -35,7 +41,7 @@ def in_memory(*data: Any) -> tuple[Any, ...]:
 
 
 def paired(*parts: Any) -> tuple[Any, ...]:
-    """Pass computed parts through, unless their indexes show the same rows in different orders."""
+    """Return the parts unchanged, or raise if they index the same rows in different orders."""
     indexes = [part.index for part in parts if isinstance(part, pd.DataFrame | pd.Series)]
     for other in indexes[1:]:
         if not other.equals(indexes[0]) and other.sort_values().equals(indexes[0].sort_values()):
@@ -48,6 +54,7 @@ def paired(*parts: Any) -> tuple[Any, ...]:
 
 
 def _joined(parts: list[Any]) -> Any:
+    """Stack the computed partitions of one collection, keeping any index or mask."""
     if isinstance(parts[0], pd.DataFrame | pd.Series):
         return pd.concat(parts)
     return (np.ma if any(map(np.ma.isMaskedArray, parts)) else np).concatenate(parts)

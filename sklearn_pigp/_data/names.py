@@ -1,4 +1,8 @@
-"""Which input or output a header or a label stands for."""
+"""Match the user's headers and labels to the model's inputs and outputs.
+
+A header may carry a unit in brackets, such as "P (mmHg)". Units are never converted, but a change
+of unit between `fit` and a later call gets a warning.
+"""
 
 import re
 from collections.abc import Sequence
@@ -14,13 +18,14 @@ _WITH_UNIT = re.compile(r"([^(\[]+)(\(.*\)|\[.*\])", re.DOTALL)
 
 
 def split_unit(header: Any) -> tuple[str, str]:
-    """("P", "mmHg") for "P (mmHg)" or "P [mmHg]". Any other header has the unit ""."""
+    """Split "P (mmHg)" or "P [mmHg]" into ("P", "mmHg"). Without brackets the unit is ""."""
     text = _text(header).strip()
     found = _WITH_UNIT.fullmatch(text)
     return (found[1].strip(), "".join(found[2][1:-1].split())) if found else (text, "")
 
 
-def warn_of_other_unit(header: Any, in_fit: str | None) -> None:
+def warn_of_units(header: Any, in_fit: str | None) -> None:
+    """Warn if a header states a different unit from `in_fit`, its header in `fit`."""
     now, before = split_unit(header)[1], split_unit(in_fit)[1]
     if now and before and now != before:
         warn(
@@ -30,7 +35,10 @@ def warn_of_other_unit(header: Any, in_fit: str | None) -> None:
 
 
 def match_name(label: Any, names: Sequence[str]) -> str | None:
-    """The name that `label` spells, allowing for a unit, spaces and case if that is unambiguous."""
+    """Return the one of `names` that a label spells, or None.
+
+    A unit and outer spaces are ignored. So is case, if only one name then matches.
+    """
     if not isinstance(label, str | bytes):
         return None
     bare = split_unit(label)[0]
@@ -42,11 +50,16 @@ def match_name(label: Any, names: Sequence[str]) -> str | None:
 
 
 def has_column(headers: Sequence[str], name: str) -> bool:
+    """Whether any header spells `name`, apart from a unit and outer spaces."""
     return any(name in (header.strip(), split_unit(header)[0]) for header in headers)
 
 
 def column_position(headers: Sequence[str], name: str) -> int:
-    """The closest spelling wins. Case counts, since a table may well hold both t and T."""
+    """Find the one header that spells `name`, or raise an error that lists the headers.
+
+    An exact match wins over one with outer spaces, and that over one with a unit. Case counts,
+    since a table may well hold both t and T.
+    """
     for spelling in (str, str.strip, lambda header: split_unit(header)[0]):
         found = [index for index, header in enumerate(headers) if spelling(header) == name]
         if len(found) > 1:
@@ -64,7 +77,7 @@ def column_position(headers: Sequence[str], name: str) -> int:
 
 
 def output_index(label: Any, outputs: Sequence[str]) -> int:
-    """The position of the output that a label names or numbers."""
+    """Return the position of the output that a label names or numbers, or raise an error."""
     if (name := match_name(label, outputs)) is not None:
         return outputs.index(name)
     try:
@@ -82,7 +95,7 @@ def output_index(label: Any, outputs: Sequence[str]) -> int:
 
 
 def output_indices(labels: pd.Series, outputs: Sequence[str], in_fit: dict[str, str]) -> Array:
-    """`in_fit` holds the label that each output had in `fit`."""
+    """Return the position of each row's output. `in_fit` holds each output's label in `fit`."""
     codes, distinct = pd.factorize(labels)
     if (codes < 0).any():
         raise ValueError(
@@ -91,12 +104,16 @@ def output_indices(labels: pd.Series, outputs: Sequence[str], in_fit: dict[str, 
         )
     indices = [output_index(label, outputs) for label in distinct]
     for name, label in labels_by_output(list(distinct), outputs).items():
-        warn_of_other_unit(label, in_fit.get(name))
+        warn_of_units(label, in_fit.get(name))
     return np.array(indices, dtype=np.int16)[codes]
 
 
 def warn_of_counting_from_one(labels: Sequence[Any], outputs: Sequence[str]) -> None:
-    """Numbers are positions, which count from 0. Most tables that number their outputs do not."""
+    """Warn if the labels are all numbers and none is 0, since they may count from 1.
+
+    Numbers are read as positions among the outputs, which count from 0. Most tables that number
+    their outputs start at 1.
+    """
     if any(match_name(label, outputs) for label in labels):
         return
     positions = sorted({output_index(label, outputs) for label in labels})
@@ -110,7 +127,7 @@ def warn_of_counting_from_one(labels: Sequence[Any], outputs: Sequence[str]) -> 
 
 
 def labels_by_output(labels: Sequence[Any], outputs: Sequence[str]) -> dict[str, str]:
-    """One label for each output that is named. Two that differ in their brackets are refused."""
+    """Return the first label that names each output. Two units for one output are an error."""
     found: dict[str, str] = {}
     for label in labels:
         if (name := match_name(label, outputs)) is None:

@@ -1,4 +1,8 @@
-"""Read a table that is spread over a Dask cluster, leaving its readings on the workers."""
+"""Read a table that is spread over a Dask cluster, leaving its readings on the workers.
+
+There are two passes. First each partition reports its own layout and length, and the layouts are
+merged. Then each partition is read with the merged layout, so that all share one time origin.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -14,7 +18,11 @@ from .readings import Readings
 
 
 class Opaque:
-    """Hides a value from Dask, which would search and rebuild tuples, dicts and dataclasses."""
+    """A wrapper that carries a value to a worker unchanged.
+
+    Dask searches the tuples, dicts and dataclasses among a task's arguments, and rebuilds them. It
+    leaves an object of an unknown class alone.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -22,7 +30,7 @@ class Opaque:
 
 @dataclass(frozen=True)
 class Partitions:
-    """`readings` holds a future of the `client` for each partition."""
+    """A table read on a cluster. `readings` holds a future of `Readings` for each partition."""
 
     client: Any
     layout: Layout
@@ -33,6 +41,7 @@ class Partitions:
 def read_partitions(
     system: Equations | None, output_column: Any, X: Any, y: Any, noise_scale: Any
 ) -> Partitions:
+    """Start reading Dask collections on the connected cluster. They must be partitioned alike."""
     import dask
     import distributed
 
@@ -47,8 +56,8 @@ def read_partitions(
     # One task holds a partition's X, y and noise_scale, so they are kept or lost together.
     tables = client.compute([dask.delayed(paired)(*parts) for parts in _aligned(given)])
     settings = Opaque((system, output_column))
-    surveys = client.gather([client.submit(_survey, t, settings, pure=False) for t in tables])
-    layouts, lengths = zip(*surveys, strict=True)
+    surveys = [client.submit(_layout_and_length, table, settings, pure=False) for table in tables]
+    layouts, lengths = zip(*client.gather(surveys), strict=True)
     layout = _merged(layouts)
     readings = [
         client.submit(_read, table, Opaque(layout), first_row, pure=False)
@@ -57,18 +66,19 @@ def read_partitions(
     return Partitions(client, layout, sum(lengths), readings)
 
 
-def _survey(table: tuple[Any, ...], settings: Opaque) -> tuple[Layout, int]:
+def _layout_and_length(table: tuple[Any, ...], settings: Opaque) -> tuple[Layout, int]:
     system, output_column = settings.value
     return Layout.infer(system, output_column, table[0], table[1]), len(table[1])
 
 
 def _read(table: tuple[Any, ...], layout: Opaque, first_row: int) -> Readings:
+    """Read one partition, numbering its rows as in the whole table."""
     readings = layout.value.read(*table)
     return replace(readings, rows=readings.rows + first_row)
 
 
 def _merged(layouts: tuple[Layout, ...]) -> Layout:
-    """The layout of the whole table, of which a partition may show only part."""
+    """Combine the partitions' layouts: the earliest origins, and every label and time zone."""
     whole = layouts[0]
     origins: dict[str, str] = {}
     for layout in layouts:
@@ -82,6 +92,7 @@ def _merged(layouts: tuple[Layout, ...]) -> Layout:
 
 
 def _aligned(collections: dict[str, Any]) -> list[tuple[Any, ...]]:
+    """Return, for each partition, a tuple with the delayed part of every collection."""
     partitions = []
     for role, data in collections.items():
         if not is_dask(data):

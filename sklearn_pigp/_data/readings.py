@@ -1,4 +1,8 @@
-"""Readings in one canonical form, and the summary from which default priors are scaled."""
+"""The readings as flat arrays, and the summary from which default priors take their scale.
+
+A reading is one measured value of one output. Both samples and summaries can be computed part by
+part and then combined, so a table on a cluster gives the same priors as the table in memory.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,11 @@ from .entries import Entries
 
 @dataclass(frozen=True)
 class Readings(Entries):
-    """One entry per reading: its inputs, its output's position, its value, its noise scale.
+    """The measured values, with one entry per reading whatever the layout of the tables.
 
-    `rows` holds the position in X that each came from, and `runs` the number of its group.
+    `points` has shape (readings, inputs), and `outputs` holds the position of the output measured.
+    `scales` multiplies that output's noise level, so 0 marks a value known exactly. `rows` holds
+    the row of X that each reading came from, and `runs` the number of its run.
     """
 
     points: Array
@@ -26,6 +32,7 @@ class Readings(Entries):
 
     @classmethod
     def none(cls, n_inputs: int) -> Readings:
+        """Return an empty set of readings."""
         outputs, counts = np.zeros(0, dtype=np.int16), np.zeros((2, 0), dtype=int)
         return cls(np.zeros((0, n_inputs)), outputs, np.zeros(0), np.zeros(0), *counts)
 
@@ -35,10 +42,11 @@ class Readings(Entries):
         return int(np.bincount(self.runs, minlength=1).argmax())
 
     def sample(self, per_output: int) -> Readings:
-        """At most so many noisy readings of each output, and all exact ones.
+        """Choose at most `per_output` noisy readings of each output, and all the exact ones.
 
-        The choice rests on a hash of each row, so the sample of several parts' samples is the
-        sample of the whole, however the rows were ordered or partitioned.
+        The readings with the smallest hashes of their point and value are chosen. So sampling the
+        joined samples of several parts gives the sample of the whole, however the rows were ordered
+        or partitioned.
         """
         keys = np.zeros(len(self), dtype=np.uint64)
         for column in (*self.points.T, self.values):
@@ -57,7 +65,13 @@ class Readings(Entries):
 
 @dataclass(frozen=True)
 class Summary:
-    """Counts and moments by output, and ranges by input. Summaries of parts add up."""
+    """Statistics of some readings. Adding the summaries of parts gives the summary of the whole.
+
+    By output: the `count` and `mean` of the readings, their sum of `squares` about that mean, the
+    `noisy_count` of those that are not exact, and `scale_sum`, the sum of their noise scales.
+
+    By input: the points' `low` and `high` ends, and their mean, the `centroid`.
+    """
 
     count: Array
     mean: Array
@@ -70,6 +84,8 @@ class Summary:
 
     @classmethod
     def of(cls, readings: Readings, n_outputs: int) -> Summary:
+        """Summarise readings. An output that has none gets zeros."""
+
         def by_output(weights: Array | None = None) -> Array:
             return np.bincount(readings.outputs, weights, n_outputs)
 
@@ -88,6 +104,7 @@ class Summary:
 
     @property
     def n_rows(self) -> int:
+        """The number of readings of all outputs."""
         return int(self.count.sum())
 
     @property
@@ -97,14 +114,15 @@ class Summary:
 
     @property
     def sizes(self) -> Array:
-        """Each output's spread; or its level, if it is constant to rounding."""
+        """Each output's standard deviation, or its absolute mean if it is constant to rounding."""
         levels = np.abs(self.mean)
         return np.where(self.spreads > 1e-12 * levels, self.spreads, levels)
 
     def rounded(self) -> Summary:
-        """Without the last digits, which depend on how the rows were ordered and partitioned."""
+        """Round to about nine digits, since later ones depend on the rows' order and partitions."""
 
         def to_multiples(values: Array, size: Array) -> Array:
+            """Round to multiples of a power of two that is about 2⁻³⁰ of `size`."""
             unit = np.ldexp(1.0, np.frexp(size)[1] - 30)
             return np.where(size > 0, np.round(values / unit) * unit, values)
 
@@ -117,6 +135,7 @@ class Summary:
         )
 
     def __add__(self, other: Summary) -> Summary:
+        """Pool two summaries. The sum of squares gains a term for the gap between their means."""
         count, shift = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         row_share = other.n_rows / max(self.n_rows + other.n_rows, 1)

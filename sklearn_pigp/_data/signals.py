@@ -1,4 +1,8 @@
-"""Known functions of time, as the columns of X give them."""
+"""Signals: known functions of time, which the columns of X give as values at some times.
+
+A signal's kind says what happens between those times. A "hold" signal keeps its last value, a
+"linear" one is interpolated, and an "impulse" acts only at the instant, as a dose does.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,21 @@ from .._base.messages import warn
 from .._base.types import Array
 from .entries import Entries
 
-# So many equal impulses on consecutive rows of one time, or of a whole table, look like a column
-# that was filled down.
-_REPEATS = 5
+# The kind of each signal by its name, in the model's order.
+Kinds = Mapping[str, str]
+
+
+class Tuning:
+    # One impulse on every row looks like a column that was filled down, unless the rows are fewer.
+    fewest_filled = 5
 
 
 @dataclass(frozen=True)
 class Signals(Entries):
-    """Entries sorted by run, signal and time, with one for each time. `signals` holds positions."""
+    """The given values of all signals, with one entry for each run, signal and time.
+
+    Entries are sorted in that order. `signals` holds positions among the model's signals.
+    """
 
     runs: Array
     signals: Array
@@ -28,17 +39,16 @@ class Signals(Entries):
 
     @classmethod
     def none(cls) -> Signals:
+        """Return a record with no entries."""
         return cls(*np.zeros((2, 0), dtype=np.intp), *np.zeros((2, 0)))
 
     @classmethod
-    def read(
-        cls, kinds: Mapping[str, str], columns: Mapping[str, Array], times: Array, runs: Array
-    ) -> Signals:
-        """`columns` has a value or NaN for each row, and may leave signals out."""
+    def read(cls, kinds: Kinds, columns: Mapping[str, Array], times: Array, runs: Array) -> Signals:
+        """Collect the values in `columns`, where NaN means none. A signal may lack a column."""
         parts = [cls.none()]
         for position, (name, kind) in enumerate(kinds.items()):
             if name in columns and len(rows := np.flatnonzero(~np.isnan(columns[name]))):
-                _check(name, columns[name][rows], times[rows], rows)
+                _check_finite(name, columns[name][rows], times[rows], rows)
                 rows = rows[np.lexsort((times[rows], runs[rows]))]
                 places = runs[rows], np.full(len(rows), position), times[rows]
                 parts.append(cls(*places, columns[name][rows])._merged(name, kind, len(times)))
@@ -46,25 +56,29 @@ class Signals(Entries):
 
     @classmethod
     def join(cls, parts: Sequence[Signals]) -> Signals:
+        """Stack several records, and sort their entries."""
         whole = super().join(parts)
         return whole[np.lexsort((whole.times, whole.signals, whole.runs))]
 
     def bounds(self, n_runs: int, n_signals: int) -> Array:
-        """Where the entries of each run and signal begin and end: shape (runs, signals, 2)."""
-        edges = np.searchsorted(
-            self.runs * n_signals + self.signals, np.arange(n_runs * n_signals + 1)
-        )
+        """Return where the entries of each run and signal begin and end.
+
+        The shape is (runs, signals, 2), and each pair bounds a slice, which may be empty.
+        """
+        keys = self.runs * n_signals + self.signals
+        edges = np.searchsorted(keys, np.arange(n_runs * n_signals + 1))
         return np.column_stack([edges[:-1], edges[1:]]).reshape(n_runs, n_signals, 2)
 
     def equals(self, other: Signals) -> bool:
+        """Whether both records have exactly the same entries."""
         return all(map(np.array_equal, vars(self).values(), vars(other).values()))
 
     def replaced_by(self, newer: Signals) -> Signals:
-        """Each newer signal takes over from its first to its last time."""
+        """Let each newer signal take over from its first to its last time, in its own run."""
         return Signals.join([self[~self.is_covered_by(newer)], newer])
 
     def is_covered_by(self, newer: Signals) -> Array:
-        """Marks the entries that lie between the first and last of the same newer signal."""
+        """Mark the entries within the span of the same signal and run in `newer`, to rounding."""
         width = 1 + max(self.signals.max(initial=0), newer.signals.max(initial=0))
         n_runs = 1 + max(self.runs.max(initial=0), newer.runs.max(initial=0))
         begin, end = newer.bounds(n_runs, width)[self.runs, self.signals].T
@@ -73,11 +87,16 @@ class Signals(Entries):
         first, last = padded[begin] - rounding, padded[end - 1] + rounding
         return (begin < end) & (first <= self.times) & (self.times <= last)
 
-    def of_kind(self, kinds: Mapping[str, str], *wanted: str) -> list[tuple[str, Signals]]:
+    def of_kind(self, kinds: Kinds, *wanted: str) -> list[tuple[str, Signals]]:
+        """Return the name and the entries of each signal whose kind is among the `wanted`."""
         chosen = ((i, name) for i, name in enumerate(kinds) if kinds[name] in wanted)
         return [(name, self[self.signals == position]) for position, name in chosen]
 
     def _merged(self, name: str, kind: str, n_rows: int) -> Signals:
+        """Merge one signal's entries that share a time: impulses add up, and others must agree.
+
+        `n_rows` is the length of the table, which shows whether an impulse is on every row.
+        """
         is_first = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.runs) != 0))
         firsts, place = self[is_first], np.cumsum(is_first) - 1
         differs = self.values != firsts.values[place]
@@ -91,7 +110,9 @@ class Signals(Entries):
             return firsts
         doubled = (~is_first & ~differs & (self.values != 0)).any()
         changes = np.diff(self.values)[np.diff(self.runs) == 0]
-        is_filled = len(changes) + 1 >= _REPEATS and len(self) == n_rows and self.values.all()
+        is_filled = (
+            len(changes) + 1 >= Tuning.fewest_filled and len(self) == n_rows and self.values.all()
+        )
         if doubled or (is_filled and not changes.any()):
             warn(
                 f"The impulse {name!r} has one value repeated on several rows, and each counts as "
@@ -101,7 +122,8 @@ class Signals(Entries):
         return Signals(firsts.runs, firsts.signals, firsts.times, np.bincount(place, self.values))
 
 
-def _check(name: str, values: Array, times: Array, rows: Array) -> None:
+def _check_finite(name: str, values: Array, times: Array, rows: Array) -> None:
+    """Raise an error that names the first row whose value or time is not finite."""
     for index in np.flatnonzero(~np.isfinite(values + times))[:1]:
         fault = "is infinite" if np.isfinite(times[index]) else "has no finite time"
         raise ValueError(f"The signal {name!r} {fault} in row {rows[index]}. Correct that row.")

@@ -1,4 +1,9 @@
-"""Notice a table that holds several runs, one below another, with nothing to tell them apart."""
+"""Notice a table that holds several runs, one below another, with nothing to tell them apart.
+
+The table is cut into passes wherever its time goes backwards. Several passes are harmless in
+themselves, since they may be replicates or different outputs. The heuristic here reports them only
+if two passes each begin with doses, or if two differ by far more than their own scatter.
+"""
 
 import numpy as np
 
@@ -8,20 +13,27 @@ from .layout import Layout
 from .readings import Readings
 from .timeline import Timeline
 
-_SHORTEST_PASS, _FEWEST_BENDS = 4, 6
-# Passes disagree if they lie this many times their own scatter apart.
-_APART = 5.0
 
-# A row at which the time starts again, its run, and why that looks like a new one.
+class Tuning:
+    # Shorter passes are what shuffling makes, and a shorter overlap is too little to compare.
+    shortest_pass = 4
+    # The scatter is a median of residuals, which fewer than these would leave to chance.
+    fewest_residuals = 6
+    # Passes disagree if they lie this many times their own scatter apart.
+    scatters_apart = 5.0
+    # Noiseless passes have almost no scatter, so a gap must also be this share of the spread.
+    least_gap = 1e-3
+
+
+# A row at which the time starts again, its run, and the evidence that a new run begins there.
 Restart = tuple[int, int, str]
 
 
 def stacked_runs(readings: Readings, rows: Timeline) -> list[Finding]:
+    """Report the first sign, if any, that what was read as one run is really several."""
     layout = rows.layout
-    found = (rows.impulses and _repeated_doses(readings, rows)) or _differing_passes(
-        readings, layout
-    )
-    if not found:
+    found = _repeated_doses(readings, rows) if rows.impulses else None
+    if not (found := found or _differing_passes(readings, layout)):
         return []
     row, run, evidence = found
     subject, remedy = "The table", "Add a column that labels them, and set group_column."
@@ -36,7 +48,11 @@ def stacked_runs(readings: Readings, rows: Timeline) -> list[Finding]:
 
 
 def _repeated_doses(readings: Readings, rows: Timeline) -> Restart | None:
-    """Two passes of one run that each begin with doses, and have readings of the same output."""
+    """Find two passes of one run that each begin with doses, and measure the same output.
+
+    A pass begins with doses if its first dose comes before its second reading, which allows for one
+    baseline reading.
+    """
     order, is_dose = np.argsort(rows.runs, kind="stable"), rows.is_dose
     times, runs = rows.times[order], rows.runs[order]
     restarts = (np.diff(times) < 0) & (np.diff(runs) == 0)
@@ -57,6 +73,11 @@ def _repeated_doses(readings: Readings, rows: Timeline) -> Restart | None:
 
 
 def _differing_passes(readings: Readings, layout: Layout) -> Restart | None:
+    """Find two successive passes of one output that lie far apart for their scatter.
+
+    The scatter is the median distance of a reading from the line through its neighbours, which
+    needs no model. With several inputs, only readings that agree in all but the first are compared.
+    """
     for index in np.unique(readings.outputs):
         own = readings[readings.outputs == index]
         # Only readings of one group at one place can disagree.
@@ -71,16 +92,16 @@ def _differing_passes(readings: Readings, layout: Layout) -> Restart | None:
         if not restarts.any() or _is_shuffled(len(own), len(ends) + 1):
             continue
         passes = [own[each] for each in np.split(np.arange(len(own)), ends)]
-        bends = list(map(_bends, passes))
-        if len(everywhere := np.concatenate(bends)) < _FEWEST_BENDS:
+        residuals = list(map(_local_residuals, passes))
+        if len(everywhere := np.concatenate(residuals)) < Tuning.fewest_residuals:
             continue
-        usual, least = np.median(everywhere), 1e-3 * own.values.std()
+        usual, least = np.median(everywhere), Tuning.least_gap * own.values.std()
         for second in np.flatnonzero(restarts[ends - 1]) + 1:
             gap, scatter = _gap(passes[second - 1], passes[second]), usual
             if gap and layout.groups:
                 # One group's readings may be far larger and noisier than the usual one's.
-                scatter = max(usual, np.median(np.concatenate(bends[second - 1 : second + 1])))
-            if gap > max(_APART * scatter, least):
+                scatter = max(usual, np.median(np.concatenate(residuals[second - 1 : second + 1])))
+            if gap > max(Tuning.scatters_apart * scatter, least):
                 evidence = (
                     f"the passes of {layout.outputs[index]!r} differ by {gap:.3g} where their own "
                     f"scatter is {scatter:.3g}"
@@ -90,11 +111,11 @@ def _differing_passes(readings: Readings, layout: Layout) -> Restart | None:
 
 
 def _is_shuffled(n_rows: int, n_passes: int) -> bool:
-    """A shuffled table starts again at every other row."""
-    return n_rows < _SHORTEST_PASS * n_passes
+    """Whether the passes are as short as a shuffled table's, which restarts every other row."""
+    return n_rows < Tuning.shortest_pass * n_passes
 
 
-def _bends(own: Readings) -> Array:
+def _local_residuals(own: Readings) -> Array:
     """How far each reading lies from the line through its two neighbours."""
     t, y = own.points[:, 0], own.values
     share = (t[1:-1] - t[:-2]) / np.where(t[2:] > t[:-2], t[2:] - t[:-2], 1)
@@ -102,10 +123,10 @@ def _bends(own: Readings) -> Array:
 
 
 def _gap(first: Readings, second: Readings) -> float:
-    """The usual distance between two passes where they overlap."""
+    """The median distance between two passes where they overlap, or 0 if they barely do."""
     fine, coarse = sorted((first, second), key=len, reverse=True)
     t, at = fine.points[:, 0], coarse.points[:, 0]
     inside = (t[0] <= at) & (at <= t[-1])
-    if inside.sum() < _SHORTEST_PASS:
+    if inside.sum() < Tuning.shortest_pass:
         return 0.0
     return float(np.median(np.abs(np.interp(at[inside], t, fine.values) - coarse.values[inside])))

@@ -1,18 +1,25 @@
-"""Which output each column of a wide y, or of its noise scales, belongs to."""
+"""Work out which output each column of y, or of its noise scales, belongs to.
 
-from collections.abc import Sequence
+This serves the wide layout, in which y has a column for each measured output. A wrong match would
+fit without an error, so a doubtful one gets a warning.
+"""
 
 import pandas as pd
 
 from .._base.messages import listed, warn
 from .columns import has_names
-from .names import match_name, output_index, warn_of_other_unit
+from .names import match_name, output_index, warn_of_units
+
+Names = tuple[str, ...]
 
 
-def measured_outputs(
-    table: pd.DataFrame, outputs: tuple[str, ...], in_fit: tuple[str, ...] = ()
-) -> tuple[str, ...]:
-    """`in_fit` holds the outputs that y's columns measured in `fit`."""
+def measured_outputs(table: pd.DataFrame, outputs: Names, in_fit: Names = ()) -> Names:
+    """Return the output that each column of y measures.
+
+    Headers decide where they name outputs. Otherwise the columns are taken to be `in_fit`, the
+    outputs that y measured in `fit`, or else the outputs in order. A lone column then measures the
+    first output.
+    """
     if table.shape[1] == 1:
         named = match_name(table.columns[0], outputs)
         if named is None and len(in_fit) > 1:
@@ -36,9 +43,9 @@ def measured_outputs(
 
 
 def warn_of_headers(
-    table: pd.DataFrame, measured: tuple[str, ...], outputs: tuple[str, ...], in_fit: dict[str, str]
+    table: pd.DataFrame, measured: Names, outputs: Names, in_fit: dict[str, str]
 ) -> None:
-    """Say how y is read where that is open to doubt. `in_fit` holds the headers of `fit`."""
+    """Warn where y's columns may be misread. `in_fit` holds each output's header in `fit`."""
     if not has_names(table):
         if measured != tuple(name for name in outputs if name in measured):
             warn(
@@ -48,12 +55,13 @@ def warn_of_headers(
         return
     for name, header in zip(measured, table.columns, strict=True):
         if match_name(header, outputs) is not None:
-            warn_of_other_unit(header, in_fit.get(name))
+            warn_of_units(header, in_fit.get(name))
         elif len(measured) == 1 and header != in_fit.get(name):
             warn_of_guess(header, name, outputs)
 
 
-def warn_of_guess(header: str, taken: str, outputs: Sequence[str]) -> None:
+def warn_of_guess(header: str, taken: str, outputs: Names) -> None:
+    """Warn that y's header names no output, if the one `taken` was not the only choice."""
     if len(outputs) > 1:
         warn(
             f"y is named {header!r}, which is none of the outputs {listed(outputs)}, so it is "
@@ -61,10 +69,11 @@ def warn_of_guess(header: str, taken: str, outputs: Sequence[str]) -> None:
         )
 
 
-def lined_up(
-    scales: pd.DataFrame, measured: tuple[str, ...], outputs: tuple[str, ...]
-) -> pd.DataFrame:
-    """Noise scales whose columns name outputs, in the order of y's; 1 for those left out."""
+def lined_up(scales: pd.DataFrame, measured: Names, outputs: Names) -> pd.DataFrame:
+    """Put named columns of noise scales in the order of y's, with 1 for any output left out.
+
+    If no column names an output, the table is returned as it is.
+    """
     named = {match_name(name, outputs): column for name, column in scales.items()}
     if set(named) == {None}:
         return scales

@@ -1,4 +1,4 @@
-"""What the rows of X say besides where to read or predict: their runs, times and signals."""
+"""The run, the time and the signals on each row of X, whether or not the row has a reading."""
 
 from __future__ import annotations
 
@@ -20,8 +20,9 @@ from .signals import Signals
 class Timeline:
     """The rows of one table as numbers. A problem gets this, and never X itself.
 
-    `layout` includes any groups that the table adds. Row by row, `times` holds the first input, and
-    `cells` the value or NaN of each signal that has a column.
+    `layout` includes any groups that the table adds. `times` holds each row's first input, and
+    `runs` its run. `cells` holds the column of each signal that the table has, with NaN where a row
+    gives no value.
     """
 
     layout: Layout
@@ -31,10 +32,12 @@ class Timeline:
 
     @classmethod
     def of(cls, layout: Layout, X: Any) -> Timeline:
+        """Read X with a layout that already knows all its groups."""
         return cls(layout, *layout.read_rows(X))
 
     @cached_property
     def signals(self) -> Signals:
+        """The signals' values, checked and sorted."""
         return Signals.read(self.layout.signals, self.cells, self.times, self.runs)
 
     @property
@@ -50,11 +53,14 @@ class Timeline:
 
     @property
     def last_times(self) -> Array:
-        """That of each run's last row; −inf for a run with none."""
+        """Each run's latest time, or −inf for a run with no rows."""
         return last_by_run(self.times, self.runs, self.layout.n_runs)
 
     def dose_row_at(self, readings: Readings) -> Array:
-        """For each reading, the row of a dose at the same time in its run, or −1."""
+        """Return, for each reading, the row of a dose at the same time in its run, or −1.
+
+        Times that differ only by rounding count as the same.
+        """
         rows = np.flatnonzero(self.is_dose)
         if not len(rows):
             return np.full(len(readings), -1)

@@ -1,4 +1,8 @@
-"""Datetimes and durations as seconds, and back, over spans that nanoseconds cannot count."""
+"""Convert datetimes and durations to seconds, and back.
+
+A 64-bit count of nanoseconds overflows after 292 years, so long spans are handled as whole seconds
+and a remainder.
+"""
 
 import datetime
 from typing import Any
@@ -10,7 +14,7 @@ from .._base.types import Array
 
 
 def as_datetimes(column: pd.Series) -> pd.DatetimeIndex | None:
-    """The column as points in time, if that is what it holds."""
+    """Return the column as datetimes, or None if it holds anything else. Mixed zones become UTC."""
     if column.dtype.kind == "M":
         return pd.DatetimeIndex(column)
     if not _holds(column, datetime.date, np.datetime64):
@@ -21,7 +25,7 @@ def as_datetimes(column: pd.Series) -> pd.DatetimeIndex | None:
 
 
 def as_durations(column: pd.Series) -> Array | None:
-    """The column in seconds, if it holds durations."""
+    """Return the column in seconds if it holds durations, and otherwise None."""
     if column.dtype.kind == "m" or _holds(column, datetime.timedelta, np.timedelta64):
         return pd.TimedeltaIndex(column).to_numpy() / np.timedelta64(1, "s")
     return None
@@ -37,11 +41,13 @@ def holds_times(data: Any) -> bool:
 
 
 def seconds_since(origin: pd.Timestamp, times: pd.DatetimeIndex) -> Array:
-    (whole, rest), (start, start_rest) = _split(times), _split(pd.DatetimeIndex([origin]))
+    """Return the seconds from `origin` to each time, with NaN for a missing time."""
+    (whole, rest), (start, start_rest) = map(_seconds_and_rest, (times, pd.DatetimeIndex([origin])))
     return np.where(times.isna(), np.nan, (1e9 * (whole - start) + (rest - start_rest)) / 1e9)
 
 
 def datetimes_after(origin: pd.Timestamp, seconds: Array) -> pd.DatetimeIndex:
+    """Undo `seconds_since`, to the microsecond if nanoseconds would overflow."""
     try:
         return origin + pd.to_timedelta(seconds, unit="s")
     except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
@@ -51,26 +57,30 @@ def datetimes_after(origin: pd.Timestamp, seconds: Array) -> pd.DatetimeIndex:
 
 
 def iso_text(instant: pd.Timestamp) -> str:
-    """In UTC where the offset has seconds, as local mean times do: pandas cannot parse those."""
+    """Write an instant as ISO text that pandas can read back.
+
+    pandas cannot parse an offset with seconds, as local mean times have, so those go to UTC.
+    """
     odd = (instant.utcoffset() or datetime.timedelta()).total_seconds() % 60
     return (instant.tz_convert("UTC") if odd else instant).isoformat()
 
 
 def zone_name(zone: Any) -> str | None:
-    """What pandas calls a zone of zoneinfo, pytz or dateutil. A fixed offset has no name."""
+    """Return pandas' name for a zone of zoneinfo, pytz or dateutil; None for a fixed offset."""
     if file := getattr(zone, "_filename", None):
         return f"dateutil/{file.rpartition('zoneinfo/')[2]}"
     return getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 
 def _holds(column: pd.Series, *types: type) -> bool:
+    """Whether a column of objects has some values, and all of them are of these types."""
     if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
         return False
     present = column.dropna()
     return len(present) > 0 and all(isinstance(value, types) for value in present)
 
 
-def _split(times: pd.DatetimeIndex) -> tuple[Array, Array]:
+def _seconds_and_rest(times: pd.DatetimeIndex) -> tuple[Array, Array]:
     """Whole seconds since 1970, and the nanoseconds left over."""
     per_second = int(np.timedelta64(1, "s") / np.timedelta64(1, times.unit))
     whole, rest = np.divmod(times.asi8, per_second)

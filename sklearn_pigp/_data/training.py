@@ -1,4 +1,9 @@
-"""Read the data given to `fit`, and say what was skipped or assumed."""
+"""Read the data given to `fit`, and say what was skipped or assumed.
+
+Data that cannot be read raises an error, and a guess about its meaning gives a warning at once. A
+sign that the table's runs or doses were misunderstood becomes a `Finding`, which stays with the fit
+so that `diagnose()` can repeat it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +30,10 @@ from .times import holds_times
 
 @dataclass(frozen=True)
 class TrainingData:
-    """X and y as numbers. With equations, X also has a `timeline`, and may have raised doubts."""
+    """X and y as numbers, from which an estimator poses its problem.
+
+    Only a model with equations gets a `timeline`, and `findings` about doubtful rows of X.
+    """
 
     layout: Layout
     readings: Readings
@@ -35,20 +43,20 @@ class TrainingData:
 
 
 def read_training_data(
-    system: Equations | None,
-    output_column: Any,
-    group_column: Any,
-    X: Any,
-    y: Any,
-    noise_scale: Any,
+    system: Equations | None, output_column: Any, group_column: Any, X: Any, y: Any, scales: Any
 ) -> TrainingData:
-    X, y, noise_scale = map(unmasked, in_memory(X, y, noise_scale))
+    """Read and check the arguments of `fit`, of which `scales` is its `noise_scale`.
+
+    A model with no equations, labels or groups is an ordinary regressor, so its arrays also go
+    through scikit-learn's checks.
+    """
+    X, y, scales = map(unmasked, in_memory(X, y, scales))
     if system is None and output_column is None and group_column is None:
         X = plain_features(X)
         if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
     layout = Layout.infer(system, output_column, X, y, group_column)
-    readings = layout.read(X, y, noise_scale)
+    readings = layout.read(X, y, scales)
     warn_of_counting_from_one(layout.labels_of(X, readings.rows), layout.outputs)
     summary = Summary.of(readings, len(layout.outputs)).rounded()
     n_rows = 0 if is_table(y) else len(as_frame(y, "y"))
@@ -57,7 +65,7 @@ def read_training_data(
         return TrainingData(layout, readings, summary)
     timeline = Timeline.of(layout, X)
     if n_rows and timeline.cells:
-        # A row that only gives a signal is no slip.
+        # A row that only gives a signal is meant to have no reading.
         has_signal = ~np.isnan(list(timeline.cells.values())).all(axis=0)
         n_rows -= np.delete(has_signal, readings.rows).sum()
     warn_of_reading(layout, n_rows, len(readings))
@@ -69,13 +77,17 @@ def read_training_data(
 
 
 def read_without_readings(system: Equations, group_column: Any, X: Any) -> Timeline:
-    """The rows of a table at which an unfitted model is to be solved."""
+    """Read the timeline of a table at which an unfitted model is to be solved."""
     layout = Layout.infer(system, None, X, np.zeros(len(as_frame(X, "X"))), group_column)
     layout.require_signals(X)
     return read_timeline(layout, X) or Timeline.of(layout, X)
 
 
 def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:
+    """Refuse an empty y, and warn of rows that were skipped or an output that was guessed.
+
+    `n_rows` counts the rows that should have had a reading. With 0, no skipped rows are reported.
+    """
     if not n_readings:
         raise ValueError("y holds no readings: it is empty, or every value is NaN.")
     if len(layout.columns) < 2 and n_readings < n_rows:
@@ -87,6 +99,7 @@ def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:
 
 
 def warn_of_origins(system: Equations, layout: Layout) -> None:
+    """Warn if the equations use a datetime input's value, which depends on an implicit origin."""
     for name, origin in layout.origins.items():
         if system.uses_value_of(name) and not layout.groups:
             warn(
@@ -97,7 +110,7 @@ def warn_of_origins(system: Equations, layout: Layout) -> None:
 
 
 def plain_features(X: Any) -> Any:
-    """scikit-learn's checks and messages for an array of features."""
+    """Pass an array through scikit-learn's checks. Tables and times are returned unchecked."""
     if is_table(X) or holds_times(X := unmasked(X)):
         return X
     return check_array(X, dtype=np.float64, ensure_all_finite=False, input_name="X")
