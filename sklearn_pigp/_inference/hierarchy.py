@@ -1,8 +1,13 @@
-"""Coordinates for a posterior over shared φ and a block z for each group.
+"""Coordinates in which NUTS can sample shared parameters φ together with each group's own z.
 
-What a group's readings see is centre(φ) + scale(φ) × z. If they say much, z must shift and shrink
-as φ moves; if they say little, it need not. A Gaussian stand-in for each group's likelihood tells
-by how much, so each quantity is centred just as far as its own data warrant, and no funnel is left.
+A group's likelihood depends on z through centre(φ) + scale(φ) × z, here called the seen value. If
+the readings pin that value down, z must shift and shrink as φ moves, which makes a funnel. If they
+say little, z is independent of φ. The usual cures are the centred and the non-centred form, each of
+which suits one extreme (Papaspiliopoulos, Roberts and Sköld, 2007).
+
+This module blends the two. It approximates each group's likelihood by a Gaussian, the stand-in.
+With a standard normal prior, that gives z a mean and a covariance at any φ, and the sampler works
+relative to those. So each quantity is centred just as far as its own readings warrant.
 """
 
 from __future__ import annotations
@@ -17,7 +22,7 @@ from .._base.types import Array
 from .laplace import Gaussian
 from .layers import Layer, Linear, Pullback
 from .log_density import LogDensity
-from .transport import Transport, are_enough
+from .transport import OnRequest, Transport, are_enough
 
 # The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared).
 Links = Callable[[Array], tuple[Array, Array, Array, Array]]
@@ -25,9 +30,13 @@ Links = Callable[[Array], tuple[Array, Array, Array, Array]]
 
 @dataclass(frozen=True)
 class GivenShared(Layer):
-    """From (φ, w) to (φ, z), with z = mean(φ) + L(φ)⁻ᵀ root w in each group.
+    """The layer from (φ, w) to (φ, z), with z = mean(φ) + L(φ)⁻ᵀ root w in each group.
 
-    The stand-in's slope is `pull` − `information` @ (seen − `seen`) − `coupling` @ (φ − `phi`).
+    L Lᵀ is the precision of z under the stand-in, and `root` corrects for what the stand-in misses.
+    The stand-in is expanded about the shared point `phi` and the seen values `seen`, of shape
+    (groups, own). The slope of its logarithm in the seen value s is
+
+    `pull` − `information` @ (s − `seen`) − `coupling` @ (φ − `phi`).
     """
 
     links: Links
@@ -41,7 +50,7 @@ class GivenShared(Layer):
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
         phi, w = self._split(x)
         links = _, scale, by_centre, by_scale = self.links(phi)
-        (mean, inverse, slope) = self._moments(phi, links)
+        mean, inverse, slope = self._moments(phi, links)
         moved = _apply(self.root, w)
         scale = scale[:, None]
         size = scale.shape[2]
@@ -56,11 +65,8 @@ class GivenShared(Layer):
             lower = moved[..., :, None] * half[..., None, :] * (np.tri(size) - np.eye(size) / 2)
             by_precision = inverse.mT @ (lower + lower.mT + np.eye(size)) @ inverse
             in_scale -= _apply(by_precision * self.information, scale)
-            by_phi = (
-                by_phi
-                + _apply(by_scale.mT, in_scale.sum(axis=1))
-                - _apply(by_centre.mT, felt.sum(axis=1))
-            )
+            by_phi = by_phi + _apply(by_scale.mT, in_scale.sum(axis=1))
+            by_phi -= _apply(by_centre.mT, felt.sum(axis=1))
             by_phi -= (scale * adjoint).reshape(len(x), -1) @ self.coupling.reshape(w[0].size, -1)
             return _join(by_phi, _apply(self.root.mT, half))
 
@@ -76,7 +82,10 @@ class GivenShared(Layer):
     def at_mode(
         cls, links: Links, phi: Array, z: Array, curvature: Array, follows: Array
     ) -> GivenShared:
-        """`curvature` is each group's in z, and `follows` the slope of its mode in φ."""
+        """Build the stand-ins from the posterior's mode (φ, z).
+
+        `curvature` is each group's in z, prior included, and `follows` the slope of its mode in φ.
+        """
         centre, scale, by_centre, by_scale = (each[0] for each in links(phi[None]))
         information = _positive(curvature - np.eye(z.shape[1])) / np.outer(scale, scale)
         # Of the mode's motion, what the centre and scale do not explain is the likelihood's own.
@@ -86,39 +95,30 @@ class GivenShared(Layer):
         return cls(links, phi, centre + scale * z, z / scale, information, coupling, identity)
 
     def refitted(self, u: Array, gradients: Array, direct: Array) -> GivenShared:
-        """From draws and the density's gradients. The readings see the `direct` axes of φ."""
+        """Fit the stand-ins to draws `u` and the log-density's gradients there.
+
+        In each group, the likelihood's slope is regressed on the seen values and on the `direct`
+        axes of φ, which are those that enter the likelihood by themselves.
+        """
         (phi, z), size = self._split(u), self.seen.shape[1]
         centre, scale = (each[:, None] for each in self.links(phi)[:2])
         seen, slopes = centre + scale * z, (self._split(gradients)[1] + z) / scale
-        causes = np.concatenate(
-            [seen, np.broadcast_to(phi[:, None, direct], (*z.shape[:2], len(direct)))], axis=2
-        )
+        common = np.broadcast_to(phi[:, None, direct], (*z.shape[:2], len(direct)))
+        causes = np.concatenate([seen, common], axis=2)
         causes = (causes - causes.mean(axis=0)).swapaxes(0, 1)
         sizes = causes.std(axis=1, keepdims=True) + 1e-300
         causes = causes / sizes
-        ridge = 1e-9 * len(u) * np.eye(causes.shape[2])
-        effects = (
-            -np.linalg.solve(causes.mT @ causes + ridge, causes.mT @ slopes.swapaxes(0, 1)).mT
-            / sizes
-        )
+        # The tiny ridge keeps the regression solvable where a cause does not vary.
+        gram = causes.mT @ causes + 1e-9 * len(u) * np.eye(causes.shape[2])
+        effects = -np.linalg.solve(gram, causes.mT @ slopes.swapaxes(0, 1)).mT / sizes
         units = sizes[:, :, :size] * sizes[:, :, :size].mT
         coupling = np.zeros(self.coupling.shape)
         coupling[:, :, direct] = effects[:, :, size:]
         information = _positive(effects[:, :, :size] * units) / units
         identity = np.broadcast_to(np.eye(size), self.root.shape)
-        layer = GivenShared(
-            self.links,
-            phi.mean(axis=0),
-            seen.mean(axis=0),
-            slopes.mean(axis=0),
-            information,
-            coupling,
-            identity,
-        )
-        w = layer.inverse(u)
-        w, by_w = (
-            self._split(each)[1].swapaxes(0, 1) for each in (w, layer.forward(w)[2](gradients))
-        )
+        means = phi.mean(axis=0), seen.mean(axis=0), slopes.mean(axis=0)
+        layer = GivenShared(self.links, *means, information, coupling, identity)
+        w, by_w = (self._split(each)[1].swapaxes(0, 1) for each in layer.backward(u, gradients))
         return replace(layer, root=_matched_root(w.mT @ w / len(u), by_w.mT @ by_w / len(u)))
 
     def _moments(self, phi: Array, links: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -127,13 +127,12 @@ class GivenShared(Layer):
         slope = self.pull - _apply(self.information, centre - self.seen)
         slope -= np.moveaxis(self.coupling @ (phi - self.phi).T, 2, 0)
         identity = np.eye(scale.shape[2])
-        precision = (
-            scale[..., None] * self.information * scale[..., None, :] * (1 + 1e-12 * identity)
-        )
-        inverse = np.linalg.inv(np.linalg.cholesky(precision + identity))
+        precision = scale[..., None] * self.information * scale[..., None, :]
+        inverse = np.linalg.inv(np.linalg.cholesky(precision * (1 + 1e-12 * identity) + identity))
         return _apply(inverse.mT, _apply(inverse, scale * slope)), inverse, slope
 
     def _split(self, x: Array) -> tuple[Array, Array]:
+        """Split points into φ, and an array of shape (batch, groups, own)."""
         return x[:, : len(self.phi)], x[:, len(self.phi) :].reshape(len(x), *self.seen.shape)
 
 
@@ -158,7 +157,10 @@ class OnFirst(Layer):
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """The geometry that NUTS starts from and learns, for a grouped posterior."""
+    """The `Geometry` of a grouped posterior: a transport for φ, and then `GivenShared` for z.
+
+    `shared` approximates the posterior of φ, and `direct` is as in `GivenShared.refitted`.
+    """
 
     shared: Gaussian
     groups: GivenShared
@@ -171,24 +173,28 @@ class Hierarchy:
     def transport(self) -> Transport:
         return self._joined(Linear(self.shared.mean, self.shared.root), self.groups)
 
-    def refitted(
-        self, density: LogDensity, u: Array, gradients: Callable[[], Array]
-    ) -> Transport | None:
+    def refitted(self, density: LogDensity, u: Array, gradients: OnRequest) -> Transport | None:
+        """Refit the groups' stand-ins, and then fit a transport for φ to what they leave.
+
+        Each fit involves only φ or one group, so the draws needed do not grow with the groups.
+        """
         count = len(self.shared.mean)
         if not are_enough(u, max(count, len(self.direct) + self.groups.seen.shape[1])):
             return None
         # Undoing the transport would need a matrix over all the groups.
         slopes = density(u)[1]
         groups = self.groups.refitted(u, slopes, self.direct)
-        by_phi = groups.forward(groups.inverse(u))[2](slopes)[:, :count]
+        by_phi = groups.backward(u, slopes)[1][:, :count]
         return self._joined(Transport.fit(u[:, :count], by_phi) if count else None, groups)
 
     def _joined(self, shared: Layer | None, groups: GivenShared) -> Transport:
+        """Stack a layer for φ, if there is one, before the groups' layer."""
         count = len(self.shared.mean)
         return Transport((OnFirst(shared, count), groups) if shared and count else (groups,))
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its vector, broadcasting over the leading axes."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
@@ -197,10 +203,14 @@ def _join(phi: Array, own: Array) -> Array:
 
 
 def _positive(matrices: Array) -> Array:
+    """Symmetrise each matrix, and raise its negative eigenvalues to zero."""
     return symmetric_power(matrices, 1, 0)
 
 
 def _matched_root(of_draws: Array, of_gradients: Array) -> Array:
-    """A root of the geometric mean of the draws' covariance and the gradients' inverse one."""
+    """A root of the geometric mean of the draws' covariance and the gradients' inverse one.
+
+    The two are equal for a Gaussian, and their mean is less noisy than either, as in `Linear.fit`.
+    """
     half = symmetric_power(of_draws, 0.5, 1e-30)
     return half @ symmetric_power(half @ of_gradients @ half, -0.25, 1e-2)

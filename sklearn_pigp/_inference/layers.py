@@ -1,7 +1,8 @@
-"""Invertible maps, each of which makes a distribution out of a more nearly Gaussian one.
+"""The layers of a transport map: invertible maps that each undo one departure from a Gaussian.
 
-Points and gradients have shape (points, dimension). A layer is fitted to draws of its output and
-the log-density's gradients there.
+A layer maps an input x, which is nearer to a standard Gaussian, to an output y, which is nearer to
+the posterior. It is fitted to draws of y and the log-density's gradients there. Points and
+gradients have shape (points, dimension).
 """
 
 from __future__ import annotations
@@ -17,27 +18,36 @@ from scipy.special import ndtri
 
 from .._base.types import Array
 
-# The least share of a bend that is straight, which keeps it from ever going flat.
-_STRAIGHT = 0.15
-# Few draws lie beyond this many standard deviations, so an untwisting levels off there. Stretching
-# too little costs little, but too much makes trajectories diverge.
-_UNTWIST_REACH = 3.0
-_UNTWIST_ROUNDS = 6
-
 # From the gradient of the output's log-density to that of the input's.
 Pullback = Callable[[Array], Array]
 
 
+class Tuning:
+    # The least share of a bend that is straight, which keeps it from ever going flat.
+    straight_share = 0.15
+    # Few draws lie beyond these many standard deviations, so each kind of layer stops curving
+    # there. Stretching too little costs little, but too much makes trajectories diverge.
+    bend_reach, short_bend_reach, untwist_reach = 2.75, 1.75, 3.0
+    # An untwisting need only be rough, so it gets few steps. One that overshoots is shortened.
+    untwist_rounds, step_shares = 6, (1, 0.5, 0.25)
+
+
 class Layer(ABC):
+    """An invertible map from x to y, through which a log-density and its gradient can pass."""
+
     @abstractmethod
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
-        """The output, the log of the Jacobian's determinant up to a constant, and the pullback."""
+        """Return y, the log of the Jacobian's determinant up to a constant, and the pullback.
+
+        The pullback includes the gradient of that log-determinant.
+        """
 
     @abstractmethod
-    def inverse(self, y: Array) -> Array: ...
+    def inverse(self, y: Array) -> Array:
+        """Return the x that `forward` maps to y."""
 
     def backward(self, y: Array, gradients: Array) -> tuple[Array, Array]:
-        """Draws and gradients of the output, as those of the input."""
+        """Convert draws of y and their gradients to draws of x and theirs."""
         x = self.inverse(y)
         return x, self.forward(x)[2](gradients)
 
@@ -51,6 +61,7 @@ class Linear(Layer):
 
     @classmethod
     def fit(cls, y: Array, gradients: Array) -> Linear:
+        """Match the draws' mean, and a covariance that both draws and gradients inform."""
         # For a Gaussian, the draws' covariance and the inverse of the gradients' are equal. Their
         # geometric mean is far less noisy than either, and respects stiff corners.
         spread = _power(_covariance(y), 0.5)
@@ -65,13 +76,14 @@ class Linear(Layer):
 
 @dataclass(frozen=True)
 class Bend(Layer):
-    """y = offset + slope x + skew x² + tails x √(x² + 4), which rises since |skew| ≤ tails.
+    """A rising curve for each coordinate alone, which undoes skew and long tails.
 
-    It acts on each coordinate alone, and undoes skew and the exponential tails that logs and
-    logits leave. Beyond its reach it follows its tangent.
+    The curve is y = offset + slope x + skew x² + tails x √(x² + 4), which rises since |skew| ≤
+    tails. It suits the exponential tails that logs and logits leave. Where |x| exceeds `reach`, it
+    follows its tangent.
     """
 
-    reach: ClassVar = 2.75
+    reach: ClassVar = Tuning.bend_reach
 
     offset: Array
     slope: Array
@@ -80,7 +92,11 @@ class Bend(Layer):
 
     @classmethod
     def fit(cls, y: Array, gradients: Array) -> Bend:
-        """Match each coordinate's quantiles to a standard Gaussian's."""
+        """Match each coordinate's quantiles to a standard Gaussian's.
+
+        The sorted draws are regressed on three curves: a line, and one that steepens on each side.
+        Non-negative least squares keeps |skew| ≤ tails, so that the bend is invertible.
+        """
         x = ndtri((np.arange(len(y)) + 0.5) / len(y))
         hyperbola = x * np.sqrt(x * x + 4)
         basis = np.column_stack([x, hyperbola + x * x, hyperbola - x * x])
@@ -89,7 +105,8 @@ class Bend(Layer):
         mean = np.average(basis, axis=0, weights=weights**2)
         settings = []
         for column in np.sort(y, axis=0).T:
-            floor, level = _STRAIGHT * column.std(), np.average(column, weights=weights**2)
+            floor = Tuning.straight_share * column.std()
+            level = np.average(column, weights=weights**2)
             target = (column - level - floor * x) * weights
             slope, right, left = found = nnls((basis - mean) * weights[:, None], target)[0]
             settings.append((level - mean @ found, slope + floor, right - left, right + left))
@@ -100,7 +117,7 @@ class Bend(Layer):
         return y, np.add.reduce(np.log(first), 1), lambda gradients: gradients * first + curving
 
     def inverse(self, y: Array) -> Array:
-        """Newton's steps from a table. Beyond the table the bend is straight, so one is exact."""
+        """Interpolate in a table, and refine by Newton's steps, which are exact beyond `reach`."""
         grid = np.linspace(-self.reach, self.reach, 201)
         table = self._with_slopes(grid[:, None])[0]
         x = np.column_stack([np.interp(*pair, grid) for pair in zip(y.T, table.T, strict=True)])
@@ -121,18 +138,19 @@ class Bend(Layer):
 
 
 class ShortBend(Bend):
-    """For the input of other curved layers, which would compound its stretching of the tails."""
+    """A bend that goes straight sooner, since later curved layers would compound its stretching."""
 
-    reach: ClassVar = 1.75
+    reach: ClassVar = Tuning.short_bend_reach
 
 
 @dataclass(frozen=True)
 class Untwist(Layer):
-    """yᵢ = xᵢ exp(Σₐ hₐ scales[a, i]) + Σₐᵦ hₐ hᵦ shifts[a, b, i], where h is x levelled off.
+    """A map that couples the coordinates, to undo funnels and curved ridges.
 
-    Scales undo funnels, such as a parameter whose spread follows the noise; shifts straighten
-    curved ridges. A coordinate depends only on those before it in some order, so the Jacobian is
-    triangular.
+    It is yᵢ = xᵢ exp(Σₐ hₐ scales[a, i]) + Σₐᵦ hₐ hᵦ shifts[a, b, i], where h follows x near zero
+    and levels off far from it. Scales undo funnels, such as a parameter whose spread follows the
+    noise; shifts straighten ridges. A coordinate depends only on those before it in some order, so
+    the Jacobian is triangular.
     """
 
     scales: Array
@@ -140,7 +158,7 @@ class Untwist(Layer):
 
     @classmethod
     def fit(cls, y: Array, gradients: Array) -> Untwist:
-        """From whitened draws, by a few natural-gradient steps that each lower the `misfit`."""
+        """Fit to whitened draws, by a few natural-gradient steps that each lower the `misfit`."""
         size = y.shape[1]
         # A coordinate that sets the spread of others goes before them.
         effects = ((y + gradients) * y).T @ y
@@ -148,14 +166,12 @@ class Untwist(Layer):
         earlier = rank[:, None] < rank
         best, draws = cls(np.zeros((size, size)), np.zeros((size,) * 3)), (y, gradients)
         least = misfit(*draws)
-        for _ in range(_UNTWIST_ROUNDS):
+        for _ in range(Tuning.untwist_rounds):
             scales, shifts = best._corrected(*draws)
-            scales, shifts = scales * earlier, shifts * earlier * earlier[:, None]
-            for share in (1, 0.5, 0.25):
-                trial = cls(
-                    best.scales + share * (scales - best.scales),
-                    best.shifts + share * (shifts - best.shifts),
-                )
+            scale_step = scales * earlier - best.scales
+            shift_step = shifts * earlier * earlier[:, None] - best.shifts
+            for share in Tuning.step_shares:
+                trial = cls(best.scales + share * scale_step, best.shifts + share * shift_step)
                 # A chain stuck on a cliff can suggest an untwisting so wild that it overflows.
                 with np.errstate(all="ignore"):
                     left = misfit(*(moved := trial.backward(y, gradients)))
@@ -167,7 +183,7 @@ class Untwist(Layer):
         return best
 
     def forward(self, x: Array) -> tuple[Array, Array, Pullback]:
-        shrink = _UNTWIST_REACH / np.hypot(x, _UNTWIST_REACH)
+        shrink = Tuning.untwist_reach / np.hypot(x, Tuning.untwist_reach)
         h, size = x * shrink, x.shape[1]
         logs = h @ self.scales
         scale = np.exp(logs)
@@ -189,7 +205,8 @@ class Untwist(Layer):
         return x
 
     def _levelled(self, x: Array) -> tuple[Array, Array]:
-        h = x * _UNTWIST_REACH / np.hypot(x, _UNTWIST_REACH)
+        """Return h, and the factor that multiplies each coordinate."""
+        h = x * Tuning.untwist_reach / np.hypot(x, Tuning.untwist_reach)
         return h, np.exp(h @ self.scales)
 
     def _corrected(self, x: Array, gradients: Array) -> tuple[Array, Array]:
@@ -207,7 +224,10 @@ class Untwist(Layer):
 
 
 def misfit(x: Array, gradients: Array) -> float:
-    """The Fisher divergence from a standard Gaussian that whitening would leave."""
+    """Measure how far some draws are from Gaussian, by the Fisher divergence after whitening.
+
+    A standard Gaussian's gradient at x is −x, so this is the mean square of x + gradient.
+    """
     try:
         x, gradients = Linear.fit(x, gradients).backward(x, gradients)
     except np.linalg.LinAlgError:
@@ -216,7 +236,12 @@ def misfit(x: Array, gradients: Array) -> float:
 
 
 def _regress(current: Array, features: Array, targets: Array, information: Array | float) -> Array:
-    """Add each feature's own slope to `current`, then shrink what is within the draws' noise."""
+    """Add each feature's own slope to `current`, then shrink what is within the draws' noise.
+
+    `features` has shape (draws, features), `targets` (draws, dimension), and the result (features,
+    dimension). A coefficient within √2 standard errors of zero becomes zero, so that the layer does
+    not fit chance patterns.
+    """
     features = features - features.mean(axis=0)
     norms = (features**2).sum(axis=0)[:, None] * information
     updated = current + features.T @ targets / norms
@@ -229,5 +254,6 @@ def _covariance(rows: Array) -> Array:
 
 
 def _power(matrix: Array, exponent: float) -> Array:
+    """A power of a symmetric matrix, with tiny eigenvalues raised so that it stays finite."""
     values, axes = np.linalg.eigh(matrix)
     return (axes * np.maximum(values, 1e-12 * values.max()) ** exponent) @ axes.T

@@ -1,4 +1,10 @@
-"""Warm up and run a batch of NUTS chains."""
+"""Draw from a density with a batch of chains of the No-U-Turn Sampler (NUTS).
+
+NUTS is by Hoffman and Gelman (2014), and `tfp_nuts` makes each of its transitions. This module adds
+the warm-up, which tunes one step size and one `Transport` for all the chains. The warm-up has
+several windows. Within each, the step size follows the mean acceptance rate. Between them, the
+transport is fitted again to the pooled draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,22 +19,33 @@ from .log_density import LogDensity
 from .tfp_nuts import Sampler, State, Statistics
 from .transport import Dense, Geometry, Transport
 
-# The transport is fitted again at these fractions of the warm-up.
-_REFITS = (0.12, 0.35, 0.75)
-# A whitened trajectory turns after a time of about π, which 7 steps of this size just pass. Longer
-# steps come nearly full circle, hide the turn, and make the whole batch wait for deeper trees.
-_LONGEST_STEP = 0.56
-# With a step in this range some chain nearly always needs 15, and the batch waits for it. The low
-# end needs no more, and diverges far less on the awkward posteriors that land here.
-_WASTEFUL_STEPS = (0.31, 0.52)
-# Each transition scales its step by a random factor in this range, so that no one step size
-# can resonate with the posterior.
-_JITTER = (0.92, 1.08)
+
+class Tuning:
+    # Fractions of the warm-up at which the transport is refitted. Each fit makes better draws for
+    # the next, and the last leaves time to tune the step size.
+    refits = 0.12, 0.35, 0.75
+    # A whitened trajectory turns after a time of about π, which 7 steps of this size just pass.
+    # Longer steps come nearly full circle, hide the turn, and make the batch wait for deeper trees.
+    longest_step = 0.56
+    # With a step in this range some chain nearly always needs 15, and the batch waits for it. The
+    # low end needs no more, and diverges far less on the awkward posteriors that land here.
+    wasteful_steps = 0.31, 0.52
+    # Each transition scales its step by a random factor in this range, so that no one step size
+    # can resonate with the posterior.
+    jitter = 0.92, 1.08
+    # The most that one transition raises or lowers the log of the step, so that none ruins it.
+    largest_rise, largest_cut = 0.3, 0.7
+    # A Gaussian's draws lie about size / 2 below its peak. A start that is more than 2 × size plus
+    # this margin below is an outlier, and is halved towards the centre up to this many times.
+    start_margin, max_halvings = 10, 30
 
 
 @dataclass(frozen=True)
 class Chains:
-    """Draws of shape (chains, draws, dimension), and statistics of shape (chains, draws)."""
+    """The kept draws, of shape (chains, draws, dimension), in the density's own coordinates.
+
+    `statistics` holds arrays of shape (chains, draws), under ArviZ's names.
+    """
 
     draws: Array
     statistics: dict[str, Array]
@@ -45,58 +62,69 @@ def sample(
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> Chains:
+    """Warm up `n_chains` chains from a first guess at the posterior, and then draw from them.
+
+    `n_draws` and `n_warmup` count per chain. `tick` is called after each transition of the batch.
+    """
     with Sampler() as sampler:
         batch = _Batch(sampler, density, rng, tick)
         geometry = Dense(start) if isinstance(start, Gaussian) else start
         batch.use(geometry.transport(), _starting_points(density, geometry, n_chains, rng))
         step_size = _warm_up(batch, partial(geometry.refitted, density), n_warmup, target_accept)
-        states, sizes, statistics = zip(
-            *(batch.step(step_size) for _ in range(n_draws)), strict=True
-        )
+        transitions = [batch.step(step_size) for _ in range(n_draws)]
+    states, sizes, statistics = zip(*transitions, strict=True)
     draws, values = zip(*(batch.transport.push(s.position, s.value) for s in states), strict=True)
     columns = {"lp": values, "step_size": sizes}
     columns.update(zip(Statistics._fields, zip(*statistics, strict=True), strict=True))
     return Chains(np.stack(draws, 1), {name: np.array(c).T for name, c in columns.items()})
 
 
+@dataclass
 class _Batch:
     """The chains, in the current transport's coordinates."""
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        density: LogDensity,
-        rng: np.random.Generator,
-        tick: Callable[[], object],
-    ) -> None:
-        self._sampler, self._density, self._rng, self._tick = sampler, density, rng, tick
+    sampler: Sampler
+    density: LogDensity
+    rng: np.random.Generator
+    tick: Callable[[], object]
 
     def use(self, transport: Transport, u: Array) -> None:
-        self.transport, self._target = transport, partial(transport.pull, self._density)
+        """Switch to another transport, with the chains at the points `u`."""
+        self.transport, self._target = transport, partial(transport.pull, self.density)
         position = transport.inverse(u)
         self._state = State(position, *self._target(position))
 
     def step(self, size: float) -> tuple[State, Array, Statistics]:
-        sizes = size * self._rng.uniform(*_JITTER, len(self._state.value))
-        self._state, statistics = self._sampler.step(self._target, self._state, sizes, self._rng)
-        self._tick()
+        """Advance every chain once. Return the state, each chain's step size, and statistics."""
+        sizes = size * self.rng.uniform(*Tuning.jitter, len(self._state.value))
+        self._state, statistics = self.sampler.step(self._target, self._state, sizes, self.rng)
+        self.tick()
         return self._state, sizes, statistics
 
 
 def _warm_up(
     batch: _Batch, refit: Callable[..., Transport | None], length: int, target_accept: float
 ) -> float:
-    """Tune the transport and the step size. Pooling the chains makes a few transitions enough."""
-    step_size, draws, gradients, diverged = _LONGEST_STEP / 2, [], [], False
-    ends = sorted({0, *(round(fraction * length) for fraction in _REFITS), length})
+    """Tune the batch's transport over `length` transitions, and return the step size to keep.
+
+    After each transition, the log of the step size moves with the gap between the chains' mean
+    acceptance rate and `target_accept`, by less and less as a window goes on. A window ends with
+    the geometric mean of the sizes in its second half. Pooling the chains makes a few transitions
+    enough.
+
+    `refit(u, gradients)` returns a new transport, or None if the draws are too few.
+    """
+    step_size, draws, gradients, diverged = Tuning.longest_step / 2, [], [], False
+    ends = sorted({0, *(round(fraction * length) for fraction in Tuning.refits), length})
     for begin, end in pairwise(ends):
         states, sizes, diverged = [], [], False
         for count in range(1, end - begin + 1):
             state, _, statistics = batch.step(step_size)
             # Robbins–Monro on the log of the step size.
-            gain = 0.3 / (1 - target_accept)
+            gain = Tuning.largest_rise / (1 - target_accept)
             error = statistics.acceptance_rate.mean() - target_accept
-            step_size = min(step_size * np.exp(max(gain * error / count**0.5, -0.7)), _LONGEST_STEP)
+            change = max(gain * error / count**0.5, -Tuning.largest_cut)
+            step_size = min(step_size * np.exp(change), Tuning.longest_step)
             diverged |= bool(statistics.diverging.any())
             states.append(state)
             sizes.append(step_size)
@@ -104,7 +132,7 @@ def _warm_up(
         w, values, gradient = (np.concatenate(part) for part in zip(*states, strict=True))
         draws.append(batch.transport.push(w, values)[0])
         gradients.append(cache(partial(batch.transport.push_gradients, w, gradient)))
-        # The earliest draws still remember where they started.
+        # The earliest fifth of the draws still remember where they started.
         recent = slice(-(4 * sum(map(len, draws)) // 5), None)
         u = np.concatenate(draws)[recent]
 
@@ -113,7 +141,7 @@ def _warm_up(
 
         if end < length and (transport := refit(u, slopes)):
             batch.use(transport, u[-len(state.value) :])
-    low, high = _WASTEFUL_STEPS
+    low, high = Tuning.wasteful_steps
     # The mean acceptance rate hides a tail where the step is too long, but a divergence shows it.
     return min(low, step_size) if step_size < high or diverged else step_size
 
@@ -121,10 +149,10 @@ def _warm_up(
 def _starting_points(
     density: LogDensity, geometry: Geometry, count: int, rng: np.random.Generator
 ) -> Array:
-    """Draws from the first guess, pulled in where the density is far lower than it suggests."""
+    """Draw from the first guess, and pull in any point whose density is far lower than expected."""
     push, w = geometry.transport().forward, rng.standard_normal((count, geometry.size))
-    floor = density(push(0 * w[:1])[0], False)[0][0] - 2 * geometry.size - 10
-    for _ in range(30):
+    floor = density(push(0 * w[:1])[0], False)[0][0] - 2 * geometry.size - Tuning.start_margin
+    for _ in range(Tuning.max_halvings):
         if not (low := density(push(w)[0], False)[0] < floor).any():
             break
         w[low] /= 2

@@ -1,4 +1,9 @@
-"""Carry draws from one posterior to the posterior that has some further readings too."""
+"""Update a posterior's draws for further readings, without sampling again.
+
+This is importance resampling. Each proposed point is weighted by the new density over the density
+that proposed it, and points are then picked in proportion to their weights. The weights' effective
+sample size, 1 / Σw², says how many independent draws the result is worth.
+"""
 
 import numpy as np
 from scipy import special
@@ -9,27 +14,33 @@ from .._base.types import Array
 from .laplace import Gaussian
 from .log_density import LogDensity
 
-# Fresh proposals to each draw, and how much wider than Laplace's Gaussian they are spread.
-_PROPOSALS, _WIDER = 4, 1.25
-# A resample worth less than this share of its draws is too coarse for intervals.
-_TOO_FEW = 0.1
+
+class Tuning:
+    # Fresh proposals outnumber the draws, since weighting wastes some. They are spread wider than
+    # Laplace's Gaussian, to cover heavier tails.
+    proposals_per_draw, widening = 4, 1.25
+    # A resample worth less than this share of its draws is too coarse for intervals.
+    least_worth = 0.1
 
 
 def resampled(u: Array, before: LogDensity, after: LogDensity, laplace: Gaussian) -> Array:
-    """Importance resampling, from whichever proposals leave more of their worth.
+    """Turn draws `u` from the density `before` into as many draws from the density `after`.
 
-    The old draws `u` serve when the readings teach little, whatever the posterior's shape. When
-    they teach much, draws from the `laplace` approximation of the new posterior do.
+    Of two sets of proposals, the one with the larger effective sample size is used. The old draws
+    serve when the readings teach little, whatever the posterior's shape. When they teach much,
+    fresh draws from the `laplace` approximation of the new posterior do better.
     """
     count, size = u.shape
-    normal = special.ndtri(qmc.LatinHypercube(size, seed=0).random(_PROPOSALS * count))
-    fresh = laplace.mean + _WIDER * normal @ laplace.root.T
+    normal = special.ndtri(
+        qmc.LatinHypercube(size, seed=0).random(Tuning.proposals_per_draw * count)
+    )
+    fresh = laplace.mean + Tuning.widening * normal @ laplace.root.T
     options = [
         (u, _weights(after(u, False)[0] - before(u, False)[0])),
         (fresh, _weights(after(fresh, False)[0] + (normal**2).sum(axis=1) / 2)),
     ]
     proposals, weights = min(options, key=lambda option: option[1] @ option[1])
-    if (worth := 1 / (weights @ weights)) < _TOO_FEW * count:
+    if (worth := 1 / (weights @ weights)) < Tuning.least_worth * count:
         warn(
             f"The readings to condition on change the posterior so much that its {count} draws are "
             f"worth only {worth:.0f} afterwards. Fit again with all the readings."
@@ -39,4 +50,5 @@ def resampled(u: Array, before: LogDensity, after: LogDensity, laplace: Gaussian
 
 
 def _weights(logs: Array) -> Array:
+    """Normalise log-weights to weights that sum to 1. Logs that are not finite count as lowest."""
     return special.softmax(np.nan_to_num(logs, nan=-1e300, posinf=-1e300, neginf=-1e300))

@@ -37,9 +37,11 @@ with (
     import tensorflow as tf
     from tensorflow_probability.python.mcmc import NoUTurnSampler
 
+# This caps a transition at 1,023 leapfrog steps, so that a bad posterior cannot stall the batch.
 _MAX_TREE_DEPTH = 10
 _EXECUTOR = "SINGLE_THREADED_EXECUTOR"
 
+# From a batch of positions to the log-density and its gradient at each.
 Target = Callable[[Array], tuple[Array, Array]]
 
 
@@ -62,7 +64,7 @@ class Statistics(NamedTuple):
 
 
 class Sampler:
-    """Use as a context manager, and call `step` once per transition."""
+    """Makes NUTS transitions for a batch of chains. Call `step` inside a `with` block."""
 
     def __init__(self) -> None:
         self._handle = next(_HANDLES)
@@ -75,15 +77,16 @@ class Sampler:
                 "survive a fork, so sampling a large model may hang. Start workers with "
                 'multiprocessing.get_context("spawn"), or with joblib.'
             )
-        _RUNNING[self._handle] = self
+        _ACTIVE[self._handle] = self
         return self
 
     def __exit__(self, *error: object) -> None:
-        del _RUNNING[self._handle]
+        del _ACTIVE[self._handle]
 
     def step(
         self, target: Target, state: State, step_sizes: Array, rng: np.random.Generator
     ) -> tuple[State, Statistics]:
+        """Advance each chain by one transition, and raise any error that `target` raised."""
         self._target = target
         packed = np.column_stack([*state, step_sizes])
         keys = np.array([self._handle, *rng.integers(2**31, size=2)], dtype=np.int32)
@@ -98,19 +101,16 @@ class Sampler:
             raise self._error
         size = state.position.shape[1]
         accept, n_steps, diverging, deepest, energy = result[:, 2 * size + 1 :].T
-        return (
-            State(result[:, :size], result[:, size], result[:, size + 1 : 2 * size + 1]),
-            Statistics(
-                np.nan_to_num(np.exp(accept)),
-                n_steps.astype(int),
-                diverging > 0,
-                deepest > 0,
-                -energy,
-            ),
-        )
+        state = State(result[:, :size], result[:, size], result[:, size + 1 : 2 * size + 1])
+        rate = np.nan_to_num(np.exp(accept))
+        return state, Statistics(rate, n_steps.astype(int), diverging > 0, deepest > 0, -energy)
 
     def evaluate(self, position: Array, moving: Array) -> Array:
-        """[log-density, gradient] for chains still building their tree, and −inf for the rest."""
+        """The graph's callback: return a row of [log-density, gradient] for each chain.
+
+        Only the `moving` chains, which are still building their tree, are evaluated. The rest get
+        −inf.
+        """
         result = np.zeros((len(position), position.shape[1] + 1))
         result[:, 0] = -np.inf
         try:
@@ -122,16 +122,21 @@ class Sampler:
         return result
 
 
+# A graph can carry only numbers, so its callback finds the right sampler by an integer handle.
 _HANDLES = itertools.count()
-_RUNNING: dict[int, Sampler] = {}
+_ACTIVE: dict[int, Sampler] = {}
 
 
 def _evaluate(handle: Array, position: Array, moving: Array) -> Array:
-    return _RUNNING[int(handle)].evaluate(position, moving)
+    return _ACTIVE[int(handle)].evaluate(position, moving)
 
 
 class _SkippingNuts(NoUTurnSampler):
-    """Tells the density which chains have finished their tree, since TFP discards their steps."""
+    """A NUTS kernel that notes which chains are still `moving`, so the density can skip the rest.
+
+    TensorFlow Probability steps every chain until the longest tree is finished, and discards the
+    extra steps. This overrides a private method, which is why its version is pinned.
+    """
 
     moving: Any = None
 
@@ -142,21 +147,30 @@ class _SkippingNuts(NoUTurnSampler):
 
 @cache
 def _transitions_in(process: int) -> Callable[[int, int], Callable[[Array, Array], Array]]:
-    """A forked worker must neither use nor close its parent's sessions, whose threads are gone."""
+    """Return one process's own cache of traced transitions.
+
+    A forked worker must neither use nor close its parent's sessions, whose threads are gone.
+    """
     return lru_cache(maxsize=8)(_transition)
 
 
 @quiet_import(**_OWN_THREADS)
 def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
+    """Trace one transition, and return a function of two arrays that executes it.
+
+    The first array has a row of [position, value, gradient, step size] for each chain. The second
+    holds the sampler's handle and two seeds. A row of the result holds the new position, value and
+    gradient, and then the raw form of the five `Statistics`.
+    """
+
     def transition(packed: Any, keys: Any) -> Any:
         position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
 
         @tf.custom_gradient
         def log_density(point: Any) -> Any:
             moving = tf.ones(n_chains, tf.bool) if kernel.moving is None else kernel.moving
-            result = tf.numpy_function(
-                _evaluate, [keys[0], point, moving], tf.float64, stateful=False
-            )
+            arguments = [keys[0], point, moving]
+            result = tf.numpy_function(_evaluate, arguments, tf.float64, stateful=False)
             result.set_shape([n_chains, size + 1])
             return result[:, 0], lambda upstream: upstream[:, None] * result[:, 1:]
 
@@ -165,14 +179,9 @@ def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
             target_log_prob=value[:, 0], grads_target_log_prob=[gradient]
         )
         position, results = kernel.one_step(position, previous, seed=keys[1:])
-        statistics = (
-            results.log_accept_ratio,
-            results.leapfrogs_taken,
-            results.has_divergence,
-            results.reach_max_depth,
-            results.energy,
-        )
-        columns = [tf.cast(column, tf.float64)[:, None] for column in statistics]
+        course = results.log_accept_ratio, results.leapfrogs_taken
+        ending = results.has_divergence, results.reach_max_depth, results.energy
+        columns = [tf.cast(column, tf.float64)[:, None] for column in (*course, *ending)]
         state = position, results.target_log_prob[:, None], results.grads_target_log_prob[0]
         return tf.concat([*state, *columns], axis=1)
 
@@ -184,7 +193,7 @@ def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
 
 
 def _session(graph: Any) -> Any:
-    """Runs in the caller's thread: the operations are tiny, so handing them over only costs.
+    """Make a session that works in the caller's thread, since the operations are too tiny to share.
 
     A `tf.function` could do that only through process-wide settings.
     """
@@ -198,5 +207,6 @@ def _session(graph: Any) -> Any:
 
 
 def _is_forked() -> bool:
+    """Whether this process is a worker that `multiprocessing` started by forking."""
     is_worker = multiprocessing.parent_process() is not None
     return is_worker and multiprocessing.get_start_method(allow_none=True) == "fork"

@@ -1,6 +1,9 @@
-"""Coordinates w in which a posterior looks like a standard Gaussian, so NUTS can stride.
+"""A change of coordinates from u to w, in which a posterior looks like a standard Gaussian.
 
-Any invertible map from w to u leaves the posterior as it is; a better one makes sampling faster.
+NUTS takes its longest steps on such a Gaussian. Any invertible map leaves the posterior as it is,
+once its Jacobian is included, so a better map changes only the speed. For the idea, see Parno and
+Marzouk (2018), "Transport Map Accelerated Markov Chain Monte Carlo". The map here is a stack of
+`layers`. A few stacks are fitted to the warm-up's draws, and their `misfit` decides between them.
 """
 
 from __future__ import annotations
@@ -16,33 +19,38 @@ from .laplace import Gaussian
 from .layers import Bend, Layer, Linear, Pullback, ShortBend, Untwist, misfit
 from .log_density import LogDensity
 
+# The kinds of layer to fit, in order from u to w.
 Recipe = tuple[type[Bend | Linear | Untwist], ...]
+# Gives the gradients at some draws, which are computed only if they are needed.
+OnRequest = Callable[[], Array]
 
-# Layers from u to w, and the share of the best misfit so far that they must beat. A first bend
-# hides a funnel from the untwisting; but it keeps far tails safe, so it goes only for a large gain.
-_UNTWISTING: list[tuple[Recipe, float]] = [
-    ((Bend, Linear, Untwist, ShortBend, Linear), 0.9),
-    ((Linear, Untwist, ShortBend, Linear), 0.4),
-]
-_UNTWIST_DRAWS_PER_DIMENSION = 25
-# An untwisting has dimension³ numbers.
-_MAX_UNTWISTED_DIMENSION = 32
-_DRAWS_PER_DIMENSION = 12
+
+class Tuning:
+    # Each recipe comes with the share of the best misfit so far that it must beat. This one is
+    # dearer to evaluate than a bend alone, so it needs a clear gain.
+    bent_first: tuple[Recipe, float] = (Bend, Linear, Untwist, ShortBend, Linear), 0.9
+    # A first bend hides a funnel from the untwisting; but it keeps far tails safe, so it is dropped
+    # only for a large gain.
+    untwisted_first: tuple[Recipe, float] = (Linear, Untwist, ShortBend, Linear), 0.4
+    # An untwisting has dimension³ numbers, so it needs few dimensions and many draws for each.
+    untwist_dimensions, untwist_draws = 32, 25
+    # With fewer distinct draws for each dimension, a fit would mostly follow their noise.
+    draws_per_dimension = 12
 
 
 @dataclass(frozen=True)
 class Transport(Layer):
-    """`layers` lead from w to u."""
+    """A stack of layers, which leads from the sampler's coordinates w to the density's u."""
 
     layers: tuple[Layer, ...]
 
     @classmethod
     def fit(cls, u: Array, gradients: Array) -> Transport:
-        """From draws and the log-density's gradients there."""
+        """Fit to draws and the log-density's gradients there, with an untwisting if it helps."""
         size = u.shape[1]
         best, least = _fit_layers((Bend, Linear), u, gradients)
-        if 1 < size <= min(_MAX_UNTWISTED_DIMENSION, len(u) / _UNTWIST_DRAWS_PER_DIMENSION):
-            for kinds, share in _UNTWISTING:
+        if 1 < size <= min(Tuning.untwist_dimensions, len(u) / Tuning.untwist_draws):
+            for kinds, share in (Tuning.bent_first, Tuning.untwisted_first):
                 layers, left = _fit_layers(kinds, u, gradients)
                 if left < share * least:
                     best, least = layers, left
@@ -81,7 +89,11 @@ class Transport(Layer):
         return u, values - log_volume
 
     def push_gradients(self, w: Array, gradients: Array) -> Array:
-        """Undo `pull` for the gradients, which spares evaluating the density again."""
+        """Undo `pull` for the gradients, which spares evaluating the density again.
+
+        A pullback is affine in its argument. Applying it to each unit vector gives its matrix at
+        every point, and solving with that matrix inverts it.
+        """
         pullback, zeros = self.forward(w)[2], np.zeros(w.shape)
         offset = pullback(zeros)
         transposed = np.stack([pullback(zeros + axis) - offset for axis in np.eye(w.shape[1])], 2)
@@ -92,19 +104,19 @@ class Geometry(Protocol):
     """What NUTS knows of a posterior's shape before it starts, and how it learns more."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of coordinates."""
 
-    def transport(self) -> Transport: ...
+    def transport(self) -> Transport:
+        """Return the transport with which the warm-up begins."""
 
-    def refitted(
-        self, density: LogDensity, u: Array, gradients: Callable[[], Array]
-    ) -> Transport | None:
-        """From draws and, on request, the gradients there. None if the draws are too few."""
+    def refitted(self, density: LogDensity, u: Array, gradients: OnRequest) -> Transport | None:
+        """Fit a transport to the draws `u`, or return None if they are too few."""
 
 
 @dataclass(frozen=True)
 class Dense:
-    """The geometry in which any coordinate may depend on any other."""
+    """The geometry in which any coordinate may depend on any other. It starts from a Gaussian."""
 
     start: Gaussian
 
@@ -115,14 +127,13 @@ class Dense:
     def transport(self) -> Transport:
         return Transport((Linear(self.start.mean, self.start.root),))
 
-    def refitted(
-        self, density: LogDensity, u: Array, gradients: Callable[[], Array]
-    ) -> Transport | None:
+    def refitted(self, density: LogDensity, u: Array, gradients: OnRequest) -> Transport | None:
         return Transport.fit(u, gradients()) if are_enough(u, self.size) else None
 
 
 def are_enough(draws: Array, dimension: int) -> bool:
-    return len(np.unique(draws[:, 0])) >= _DRAWS_PER_DIMENSION * (dimension + 2)
+    """Whether there are enough distinct draws to fit a transport. A stuck chain repeats one."""
+    return len(np.unique(draws[:, 0])) >= Tuning.draws_per_dimension * (dimension + 2)
 
 
 def _fit_layers(kinds: Recipe, points: Array, gradients: Array) -> tuple[tuple[Layer, ...], float]:

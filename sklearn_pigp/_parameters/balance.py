@@ -1,4 +1,10 @@
-"""Orders of magnitude for parameters, from the rule that an equation's terms are comparable."""
+"""Guess the parameters' orders of magnitude, by making each equation's terms comparable in size.
+
+A term far smaller than the others would have no effect, and one far larger could not be cancelled.
+So this heuristic takes the logarithm of each term's size, and chooses the unknown magnitudes by
+least squares to bring the terms of every sum together. It also brings the argument of a function
+such as sin near 1.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,35 +17,45 @@ from .._autodiff.expression import Atom
 from .._base.types import Array
 from .._operators.functions import Trait, has_trait
 
-_PULL = 0.01
+# A symbol's magnitude: the unknown that it is proportional to, if any, and a factor.
+Size = tuple[str | None, float]
+
+
+class Tuning:
+    # A weak pull to the first guess decides only the magnitudes that the equations leave open.
+    pull = 0.01
+    # Only orders of magnitude matter, so the solver may stop early.
+    tolerance, max_evaluations = 1e-4, 30
 
 
 def balanced(
-    relations: Sequence[Expression],
-    sizes: Mapping[str, tuple[str | None, float]],
-    unknown: Mapping[str, float],
+    relations: Sequence[Expression], sizes: Mapping[str, Size], unknown: Mapping[str, float]
 ) -> dict[str, float]:
-    """Magnitudes for the `unknown`, each left near its given one if the relations do not fix it.
+    """Return magnitudes for the `unknown` that balance the `relations`, each of which equals zero.
 
-    `sizes` gives each symbol's magnitude as a factor, times one of the unknown or times nothing.
+    `unknown` holds first guesses, and a magnitude that the relations do not fix stays near its
+    guess. `sizes` holds the magnitude of every symbol in the relations.
     """
     names, start = list(unknown), np.log(list(unknown.values()))
 
     def imbalances(logs: Array) -> list[float]:
         at: dict[str | None, float] = dict(zip([None, *names], [0.0, *logs], strict=True))
         known = {symbol: at[name] + math.log(factor) for symbol, (name, factor) in sizes.items()}
-        found = list(_PULL * (logs - start))
+        found = list(Tuning.pull * (logs - start))
         for relation in relations:
             _log_size(relation, known, found)
         return found
 
-    logs = least_squares(imbalances, start, ftol=1e-4, max_nfev=30).x
+    logs = least_squares(
+        imbalances, start, ftol=Tuning.tolerance, max_nfev=Tuning.max_evaluations
+    ).x
     return dict(zip(names, np.exp(np.clip(logs, -600, 600)).tolist(), strict=True))
 
 
 def _log_size(expression: Expression, known: dict[str, float], imbalances: list[float]) -> float:
+    """Return the log of a sum's size, and append to `imbalances` how far its terms differ."""
     terms = [
-        math.log(abs(factor)) + sum(n * _of_atom(atom, known, imbalances) for atom, n in monomial)
+        math.log(abs(factor)) + sum(n * _log_atom(atom, known, imbalances) for atom, n in monomial)
         for monomial, factor in expression.terms.items()
     ]
     if len(terms) > 1:
@@ -48,7 +64,8 @@ def _log_size(expression: Expression, known: dict[str, float], imbalances: list[
     return float(np.logaddexp.reduce(terms)) if terms else 0.0
 
 
-def _of_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> float:
+def _log_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> float:
+    """Return the log-size of a symbol or a function call, and remember it in `known`."""
     if atom not in known and atom.function is not None:
         name, keeps_unit = atom.name, has_trait(atom, Trait.KEEPS_UNIT)
         inner = [_log_size(argument, known, imbalances) for argument in atom.arguments]

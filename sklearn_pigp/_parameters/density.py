@@ -13,7 +13,7 @@ from .space import ParameterSpace
 
 
 class Evaluation(NamedTuple):
-    """A likelihood by run, with its gradient and Fisher's information if they were asked for.
+    """Each run's log-likelihood, with its gradient and Fisher's information if they were asked for.
 
     The shapes are (batch, runs), (batch, runs, names) and (batch, runs, names, names).
     """
@@ -25,9 +25,10 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True)
 class Density:
-    """Maps u of shape (batch, learned) to log-densities and their gradients; never raises.
+    """The log-posterior and its gradient, at coordinates u of shape (batch, learned).
 
-    `prior_weights` scales each parameter's log-prior; 0 leaves it out.
+    A point whose value or gradient is not finite gets −inf and a zero gradient, so that a search
+    can carry on. `prior_weights` scales each parameter's log-prior; 0 leaves it out.
     """
 
     space: ParameterSpace
@@ -49,9 +50,10 @@ class Density:
 
 @dataclass(frozen=True)
 class CurvedDensity:
-    """`Density` with derivatives up to an order, of which the second is Fisher's information.
+    """A log-posterior that also gives a curvature, for Levenberg–Marquardt steps.
 
-    `evaluate(theta, order)` gives those of the likelihood, by name.
+    A call returns values, gradients and, if `order` is 2, Fisher's information plus the priors'
+    curvature. `evaluate(theta, order)` gives the same three for the likelihood alone, in `theta`.
     """
 
     space: ParameterSpace
@@ -84,7 +86,12 @@ class CurvedDensity:
 
 
 def noise_correction(mapped: Mapped, gradients: Array, information: Array) -> Array:
-    """The factor on a noise level's information with which one step lands on its best value."""
+    """Return the factor on a noise level's information with which one step lands on its best value.
+
+    The log-likelihood is far from quadratic in the log of a noise level, so a plain Newton step
+    overshoots a level that is too low. For Gaussian noise the best step is log(1 + e) / 2, where e
+    is twice the gradient over the information, and Newton's step is e / 2.
+    """
     excess = 2 * gradients / information * mapped.value_slope / mapped.value
     excess = np.clip(np.nan_to_num(excess), -1 + 1e-6, 1e30)
     return np.where(np.abs(excess) > 1e-6, excess / np.log1p(excess), 1.0)

@@ -1,4 +1,9 @@
-"""Where parameters and unmeasured fields should lie, judging by the sizes of the readings."""
+"""Guess the sizes of parameters and unmeasured outputs from the sizes of the readings.
+
+A vague prior, such as Uniform(0, 1e6), allows values that lie decades below a typical draw, so
+random starts would miss them. This module gives a size to each symbol in the equations, and
+`balance` solves for the sizes that are unknown.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +16,7 @@ from .._data.readings import Summary
 from .._operators import Equations
 from .._operators.graph import derivatives_in
 from ..priors import Prior
-from .balance import balanced
+from .balance import Size, balanced
 from .space import ParameterSpace
 
 # Unless more is known, a field changes by its own spread this many times over an input's range.
@@ -25,12 +30,12 @@ def guess_magnitudes(
     space: ParameterSpace,
     channels: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
-    """For each parameter with a vague prior, and each unmeasured output.
+    """Return a magnitude for each parameter with a vague prior, and each unmeasured output.
 
     `rates` says how fast fields change along each input, and `channels` how large signals are.
     """
     unknown: dict[str, float] = {}
-    sizes: dict[str, tuple[str | None, float]] = {n: (None, s) for n, s in (channels or {}).items()}
+    sizes: dict[str, Size] = {n: (None, s) for n, s in (channels or {}).items()}
     for name in equations.parameters:
         source, fixed = space.source[name], space.fixed_value(name)
         size = space.priors[source]._magnitude() if fixed is None else abs(fixed) or 1.0
@@ -40,7 +45,8 @@ def guess_magnitudes(
     for index, reach in enumerate(np.maximum(np.abs(summary.low), np.abs(summary.high))):
         sizes[f"input {index}"] = None, reach / 2 or 1.0
 
-    def declare(name: str, index: int, orders: tuple[int, ...]) -> None:
+    def set_size(name: str, index: int, orders: tuple[int, ...]) -> None:
+        """Size a symbol that is the derivative of output `index` to the given `orders`."""
         spread = summary.spreads[index]
         whole = math.hypot(spread, summary.mean[index])
         rate = float(np.prod(rates[: len(orders)] ** np.array(orders)))
@@ -53,15 +59,16 @@ def guess_magnitudes(
     relations = [relation.residual for relation in equations.relations]
     for index, (output, expression) in enumerate(equations.outputs.items()):
         if output not in equations.fields:
-            declare(f"output {index}", index, ())
+            set_size(f"output {index}", index, ())
             relations.append(expression - symbol(f"output {index}", Level.DATA))
     for expression in equations.expressions:
         for name, (index, orders) in derivatives_in(expression).items():
-            declare(name, index, orders)
+            set_size(name, index, orders)
     return balanced(relations, sizes, unknown) if unknown else {}
 
 
 def vague_parameters(space: ParameterSpace) -> list[str]:
+    """List the learned physical parameters whose priors are too wide to suggest a magnitude."""
     names = (space.learned[axis] for axis in space.physical)
     return [name for name in names if _is_vague(space.priors[name])]
 

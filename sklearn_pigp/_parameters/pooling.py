@@ -1,7 +1,10 @@
 """The parameters of many groups: those that all share, and those that each has for itself.
 
-Coordinates are φ, for the shared quantities, and then z, a row for each group. A pooled value has
-the z of its definition; one that is merely by group has its prior's own coordinate.
+The coordinates are φ, for the shared quantities, and then z, with a row for each group. A `Pooled`
+quantity adds its typical value and its spread to φ, and its z is standard normal. A group's value
+is then typical + spread × z, or typical × exp(spread × z) if it must be positive. This is the
+non-centred form of Papaspiliopoulos, Roberts and Sköld (2007). For a `ByGroup` quantity, z is the
+coordinate of its own prior.
 """
 
 from __future__ import annotations
@@ -19,9 +22,10 @@ from .space import Parameter, ParameterSpace, Space, joint_prior
 
 
 class Spread(NamedTuple):
-    """Each group's learned values, shape (batch, groups, learned), with their slopes in (φ, z).
+    """Each group's learned parameters at some (φ, z), and the prior of z.
 
-    The rest is the log-prior of each z, with its slope.
+    `values` has shape (batch, groups, learned). `slopes` has one more axis, over φ and then that
+    group's z. `log_prior` and its slope have the shape of z.
     """
 
     values: Array
@@ -31,17 +35,18 @@ class Spread(NamedTuple):
 
 
 class GroupedSpace(Space):
-    """`theta` holds the shared quantities, and then the values of one group after another.
+    """The parameters of all groups. `theta` holds the shared values, and then each group's own.
 
-    `inner` is the space of a single group, and `shared` an ordinary space over φ.
+    `inner` is the space of a single group, and `shared` an ordinary space over φ. `own` names the
+    quantities that differ by group. Among those, `is_pooled` marks the pooled ones, and `is_logged`
+    the ones pooled on a log scale. `unpooled` is the joint prior of the rest.
     """
 
     def __init__(self, inner: ParameterSpace, labels: Sequence[object], settled: Settled) -> None:
         self.inner, self.labels, self.own = inner, tuple(labels), tuple(inner.grouped)
         self.is_pooled = np.array([isinstance(inner.grouped[n], Pooled) for n in self.own], bool)
-        self.is_logged = self.is_pooled & ~np.array(
-            [inner.priors[n]._is_signed() for n in self.own], bool
-        )
+        is_signed = np.array([inner.priors[n]._is_signed() for n in self.own], bool)
+        self.is_logged = self.is_pooled & ~is_signed
         self.shared = _shared_space(inner, settled)
         self.each = tuple(f"{name}[{label}]" for label in self.labels for name in self.own)
         self.names, self.learned = self.shared.names + self.each, self.shared.learned + self.each
@@ -50,6 +55,7 @@ class GroupedSpace(Space):
         unpooled = {n: inner.priors[n] for n in self.own if n not in self.shared.by_name}
         self.unpooled = joint_prior(unpooled, inner.settled)
         pooled = [name for name in self.own if name in self.shared.by_name]
+        # Positions among the shared names; or, for those ending in _at, the inner learned ones.
         self._typical = [self.shared.names.index(name) for name in pooled]
         self._spreads = [self.shared.names.index(f"{name}.spread") for name in pooled]
         self._own_at = np.array([inner.learned.index(name) for name in self.own], dtype=int)
@@ -58,9 +64,8 @@ class GroupedSpace(Space):
         self._common = [self.shared.names.index(name) for name in common]
 
     def theta(self, values: Array) -> Array:
-        return np.hstack(
-            [self.shared.theta(values[:, : self.n_shared]), values[:, self.n_shared :]]
-        )
+        shared, own = values[:, : self.n_shared], values[:, self.n_shared :]
+        return np.hstack([self.shared.theta(shared), own])
 
     def theta_at(self, u: Array) -> Array:
         phi, z = self.split(u)
@@ -73,10 +78,8 @@ class GroupedSpace(Space):
         shared, z = rows[:, : len(self.shared.names)], self.own_values(rows).copy()
         typical, spreads = shared[:, None, self._typical], shared[:, None, self._spreads]
         with np.errstate(all="ignore"):
-            pooled = z[:, :, self.is_pooled]
-            shift = np.where(
-                self.is_logged[self.is_pooled], np.log(pooled / typical), pooled - typical
-            )
+            pooled, logged = z[:, :, self.is_pooled], self.is_logged[self.is_pooled]
+            shift = np.where(logged, np.log(pooled / typical), pooled - typical)
             z[:, :, self.is_pooled] = np.nan_to_num(shift / spreads, posinf=0, neginf=0)
         z[:, :, ~self.is_pooled] = self.unpooled.coordinates(z[:, :, ~self.is_pooled])
         u = np.hstack([self.shared.coordinates(shared), z.reshape(len(rows), -1)])
@@ -84,9 +87,8 @@ class GroupedSpace(Space):
 
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
         count, places = len(self.shared.names), {name: i for i, name in enumerate(self.each)}
-        shared = self.shared.replace(
-            theta[:count], {n: v for n, v in changes.items() if n not in places}
-        )
+        shared_changes = {name: value for name, value in changes.items() if name not in places}
+        shared = self.shared.replace(theta[:count], shared_changes)
         own = theta[count:].copy()
         for name in places.keys() & changes.keys():
             own[places[name]] = changes[name]
@@ -95,14 +97,16 @@ class GroupedSpace(Space):
     # The structure
 
     def split(self, u: Array) -> tuple[Array, Array]:
+        """Split coordinates into φ, of shape (batch, shared), and z, of (batch, groups, own)."""
         own = u[:, self.n_shared :]
         return u[:, : self.n_shared], own.reshape(len(u), len(self.labels), self.n_own)
 
     def split_one(self, point: Array) -> tuple[Array, Array]:
+        """Split a single point into φ and z, with no batch axis."""
         return point[: self.n_shared], point[self.n_shared :].reshape(len(self.labels), self.n_own)
 
     def own_values(self, theta: Array) -> Array:
-        """Shape (batch, groups, own)."""
+        """Pick the groups' own values out of `theta`: shape (batch, groups, own)."""
         return theta[:, len(self.shared.names) :].reshape(len(theta), len(self.labels), self.n_own)
 
     def by_group(self, theta: Array, groups: slice | list[int] = slice(None)) -> Array:
@@ -114,6 +118,7 @@ class GroupedSpace(Space):
         return self.inner.theta(values)
 
     def spread(self, phi: Array, z: Array) -> Spread:
+        """Compute every group's parameters from the coordinates, with their slopes."""
         shared, by_phi = self._shared_at(phi)
         values = np.empty((*z.shape[:2], len(self.inner.learned)))
         slopes = np.zeros((*values.shape, self.n_shared + self.n_own))
@@ -133,18 +138,18 @@ class GroupedSpace(Space):
             )
         if not self.is_pooled.all():
             flat = z[:, :, ~self.is_pooled].reshape(-1, len(self.unpooled.priors))
-            for into, part in zip(
-                (own, by_z, log_prior, prior_slope), self.unpooled.map(flat), strict=True
-            ):
+            mapped = self.unpooled.map(flat)
+            for into, part in zip((own, by_z, log_prior, prior_slope), mapped, strict=True):
                 into[:, :, ~self.is_pooled] = part.reshape(*z.shape[:2], -1)
         values[:, :, self._own_at] = own
         slopes[:, :, self._own_at, self.n_shared + np.arange(self.n_own)] = by_z
         return Spread(values, slopes, log_prior, prior_slope)
 
     def links(self, phi: Array) -> tuple[Array, Array, Array, Array]:
-        """The centre and scale that turn z into what the readings see, with their slopes in φ.
+        """Return the centre and the scale of each own quantity, and then their slopes in φ.
 
-        That is a pooled value or its logarithm, and otherwise z itself.
+        A group's likelihood depends on z only through centre + scale × z. That sum is a pooled
+        value or its logarithm, and for an unpooled quantity it is z itself.
         """
         shared, by_phi = self._shared_at(phi)
         centre, scale = np.zeros((len(phi), self.n_own)), np.ones((len(phi), self.n_own))
@@ -159,15 +164,17 @@ class GroupedSpace(Space):
 
     @property
     def common_axes(self) -> Array:
-        """The axes of φ that the readings see directly, and not through a group's own value."""
+        """The axes of φ that enter the likelihood directly, and not through a group's own value."""
         return np.flatnonzero(self.shared.copies[:, self._common].any(axis=1))
 
     def _shared_at(self, phi: Array) -> tuple[Array, Array]:
+        """The shared `theta`, and its slopes in φ, of shape (batch, names, shared)."""
         mapped = self.shared.joint.map(phi)
         return self.shared.theta(mapped.value), self.shared.copies.T * mapped.value_slope[:, None]
 
 
 def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
+    """Build the space over φ, which drops `ByGroup` quantities and gives pooled ones a spread."""
     parameters = []
     for name, parameter in inner.by_name.items():
         source = inner.source[name]
@@ -186,4 +193,5 @@ def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
 
 
 def _default_spread(prior: Prior) -> HalfNormal:
+    """The prior of a spread: as wide as a signed quantity's prior, or 0.5 on the log scale."""
     return HalfNormal(float(prior.to_scipy().std()) if prior._is_signed() else 0.5)

@@ -1,4 +1,9 @@
-"""Every quantity of a model by name: which are fixed, learned or tied, and under what prior."""
+"""Every quantity of a model by name: which are fixed, learned or tied, and under what prior.
+
+A quantity is fixed if the user gave a number, tied if they gave another quantity's name, and
+otherwise learned. Searches and samplers work on u, which has one unconstrained coordinate for each
+learned quantity. Models work on `theta`, which has a value for every quantity, in the user's units.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,19 +19,25 @@ from ..priors._joint import JointPrior
 from ..priors._rule import Started, read_quantity, ungrouped
 from .settled import Settled
 
-# Roles whose likelihood can have many narrow peaks.
 _PHYSICAL = ("physical", "initial")
+# Roles whose likelihood can have many narrow peaks.
 _RUGGED = (*_PHYSICAL, "period")
-# A search about a magnitude goes this many times lower and higher.
-_REACH = 300.0
+
+
+class Tuning:
+    # A magnitude is a rough guess, so a search about it goes this many times lower and higher.
+    reach = 300.0
+    # Starts and scans keep between these quantiles of a prior, since its tails are too extreme.
+    bulk = 0.002, 0.998
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A quantity as the user gave it.
+    """One quantity of a model, with the setting that the user has `given` for it.
 
-    `default` is the prior that `None` stands for, and `guide` says where to start looking. A kernel
-    setting belongs to an `input`, whose range is `span`.
+    `role` says what it is for, such as "physical" or "noise". `default` is the prior that a setting
+    of None stands for, and `guide` is a distribution from which to draw starts. A kernel's setting
+    belongs to an `input`, whose range is `span`.
     """
 
     name: str
@@ -39,6 +50,7 @@ class Parameter:
 
     @property
     def positive(self) -> bool:
+        """Whether the role rules out negative values."""
         return self.role not in (*_PHYSICAL, "mean")
 
 
@@ -57,13 +69,15 @@ class Space(ABC):
 
     @abstractmethod
     def theta(self, values: Array) -> Array:
-        """Full vectors from values of the learned parameters."""
+        """Expand the learned parameters' values to full vectors, with the fixed and tied ones."""
 
     @abstractmethod
-    def theta_at(self, u: Array) -> Array: ...
+    def theta_at(self, u: Array) -> Array:
+        """Convert coordinates of shape (batch, learned) to full vectors."""
 
     @abstractmethod
-    def coordinates(self, theta: Array) -> Array: ...
+    def coordinates(self, theta: Array) -> Array:
+        """Convert full vectors to coordinates, which undoes `theta_at`."""
 
     @abstractmethod
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
@@ -76,7 +90,12 @@ class Space(ABC):
 
 
 class ParameterSpace(Space):
-    """The space of one run. `grouped` holds the quantities that would differ between several."""
+    """The parameters of one run.
+
+    `source` maps each name to the end of its chain of ties, which may be itself. `priors` holds the
+    learned parameters' priors, and `joint` maps their coordinates to values. `grouped` holds the
+    quantities that would differ between several runs.
+    """
 
     def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
         self.settled, self.shared = settled or Settled(), self
@@ -86,7 +105,7 @@ class ParameterSpace(Space):
         given = {name: read_quantity(name, value) for name, value in given.items()}
         self._quantities = {name: ungrouped(quantity) for name, quantity in given.items()}
         self.grouped = {n: q for n, q in given.items() if isinstance(q, ByGroup | Pooled)}
-        self.source = {name: self._follow(name) for name in self.names}
+        self.source = {name: self._source_of(name) for name in self.names}
         self.priors: dict[str, Prior] = {}
         self._fixed = np.zeros(len(self.names))
         for index, name in enumerate(self.names):
@@ -99,15 +118,14 @@ class ParameterSpace(Space):
         self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
         self.joint = joint_prior(self.priors, self.settled)
         # Row i marks the names that take the value of learned parameter i.
-        self.copies = np.array(
-            [[self.source[name] == learned for name in self.names] for learned in self.learned],
-            dtype=float,
-        ).reshape(len(self.learned), len(self.names))
+        marks = [[self.source[name] == learned for name in self.names] for learned in self.learned]
+        self.copies = np.array(marks, dtype=float).reshape(len(self.learned), len(self.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ParameterSpace, (list(self.by_name.values()), self.settled)
 
     def check_fixable(self, names: Iterable[str]) -> None:
+        """Raise an error unless all these names are learned."""
         for name in set(names) - set(self.learned):
             raise ValueError(
                 f"{name!r} cannot be fixed, because it is not among the learned parameters, "
@@ -115,6 +133,7 @@ class ParameterSpace(Space):
             )
 
     def with_prior(self, name: str, prior: Prior) -> "ParameterSpace":
+        """Return the space with another prior for one parameter, which loses any magnitude."""
         others = {n: size for n, size in self.settled.magnitudes.items() if n != name}
         settled = Settled({**self.priors, name: prior}, others, self.settled.fixed)
         return ParameterSpace(list(self.by_name.values()), settled)
@@ -130,13 +149,14 @@ class ParameterSpace(Space):
         return self.joint.coordinates(theta[..., [self.names.index(n) for n in self.learned]])
 
     def fixed_value(self, name: str) -> float | None:
+        """Return the value at which a quantity is fixed, or None if it varies."""
         return None if name in self.varying else float(self._fixed[self.names.index(name)])
 
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
         current = dict(zip(self.names, theta, strict=True))
         for name in changes:
             if name not in current:
-                raise ValueError(self._unknown(name))
+                raise ValueError(self._no_such(name))
         new = {name: changes.get(self.source[name], current[name]) for name in self.names}
         for name, value in changes.items():
             if not isinstance(read_quantity(name, value), float):
@@ -146,7 +166,13 @@ class ParameterSpace(Space):
         return np.array([self._checked(name, float(value)) for name, value in new.items()])
 
     def starts(self, probabilities: Array) -> Array:
-        """Coordinates from which to optimise; a probability of ½ is the best single guess."""
+        """Turn probabilities of shape (starts, learned) into coordinates from which to optimise.
+
+        Each probability picks a quantile of the parameter's guide or prior, and ½ gives the best
+        single guess. A parameter that has a magnitude is spread over the decades around it instead:
+        of every four starts, the third is negated if it may be, and the fourth ignores the
+        magnitude. A start that the prior finds implausible is replaced by the prior's own quantile.
+        """
         values = np.empty(probabilities.shape)
         for index, (name, prior) in enumerate(self.priors.items()):
             parameter, quantity = self.by_name[name], self._quantities[name]
@@ -157,13 +183,13 @@ class ParameterSpace(Space):
             if name in self.settled.magnitudes:
                 # The magnitude may be a poor guess, so some starts go by the prior all the same.
                 turn = np.arange(len(own)) % 4
-                near = self.settled.magnitudes[name] * _REACH ** (2 * own - 1)
+                near = self.settled.magnitudes[name] * Tuning.reach ** (2 * own - 1)
                 near = np.where((turn == 2) & prior._is_signed(), -near, near)
                 column = np.where(turn == 3, column, near)
-            low, high = prior._quantile(np.array([0.002, 0.998]))
+            low, high = prior._quantile(np.array(Tuning.bulk))
             column = np.where(_plausible(prior, column), column, prior._quantile(own))
             if isinstance(quantity, Started):
-                column[probabilities[:, index] == 0.5] = np.clip(quantity.start, low, high)
+                column[own == 0.5] = np.clip(quantity.start, low, high)
             values[:, index] = column
         return self.joint.coordinates(values)
 
@@ -172,39 +198,46 @@ class ParameterSpace(Space):
         return self.starts(np.full((1, len(self.learned)), 0.5))[0]
 
     def central_theta(self) -> Array:
-        """That guess as a batch of one full vector."""
+        """The best single guess, as a batch of one full vector."""
         return self.theta_at(self.central_point()[None])
 
     def moved(self, theta: Array, steps: Array) -> Array:
-        """Positive parameters move by factors, as they do in Laplace's Gaussian."""
+        """Add steps to `theta`. Positive parameters move by factors, as in Laplace's Gaussian."""
         priors = (self.priors.get(self.source[name]) for name in self.names)
         is_positive = [prior is not None and not prior._is_signed() for prior in priors]
         with np.errstate(all="ignore"):
             return np.where(is_positive, theta * np.exp(steps / theta), theta + steps)
 
     def with_role(self, role: str) -> Array:
-        """Marks the learned parameters that have a role."""
+        """Mark the learned parameters that have the given role."""
         return np.array([self.by_name[name].role == role for name in self.learned], dtype=bool)
 
     def scan(self, name: str, count: int) -> Array:
-        """Sorted values over a prior's range, and four times as many about its magnitude."""
+        """Return sorted values at which to try one parameter: `count` quantiles of its prior.
+
+        If it has a magnitude, a quarter of those stay, and up to four times `count` lie around the
+        magnitude, with some negatives too if the prior allows them.
+        """
         prior = self.priors[name]
-        values = prior._quantile(np.linspace(0.002, 0.998, count))
+        values = prior._quantile(np.linspace(*Tuning.bulk, count))
         if name not in self.settled.magnitudes:
             return values
-        near = self.settled.magnitudes[name] * _REACH ** np.linspace(-1, 1, 4 * count)
+        near = self.settled.magnitudes[name] * Tuning.reach ** np.linspace(-1, 1, 4 * count)
         near = np.concatenate([near, -near[::4]]) if prior._is_signed() else near
         return np.sort([*values[::4], *near[_plausible(prior, near)]])
 
     @property
     def physical(self) -> list[int]:
+        """The axes of u that belong to the equations' parameters and to initial states."""
         return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _PHYSICAL]
 
     @property
     def rugged(self) -> list[int]:
+        """The axes of u along which the likelihood can have many narrow peaks."""
         return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _RUGGED]
 
-    def _follow(self, name: str) -> str:
+    def _source_of(self, name: str) -> str:
+        """Follow a chain of ties to the name that has a value or a prior."""
         trail = [name]
         while isinstance(target := self._quantities[trail[-1]], str):
             # "kernel.period" stands for the same input's period, however many inputs there are.
@@ -212,13 +245,14 @@ class ParameterSpace(Space):
             spellings = (target, target + suffix, target.removesuffix(suffix))
             found = next((spelling for spelling in spellings if spelling in self.by_name), None)
             if found is None:
-                raise ValueError(f"{trail[-1]!r} is tied to nothing. {self._unknown(target)}")
+                raise ValueError(f"{trail[-1]!r} is tied to nothing. {self._no_such(target)}")
             if found in trail:
                 raise ValueError(f"The ties {listed(trail)} form a loop. Give one of them a value.")
             trail.append(found)
         return trail[-1]
 
     def _prior(self, name: str) -> Prior:
+        """The prior in force, cut at zero if the parameter or one tied to it must be positive."""
         quantity = self._quantities[name]
         prior = quantity.prior if isinstance(quantity, Started) else quantity
         prior = self.settled.priors.get(name) or prior or self.by_name[name].default
@@ -231,19 +265,20 @@ class ParameterSpace(Space):
             raise ValueError(f"The prior of {name!r} cannot be used. {error}") from None
 
     def _checked(self, name: str, value: float) -> float:
+        """Return a fixed value, or raise an error if its role rules it out."""
         parameter = self.by_name[name]
         may_vanish = parameter.role in ("noise", "amplitude")
         if parameter.positive and (value < 0 or (value == 0 and not may_vanish)):
             raise ValueError(f"{name!r} must be positive, not {value:g}.")
         return value
 
-    def _unknown(self, name: str) -> str:
-        return f"There is no parameter {name!r}; the names are {listed(self.names)}." + suggestion(
-            name, self.names
-        )
+    def _no_such(self, name: str) -> str:
+        hint = suggestion(name, self.names)
+        return f"There is no parameter {name!r}; the names are {listed(self.names)}.{hint}"
 
 
 def joint_prior(priors: Mapping[str, Prior], settled: Settled) -> JointPrior:
+    """Join priors by name into one over a vector, with coordinates centred on any magnitudes."""
     sizes = settled.magnitudes
     magnitudes = {axis: sizes[name] for axis, name in enumerate(priors) if name in sizes}
     return JointPrior(list(priors.values()), magnitudes)
@@ -251,7 +286,7 @@ def joint_prior(priors: Mapping[str, Prior], settled: Settled) -> JointPrior:
 
 def _plausible(prior: Prior, values: Array) -> Array:
     """Marks values in the bulk of a prior, or between that and an edge at zero."""
-    low, high = prior._quantile(np.array([0.002, 0.998]))
+    low, high = prior._quantile(np.array(Tuning.bulk))
     edge = prior._edges()[0]
     if edge is not None and 0 <= edge < low / 2:
         return (edge < values) & (values <= high)
