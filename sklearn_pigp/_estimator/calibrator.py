@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from inspect import signature
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -46,6 +47,9 @@ from .fit_record import Fit
 from .nested_settings import with_nested
 from .shared_docs import completed_docstring
 
+# Every argument of `predict` after self and X.
+_PREDICT_OPTIONS = list(signature(PredictionMethods.predict).parameters)[2:]
+
 
 class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRuns]):
     """The base of every method's estimator, which must at least `_pose` its problem.
@@ -72,7 +76,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
     n_warmup : "auto" or int
         Transitions per chain that tune the sampler and are then dropped.
     n_chains : int
-        Chains, which run in one batch.
+        The number of chains, which advance together in one batch.
     target_accept : float
         The sampler's acceptance rate. Raise it if transitions diverge.
     n_prediction_draws : int or None
@@ -100,18 +104,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
 
     # These mean nothing unless they reach this estimator, so metadata routing need not be asked.
     __metadata_request__fit: ClassVar = {"noise_scale": True}
-    __metadata_request__predict: ClassVar = dict.fromkeys(
-        (
-            "return_std",
-            "return_cov",
-            "output",
-            "component",
-            "include_noise",
-            "condition_on",
-            "new_run",
-        ),
-        True,
-    )
+    __metadata_request__predict: ClassVar = dict.fromkeys(_PREDICT_OPTIONS, True)
     __metadata_request__score: ClassVar = {"new_run": True}
     _takes_groups: ClassVar = True
     _restarts_in_threads: ClassVar = False
@@ -141,7 +134,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         cls.__doc__ = completed_docstring(cls)
 
     def _equations(self) -> Equations | None:
-        """Those by which X and y are read. Check here what can be checked without the data."""
+        """Return the equations by which X and y are read, after any checks that need no data."""
         return None
 
     def _read(self, X: Any, y: Any, noise_scale: Any) -> TrainingData:
@@ -199,9 +192,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         fit = self._optimised(data, search)
         problem, sampled = fit.problem, {}
         if self.inference in ("laplace", "nuts"):
-            posterior = draw_posterior(
-                problem, fit.theta[0], self.inference, sampling, rng, fit.findings
-            )
+            mode = fit.theta[0]
+            posterior = draw_posterior(problem, mode, self.inference, sampling, rng, fit.findings)
             means = {name: float(posterior[name].mean()) for name in problem.space.varying}
             fit, sampled = replace(fit, params=fit.params | means), {"posterior_": posterior}
         else:
@@ -223,7 +215,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         """Sample the parameters with TensorFlow Probability's NUTS, leaving the estimator as it is.
 
         Each argument that is None takes the estimator's setting. `n_draws` and `n_warmup` count
-        per chain. With `verbose` set, a progress bar shows. Ctrl-C stops the run.
+        per chain. With `verbose` set, a progress bar shows. Ctrl-C stops the sampling.
         """
         check_is_fitted(self)
         changes = {"n_draws": n_draws, "n_warmup": n_warmup, "n_chains": n_chains}
@@ -276,15 +268,12 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
             chosen = (readings.outputs == output) & (weights != 0)
             if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
                 mixture.problem.check_points(scored.points, scored.runs)
-                predicted = mixture.mean(
-                    Query(scored.points, scored.outputs, "reading", runs=scored.runs)
-                )
+                query = Query(scored.points, scored.outputs, "reading", runs=scored.runs)
+                predicted = mixture.mean(query)
                 scores.append(r2_score(scored.values, predicted, sample_weight=weights[chosen]))
         if not scores:
-            warn(
-                "R² is undefined: no scored output has two different readings.",
-                UndefinedMetricWarning,
-            )
+            message = "R² is undefined: no scored output has two different readings."
+            warn(message, UndefinedMetricWarning)
         return float(np.mean(scores)) if scores else np.nan
 
     def diagnose(self) -> Report:
@@ -338,9 +327,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
                 problem, modes, findings = self._solve(posed, replace(search, tick=tick))
             checked = check_fit(problem, modes, with_prior=search.with_prior)
             if data.timeline is not None:
-                in_table += misread_dose_rows(
-                    problem, modes[0].point, data.timeline, with_prior=search.with_prior
-                )
+                best, timeline = modes[0].point, data.timeline
+                in_table += misread_dose_rows(problem, best, timeline, with_prior=search.with_prior)
         findings = [*in_table, *problem.doubts_of_setting(), *findings, *checked]
         for each in findings:
             warn(each.message, ConvergenceWarning if each.kind == "convergence" else UserWarning)
@@ -364,7 +352,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
 
 
 def refuse_grouped(space: ParameterSpace) -> None:
-    """For a problem that has no groups."""
+    """Raise an error if a quantity differs by group, for a problem that has no groups."""
     if space.grouped:
         raise ValueError(
             f"{listed(space.grouped)} would differ by group, but there are no groups. Set "
@@ -379,7 +367,7 @@ def _group_takers() -> list[str]:
 
 
 def fitted_operator(operator: Any, params: Mapping[str, float]) -> Any:
-    """A copy with numbers for all its parameters."""
+    """Copy an operator, with the fitted numbers in place of its parameters' priors."""
     operator = copy.deepcopy(operator)
     if operator is not None and operator.parameters:
         operator.parameters = {name: params[name] for name in operator.parameters}

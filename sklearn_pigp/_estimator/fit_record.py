@@ -21,7 +21,7 @@ from .._results.noise_levels import Widening, widening_of
 
 @dataclass(frozen=True)
 class Fit(Generic[AnyRuns]):
-    """`modes` holds the optimiser's distinct results by name, the best first.
+    """The result of one fit. `modes` holds the optimiser's distinct results, the best first.
 
     `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which
     keeps the bands that it had. `widening` is stored only if the rows that it needs are not.
@@ -40,6 +40,7 @@ class Fit(Generic[AnyRuns]):
 
     @cached_property
     def mixture(self) -> Mixture:
+        """What predicts from the point estimate, with its uncertainty if the model needs that."""
         problem, theta, stored = self.problem, self.theta, self.widening
         is_map, with_prior = self.point_estimate == "map", self.point_estimate != "mle"
         has_physics = bool(inner_of(problem).space.physical)
@@ -49,7 +50,7 @@ class Fit(Generic[AnyRuns]):
         return Estimate(problem, theta, widening=widening, with_prior=with_prior, with_noise=is_map)
 
     def prepared(self) -> Self:
-        """With all that a stored copy needs in order to predict."""
+        """Add all that a stored copy needs in order to predict."""
         fit = replace(self, problem=self.problem.prepared(self.theta))
         if fit.problem.description.holds_its_rows or not isinstance(fit.mixture, Estimate):
             return fit
@@ -65,6 +66,7 @@ class Fit(Generic[AnyRuns]):
         return dict(zip(space.inner.names, medians, strict=True)) | self.params
 
     def group_attributes(self) -> dict[str, pd.DataFrame]:
+        """The estimator's `group_params_`, or nothing if there are no groups."""
         if not isinstance(space := self.problem.space, GroupedSpace):
             return {}
         index = pd.Index(space.labels, name=self.problem.layout.group_name)

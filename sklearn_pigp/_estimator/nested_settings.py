@@ -23,9 +23,8 @@ def with_nested(
     is_kernel = name in ("kernel", "discrepancy", "bias")
 
     if is_keyed or (is_kernel and key in keys):
-        if key.removesuffix(".relative") not in keys and not (
-            isinstance(current, Mapping) and key in current
-        ):
+        is_present = isinstance(current, Mapping) and key in current
+        if key.removesuffix(".relative") not in keys and not is_present:
             raise ValueError(f"Cannot set {name}__{path}: {key!r} is not among {listed(keys)}.")
         if not isinstance(current, Mapping):
             shared_by = fields[:1] if name in ("discrepancy", "bias") else keys
@@ -45,6 +44,10 @@ def with_nested(
 
 
 def _in_kernel(kernel: Any, path: str, value: Any, system: Any) -> Any:
+    """Set `path` in a copy of a kernel, or of the default RBF.
+
+    To change a setting for one input alone, a value that all inputs share first becomes a dict.
+    """
     kernel = RBF() if kernel is None or isinstance(kernel, str) else kernel
     setting, _, key = path.rpartition("__")
     shared = kernel.get_params().get(setting)

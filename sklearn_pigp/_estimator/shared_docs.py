@@ -9,7 +9,7 @@ _ENTRY = re.compile(r"^((\w+) : .*(?:\n +.*)*)", re.MULTILINE)
 
 
 def completed_docstring(cls: type) -> str | None:
-    """That of a class, with its bases' entries for its other settings and for the attributes."""
+    """Return a class's docstring, with its bases' entries for other settings and attributes."""
     if not cls.__doc__:
         return None
     settings = inspect.signature(cls).parameters
@@ -24,6 +24,6 @@ def completed_docstring(cls: type) -> str | None:
 
 
 def _sections(cls: type) -> dict[str, str]:
-    """By heading. The opening text has the heading ""."""
+    """Split a class's docstring by heading. The opening text has the heading ""."""
     parts = ["", *_HEADING.split(inspect.cleandoc(cls.__doc__ or ""))]
     return dict(zip(parts[::2], parts[1::2], strict=True))

@@ -1,4 +1,4 @@
-"""What answers a query, at a batch of parameter vectors."""
+"""The object that computes predictions, once the parameters are given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -26,6 +26,7 @@ class Conditional(ABC):
         """The distribution of each wanted value by itself."""
 
     def mean(self, query: Query) -> Array:
+        """The mean of each wanted value, of shape (batch, n)."""
         return self.marginals(query).mean
 
     def mean_alone(self) -> Callable[[Query], Array]:

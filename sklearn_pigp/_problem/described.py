@@ -71,15 +71,15 @@ class LeftOut:
     log_density: Array
 
     @classmethod
-    def gaussian(
-        cls, output: str, readings: Readings, residuals: Array, variances: Array
-    ) -> LeftOut:
+    def gaussian(cls, output: str, readings: Readings, residuals: Array, variances: Array) -> Self:
+        """Build the record for residuals that are Gaussian with these variances."""
         scores = residuals / np.sqrt(variances)
         log_density = -0.5 * (scores**2 + np.log(2 * np.pi * variances))
         return cls(output, readings, residuals, scores, log_density)
 
     @classmethod
     def join(cls, parts: Sequence[LeftOut]) -> LeftOut:
+        """Join records of the same output, along the readings."""
         arrays = ((part.residuals, part.scores, part.log_density) for part in parts)
         readings = Readings.join([part.readings for part in parts])
         return cls(parts[0].output, readings, *map(np.hstack, zip(*arrays, strict=True)))
@@ -111,9 +111,9 @@ class Described(ABC):
         return check(self, theta)
 
     def doubts_of_setting(self) -> list[Finding]:
-        """Faults that hold whatever the parameters are."""
+        """Report faults that hold whatever the parameters are."""
         return []
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
-        """Faults of approximations that serve the mode, but not these draws."""
+        """Report approximations that are accurate at the mode, but not at these draws."""
         return []

@@ -63,7 +63,7 @@ class Fittable(ABC):
 
     @abstractmethod
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> LogDensity:
-        """The log-posterior in coordinates, prepared as well as so many evaluations can repay."""
+        """The log-posterior in coordinates, prepared as well as `n_evaluations` can repay."""
 
     @abstractmethod
     def shared(self, point: Array, *, with_prior: bool = True) -> SharedPosterior:
@@ -75,4 +75,4 @@ class Fittable(ABC):
 
     @abstractmethod
     def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
-        """The mode nearest to `point`, to within about that gain in log-density."""
+        """The mode nearest to `point`, to within about `tolerance` in log-density."""

@@ -21,7 +21,7 @@ class Predictive(ABC):
     def conditionals(
         self, theta: Array, n_joint: int = 0, root: Array | None = None
     ) -> Iterable[Conditional]:
-        """One for each batch of `theta`, small enough for a joint query of `n_joint` values.
+        """Split `theta` into conditionals, each small enough for a joint query of `n_joint`.
 
         With a `root`, their spreads include that uncertainty of the parameters.
         """
@@ -48,10 +48,10 @@ class Predictive(ABC):
 
     @abstractmethod
     def updated_draws(self, theta: Array, before: Self, runs: Array) -> Array:
-        """Draws for this problem, from those for it `before` some `runs` got further readings."""
+        """Update draws from the problem `before`, to which this one adds readings of `runs`."""
 
     def completed(self, theta: Array) -> Array:
-        """Parameter vectors of the problem that this one came from, with values for new groups."""
+        """Extend the fitted problem's parameter vectors with values for any new groups."""
         return theta
 
     def check_points(self, points: Array, runs: Array) -> None:  # noqa: B027

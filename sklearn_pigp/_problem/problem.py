@@ -40,16 +40,16 @@ class Problem(Record, Fittable, Predictive, Described):
     @property
     @abstractmethod
     def summary(self) -> Summary:
-        """Of all the readings that were fitted, of which `readings` may hold only some."""
+        """The summary of all the fitted readings, of which `readings` may hold only some."""
 
     def one_group(
         self, group: int, theta: Array, root: Array | None = None
     ) -> tuple[Problem, Array, Array | None]:
-        """A group's own problem, parameter vectors and root. Without groups, these are all."""
+        """A group's own problem, parameter vectors and root. Without groups, nothing changes."""
         return self, theta, root
 
     def prepared(self, theta: Array, root: Array | None = None) -> Self:
-        """With whatever else a stored copy needs for `conditionals` at these arguments."""
+        """Add whatever a stored copy needs for `conditionals` at these arguments."""
         return self
 
     @abstractmethod

@@ -58,7 +58,10 @@ class Marginals:
         return type(parts[0])(*(np.concatenate(column, axis) for column in columns))
 
     def mixture_quantile(self, probability: Array | float) -> Array:
-        """Bisect between the smallest and the largest of the components' own quantiles."""
+        """Return a quantile of each value, under the equal mixture of the batch's Gaussians.
+
+        It is found by bisection between the smallest and the largest of their own quantiles.
+        """
         stds = np.sqrt(self.variance)
         own = self.mean + stds * special.ndtri(probability)
         low, high = own.min(axis=0), own.max(axis=0)

@@ -13,14 +13,14 @@ def stored_as(key: str | None) -> dict[str, str | None]:
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """Its fields are all that it is. Whatever it caches follows from them, and never travels."""
+    """A frozen dataclass that pickles only its fields. Whatever it caches is computed again."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         facts = {each.name: vars(self)[each.name] for each in fields(self) if each.init}
         return partial(type(self), **facts), ()
 
     def stored_fields(self) -> dict[str, Any]:
-        """By key. A field that is a dataclass becomes a dict, so no private class is stored."""
+        """The fields by stored key. A dataclass becomes a dict, so no private class is stored."""
         values = ((key, vars(self)[name], of) for name, key, of in _storage_plan(type(self)))
         return {key: dict(vars(v)) if of and v is not None else v for key, v, of in values}
 

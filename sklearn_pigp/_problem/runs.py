@@ -133,6 +133,7 @@ class RunsProblem(Problem):
         return False
 
     def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
+        """`leave_one_out` for all the runs, each at its own parameters."""
         found: dict[str, list[LeftOut]] = {}
         for run in np.unique(self.readings.runs):
             for each in self.one_run(run).leave_one_out(theta[:, run]):
@@ -141,6 +142,7 @@ class RunsProblem(Problem):
         return [LeftOut.join(parts) for parts in found.values()]
 
     def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
+        """`doubts_of_draws` for the run with the most readings, which stands for them all."""
         richest = self.readings.richest_run
         return self.one_run(richest).doubts_of_draws(theta[:, richest])
 
@@ -154,13 +156,14 @@ class RunsProblem(Problem):
         return replace(self, layout=layout, readings=self.readings.of_runs(runs))
 
     def one_run(self, run: int) -> Self:
-        """As if there were no others, and no groups."""
+        """The problem of one run, as if there were no others and no groups."""
         if not self.layout.groups:
             return self
         return replace(self.some_runs(np.array([run])), layout=self.layout.of_one_run(run))
 
     @property
     def each_run(self) -> list[Self]:
+        """A separate problem for each run."""
         return self._runs_apart if self.layout.groups else [self]
 
     @cached_property

@@ -14,6 +14,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 
 def check_format(state: dict[str, Any]) -> None:
+    """Refuse a state that was stored in a newer format than this release reads."""
     if state["format"] > FORMAT:
         raise ValueError(
             f"This model was stored in format {state['format']} by a newer sklearn-pigp; this "
@@ -22,10 +23,12 @@ def check_format(state: dict[str, Any]) -> None:
 
 
 def store_problem(problem: Problem) -> dict[str, Any]:
+    """Return a problem's stored state, with the `kind` by which its class is found again."""
     return {"kind": problem.kind, **problem.to_state()}
 
 
 def load_problem(state: dict[str, Any], stored_format: int = FORMAT) -> Problem:
+    """Rebuild a problem, after migrating its state to the present format."""
     for number in range(stored_format, FORMAT):
         state = MIGRATIONS[number](state)
     return KINDS[state["kind"]].from_state(state)

@@ -18,8 +18,11 @@ from .._parameters.space import ParameterSpace
 from .conditional import Conditional
 from .queries import Marginals, Query
 
-# In standard deviations: the steps over which a mean is differenced, and a gradient.
+# In standard deviations: the steps over which a mean is differenced, and a gradient. Each is short
+# enough to be about linear, and long enough to outgrow rounding.
 _MEAN_STEP, _GRADIENT_STEP = 0.01, 0.1
+
+Conditionals = Iterable[Conditional]
 
 
 class Uncertainty(NamedTuple):
@@ -58,12 +61,9 @@ def laplace_uncertainty(density: Density, mode: Array) -> Callable[[Array], Unce
 
 
 def linearised(
-    given: Callable[[Array], Iterable[Conditional]],
-    space: ParameterSpace,
-    theta: Array,
-    root: Array | None,
-) -> Iterable[Conditional]:
-    """The Gaussian conditionals that are `given` for `theta`, with the uncertainty of any root."""
+    given: Callable[[Array], Conditionals], space: ParameterSpace, theta: Array, root: Array | None
+) -> Conditionals:
+    """Return the Gaussian conditionals `given(theta)`, widened by the uncertainty in any `root`."""
     if root is None:
         return given(theta)
     means = [each.mean_alone() for each in given(differencing_points(space, theta, root))]
@@ -83,7 +83,7 @@ def differencing_points(space: ParameterSpace, theta: Array, root: Array) -> Arr
 
 @dataclass(frozen=True)
 class _Linearised(Conditional):
-    """`means` give the predicted mean at each of the differencing points."""
+    """A conditional widened by the delta method. `means` predict at the differencing points."""
 
     plain: Conditional
     means: Sequence[Callable[[Query], Array]]
@@ -114,5 +114,6 @@ class _Linearised(Conditional):
 
 
 def _row_basis(rows: Array) -> Array:
+    """Orthonormal columns whose span includes the rows, however much the rows' lengths differ."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), full_matrices=False)[2].T
