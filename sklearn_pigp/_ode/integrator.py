@@ -1,4 +1,8 @@
-"""Integrate a flow for batches of parameters, from Python."""
+"""The Python side of the compiled integrator.
+
+It packs the times, signals and parameters into the plain arrays that `engine` takes, and shares the
+integrations of a batch among threads.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,7 @@ from .._base.cores import Splitter, using_cores
 from .._base.types import Array
 from .._data.signals import Signals
 from .._operators.graph import SIGNAL_KINDS
-from .engine.records import (
-    BLEW_UP,
-    GUARD_SAMPLES,
-    GUARDS,
-    IMPULSE,
-    N_VECTORS,
-    RESULTS,
-    RESULTS_END,
-    SOLVED,
-    TOO_MANY_STEPS,
-    USUAL_FLOOR,
-    Schedule,
-    Work,
-)
+from .engine.records import BLEW_UP, IMPULSE, SOLVED, TOO_MANY_STEPS, USUAL_FLOOR, Schedule, Work
 from .flow import Flow
 from .tape_writer import write_tape
 
@@ -42,9 +33,10 @@ FAILURES = {
 
 @dataclass(frozen=True)
 class Solution:
-    """`values` has shape (batch, queries), and NaN for a run whose `outcomes` is not SOLVED.
+    """The outputs of a batch of integrations.
 
-    `slopes` adds an axis for the learned parameters.
+    `values` has shape (batch, queries), and `slopes` adds an axis for the learned parameters.
+    `outcomes`, of shape (batch, runs), says how each run ended. A run that was not SOLVED has NaN.
     """
 
     values: Array
@@ -53,17 +45,25 @@ class Solution:
 
 
 class Integrator:
-    """`learned` names the parameters of the flow in which slopes are wanted."""
+    """Solves one flow for any parameters, times and signals.
+
+    `kinds` gives each signal's kind by name. `learned` names the parameters of the flow in which
+    slopes are wanted.
+    """
 
     def __init__(self, flow: Flow, kinds: Mapping[str, str], learned: Sequence[str]) -> None:
         self.flow, self._kinds, self._n_learned = flow, kinds, len(learned)
-        sliding = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
-        self._tape, self._split = write_tape(flow, learned, sliding), Splitter()
+        linear = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
+        self._tape, self._split = write_tape(flow, learned, linear), Splitter()
 
     def schedule(
         self, starts: Array, signals: Signals, runs: Array, times: Array, outputs: Array
     ) -> Schedule:
-        """The queries must be sorted by run and then by time, and none may precede its start."""
+        """Pack what is to be integrated, for use in any number of calls of `solve`.
+
+        Query i asks for output `outputs[i]` of run `runs[i]` at `times[i]`. The queries must be
+        sorted by run and then by time, and none may precede its run's start.
+        """
         names = [channel.signal for channel in self.flow.channels.values()]
         positions = [list(self._kinds).index(name) for name in names]
         signals = _changes_only(signals, self._kinds)
@@ -101,8 +101,9 @@ class Integrator:
         max_steps: int,
         n_jobs: int | None,
     ) -> Solution:
-        """`parameters` has shape (batch, runs, names), and begins with those of the flow.
+        """Integrate every run for each member of a batch, with the sensitivities if `slopes`.
 
+        `parameters` has shape (batch, runs, names), and its names begin with those of the flow.
         States keep their relative accuracy down to `depth` times their peak, if not further.
         """
         # Imported here, since they load Numba.
@@ -119,11 +120,10 @@ class Integrator:
         floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, depth))
 
         def integrate(members: slice, runs: slice) -> None:
-            where = parameters[members], runs.start, runs.stop
-            arguments = schedule, self._work(width), *where, float(rtol), floor, limit
-            integrate_all(
-                self._tape, EXPLICIT, IMPLICIT, *arguments, found[members], outcomes[members]
-            )
+            work = Work.allocate(self._tape, len(self.flow.states), len(self.flow.channels), width)
+            task = schedule, work, parameters[members], runs.start, runs.stop
+            limits, into = (float(rtol), floor, limit), (found[members], outcomes[members])
+            integrate_all(self._tape, EXPLICIT, IMPLICIT, *task, *limits, *into)
 
         if outcomes.size == 1:
             integrate(slice(0, 1), slice(0, 1))
@@ -134,44 +134,21 @@ class Integrator:
             found[np.repeat(outcomes != SOLVED, np.diff(schedule.queries), axis=1)] = np.nan
         return Solution(found[..., 0], found[..., 1:], outcomes)
 
-    def _work(self, width: int) -> Work:
-        size, n_channels, tape = len(self.flow.states), len(self.flow.channels), self._tape
-        n_guards = tape.sections[GUARDS, RESULTS_END] - tape.sections[GUARDS, RESULTS]
-        state, trial, base = np.zeros((3, size, width))
-        return Work(
-            registers=np.empty(len(tape.registers)),
-            errors=np.zeros(len(tape.registers)),
-            extent=np.zeros(2),
-            state=state,
-            trial=trial,
-            base=base,
-            stages=np.zeros((7, size, width)),
-            found=np.empty((max(size, size * n_channels, n_guards), width)),
-            lags=np.empty((n_channels, width)),
-            cursors=np.empty(n_channels, dtype=np.int64),
-            guards=np.empty((GUARD_SAMPLES + 1, n_guards)),
-            vectors=np.empty((N_VECTORS, size)),
-            matrix=np.empty((size, size)),
-            couplings=np.empty((len(tape.pattern), width)),
-            pivots=np.empty(size, dtype=np.int64),
-        )
-
 
 def _packed(values: Any, dtype: type) -> Array:
-    """Writable and contiguous, or Numba would compile everything again for another layout."""
+    """Make an array writable and contiguous. Numba would compile again for any other layout."""
     return np.require(values, dtype, ["C", "W", "A"])
 
 
 def _changes_only(signals: Signals, kinds: Mapping[str, str]) -> Signals:
-    """Without zero impulses and repeats of a held value, each of which would end a step."""
+    """Drop the entries that change nothing, since each entry ends a step.
+
+    Those are zero impulses, repeats of a held value, and the inside of a linear signal's plateau.
+    """
     kind = np.array(list(kinds.values()), dtype=str)[signals.signals]
-    same = (
-        (np.diff(signals.values) == 0)
-        & (np.diff(signals.signals) == 0)
-        & (np.diff(signals.runs) == 0)
-    )
+    same_series = (np.diff(signals.signals) == 0) & (np.diff(signals.runs) == 0)
+    same = same_series & (np.diff(signals.values) == 0)
     before, after = np.append(False, same)[: len(signals)], np.append(same, False)[: len(signals)]
-    idle = np.select(
-        [kind == "impulse", kind == "hold"], [signals.values == 0, before], before & after
-    )
+    repeats = before & (after | (kind == "hold"))
+    idle = np.where(kind == "impulse", signals.values == 0, repeats)
     return signals[~idle]

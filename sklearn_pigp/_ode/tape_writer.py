@@ -1,7 +1,12 @@
-"""Turn a flow's expressions, and their derivatives, into instructions for the integrator.
+"""Turn a flow's expressions, and their derivatives, into a tape for the integrator.
 
-An instruction is four integers: operation, target and two sources, the last three naming
-registers. Nothing of the user's text or names is in it, and nothing is compiled for an equation.
+A tape is a list of instructions, each of four integers: an operation, the register for its result,
+and the two registers that it reads. The compiled integrator interprets it. So nothing is compiled
+for an equation, and none of the user's text or names becomes code.
+
+Derivatives come from forward-mode automatic differentiation: for each instruction of a function,
+the chain rule adds the instructions for its slopes in the states, the time and the learned
+parameters. Repeated operations are written once, and unused slopes are dropped.
 """
 
 from __future__ import annotations
@@ -18,19 +23,30 @@ from .flow import Flow
 from .landmarks import Pace, Switch, paces_of, switches_of
 
 
-def write_tape(flow: Flow, learned: Sequence[str], sliding: set[str]) -> Tape:
-    """`sliding` names the channels that move between their entries, and do not merely jump."""
-    couplings = None if sliding else _constant_couplings(flow)
-    return _Writer(flow, learned, couplings, paces_of(flow, {"input 0", *sliding})).tape
+def write_tape(flow: Flow, learned: Sequence[str], interpolated: set[str]) -> Tape:
+    """Write a flow's tape, with slopes in the `learned` parameters.
+
+    `interpolated` names the channels that move between their entries, and do not merely jump.
+    """
+    couplings = None if interpolated else _constant_couplings(flow)
+    return _Writer(flow, learned, couplings, paces_of(flow, {"input 0", *interpolated})).tape
 
 
 _SLOPES = {FUNCTION_OPS[name]: function.slope for name, function in COMPUTED.items()}
+# For one register: the register that holds its slope in each variable, by the variable's number.
 Slopes = dict[int, int]
+# The nonzero entries of the rates' Jacobian, by row and column.
 Couplings = dict[tuple[int, int], Expression]
 
 
 class _Writer:
-    """Emits each distinct operation once, and differentiates forwards as it goes."""
+    """Builds `tape` on construction.
+
+    Most methods emit the instructions for some value, and return the number of the register that
+    will hold it. A register is *static* if it depends on constants and parameters alone, and its
+    instruction then goes into the prologue. *Primal* instructions give values, as opposed to
+    slopes.
+    """
 
     def __init__(
         self, flow: Flow, learned: Sequence[str], couplings: Couplings | None, paces: list[Pace]
@@ -52,6 +68,7 @@ class _Writer:
         self._seeds = {self._symbols[name]: {i: self._one} for i, name in enumerate(variables)}
 
         no_kick = [Expression({})] * len(flow.states)
+        # In the order of the functions in `records.py`, each with whether its switches are held.
         functions: list[tuple[Sequence[Expression | Switch], bool]] = [
             ([channel.lag for channel in flow.channels.values()], False),
             (flow.initial, False),
@@ -67,6 +84,7 @@ class _Writer:
         self.tape = self._assemble([(prologue, len(prologue), [], []), *written])
 
     def _assemble(self, functions: list[tuple[list, int, list, list]]) -> Tape:
+        """Join the functions, each as `_function` returns it, into the arrays of one tape."""
         code: list[tuple[int, ...]] = []
         results: list[int] = []
         partials: list[tuple[int, ...]] = []
@@ -94,7 +112,11 @@ class _Writer:
     def _function(
         self, wanted: Sequence[Expression | Switch], switched: bool
     ) -> tuple[list, int, list, list]:
-        """Its code, how much of that gives the values, its results, and its partials."""
+        """Write one function, whose results are the `wanted` expressions or switches' guards.
+
+        If `switched`, its jumps and kinks stay on the sides that the integrator sets. Returns the
+        instructions, how many of them the values need, the results' registers, and the partials.
+        """
         self._body: dict[tuple[int, int, int], int] = {}
         self._atoms: dict[Atom, int] = {}
         self._primal.clear()
@@ -129,12 +151,13 @@ class _Writer:
         return self._constants[value]
 
     def _emit(self, op: int, a: int, b: int | None = None) -> int:
+        """The register that holds op(a, b). A trivial or repeated operation adds no instruction."""
         b = self._zero if b is None else b
         if op == Op.MULTIPLY and (self._zero in (a, b) or self._one in (a, b)):
             return self._zero if self._zero in (a, b) else a + b - self._one
         if op == Op.ADD and self._zero in (a, b):
             return a + b - self._zero
-        # What only the parameters enter runs once for each integration.
+        # What only the parameters enter is computed once for each integration.
         is_static = a in self._static and b in self._static
         emitted = self._prologue if is_static else self._body
         if (op, a, b) not in emitted:
@@ -145,6 +168,10 @@ class _Writer:
         return emitted[op, a, b]
 
     def _expression(self, expression: Expression) -> int:
+        """The value of an expression, which is a sum of products of powers.
+
+        Static factors are multiplied first, so that their product goes into the prologue.
+        """
         total = self._zero
         for monomial, number in expression.terms.items():
             factors = [(self._atom(atom), power) for atom, power in monomial]
@@ -156,6 +183,7 @@ class _Writer:
         return total
 
     def _raised(self, register: int, power: int) -> int:
+        """A positive whole power, by repeated squaring."""
         if power == 1:
             return register
         half = self._raised(register, power // 2)
@@ -168,6 +196,10 @@ class _Writer:
         return self._atoms[atom]
 
     def _symbol(self, name: str) -> int:
+        """The value of a state, a parameter, the time, a channel, or a register given by number.
+
+        A channel's value is level + slope × (time − lag − the time of that level).
+        """
         if name in self._symbols:
             return self._symbols[name]
         if name.startswith("register "):
@@ -181,6 +213,11 @@ class _Writer:
         return self._emit(Op.ADD, level, rise)
 
     def _call(self, atom: Atom) -> int:
+        """The value of a call of one of the equation language's functions.
+
+        A power's base counts as zero if it is barely negative, so that the integrator's own error
+        cannot make a fractional power undefined.
+        """
         name = atom.name
         first, *others = map(self._expression, atom.arguments)
         if name == "unexpanded":
@@ -195,7 +232,7 @@ class _Writer:
         return self._emit(FUNCTION_OPS.get(name) or Op[name.upper()], first, *others)
 
     def _guard(self, switch: Switch) -> int:
-        """What is zero at the jump or kink."""
+        """A switch's guard: the quantity that is zero at its jump or kink."""
         first, *others = switch.atom.arguments
         if switch.atom.name != "floor":
             return self._expression(first - others[0] if others else first)
@@ -209,9 +246,11 @@ class _Writer:
         return self._side(Switch(floor)) + 2
 
     def _is_above(self, switch: Switch) -> int:
+        """The side that a switch is held on: 0 or 1, or a value between while it slides."""
         return self._emit(Op.RAMP, self._guard(switch), self._side(switch))
 
     def _on_its_side(self, atom: Atom, first: int, second: int = 0) -> int:
+        """A call that jumps or kinks, rewritten as a smooth function of its switch's side."""
         emit, above = self._emit, self._is_above(Switch(atom))
         below = emit(Op.SUBTRACT, self._one, above)
         if atom.name == "floor":
@@ -225,6 +264,7 @@ class _Writer:
         return sign if atom.name == "sign" else emit(Op.MULTIPLY, sign, first)
 
     def _chain(self, op: int, a: int, b: int, target: int, slopes: dict[int, Slopes]) -> Slopes:
+        """The slopes of an instruction's `target`, by the chain rule from those of its sources."""
         total: Slopes = {}
         for is_second, source in enumerate((a, b)):
             if slopes.get(source):
@@ -235,6 +275,7 @@ class _Writer:
         return {variable: slope for variable, slope in total.items() if slope != self._zero}
 
     def _local_slope(self, op: int, a: int, b: int, result: int, in_b: bool) -> int:
+        """The derivative of result = op(a, b) in a, or in b if `in_b`."""
         emit, one, minus = self._emit, self._one, self._constant(-1.0)
 
         def times(x: int, y: int) -> int:
@@ -267,7 +308,7 @@ class _Writer:
 
 
 def _constant_couplings(flow: Flow) -> Couplings | None:
-    """The entries of the rates' Jacobian, if neither the states nor the time enter them."""
+    """The rates' Jacobian if the system is linear with constant coefficients, or else None."""
     states, couplings = list(flow.states.values()), {}
     if switches_of(flow) or any("input 0" in rate.symbols for rate in flow.rates):
         return None

@@ -1,1 +1,14 @@
-"""The compiled integrator. Only `records` can be imported without loading Numba."""
+"""The compiled integrator: one program that solves every equation by interpreting its tape.
+
+Read `records.py` first, for the arrays that all the other files share, and then `loop.py`, which
+joins the parts together:
+
+- `machine.py` executes the tape, which is the equation written as integer instructions.
+- `steppers.py` takes a Runge–Kutta step, with the coefficients in `methods.py` and, for a stiff
+  system, the linear algebra in `linear_solver.py`. `series.py` steps a linear system exactly.
+- `tolerances.py` says how large an error each state may have.
+- `switches.py` handles jumps in the rates, and `channels.py` handles the signals.
+
+The compiled functions allocate nothing, so they pass results to each other through the scratch
+arrays of a `Work`. Only `records.py` can be imported without loading Numba.
+"""

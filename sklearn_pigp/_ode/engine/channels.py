@@ -1,4 +1,10 @@
-"""Signals as the integrator meets them. Each channel has a cursor on its next entry."""
+"""Feed the signals to the integrator as time passes.
+
+A channel is a signal as one term of the equation sees it, perhaps delayed by a lag. Each channel
+has a cursor on its next entry, and steps end where an entry falls due. An impulse then kicks the
+state, and any other entry updates the channel's registers. If a lag is learned, the time of the
+change depends on the parameters, so the sensitivities jump as they do in `switches.py`.
+"""
 
 import math
 
@@ -13,7 +19,7 @@ time_rounding = in_order(rounding_of)
 
 @compiled
 def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
-    """Set each channel as it is at the start. An impulse at that very time is still to come."""
+    """Set each channel as it is at the run's start. An impulse at that time is still to come."""
     for channel in range(len(schedule.kinds)):
         work.cursors[channel] = schedule.signals[run, channel, 0]
         rounding = time_rounding(schedule.starts[run], work.lags[channel, 0])
@@ -26,6 +32,7 @@ def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
 
 @in_order
 def next_change(schedule: Schedule, run: int, work: Work) -> float:
+    """How long after the run's start the next entry of any channel takes effect."""
     earliest = math.inf
     for channel in range(len(schedule.kinds)):
         earliest = min(earliest, _due(schedule, run, work, channel))
@@ -36,7 +43,10 @@ def next_change(schedule: Schedule, run: int, work: Work) -> float:
 def apply_changes(
     tape: Tape, schedule: Schedule, run: int, work: Work, elapsed: float, impulses: bool
 ) -> None:
-    """Those of the impulses, or of the other signals, that are due."""
+    """Apply the entries that are due by `elapsed`: those of the `impulses`, or all the others.
+
+    Simultaneous impulses all act on the state as it was before any of them.
+    """
     time, state, size = schedule.starts[run] + elapsed, work.state, len(work.state)
     before, after, untouched, kicks = work.stages[1], work.stages[0], work.trial, work.found
     copy(state, untouched)
@@ -64,9 +74,8 @@ def apply_changes(
             for column in range(1, state.shape[1]):
                 is_moved |= work.lags[channel, column] != 0
                 for row in range(size):
-                    state[row, column] += (before[row, 0] - after[row, 0]) * work.lags[
-                        channel, column
-                    ]
+                    jump = before[row, 0] - after[row, 0]
+                    state[row, column] += jump * work.lags[channel, column]
             if is_moved:
                 refresh(tape, work, time)
 
@@ -76,15 +85,14 @@ def _due(schedule: Schedule, run: int, work: Work, channel: int) -> float:
     """How long after the start a channel's next entry takes effect."""
     if work.cursors[channel] == schedule.signals[run, channel, 1]:
         return math.inf
-    return (
-        schedule.signal_times[work.cursors[channel]] - schedule.starts[run] + work.lags[channel, 0]
-    )
+    time = schedule.signal_times[work.cursors[channel]]
+    return time - schedule.starts[run] + work.lags[channel, 0]
 
 
 @compiled
 def _load(tape: Tape, schedule: Schedule, run: int, work: Work, channel: int) -> None:
-    times = schedule.signal_times
-    values = schedule.signal_values
+    """Write the level and slope of the piece of signal before the cursor into the registers."""
+    times, values = schedule.signal_times, schedule.signal_values
     level = tape.channels + 3 * channel
     first, end = schedule.signals[run, channel, 0], schedule.signals[run, channel, 1]
     ahead = work.cursors[channel]

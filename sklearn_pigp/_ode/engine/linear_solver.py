@@ -8,10 +8,11 @@ from .records import IMAGE, PEAKS, RATES, Tape, Work
 
 @compiled
 def factorise_step(tape: Tape, work: Work, h: float) -> None:
-    """The LU factors of I − h × the Jacobian whose entries are in the registers.
+    """Put the LU factors of I − h × the rates' Jacobian in `work.matrix` and `work.pivots`.
 
-    Pivots are compared in units of each state's size. Otherwise the rounding of a large state would
-    leak into one that is tiny, or that should stay exactly zero.
+    The Jacobian's entries must be in the registers. Pivots are compared in units of each state's
+    size. Otherwise the rounding of a large state would leak into a state that is tiny, or that
+    should stay exactly zero.
     """
     matrix, size, sizes = work.matrix, len(work.matrix), work.vectors[IMAGE]
     for row in range(size):
@@ -45,6 +46,7 @@ def factorise_step(tape: Tape, work: Work, h: float) -> None:
 
 @compiled
 def back_substitute(matrix: Array, pivots: Array, sides: Array, begin: int, end: int) -> None:
+    """Solve the factorised system, in place, for the columns of `sides` from `begin` to `end`."""
     size = len(matrix)
     for column in range(begin, end):
         for k in range(size):

@@ -1,4 +1,14 @@
-"""The one integration loop. Steppers, switches and signals plug into it."""
+"""The integration loop, which joins the steppers, the switches and the signals.
+
+Each pass applies whatever is due at the present time, and then takes one step. A linear system is
+stepped by its series where that pays. Otherwise the loop chooses the explicit or the implicit
+Runge–Kutta method, by comparing the step with the system's fastest rate, and shortens the step
+until its error is within the tolerance. That error also sets the size of the next step.
+
+A step never passes a *stop*: a change of a signal, the end of the run or, where interpolation would
+not serve, a query. It is also cut short where a switch crosses. Queries that fall within a step are
+interpolated.
+"""
 
 import math
 
@@ -7,6 +17,7 @@ from ..._base.types import Array
 from .channels import apply_changes, next_change, rewind, time_rounding
 from .machine import call_function, copy, count_results, entries, evaluate, execute, partial
 from .records import (
+    ALL_NEW,
     BLEW_UP,
     CODE,
     CODE_END,
@@ -17,12 +28,14 @@ from .records import (
     GUARDS,
     INITIAL,
     LAGS,
+    NO_NEW,
     PEAKS,
     PROLOGUE,
     RATES,
     REGROWS,
     ROUNDING,
     SOLVED,
+    STILL_NEW,
     TOO_MANY_STEPS,
     USUAL_FLOOR,
     Method,
@@ -31,34 +44,26 @@ from .records import (
     Work,
 )
 from .series import REACH, series_pays, series_step
-from .steppers import (
-    ALL_NEW,
-    NO_NEW,
-    STILL_NEW,
-    coast,
-    fastest_rate,
-    interpolate,
-    longest_step,
-    step,
-    step_error,
-)
-from .switches import (
-    NO_CROSSING,
-    UNRESOLVED,
-    cross,
-    first_crossing,
-    instant_at,
-    is_sliding,
-    refresh,
-)
-from .tolerances import may_regrow, measure_rounding, set_floors
+from .steppers import coast, fastest_rate, interpolate, longest_step, step, step_error
+from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
+from .tolerances import instant_at, may_regrow, measure_rounding, set_floors
 
 # The explicit method is stable while step × fastest rate stays below this.
 _STABLE = 3.2
 # Steps between looks at that rate, and looks in a row that call for the other method.
 _LOOK_EVERY, _PATIENCE = 6, 3
-# An implicit step costs about this many explicit ones.
-_IMPLICIT_COST = 6
+# Shares of the stable step: above the first, stability is what holds explicit steps back; below
+# the second, implicit steps are needless. The gap keeps the choice from flickering.
+_HELD_BACK, _AT_EASE = 0.5, 0.25
+# An implicit step costs about this many explicit ones, so a change of method pays only if the
+# explicit steps that remain would cost more than a few dozen implicit ones.
+_IMPLICIT_COST, _WORTH_CHANGING = 6, 30
+# The next step aims a little below the size that the error suggests, so that few are rejected.
+_SAFETY = 0.9
+# Bounds on the factor from one step to the next, since an error says little about distant sizes.
+_LEAST_FACTOR, _MOST_FACTOR = 0.1, 6.0
+# A step may be stretched by this factor to land on a stop, which saves a sliver of a step.
+_STRETCH = 1.05
 # As shares of the whole span: the longest step, and a step so short that whatever begins within it
 # cannot matter yet.
 _LONGEST, _TINY = 1 / 16, 1e-6
@@ -82,7 +87,13 @@ def integrate_all(
     into: Array,
     outcomes: Array,
 ) -> None:
-    """`parameters` has shape (batch, runs, parameters), and `into` (batch, queries, columns)."""
+    """Integrate the runs from `first_run` up to `end_run`, for each member of a batch.
+
+    `parameters` has shape (batch, runs, parameters). The outputs and their sensitivities go `into`
+    an array of shape (batch, queries, columns), and `outcomes` gets how each run ended. `floor` is
+    the share of a state's peak below which its error is no longer relative. A run in which that
+    proves unsafe is started again with next to no floor.
+    """
     for member in range(len(parameters)):
         for run in range(first_run, end_run):
             outcomes[member, run] = SOLVED
@@ -91,19 +102,11 @@ def integrate_all(
             if _has_nan(parameters[member, run]):
                 outcomes[member, run] = BLEW_UP
                 continue
+            own = into[member]
             for share in (floor, _DEEPEST):
                 _begin(tape, schedule, run, work, parameters[member, run])
                 outcomes[member, run] = _integrate(
-                    tape,
-                    explicit,
-                    implicit,
-                    schedule,
-                    run,
-                    work,
-                    rtol,
-                    share,
-                    max_steps,
-                    into[member],
+                    tape, explicit, implicit, schedule, run, work, rtol, share, max_steps, own
                 )
                 if outcomes[member, run] != REGROWS:
                     break
@@ -119,6 +122,7 @@ def _has_nan(values: Array) -> bool:
 
 @compiled
 def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Array) -> None:
+    """Reset the scratch space to the start of a run, under the given parameters."""
     registers, size, start = work.registers, len(work.state), schedule.starts[run]
     for index in range(len(registers)):
         registers[index] = tape.registers[index]
@@ -151,7 +155,11 @@ def _integrate(
     max_steps: int,
     into: Array,
 ) -> int:
-    """Time counts from the start, which keeps the digits of short steps."""
+    """Integrate one run from its start to its last query, and return how it ended.
+
+    `now`, `then` and `stop` count from the run's start, which keeps the digits of short steps. `h`
+    is the step size that the error control proposes, and `taken` the size that is tried.
+    """
     start, times, state = schedule.starts[run], schedule.times, work.state
     query, end = schedule.queries[run], schedule.queries[run + 1]
     for channel in range(len(schedule.kinds)):
@@ -194,11 +202,8 @@ def _integrate(
             continue
 
         # Nudged states follow their readings, so nothing regrows from an error.
-        if (
-            floor > _DEEPEST
-            and not schedule.gain
-            and may_regrow(tape, work, start + now, span, floor)
-        ):
+        is_floored = floor > _DEEPEST and not schedule.gain
+        if is_floored and may_regrow(tape, work, start + now, span, floor):
             return REGROWS
         sliding = is_sliding(tape, work.registers)
         is_measured = n_steps % _LOOK_EVERY == 0
@@ -206,8 +211,9 @@ def _integrate(
             rate = fastest_rate(tape, work, start + now)
             measure_rounding(tape, work)
             reach = min(h, stop - now) * rate / _STABLE
-            is_held_back = reach > 0.5 and (span - now) * rate > 30 * _STABLE * _IMPLICIT_COST
-            votes = votes + 1 if (reach < 0.25 if is_stiff else is_held_back) else 0
+            is_worthwhile = (span - now) * rate > _WORTH_CHANGING * _STABLE * _IMPLICIT_COST
+            wants_other = reach < _AT_EASE if is_stiff else reach > _HELD_BACK and is_worthwhile
+            votes = votes + 1 if wants_other else 0
             if votes == _PATIENCE:
                 is_stiff, votes = not is_stiff, 0
         method = implicit if is_stiff or sliding else explicit
@@ -223,7 +229,7 @@ def _integrate(
             n_steps += 1
             if n_steps > max_steps:
                 return TOO_MANY_STEPS
-            taken = stop - now if now + 1.05 * h > stop else h
+            taken = stop - now if now + _STRETCH * h > stop else h
             tiny = min(_TINY * span, 0.01 / rate, 0.01 * (times[query] - start - now))
             is_tiny = taken <= max(tiny, instant)
             spared = ALL_NEW if taken <= instant else STILL_NEW if is_tiny else NO_NEW
@@ -241,9 +247,10 @@ def _integrate(
                 error = 1.0 if is_coasting and switch >= 0 else error
             if error <= 1 and switch != UNRESOLVED:
                 break
-            h = taken * min(
-                max(0.9 * error ** (-1 / method.order), 0.1), 0.5 if error <= 1 else 0.9
-            )
+            factor = max(_SAFETY * error ** (-1 / method.order), _LEAST_FACTOR)
+            # A step that was accurate, but too long for its guards, is at least halved.
+            h = taken * min(factor, 0.5 if error <= 1 else _SAFETY)
+            # Give up once the step is lost in the rounding of the time, or is absurdly short.
             if not h > 4e-16 * now or not h > 1e-40 * span:
                 return BLEW_UP
             if not is_measured:
@@ -252,7 +259,7 @@ def _integrate(
                 measure_rounding(tape, work)
                 is_measured = True
         # A step that was cut short to land on a stop says nothing against a longer one.
-        grown = taken * min(0.9 * error ** (-1 / method.order), 6.0)
+        grown = taken * min(_SAFETY * error ** (-1 / method.order), _MOST_FACTOR)
         h = max(h, grown) if taken < h else grown
 
         then = stop if taken == stop - now and share == 1 else min(now + share * taken, stop)
@@ -276,13 +283,18 @@ def _integrate(
 def _report(
     tape: Tape, schedule: Schedule, work: Work, query: int, state: Array, into: Array
 ) -> None:
+    """Write one query's output, with its sensitivities, from the state at its time."""
     output = FIRST_OUTPUT + schedule.outputs[query]
     evaluate(tape, output, work.registers, schedule.times[query], state, into[query:])
 
 
 @compiled
 def _nudge(tape: Tape, schedule: Schedule, work: Work, query: int, into: Array) -> None:
-    """Pull a state towards its reading, so that a wrong frequency cannot drift out of phase."""
+    """Pull a state towards its reading, so that a wrong frequency cannot drift out of phase.
+
+    The move is the share `gain` of a Newton step on the output, and the sensitivities follow it.
+    The query's output must already be in `into`.
+    """
     state, time = work.state, schedule.times[query]
     output, row = FIRST_OUTPUT + schedule.outputs[query], schedule.nudged[schedule.outputs[query]]
     call_function(tape, output, work.registers, time, state, True)

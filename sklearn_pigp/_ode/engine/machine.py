@@ -1,4 +1,9 @@
-"""Run a tape's functions, and carry sensitivities through them."""
+"""The interpreter of a tape: it evaluates the tape's functions, with their sensitivities.
+
+A tape holds several functions, such as RATES, each with one or more results. `call_function`
+executes a function, after which `result` and `partial` read from the registers. `evaluate` does
+both, and applies the chain rule. Because equations are data, the integrator is compiled only once.
+"""
 
 import inspect
 import math
@@ -24,11 +29,13 @@ from .records import (
 
 # The base of a power may dip below zero by this share of its peak, through the integrator's error.
 _UNDERSHOOT = 1e-4
+# The relative rounding error of one operation is less than this.
 _EPSILON = 2.0**-52
 
 
 @compiled
 def execute(code: Array, begin: int, end: int, registers: Array) -> None:
+    """Carry out the instructions from `begin` to `end`. The commonest operations come first."""
     for line in range(begin, end):
         op, a, b = code[line, 0], registers[code[line, 2]], registers[code[line, 3]]
         if op == Op.MULTIPLY.value:
@@ -53,7 +60,10 @@ def execute(code: Array, begin: int, end: int, registers: Array) -> None:
 
 @compiled
 def bound_rounding(tape: Tape, function: int, n_inputs: int, registers: Array, into: Array) -> None:
-    """A running bound on each register's rounding error, after the function has run."""
+    """Bound the rounding error in each register that the function has just computed.
+
+    Each operation carries its sources' errors forward, and adds its own.
+    """
     for index in range(n_inputs):
         into[index] = _EPSILON * abs(registers[index])
     code = tape.code
@@ -82,7 +92,7 @@ def _undefined(op: int, a: float) -> float:
 
 
 def _with_function(otherwise: Callable[[int, float], float], name: str) -> Callable[..., float]:
-    """One more link in a chain of tests, which the compiler turns into a jump table."""
+    """Add one function to a chain of tests on `op`, which the compiler turns into a jump table."""
     code, own = FUNCTION_OPS[name], cast(Callable[[float], float], COMPUTED[name].of_number)
     own = in_order(own) if inspect.isfunction(own) else own
 
@@ -124,17 +134,22 @@ def call_function(
 
 @in_order
 def result(tape: Tape, function: int, row: int, registers: Array) -> float:
+    """The value of a function's result number `row`, after `call_function`."""
     return registers[tape.results[tape.sections[function, RESULTS] + row]]
 
 
 @in_order
 def count_results(tape: Tape, function: int) -> int:
+    """How many results a function has. For GUARDS, this is the number of switches."""
     return tape.sections[function, RESULTS_END] - tape.sections[function, RESULTS]
 
 
 @in_order
 def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
-    """A result, a variable, and the slope. An infinite one, as of √x at 0, moves nothing."""
+    """One partial derivative: the result's row, the variable's number, and the slope.
+
+    A slope that is not finite, as of √x at 0, counts as zero.
+    """
     slope = registers[tape.partials[entry, 2]]
     row, variable = int(tape.partials[entry, 0]), int(tape.partials[entry, 1])
     return row, variable, slope if math.isfinite(slope) else 0.0
@@ -142,6 +157,7 @@ def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
 
 @in_order
 def entries(tape: Tape, function: int) -> range:
+    """The positions of a function's partial derivatives, to pass to `partial`."""
     return range(tape.sections[function, PARTIALS], tape.sections[function, PARTIALS_END])
 
 
@@ -149,7 +165,7 @@ def entries(tape: Tape, function: int) -> range:
 def evaluate(
     tape: Tape, function: int, registers: Array, time: float, state: Array, into: Array
 ) -> None:
-    """A function's results, with their slopes in the parameters by the chain rule."""
+    """Write a function's results `into` a state array, with sensitivities by the chain rule."""
     size, width = state.shape
     call_function(tape, function, registers, time, state, width > 1)
     for row in range(count_results(tape, function)):
@@ -169,7 +185,10 @@ def evaluate(
 
 @compiled
 def drift(tape: Tape, function: int, wanted: int, registers: Array, rates: Array) -> float:
-    """How fast one result changes in time as the states move, from partials at hand."""
+    """The time derivative of the result numbered `wanted`, as the states move at `rates`.
+
+    The function's partials must be in the registers.
+    """
     total = 0.0
     for entry in entries(tape, function):
         row, variable, slope = partial(tape, entry, registers)
@@ -180,6 +199,7 @@ def drift(tape: Tape, function: int, wanted: int, registers: Array, rates: Array
 
 @in_order
 def copy(source: Array, into: Array) -> None:
+    """Copy a state array by plain loops, which allocate nothing."""
     for row in range(source.shape[0]):
         for column in range(source.shape[1]):
             into[row, column] = source[row, column]

@@ -1,4 +1,12 @@
-"""The two Runge–Kutta methods, as tables of coefficients."""
+"""The two Runge–Kutta methods, as tables of coefficients.
+
+The explicit method is cheap, but on a stiff system (one with a decay much faster than the solution
+changes) it is stable only with tiny steps. The implicit method solves an equation at each stage,
+and in return damps arbitrarily fast decays: it is L-stable.
+
+Sources: Dormand and Prince (1980), "A Family of Embedded Runge–Kutta Formulae"; Kennedy and
+Carpenter (2003), "Additive Runge–Kutta Schemes for Convection–Diffusion–Reaction Equations".
+"""
 
 import numpy as np
 from scipy.integrate import RK45
@@ -7,19 +15,23 @@ from .records import Method
 
 
 def _method(a: np.ndarray, error: np.ndarray, dense: np.ndarray, order: float) -> Method:
-    arrays = (np.array(each, dtype=float, order="C") for each in (a, a.sum(axis=1), error, dense))
-    return Method(next(arrays), next(arrays), next(arrays), next(arrays), order)
+    a, error, dense = (np.array(each, dtype=float, order="C") for each in (a, error, dense))
+    return Method(a, a.sum(axis=1), error, dense, order)
 
 
 def _dormand_prince() -> Method:
-    """Order 5, with an error estimate and an interpolant of order 4. SciPy holds the numbers."""
+    """The explicit method of order 5, with an error estimate and an interpolant of order 4."""
     a = np.zeros((7, 7))
+    # SciPy holds the numbers.
     a[:6, :5], a[6, :6] = RK45.A, RK45.B
     return _method(a, RK45.E, RK45.P, 5.0)
 
 
 def _kennedy_carpenter() -> Method:
-    """Their L-stable ESDIRK of order 4 (the implicit half of ARK4(3)6L[2]SA, 2003)."""
+    """The implicit method of order 4: the implicit half of the paper's ARK4(3)6L[2]SA.
+
+    It is an ESDIRK method: the first stage is explicit, and the others share one diagonal entry.
+    """
     a = np.diag([0, *[1 / 4] * 5])
     a[1, :1] = 1 / 4
     a[2, :2] = 8611 / 62500, -1743 / 31250

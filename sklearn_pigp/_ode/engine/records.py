@@ -1,15 +1,23 @@
 """The plain arrays that the compiled integrator works on.
 
-A state array has a row for each state. Its first column is the value, and the others are the
-slopes of that value in the learned parameters.
+A *state array* has a row for each state. Its first column is the value. The other columns are the
+sensitivities: the slopes of that value in the learned parameters.
 """
 
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._base.types import Array
 from ..._operators.functions import COMPUTED
 
+# The machine's own operations, on the sources a and b. Those that are not plain arithmetic:
+#   FLOORED      a, or 0 if a is barely negative. The register b tracks the peak of a.
+#   LOG_OR_ZERO  log a, or 0 if a is 0.
+#   RAMP         The side, from 0 to 1, of the switch whose guard is a and whose registers are at b.
+#   RAMP_SLOPE   The slope of a RAMP in its guard, given the RAMP's result as a.
+#   KEEP, DROP   b if a is nonzero (KEEP) or zero (DROP), and otherwise 0. They make up `where`.
 Op = IntEnum(
     "Op",
     "MULTIPLY ADD SUBTRACT DIVIDE POWER LARGER FLOORED LOG_OR_ZERO RAMP RAMP_SLOPE KEEP DROP",
@@ -17,24 +25,41 @@ Op = IntEnum(
 # Each function of the language that the machine computes is one more operation.
 FUNCTION_OPS = {name: code for code, name in enumerate(COMPUTED, start=len(Op) + 1)}
 
-# The functions on a tape. One for each output follows them.
+# The functions on a tape. PROLOGUE computes, once, all that depends on the parameters alone. The
+# others give the channels' delays, the initial state, the rates, the switches' guards, the
+# arguments that limit the step, the impulses' effects, a linear system's Jacobian, and each output.
 PROLOGUE, LAGS, INITIAL, RATES, GUARDS, PACES, KICKS, COUPLINGS, FIRST_OUTPUT = range(9)
-# The columns of `Tape.sections`.
+# The columns of `Tape.sections`: where a function's instructions, results and partials begin and
+# end. The instructions from SLOPE_CODE on are needed only for the partials.
 CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
 
 
 class Tape(NamedTuple):
-    """The registers start with the states, the time and the parameters.
+    """An equation, written as instructions that act on an array of numbers called registers.
 
-    Each channel then has three (level, slope, origin) from `channels`, and each switch three (side,
-    gain, stair) from `switches`. `stairs` lists the switches that are a floor's lower edge; the
-    next is its upper one. Each of the PACES has a row of `strides`: how far it may move in a step,
-    absolutely and relatively. A row of `partials` gives a result, a variable, and the register with
-    the slope of one in the other. The variables are the states, the time and the learned
-    parameters.
-
-    If the rates are linear in the states, and constant between changes of the signals, `pattern`
-    gives the row and the column of each of the COUPLINGS.
+    Attributes
+    ----------
+    code
+        A row for each instruction: the operation, its target register and its two source registers.
+    sections
+        A row for each function, with the bounds of its part of `code`, `results` and `partials`.
+    results
+        The registers in which the functions leave their values.
+    partials
+        A row for each nonzero partial derivative: a result, a variable, and the register that holds
+        the slope. The variables are numbered as the states, the time and the learned parameters.
+    registers
+        Their starting values. The first registers are the states, the time and the parameters.
+    channels, switches
+        Where the channels' registers begin (three each: level, slope, and the time of that level),
+        and where the switches' registers begin.
+    stairs
+        The switches that are the lower edge of a `floor` call. The next switch is its upper edge.
+    strides
+        For each result of PACES, how far it may move in one step, absolutely and relatively.
+    is_linear, pattern
+        Whether the rates are linear in the states, with coefficients that are constant between
+        changes of the signals; and if so, the row and the column of each result of COUPLINGS.
     """
 
     code: Array
@@ -50,23 +75,29 @@ class Tape(NamedTuple):
     pattern: Array
 
 
+# A switch's side (0 or 1), its ramp's steepness (0 unless it is sliding), and a floor's stair.
 SWITCH_REGISTERS = 3
+# The kinds of signal, in the order of SIGNAL_KINDS.
 HOLD, LINEAR, IMPULSE = range(3)
-# REGROWS never leaves the loop, which starts the run again with a deeper floor.
+# How a run can end. REGROWS never leaves the loop, which starts the run again with a deeper floor.
 SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS = range(4)
 # At the default tolerance, errors in a state below this share of its peak so far are judged
 # against that share.
 USUAL_FLOOR = 1e-3
-# As a share of the time so far: a step short enough to pass a pole, or the moment a state runs out.
-INSTANT = 1e-10
+# No error is small beside a value of zero, so a very short step spares some states that are only
+# now leaving it: none, those that have no rate yet either, or all.
+NO_NEW, STILL_NEW, ALL_NEW = range(3)
 
 
 class Schedule(NamedTuple):
     """What to integrate: runs, each with a start, signals, and outputs wanted at sorted times.
 
-    `queries` holds where each run's entries of `times` begin, and `signals` where each of its
-    channels' entries of `signal_times` begin and end. With a positive `gain`, each output that has
-    a state in `nudged` is moved by that share of the way to its entry of `targets`.
+    A query is one entry of `times` and `outputs`, and `queries` holds where each run's entries
+    begin. `signals`, of shape (runs, channels, 2), holds where each channel's entries of
+    `signal_times` and `signal_values` begin and end.
+
+    A positive `gain` turns nudging on. At each query, the state that `nudged` lists for the output
+    (-1 for none) is moved so that the output goes that share of the way to its entry of `targets`.
     """
 
     starts: Array
@@ -83,7 +114,12 @@ class Schedule(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A Runge–Kutta table whose last stage is the step's end. `dense` interpolates within it."""
+    """The coefficients of a Runge–Kutta method whose last stage is at the step's end.
+
+    `a` and `c` are those of the Butcher tableau. The stages, weighted by `error`, estimate the
+    step's error, which shrinks as the step size to the power `order`. `dense` holds, for each
+    stage, the polynomial that weights it when interpolating within the step.
+    """
 
     a: Array
     c: Array
@@ -93,7 +129,25 @@ class Method(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one thread. `extent` holds the start and the span of the present run."""
+    """Scratch space for one thread.
+
+    Attributes
+    ----------
+    registers, errors
+        The tape's registers, and a bound on the rounding error in each.
+    extent
+        The start and the span of the present run.
+    state, trial, base
+        State arrays: at the step's start, at its proposed end, and for values in between.
+    stages
+        The rates at each stage of the step. Between steps, the first holds the present rates.
+    found
+        Short-lived results, such as guards, kicks and error estimates.
+    lags, cursors
+        Each channel's delay with its sensitivities, and the position of its next entry.
+    matrix, pivots
+        The LU factors of an implicit step.
+    """
 
     registers: Array
     errors: Array
@@ -111,8 +165,32 @@ class Work(NamedTuple):
     couplings: Array
     pivots: Array
 
+    @classmethod
+    def allocate(cls, tape: Tape, size: int, n_channels: int, width: int) -> "Work":
+        """Make room for `size` states, in state arrays of `width` columns."""
+        n_guards = tape.sections[GUARDS, RESULTS_END] - tape.sections[GUARDS, RESULTS]
+        state, trial, base = np.zeros((3, size, width))
+        return cls(
+            registers=np.empty(len(tape.registers)),
+            errors=np.zeros(len(tape.registers)),
+            extent=np.zeros(2),
+            state=state,
+            trial=trial,
+            base=base,
+            stages=np.zeros((7, size, width)),
+            found=np.empty((max(size, size * n_channels, n_guards), width)),
+            lags=np.empty((n_channels, width)),
+            cursors=np.empty(n_channels, dtype=np.int64),
+            guards=np.empty((GUARD_SAMPLES + 1, n_guards)),
+            vectors=np.empty((N_VECTORS, size)),
+            matrix=np.empty((size, size)),
+            couplings=np.empty((len(tape.pattern), width)),
+            pivots=np.empty(size, dtype=np.int64),
+        )
 
-# The rows of `Work.vectors`.
+
+# The rows of `Work.vectors`. For each state: its largest size so far; its part in the Jacobian's
+# dominant eigenvector; scratch; its tolerance's floor; its rate's rounding error; its own decay.
 PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, N_VECTORS = range(7)
 # `Work.guards` has a row for each of so many samples along a step, and one for the guards' peaks.
 GUARD_SAMPLES = 9

@@ -1,4 +1,11 @@
-"""The exact step of a linear system with constant coefficients: its matrix exponential's series."""
+"""The exact step of a linear system with constant coefficients.
+
+Between changes of the signals, the solution of such a system is a matrix exponential. Its Taylor
+series is summed term by term, for the states and their sensitivities together. That needs only
+products with the sparse Jacobian, and one step often reaches the next reading.
+
+Source: Moler and Van Loan (1978), "Nineteen Dubious Ways to Compute the Exponential of a Matrix".
+"""
 
 import math
 
@@ -7,18 +14,26 @@ from .records import Tape, Work
 
 # The longest step × fastest rate. The terms then cancel to no more than three digits.
 REACH = 4.0
+# At that reach, the terms have fallen below rounding well before this many.
 _MAX_TERMS = 40
 
 
 @compiled
 def series_pays(reach: float, n_queries: int, lands_on_each: bool) -> bool:
-    """Not if readings are so dense that interpolating is cheaper, nor if the system is stiff."""
+    """Whether the series is cheaper than Runge–Kutta steps. `reach` is span × fastest rate.
+
+    The series must land on every query, so it loses if the queries are dense and other steps could
+    interpolate them. It also loses if the system is stiff, since its steps are then very short.
+    """
     return (lands_on_each or n_queries < 100 + 50 * reach) and reach < 1000 + 10 * n_queries
 
 
 @compiled
 def series_step(tape: Tape, work: Work, h: float, rtol: float) -> bool:
-    """From the rates and `work.couplings`, leave the step's end in `work.trial` if it converges."""
+    """Sum the series for a step of length h into `work.trial`, and return whether it converged.
+
+    The present rates must be in the first stage, and the Jacobian in `work.couplings`.
+    """
     total, term, product, couplings = work.trial, work.base, work.stages[1], work.couplings
     size, width = total.shape
     for row in range(size):

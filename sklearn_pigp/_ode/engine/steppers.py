@@ -1,4 +1,10 @@
-"""One Runge–Kutta step, explicit or implicit, for the states and their sensitivities."""
+"""One Runge–Kutta step, explicit or implicit, for the states and their sensitivities.
+
+A step evaluates the rates at several trial points, called stages, and advances along a weighted sum
+of them. Other weights on the same stages estimate the step's error, and interpolate within it. The
+sensitivities go through the same stages, but only the values control the step size. `methods.py`
+has the weights and their sources.
+"""
 
 import math
 
@@ -6,19 +12,24 @@ from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .linear_solver import back_substitute, factorise_step
 from .machine import call_function, copy, drift, entries, evaluate, partial, result
-from .records import DOMINANT, IMAGE, PACES, PEAKS, RATES, Method, Tape, Work
+from .records import ALL_NEW, DOMINANT, IMAGE, PACES, PEAKS, RATES, STILL_NEW, Method, Tape, Work
 from .tolerances import scale_of
 
-# No error is small beside a value of zero, so a very short step spares some states that are only
-# now leaving it: none, those that have no rate yet either, or all.
-NO_NEW, STILL_NEW, ALL_NEW = range(3)
+# Newton's method must come well within the step's own tolerance. If it needs more iterations than
+# this, the step is retried shorter.
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
-_POWER_STEPS, _MOST_STAGES = 6, 6
+# The fastest rate is needed only roughly, and each call continues from the last.
+_POWER_STEPS = 6
+# No stage combines more earlier ones. A fixed bound lets the compiler unroll the loop.
+_MOST_STAGES = 6
 
 
 @in_order
 def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: float) -> bool:
-    """Fill the stages after the first, and leave the step's end in `work.trial`."""
+    """Try a step of length h: fill the stages after the first, and put its end in `work.trial`.
+
+    Returns False if an implicit stage could not be solved.
+    """
     state, base, stages = work.state, work.base, work.stages
     is_implicit = method.a[1, 1] != 0
     if is_implicit:
@@ -38,7 +49,11 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
 
 @compiled
 def coast(method: Method, work: Work, h: float, rtol: float) -> bool:
-    """Fill the stages with the first, as Euler's method would, if that moves no state by much."""
+    """Try an Euler step in place of one whose later stages are undefined.
+
+    Every stage becomes a copy of the first. Returns whether no state moves by a noticeable share of
+    its peak, in which case so crude a step does no harm.
+    """
     for stage in range(1, len(method.c)):
         copy(work.stages[0], work.stages[stage])
     _combine(method.a[-1], len(method.c), h, work.stages, work.state, work.trial)
@@ -52,7 +67,7 @@ def coast(method: Method, work: Work, h: float, rtol: float) -> bool:
 def _combine(
     weights: Array, count: int, h: float, stages: Array, start: Array, into: Array
 ) -> None:
-    """A step from `start` along the first `count` stages. Each sum stays in a register."""
+    """Step from `start` along the first `count` stages. Each sum stays in a processor register."""
     for row in range(start.shape[0]):
         for column in range(start.shape[1]):
             total = 0.0
@@ -66,9 +81,11 @@ def _combine(
 def step_error(
     method: Method, work: Work, h: float, rtol: float, spared: int, damped: bool
 ) -> float:
-    """1 is the tolerance. States that have been zero so far may be `spared`.
+    """The root mean square of the states' estimated errors, in units of their tolerances.
 
-    `damped` discounts errors that an implicit step's own stability wipes out.
+    A step is good enough if this is at most 1. `spared` says which of the states that have been
+    zero so far are left out. `damped` discounts errors that an implicit step's own stability wipes
+    out.
     """
     errors, total = work.found, 0.0
     for row in range(len(work.state)):
@@ -89,7 +106,7 @@ def step_error(
 
 @in_order
 def interpolate(method: Method, work: Work, h: float, share: float, width: int) -> None:
-    """Put the first `width` columns of the state, that share of the way along, in `work.base`."""
+    """Put the state at a `share` of the step in `work.base`, for the first `width` columns."""
     base = work.base
     for row in range(len(base)):
         for column in range(width):
@@ -105,7 +122,11 @@ def interpolate(method: Method, work: Work, h: float, share: float, width: int) 
 
 @compiled
 def fastest_rate(tape: Tape, work: Work, time: float) -> float:
-    """The Jacobian's spectral radius, by power iteration from where the last call left off."""
+    """Estimate the spectral radius of the rates' Jacobian, which limits an explicit step.
+
+    It uses power iteration from the vector that the last call left. Afterwards the rates and their
+    partials are in the registers.
+    """
     size, vectors = len(work.state), work.vectors
     call_function(tape, RATES, work.registers, time, work.state, True)
     rate = 1.0
@@ -116,9 +137,8 @@ def fastest_rate(tape: Tape, work: Work, time: float) -> float:
             row, variable, slope = partial(tape, entry, work.registers)
             if variable < size:
                 # A trace of every direction lets a newly fast one take over.
-                vectors[IMAGE, row] += slope * (
-                    vectors[DOMINANT, variable] or 1e-12 / (1 + variable)
-                )
+                component = vectors[DOMINANT, variable] or 1e-12 / (1 + variable)
+                vectors[IMAGE, row] += slope * component
         length = 0.0
         for row in range(size):
             length = max(length, abs(vectors[IMAGE, row]))
@@ -132,7 +152,7 @@ def fastest_rate(tape: Tape, work: Work, time: float) -> float:
 
 @compiled
 def longest_step(tape: Tape, work: Work, time: float) -> float:
-    """That in which no argument on the tape's PACES outruns its stride, at its present speed."""
+    """The longest step in which no result of PACES, at its present speed, exceeds its stride."""
     call_function(tape, PACES, work.registers, time, work.state, True)
     longest = math.inf
     for row in range(len(tape.strides)):
@@ -146,7 +166,10 @@ def longest_step(tape: Tape, work: Work, time: float) -> float:
 
 @compiled
 def _solve_stage(tape: Tape, work: Work, stage: int, time: float, h: float, rtol: float) -> bool:
-    """Newton's method for trial = base + h × rates(trial). The sensitivities are then linear."""
+    """Solve trial = base + h × rates(trial) by Newton's method, and return whether it converged.
+
+    The sensitivities obey a linear equation with the same matrix, so they need no iteration.
+    """
     trial, base, change, registers = work.trial, work.base, work.found, work.registers
     size, width = trial.shape
     for iteration in range(_NEWTON_STEPS + 1):

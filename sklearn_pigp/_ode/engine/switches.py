@@ -1,8 +1,17 @@
-"""Jumps and kinks in the rates. Each keeps its side during a step, so the rates are smooth there.
+"""Jumps and kinks in the rates, as made by `step`, `abs`, `max` and the like.
 
-The step is cut short where a guard, the function's argument, crosses zero. If the flow then points
-back from both sides, as under dry friction, the switch becomes a narrow ramp to slide along.
-A floor is two such switches, at the edges of its present stair, and they move on with it.
+Each such call is a *switch*, and its *guard* is the quantity that is zero at the jump. A switch is
+held on one side throughout a step, so the stepper sees smooth rates. The step is then cut short
+where a guard first crosses zero, and the switch changes sides there. If the time of the crossing
+depends on the parameters, the sensitivities jump by (rates before − rates after) × that time's
+slope.
+
+If the rates point back at the switch from both sides, as under dry friction, the switch becomes a
+narrow ramp for the solution to slide along. A call of `floor` is two switches, at the edges of its
+present stair, and they move on with it.
+
+Source: Galán, Feehery and Barton (1999), "Parametric Sensitivity Functions for Hybrid
+Discrete/Continuous Systems", for the jump in the sensitivities.
 """
 
 import math
@@ -12,9 +21,11 @@ import numpy as np
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import call_function, count_results, drift, evaluate, result
-from .records import GUARD_SAMPLES, GUARDS, INSTANT, RATES, SWITCH_REGISTERS, Method, Tape, Work
+from .records import GUARD_SAMPLES, GUARDS, RATES, SWITCH_REGISTERS, Method, Tape, Work
 from .steppers import interpolate
+from .tolerances import instant_at
 
+# In place of a switch's number: none crosses, or the step is too long to tell.
 NO_CROSSING, UNRESOLVED = -1, -2
 # A guard is resolved if it is straight within a step, to this share of its peak.
 _BEND = 0.05
@@ -23,12 +34,13 @@ _RAMP_WIDTH = 10.0
 # A rate has a pole if it falls by the first factor within an instant. Its integral is still
 # accurate if it falls by less than the second over the next hundred, as t to the power −0.65 does.
 _POLE, _STEEPEST = 100.0, 20.0
+# These place a crossing within 1e-14 of a step, and a guard's extreme, which is flat, within 1e-7.
 _BISECTIONS, _TRISECTIONS = 44, 40
 
 
 @compiled
 def refresh(tape: Tape, work: Work, time: float) -> None:
-    """After a jump: put each switch on its guard's side, and find the rates."""
+    """After a jump, put each switch on its guard's side and the rates in the first stage."""
     _settle(tape, work, time, NO_CROSSING)
     evaluate(tape, RATES, work.registers, time, work.state, work.stages[0])
     total = 0.0
@@ -38,22 +50,14 @@ def refresh(tape: Tape, work: Work, time: float) -> None:
         _pass_pole(tape, work, time)
 
 
-@in_order
-def instant_at(work: Work, time: float) -> float:
-    """A stretch of time too short to matter, and yet long enough to count."""
-    return max(INSTANT * (time - work.extent[0]), 1e-17 * work.extent[1], 1e-15 * abs(time))
-
-
 @compiled
 def _pass_pole(tape: Tape, work: Work, time: float) -> None:
     """Where a rate is undefined or huge at this very time, take it from an instant later.
 
-    That serves (t − 2) log(t − 2) and 1 / √(t − 2) from t = 2, whose integrals exist. A rate that
-    falls away as steeply as 1 / (t − 2) has none, and becomes NaN.
+    This serves (t − 2) log(t − 2) and 1 / √(t − 2) from t = 2, whose integrals exist. A rate that
+    falls away as steeply as 1 / (t − 2) has no integral, and becomes NaN.
     """
-    rates = work.stages[0]
-    soon = work.stages[2]
-    later = work.stages[3]
+    rates, soon, later = work.stages[0], work.stages[2], work.stages[3]
     instant = instant_at(work, time)
     evaluate(tape, RATES, work.registers, time + instant, work.state, soon)
     for row in range(len(rates)):
@@ -66,6 +70,7 @@ def _pass_pole(tape: Tape, work: Work, time: float) -> None:
 
 @in_order
 def is_sliding(tape: Tape, registers: Array) -> bool:
+    """Whether any switch is a ramp at present. A ramp is steep, so it needs implicit steps."""
     for switch in range(count_results(tape, GUARDS)):
         if registers[_side_of(tape, switch) + 1]:
             return True
@@ -76,7 +81,12 @@ def is_sliding(tape: Tape, registers: Array) -> bool:
 def first_crossing(
     tape: Tape, method: Method, work: Work, time: float, h: float, is_tiny: bool
 ) -> tuple[int, float]:
-    """The switch that crosses first in the step just tried, and at what share of that step."""
+    """The switch that crosses first in the step just tried, and at what share of that step.
+
+    The guards are sampled along the step, and a crossing between two samples is found by bisection.
+    If a guard bends too much for the samples to be trusted, the answer is UNRESOLVED, unless the
+    step `is_tiny` already.
+    """
     samples, registers, last = work.guards, work.registers, GUARD_SAMPLES - 1
     count = count_results(tape, GUARDS)
     for sample in range(GUARD_SAMPLES):
@@ -89,9 +99,8 @@ def first_crossing(
         for switch in range(count):
             guard, side = samples[sample, switch], _side_of(tape, switch)
             line = samples[0, switch] + (samples[last, switch] - samples[0, switch]) * sample / last
-            if abs(guard - line) > _BEND * samples[-1, switch] and not (
-                is_tiny or registers[side + 1]
-            ):
+            is_bent = abs(guard - line) > _BEND * samples[-1, switch]
+            if is_bent and not (is_tiny or registers[side + 1]):
                 return UNRESOLVED, 1.0
             low, high = (sample - 1) / last, sample / last
             if not _is_crossed(registers, side, guard) and _may_dip(tape, work, switch, sample):
@@ -114,7 +123,11 @@ def first_crossing(
 
 @compiled
 def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None:
-    """Change sides. A parameter that moves the crossing trades time at one rate for the other."""
+    """Move a switch to its other side, or make it a ramp if the new rates lead straight back.
+
+    A parameter that delays the crossing trades time at the new rates for time at the old ones,
+    which is added to the sensitivities.
+    """
     registers, state, side = work.registers, work.state, _side_of(tape, switch)
     before, after, guards = work.stages[1], work.stages[0], work.found
     evaluate(tape, RATES, registers, time, state, before)
@@ -140,9 +153,10 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
 
 @compiled
 def _settle(tape: Tape, work: Work, time: float, crossed: int) -> None:
-    """Put switches on their guards' sides: all, or those whose guards jumped as one `crossed`.
+    """Put the switches on the sides that their guards call for.
 
-    In that case `work.found` holds the guards from before.
+    If a switch has just `crossed`, only those whose guards jumped with it are moved, and
+    `work.found` must hold the guards from before.
     """
     registers = work.registers
     # One guard may hold another switch, so go round until none moves.
@@ -162,7 +176,10 @@ def _settle(tape: Tape, work: Work, time: float, crossed: int) -> None:
 
 @compiled
 def _move_stairs(tape: Tape, registers: Array, spared: int) -> None:
-    """Each floor that has left its stair takes the one that it is on. The guards must be fresh."""
+    """Move each `floor` whose argument has left its stair. The guards must be in the registers.
+
+    A `floor` stays if it is sliding, or if the `spared` switch is one of its edges.
+    """
     for switch in tape.stairs:
         lower, upper = _side_of(tape, switch), _side_of(tape, switch + 1)
         if switch <= spared <= switch + 1 or registers[lower + 1] or registers[upper + 1]:
@@ -170,9 +187,8 @@ def _move_stairs(tape: Tape, registers: Array, spared: int) -> None:
         if registers[lower] == 0:
             registers[lower + 2] += min(np.floor(result(tape, GUARDS, switch, registers)), -1)
         elif registers[upper] == 1:
-            registers[lower + 2] += (
-                max(np.floor(result(tape, GUARDS, switch + 1, registers)), 0) + 1
-            )
+            beyond = np.floor(result(tape, GUARDS, switch + 1, registers))
+            registers[lower + 2] += max(beyond, 0) + 1
         registers[lower], registers[upper] = 1.0, 0.0
 
 
@@ -198,9 +214,9 @@ def _deepest(
     low: float,
     high: float,
 ) -> float:
-    """Where between two shares of the step a guard leans furthest towards its other side.
+    """The share of the step, from `low` to `high`, where a guard leans most to its other side.
 
-    The guards are left as they are there.
+    It is found by ternary search, and the guards at that point are left in the registers.
     """
     direction = 2 * work.registers[_side_of(tape, switch)] - 1
     # A switch that has only just crossed is still within rounding of its other side.
@@ -225,10 +241,12 @@ def _side_of(tape: Tape, switch: int) -> int:
 
 @compiled
 def _is_crossed(registers: Array, side: int, guard: float) -> bool:
+    """Whether a guard's sign disagrees with its switch's side. A sliding switch never crosses."""
     return not registers[side + 1] and (guard >= 0) != (registers[side] == 1)
 
 
 @compiled
 def _guards_at(tape: Tape, method: Method, work: Work, time: float, h: float, share: float) -> None:
+    """Compute the guards, into the registers, at a `share` of the step just tried."""
     interpolate(method, work, h, share, 1)
     call_function(tape, GUARDS, work.registers, time + share * h, work.base, False)

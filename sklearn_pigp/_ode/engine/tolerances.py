@@ -1,9 +1,12 @@
-"""How large an error each state may have.
+"""How large an error each state may have, and how short a time counts as an instant.
 
-An error is judged against the state's own value. Two floors keep that from asking too much: a
-share of the state's peak so far, below which it seldom matters, and the rounding in its rate.
-The first is unsafe if a state that has sunk below it can multiply its way back, since its errors
-would multiply too. `may_regrow` looks out for that.
+An error is judged against the state's own value, so the user needs no absolute tolerance. Near zero
+that would ask too much, and the value is replaced by the larger of two *floors*: a share of the
+state's peak so far, below which the state seldom matters, and a size set by the rounding error in
+its rate.
+
+The first floor is unsafe if a state that has sunk below it can multiply its way back, since its
+errors would multiply too. `may_regrow` looks out for that.
 """
 
 import math
@@ -14,16 +17,25 @@ from .records import DAMPING, FLOORS, PEAKS, RATES, RESULTS, ROUNDING, Tape, Wor
 
 # A state has sunk if it is below this share of its floor.
 _SUNK = 0.1
+# As a share of the time so far: a step short enough to pass a pole, or the moment a state runs out.
+_INSTANT = 1e-10
+
+
+@in_order
+def instant_at(work: Work, time: float) -> float:
+    """An *instant*: a stretch of time too short to matter, but not lost in rounding."""
+    return max(_INSTANT * (time - work.extent[0]), 1e-17 * work.extent[1], 1e-15 * abs(time))
 
 
 @in_order
 def scale_of(work: Work, row: int) -> float:
-    """What the tolerance on one state is a share of, in the step being tried."""
+    """The size that, times `rtol`, is the error allowed to one state in the step being tried."""
     return max(abs(work.state[row, 0]), abs(work.trial[row, 0]), work.vectors[FLOORS, row])
 
 
 @in_order
 def set_floors(work: Work, h: float, rtol: float, share_of_peak: float) -> None:
+    """Set each state's floor for a step of length h."""
     vectors = work.vectors
     for row in range(len(work.state)):
         # Rounding builds up over the step, or until the state's own decay wipes it out.
@@ -33,7 +45,10 @@ def set_floors(work: Work, h: float, rtol: float, share_of_peak: float) -> None:
 
 @compiled
 def measure_rounding(tape: Tape, work: Work) -> None:
-    """From the rates and their partials, which must be in the registers."""
+    """Record the rounding error in each state's rate, and how fast the state decays by itself.
+
+    The rates and their partials must be in the registers.
+    """
     size = len(work.state)
     bound_rounding(tape, RATES, size + 1, work.registers, work.errors)
     for row in range(size):
@@ -48,9 +63,9 @@ def measure_rounding(tape: Tape, work: Work) -> None:
 
 @compiled
 def may_regrow(tape: Tape, work: Work, time: float, span: float, share_of_peak: float) -> bool:
-    """Whether the sunken states, left to themselves, would grow by more than e over `span`.
+    """Whether the states far below their floors could, by themselves, grow e-fold over `span`.
 
-    For amounts that feed each other, that is so exactly if Gaussian elimination on I / span minus
+    For amounts that feed each other, they could exactly if Gaussian elimination on I / span minus
     their Jacobian meets a pivot that is not positive (the test for an M-matrix).
     """
     places, matrix, count = work.pivots, work.matrix, 0
