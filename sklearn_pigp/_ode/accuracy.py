@@ -1,4 +1,12 @@
-"""See that a fit's integration is accurate, and that it exists around the estimates."""
+"""Fit an initial-value problem, and check that the integration behind the fit can be trusted.
+
+After the search, the curves are integrated again at a much finer tolerance. If that changes the
+likelihood or the sensitivities noticeably, the fit is repeated at the finer tolerance. The final
+fit is then checked for parameters that no reading depends on, for a noise level that has collapsed,
+for readings that are running totals, and for plausible parameters at which the integration fails.
+
+`theta` has shape (batch, runs, names).
+"""
 
 from dataclasses import replace
 
@@ -20,8 +28,26 @@ from .ode_problem import Easing, ODEProblem
 from .ode_search import eased_likelihoods, fit_ode, leaves_pattern
 from .running_totals import running_totals
 
-_FINER = Easing(slack=0.01, max_steps=10**6)
-_PLAUSIBLE_DRAWS = 50
+
+class Tuning:
+    # The reference solution: fine enough that its own errors are negligible, with steps to spare.
+    finer = Easing(slack=0.01, max_steps=10**6)
+    # Errors matter if they shift the log-likelihood by more than the first number, and also exceed
+    # so many tolerances: with many precise readings, even an accurate curve can shift it.
+    likelihood_shift, tolerances = 1, 10
+    # A sensitivity may be wrong by the first share before it misleads a climb. One that moves the
+    # curves by less than the second, relative to their sizes, may be all error and is ignored.
+    slope_error, least_effect = 0.05, 1e-2
+    # Plausible parameters at which to try the integration: fewer for many readings, to save time.
+    fewest_draws, most_draws, readings_in_all_draws = 3, 50, 10**6
+    # Those parameters spread no wider than the priors, whose curvature is about this.
+    least_curvature = 1.0
+    # A second point, this factor away, in case a slope vanishes only at the estimates.
+    second_look = 1.01
+    # A noise below this share of the smallest nonzero reading can only be fitting the zeros.
+    collapsed_share = 0.02
+
+
 _INACCURATE = (
     f"Even at rtol={FINEST_RTOL:g} the integrator's errors are large enough to move the estimates, "
     "as happens over a long stretch of chaos. Fit a shorter stretch, or several as groups."
@@ -29,28 +55,35 @@ _INACCURATE = (
 
 
 def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
-    """Fit, and tighten the tolerance for as long as the integrator's errors move the estimates."""
+    """Fit one run, and tighten the tolerance while the integrator's errors move the estimates.
+
+    Returns the problem at the tolerance that sufficed, its modes, and the findings of the checks.
+    """
     problem, modes, findings = _fit_across_decades(problem, search)
     with evaluating(problem.size):
         while True:
-            finer, doubts = tightened(
-                problem, problem.space.theta_at(modes[0].point[None])[:, None]
-            )
+            theta = problem.space.theta_at(modes[0].point[None])[:, None]
+            finer, doubts = tightened(problem, theta)
             if finer is problem:
                 break
             problem, modes, _ = fit_ode(finer, modes, replace(search, local=True))
             if leaves_pattern(problem, modes[0]):
                 # The errors may have misled the search itself.
                 modes = ranked([*modes, *fit_ode(problem, (), search)[1]])
-        root = covariance_root(problem.curved(), modes[0].point, 1.0)
-        count = int(np.clip(10**6 // len(problem.readings), 3, _PLAUSIBLE_DRAWS))
+        root = covariance_root(problem.curved(), modes[0].point, Tuning.least_curvature)
+        affordable = Tuning.readings_in_all_draws // len(problem.readings)
+        count = int(np.clip(affordable, Tuning.fewest_draws, Tuning.most_draws))
         normal = np.random.default_rng(0).standard_normal((count, len(root)))
         theta = problem.space.theta_at(modes[0].point + normal @ root.T)[:, None]
         return problem, modes, [*findings, *doubts, *problem.doubts_of_run_draws(theta)]
 
 
 def fit_ode_groups(problem: ODEProblem, search: Search) -> Outcome[GroupedProblem[ODEProblem]]:
-    """Scouts skip the check of accuracy, which is made on all the groups together."""
+    """Fit several groups together.
+
+    The scouts, the few groups that are first fitted alone, skip the check of accuracy. It is made
+    once, on all the groups.
+    """
     strategy = GroupStrategy(_fit_across_decades, stages=eased_likelihoods, finish=tightened)
     return fit_groups(problem, search, replace(strategy, nearby=ODEProblem.doubts_of_run_draws))
 
@@ -60,7 +93,11 @@ def _fit_across_decades(problem: ODEProblem, search: Search) -> Outcome[ODEProbl
 
 
 def _vague_magnitudes(problem: ODEProblem) -> dict[str, float]:
-    """Parameters by the balance of their equations, and initial states by the readings."""
+    """Guess the size of each quantity whose prior is vague.
+
+    A physical parameter gets the size that balances the terms of its equation, and an initial state
+    gets the size that the readings suggest.
+    """
     vague = [problem.space.by_name[name] for name in vague_parameters(problem.space)]
     physical = [each.name for each in vague if each.role == "physical"]
     guess = problem.magnitudes() if physical else {}
@@ -69,39 +106,39 @@ def _vague_magnitudes(problem: ODEProblem) -> dict[str, float]:
 
 
 def tightened(problem: ODEProblem, theta: Array) -> tuple[ODEProblem, list[Finding]]:
-    """The problem with a finer tolerance if it needs one; or else itself, with any doubts."""
+    """Return the problem at a finer tolerance if it needs one, or else itself with any doubts."""
     is_inaccurate = _is_inaccurate(problem, theta)
     if is_inaccurate and problem.spec.settings.rtol > FINEST_RTOL:
-        rtol = max(problem.spec.settings.rtol * _FINER.slack, FINEST_RTOL)
+        rtol = max(problem.spec.settings.rtol * Tuning.finer.slack, FINEST_RTOL)
         return problem.respecified(settings=replace(problem.spec.settings, rtol=rtol)), []
-    doubts = [*_unmoved(problem, np.vstack([theta, theta * 1.01])), *_collapsed(problem, theta)]
-    doubts += running_totals(problem, theta)
+    doubts = _idle_parameters(problem, np.vstack([theta, theta * Tuning.second_look]))
+    doubts += _collapsed_noises(problem, theta) + running_totals(problem, theta)
     return problem, [*doubts, *[Finding("convergence", (), _INACCURATE)] * is_inaccurate]
 
 
-def _collapsed(problem: ODEProblem, theta: Array) -> list[Finding]:
-    """Where a curve and its readings are both exactly zero, no noise at all fits best."""
+def _collapsed_noises(problem: ODEProblem, theta: Array) -> list[Finding]:
+    """Report each "combined" noise level that has shrunk to nothing.
+
+    Where a curve and its readings are both exactly zero, no noise at all fits best.
+    """
     findings = []
     for index, output in enumerate(problem.layout.outputs):
         sizes = np.abs(problem.readings.values[problem.readings.outputs == index])
-        name = f"noise.{output}"
-        if (
-            name in problem.space.varying
-            and problem.model.families[output] == "combined"
-            and not sizes.all()
-        ):
+        name, family = f"noise.{output}", problem.model.families[output]
+        if name in problem.space.varying and family == "combined" and not sizes.all():
             noise = theta[0, :, problem.space.names.index(name)].min()
             message = (
                 f"{name!r} = {noise:.2g} has collapsed onto the {np.sum(sizes == 0)} readings that "
                 "are exactly zero, which then outweigh all the others. Fix it near the sensor's "
                 f"resolution with noise={{{output!r}: value}}, or drop those readings."
             )
-            is_collapsed = noise < 0.02 * sizes[sizes > 0].min(initial=np.inf)
+            is_collapsed = noise < Tuning.collapsed_share * sizes[sizes > 0].min(initial=np.inf)
             findings += [Finding("at_bound", (name,), message)] * bool(is_collapsed)
     return findings
 
 
-def _unmoved(problem: ODEProblem, theta: Array) -> list[Finding]:
+def _idle_parameters(problem: ODEProblem, theta: Array) -> list[Finding]:
+    """Report the learned parameters in which the curve has zero slope at every reading."""
     space, moving = problem.space, problem.model.moving
     felt = np.nan_to_num(problem.curves(theta, True).slopes, nan=1.0).any(axis=(0, 1))
     used = {space.source[space.names[column]] for column in moving[felt]}
@@ -115,17 +152,15 @@ def _unmoved(problem: ODEProblem, theta: Array) -> list[Finding]:
 
 
 def _is_inaccurate(problem: ODEProblem, theta: Array) -> bool:
-    """Whether errors are large against the noise, or mislead the gradient."""
-    coarse, fine = problem.curves(theta, True), problem.curves(theta, True, _FINER)
-    values = [problem.residuals.evaluate(theta, each, 0).values.sum() for each in (coarse, fine)]
+    """Whether the integrator's errors are large against the noise, or mislead the gradient."""
+    coarse, fine = problem.curves(theta, True), problem.curves(theta, True, Tuning.finer)
+    rough, exact = (problem.residuals.evaluate(theta, c, 0).values.sum() for c in (coarse, fine))
     sizes = np.array([problem.model.sizes[name] for name in problem.layout.outputs])
     sizes = sizes[problem.residuals.readings.outputs]
     error = np.max(np.abs(coarse.values - fine.values) / sizes)
-    slope_errors, slopes = (
-        np.linalg.norm(each[0] / sizes[:, None], axis=0)
-        for each in (coarse.slopes - fine.slopes, fine.slopes)
-    )
-    # A sensitivity too small to matter may be all error.
-    matters = slopes * np.abs(theta[0][:, problem.model.moving]).max(axis=0) > 1e-2
-    moves_likelihood = abs(values[0] - values[1]) > 1 and error > 10 * problem.spec.settings.rtol
-    return bool(moves_likelihood or (matters & (slope_errors > 0.05 * slopes)).any())
+    slopes = np.linalg.norm(fine.slopes[0] / sizes[:, None], axis=0)
+    slope_errors = np.linalg.norm((coarse.slopes - fine.slopes)[0] / sizes[:, None], axis=0)
+    effects = slopes * np.abs(theta[0][:, problem.model.moving]).max(axis=0)
+    misleads = (effects > Tuning.least_effect) & (slope_errors > Tuning.slope_error * slopes)
+    is_large = error > Tuning.tolerances * problem.spec.settings.rtol
+    return bool(misleads.any() or (is_large and abs(rough - exact) > Tuning.likelihood_shift))

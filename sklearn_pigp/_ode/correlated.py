@@ -1,11 +1,16 @@
-"""Residuals that a discrepancy or a bias ties together: by dense matrices, or by a Kalman filter.
+"""The likelihood of residuals that a discrepancy or a bias ties together.
 
-`theta` has shape (batch, runs, names). The other arrays are by member and by entry of `where`.
+A residual is a reading minus the integrated curve. Under a discrepancy or a bias, one run's
+residuals are jointly Gaussian, with the covariance of that process plus the noise. `Stacked`
+evaluates their density with dense matrices. `Filtered` gets the same answer from a Kalman filter,
+in time linear in the number of readings, for kernels that have a state-space form.
+
+`theta` has shape (batch, runs, names). `residuals` and the noise `variances` have shape (batch,
+readings), with the readings in the order of `where`.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
@@ -25,12 +30,14 @@ from .._processes.state_space.engine.sweep_records import ADJOINT, FILTER, WHITE
 from .._processes.state_space.filter_cost import equivalent_order, is_faster
 from .._processes.state_space.smoothed import Smoothed
 from .._processes.state_space.track import Track
+from .likelihoods import LOG_ROOT_TWO_PI
 
+# A dense covariance of this order takes 800 MB, and every evaluation must factorise it.
 MAX_DENSE_ROWS = 10_000
 
 
 class Scored(NamedTuple):
-    """The log-density by member and run, and its gradients."""
+    """The log-density, of shape (batch, runs), and its gradient in each argument of `score`."""
 
     values: Array
     by_theta: Array
@@ -39,37 +46,44 @@ class Scored(NamedTuple):
 
 
 class Correlated(Protocol):
-    """Some runs' readings of one output. `where` has their positions, by run, and `size` is the
-    order of a dense matrix of the same cost."""
+    """The interface to the joint Gaussian density of some runs' readings of one output.
+
+    `where` holds the positions of those readings among all, sorted by run. `size` is the order of a
+    dense matrix that would cost as much to work with.
+    """
 
     output: str
     where: Array
     size: int
 
-    def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored: ...
+    def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:
+        """The residuals' log-density. The gradients in it mean nothing unless `gradient` is set."""
 
     def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
-        """L⁻¹ times `columns`, of shape (batch, readings, k), for the covariance L Lᵀ."""
+        """L⁻¹ times `columns`, of shape (batch, readings, k), for the covariance L Lᵀ.
 
-    def precisions(self, theta: Array, variances: Array) -> Array: ...
+        The inner products of the curve's whitened slopes are Fisher's information.
+        """
+
+    def precisions(self, theta: Array, variances: Array) -> Array:
+        """The diagonal of the inverse covariance, from which leave-one-out residuals follow."""
 
     def process(self, theta: Array, residuals: Array, variances: Array) -> Process:
-        """For one run."""
+        """The added processes, conditioned on the residuals. There must be only one run."""
 
 
 def correlated_parts(
     model: Processes, output: str, readings: Readings, where: Array, n_runs: int
 ) -> Iterator[Correlated]:
+    """Cover one output's readings, at the positions `where`, with the cheaper kind of solver.
+
+    A filter takes all the runs at once. Dense matrices take them in stacks of similar length.
+    """
     by_run = np.split(where, np.flatnonzero(np.diff(readings.runs[where])) + 1)
     longest, form = max(map(len, by_run)), model.added_form(output)
     if is_faster(model, longest, form.processes):
-        yield Filtered(
-            model,
-            Rows.at(output, form, readings.points[where]),
-            where,
-            readings.runs[where],
-            n_runs,
-        )
+        rows = Rows.at(output, form, readings.points[where])
+        yield Filtered(model, rows, where, readings.runs[where], n_runs)
         return
     remedy = "Give it a Matern kernel, which serves any number; or thin or average the readings."
     if longest > MAX_DENSE_ROWS:
@@ -81,19 +95,16 @@ def correlated_parts(
     for members in stacks_of([len(own) for own in by_run]):
         chosen = [by_run[index] for index in members]
         sets = [Rows.at(output, form, readings.points[own]) for own in chosen]
-        yield Stacked(
-            model, sets, np.concatenate(chosen), readings.runs[[own[0] for own in chosen]]
-        )
+        runs = readings.runs[[own[0] for own in chosen]]
+        yield Stacked(model, sets, np.concatenate(chosen), runs)
 
 
 class Stacked:
-    """Runs of similar length, padded to one."""
+    """Dense covariance matrices for runs of similar length, padded to one size to form a batch."""
 
     def __init__(self, model: Processes, sets: list[Rows], where: Array, runs: Array) -> None:
         self.output, self.where, self._model, self._runs = sets[0].label, where, model, runs
-        self._gram = (
-            StackedGram(model, [[rows] for rows in sets]) if sets[1:] else Gram(model, sets)
-        )
+        self._gram = StackedGram(model, [[own] for own in sets]) if sets[1:] else Gram(model, sets)
         self.size, self._counts = self._gram.size, np.array(list(map(len, sets)))
         self._is_real = np.arange(self.size) < self._counts[:, None]
 
@@ -101,20 +112,18 @@ class Stacked:
         inverse, pullback = self._inverse_factors(theta, variances)
         own, alpha, doubled = gaussian_terms(inverse, self._padded(residuals), 0, gradient)
         values, by_theta = np.zeros(theta.shape[:2]), np.zeros(theta.shape)
-        values[:, self._runs] = (
-            own.reshape(len(theta), -1) - self._counts * math.log(2 * math.pi) / 2
-        )
+        values[:, self._runs] = own.reshape(len(theta), -1) - self._counts * LOG_ROOT_TWO_PI
         if not gradient:
             return Scored(values, by_theta, residuals, variances)
-        by_variances = self._real(diagonals(doubled)) / 2
+        by_variances = self._unpadded(diagonals(doubled)) / 2
         by_theta[:, self._runs] = pullback(doubled).reshape(len(theta), len(self._runs), -1)
-        return Scored(values, by_theta, -self._real(alpha), by_variances)
+        return Scored(values, by_theta, -self._unpadded(alpha), by_variances)
 
     def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:
-        return self._real(self._inverse_factors(theta, variances)[0] @ self._padded(columns))
+        return self._unpadded(self._inverse_factors(theta, variances)[0] @ self._padded(columns))
 
     def precisions(self, theta: Array, variances: Array) -> Array:
-        return self._real(column_squares(self._inverse_factors(theta, variances)[0]))
+        return self._unpadded(column_squares(self._inverse_factors(theta, variances)[0]))
 
     def process(self, theta: Array, residuals: Array, variances: Array) -> Process:
         inverse = self._inverse_factors(theta, variances)[0]
@@ -122,22 +131,28 @@ class Stacked:
         return Conditioned(self._model, theta[:, 0], self._gram.groups, inverse, shift)
 
     def _inverse_factors(self, theta: Array, variances: Array) -> tuple[Array, Pullback]:
+        """L⁻¹ for each covariance L Lᵀ, and a function that carries a gradient back to `theta`."""
         matrices, pullback = self._gram.covariance(theta[:, self._runs].reshape(-1, theta.shape[2]))
         diagonals(matrices)[:] += self._padded(variances)
         return (invert_stack if len(self._runs) > 1 else invert_factors)(matrices), pullback
 
     def _padded(self, columns: Array) -> Array:
+        """Reshape (batch, readings, ...) to (batch × runs, size, ...), filling in with zeros."""
         padded = np.zeros((len(columns), *self._is_real.shape, *columns.shape[2:]))
         padded[:, self._is_real] = columns
         return padded.reshape(len(columns) * len(self._runs), self.size, *columns.shape[2:])
 
-    def _real(self, padded: Array) -> Array:
+    def _unpadded(self, padded: Array) -> Array:
+        """The reverse of `_padded`: drop the padding, and give the shape (batch, readings, ...)."""
         shape = len(padded) // len(self._runs), len(self._runs), *padded.shape[1:]
         return padded.reshape(shape)[:, self._is_real]
 
 
 class Filtered:
-    """The readings must be in order of run and time, which is then the track's own."""
+    """A Kalman filter over all the runs.
+
+    The readings must be sorted by run and time, so that the filter's track keeps their order.
+    """
 
     def __init__(
         self, model: Processes, rows: Rows, where: Array, runs: Array, n_runs: int
@@ -148,10 +163,9 @@ class Filtered:
         self.size = equivalent_order(model, int(self._counts.max()), rows.form.processes)
 
     def score(self, theta: Array, residuals: Array, variances: Array, gradient: bool) -> Scored:
-        swept = self._track.sweep(
-            ADJOINT if gradient else FILTER, theta, residuals, variances, gradient=gradient
-        )
-        values = swept.values - self._counts * math.log(2 * math.pi) / 2
+        mode = ADJOINT if gradient else FILTER
+        swept = self._track.sweep(mode, theta, residuals, variances, gradient=gradient)
+        values = swept.values - self._counts * LOG_ROOT_TWO_PI
         return Scored(values, swept.gradient, swept.firsts, swept.seconds)
 
     def whitened(self, theta: Array, columns: Array, variances: Array) -> Array:

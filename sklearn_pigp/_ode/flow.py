@@ -1,4 +1,10 @@
-"""The first-order view of a set of equations: state′ = rates, from a start."""
+"""Rewrite a set of equations in first-order form: d(state)/dt = rates, from an initial state.
+
+The user may write laws of any order, with their terms on either side. The integrator needs each
+state's rate explicitly. So each field and its lower derivatives become the states, the laws are
+solved for the highest derivatives by symbolic Gaussian elimination, and the conditions are solved
+for the initial state in the same way. Equations that cannot be put in this form are refused here.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +19,33 @@ from .._operators import Equations
 from .._operators.graph import Channel, Relation, channels_in, derivatives_in
 from .._operators.syntax import quoted
 
+# Each state has a sensitivity for each parameter, and an implicit step factorises a dense matrix.
 MAX_STATES, MAX_PARAMETERS = 100, 200
 _USE_A_GP = "PhysicsInformedGPRegressor takes such equations."
 
 
 @dataclass(frozen=True)
 class Flow:
-    """`states` maps each state's name, such as "theta.t", to its symbol.
+    """An initial-value problem in first-order form, as symbolic expressions.
 
-    `kicks` holds, by impulse channel, how far a spike of unit area moves each state. A state that
-    the conditions leave open starts at the parameter "initial.<state>".
+    Attributes
+    ----------
+    states
+        Each state's name, such as "theta.t", with the symbol that stands for it in expressions.
+    rates, initial
+        Each state's time derivative between impulses, and its value at the start.
+    kicks
+        For each impulse channel, how far an impulse of unit area moves each state.
+    outputs
+        Each output, written in terms of the states.
+    open_states
+        The states that the conditions do not fix. Each starts at the parameter "initial.<state>".
+    parameters
+        The equations' parameters, followed by those initial values.
+    channels
+        The signals as the equations use them, perhaps delayed or differentiated, by symbol.
+    start
+        The time at which the conditions hold, or None if there are no conditions.
     """
 
     states: Mapping[str, str]
@@ -37,6 +60,7 @@ class Flow:
 
     @classmethod
     def of(cls, equations: Equations) -> Flow:
+        """Convert the equations, or raise a ValueError that says why they cannot be integrated."""
         if len(equations.inputs) != 1:
             raise ValueError(
                 f"ODERegressor needs one input, but the operator has {listed(equations.inputs)}. "
@@ -83,17 +107,15 @@ class Flow:
         fixed = _start_values([(c.text, in_states(c.text, c.residual)) for c in conditions], states)
         free = {s: f"initial.{name}" for name, s in states.items() if s not in fixed}
         starts = {s: symbol(name, Level.PARAMETER) for s, name in free.items()}
+        texts = equations.definitions
+        outputs = tuple(in_states(texts.get(n, n), each) for n, each in equations.outputs.items())
+        initial = starts | {s: substitute(value, starts) for s, value in fixed.items()}
         return cls(
             states=states,
             rates=rates,
             kicks=kicks,
-            outputs=tuple(
-                in_states(equations.definitions.get(name, name), expression)
-                for name, expression in equations.outputs.items()
-            ),
-            initial=tuple(
-                starts[s] if s in starts else substitute(fixed[s], starts) for s in states.values()
-            ),
+            outputs=outputs,
+            initial=tuple(initial[s] for s in states.values()),
             open_states=tuple(name for name, s in states.items() if s in free),
             parameters=(*equations.parameters, *free.values()),
             channels=channels,
@@ -107,6 +129,7 @@ class Flow:
 
 
 def _orders(equations: Equations, laws: list[Relation]) -> list[int]:
+    """The order of each field's highest derivative in the laws."""
     orders = [0] * len(equations.fields)
     for law in laws:
         for index, (order,) in derivatives_in(law.residual).values():
@@ -136,6 +159,7 @@ def _check_size(n_states: int, n_parameters: int) -> None:
 
 
 def _highest_derivatives(laws: list[Relation], unknowns: list[str]) -> dict[str, Expression]:
+    """Solve the laws for the `unknowns`, the symbols of the fields' highest derivatives."""
     for law in laws:
         if (split := linear_in(law.residual, unknowns)) is None:
             raise ValueError(
@@ -160,6 +184,10 @@ def _highest_derivatives(laws: list[Relation], unknowns: list[str]) -> dict[str,
 def _without_spikes(
     slopes: list[Expression], spikes: list[str], channels: Mapping[str, Channel]
 ) -> tuple[tuple[Expression, ...], dict[str, tuple[Expression, ...]]]:
+    """Split the states' derivatives into `Flow.rates` and `Flow.kicks`.
+
+    `spikes` names the impulse channels, in which the derivatives must be linear.
+    """
     splits = [split for slope in slopes if (split := linear_in(slope, spikes)) is not None]
     if len(splits) < len(slopes):
         raise ValueError(
@@ -172,6 +200,7 @@ def _without_spikes(
 
 
 def _start(conditions: list[Relation]) -> float | None:
+    """The one time at which all the conditions hold, or None if there are no conditions."""
     times = sorted({time for condition in conditions for time in condition.place.values()})
     if len(times) > 1:
         raise ValueError(
@@ -184,7 +213,7 @@ def _start(conditions: list[Relation]) -> float | None:
 def _start_values(
     conditions: list[tuple[str, Expression]], states: Mapping[str, str]
 ) -> dict[str, Expression]:
-    """The states that the conditions fix, through those that they leave open."""
+    """Solve the conditions for as many states as they fix, in terms of the states left open."""
     solved, left = _eliminate(conditions, list(states.values())[::-1])
     for text, residual in left:
         if derivatives_in(residual) and not _vanishes(residual):
@@ -200,7 +229,11 @@ def _start_values(
 def _eliminate(
     equations: Sequence[tuple[str, Expression]], unknowns: Sequence[str]
 ) -> tuple[dict[str, Expression], list[tuple[str, Expression]]]:
-    """Gaussian elimination. Returns what it solved for, and the equations that it could not use."""
+    """Solve equations, given as (text, residual), for unknowns by Gaussian elimination.
+
+    Each round solves one equation for an unknown in which it is linear, and substitutes the result
+    everywhere else. Returns the solved unknowns by symbol, and the equations that it could not use.
+    """
     solved: dict[str, Expression] = {}
     left = list(equations)
     while pivot := _pivot(left, unknowns):
@@ -218,7 +251,10 @@ def _eliminate(
 def _pivot(
     equations: list[tuple[str, Expression]], unknowns: Sequence[str]
 ) -> tuple[int, str, Expression] | None:
-    """Prefers a lone unknown, then a divisor that no state can make vanish."""
+    """Choose the next equation to solve: its position, the unknown, and that unknown's value.
+
+    An equation with a lone unknown comes first, and then a divisor that no state can make zero.
+    """
     options = []
     for position, (_, residual) in enumerate(equations):
         present = [name for name in unknowns if name in residual.symbols]
@@ -234,15 +270,13 @@ def _pivot(
 
 
 def _vanishes(expression: Expression) -> bool:
-    """Whether its terms cancel at values that have nothing special about them."""
+    """Whether an expression is identically zero, judged by evaluating it at arbitrary values."""
     if len(expression.terms) == 1:
         ((monomial, _),) = expression.terms.items()
         sums = (a for a, n in monomial if n > 0 and a.name == "unexpanded" and a.function)
         return any(_vanishes(atom.arguments[0]) for atom in sums)
-    names = sorted(expression.symbols)
-    values = {
-        name: np.array([0.31, 0.83, 1.7]) + 0.37 * (i * 0.618 % 1) for i, name in enumerate(names)
-    }
+    names, arbitrary = sorted(expression.symbols), np.array([0.31, 0.83, 1.7])
+    values = {name: arbitrary + 0.37 * (i * 0.618 % 1) for i, name in enumerate(names)}
     with np.errstate(all="ignore"):
         terms = [evaluate(Expression({m: c}), values) for m, c in expression.terms.items()]
         return bool(np.all(np.abs(sum(terms)) <= 1e-10 * sum(map(np.abs, terms))))

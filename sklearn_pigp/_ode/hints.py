@@ -1,4 +1,8 @@
-"""What a look at the readings suggests, from which default priors and starts are scaled."""
+"""Rough scales read off the data before any fit, which set default priors and starting points.
+
+They are stored with the specification, so a sample of the readings, or a single group, is fitted
+under the same priors as the whole.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +22,20 @@ from .flow import Flow
 
 @dataclass(frozen=True)
 class Hints:
-    """`rate` is how fast the readings change, as an angular frequency.
+    """What a look at the readings suggests about the solution.
 
-    By output, `firsts` holds the earliest reading, `log_spreads` the spread of the logarithms of
-    positive readings, and `sizes` the size of an output that has none. A long record has a
-    `detail`, its shortest length scale.
+    Attributes
+    ----------
+    rate
+        How fast the readings change, as an angular frequency.
+    firsts
+        Each output's earliest reading, as a median over the runs.
+    log_spreads
+        The standard deviation of the logarithms, for each output whose readings are all positive.
+    sizes
+        A guess at the size of each output that has no readings.
+    detail
+        The shortest length scale in a long record, or None.
     """
 
     rate: float = 1.0
@@ -33,13 +46,13 @@ class Hints:
 
     @classmethod
     def of(cls, readings: Readings, outputs: tuple[str, ...], starts: Array) -> Hints:
+        """Take the hints from readings whose runs begin at `starts`. `sizes` is left empty."""
         readings = readings[np.lexsort((readings.points[:, 0], readings.runs))]
         elapsed = readings.points[:, 0] - starts[readings.runs]
         longest = np.zeros(len(starts))
         np.maximum.at(longest, readings.runs, elapsed)
         rate = CHANGES / (np.median(longest[longest > 0]) if longest.any() else 1)
-        firsts = {}
-        log_spreads = {}
+        firsts, log_spreads = {}, {}
         for index in np.unique(readings.outputs):
             own, name = readings[readings.outputs == index], outputs[index]
             firsts[name] = float(np.median(own.values[np.diff(own.runs, prepend=-1) > 0]))
@@ -52,7 +65,10 @@ class Hints:
 def channel_sizes(
     flow: Flow, equations: Equations, signals: Signals, rate: float
 ) -> dict[str, float]:
-    """How large each channel is, with an impulse spread over the readings' own time scale."""
+    """The typical size of each channel, by symbol.
+
+    An impulse or a slope is a change per unit of time, so it is scaled by the readings' `rate`.
+    """
     sizes = {f"channel {index}": 1.0 for index in range(len(equations.channels))}
     for name, channel in flow.channels.items():
         values = signals.values[signals.signals == list(equations.signals).index(channel.signal)]

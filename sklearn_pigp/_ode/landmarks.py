@@ -1,4 +1,9 @@
-"""What the integrator must watch in the rates: where they jump, and where they may change fast."""
+"""Find what the integrator must watch in the rates: where they jump, and where they may spike.
+
+Error control assumes that the rates are smooth, and it sees only the points at which they are
+evaluated. So the expressions are searched beforehand for *switches*, the calls that jump or kink,
+and for *paces*, the arguments that must not move too far in one step.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +14,24 @@ from .._autodiff.expression import Atom
 from .._operators.functions import Trait, has_trait
 from .flow import Flow
 
-# Steps that would cover this share of the way to such a zero approach it, and cannot pass it.
+# A step may take an argument only this share of the way to zero, where a pulse or a pole lies, so
+# steps close in on that place and cannot leap over it.
 _APPROACH = 0.7
 
 
 class Switch(NamedTuple):
-    """A jump or kink. A floor has two, at the lower and the upper `edge` of its present stair."""
+    """A call in the rates that has a jump or a kink.
+
+    A call of `floor` makes two switches, at the lower (0) and the upper (1) `edge` of its present
+    stair.
+    """
 
     atom: Atom
     edge: int = 0
 
 
 class Pace(NamedTuple):
-    """In one step, `argument` may change by `absolute` plus `relative` times its own size."""
+    """A limit on the step: `argument` may change by `absolute` plus `relative` times its size."""
 
     argument: Expression
     absolute: float
@@ -29,7 +39,7 @@ class Pace(NamedTuple):
 
 
 def switches_of(flow: Flow) -> list[Switch]:
-    """Each keeps its side until the integrator sees it cross."""
+    """The switches in the rates, leaving out calls that depend on the parameters alone."""
     atoms = (atom for atom in calls_in(*flow.rates) if atom.level & Level.DATA)
     chosen = sorted(atom for atom in atoms if has_trait(atom, Trait.JUMPS | Trait.KINKS))
     return [Switch(atom, edge) for atom in chosen for edge in range(1 + (atom.name == "floor"))]
@@ -38,21 +48,20 @@ def switches_of(flow: Flow) -> list[Switch]:
 def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
     """Limits on the step that keep it from passing over a smooth pulse, however narrow.
 
-    Error control sees a pulse only if a stage falls on it. But a pulse is some function of an
-    argument that is not narrow at all, so the argument can be followed. `clocks` are the symbols
-    that move with time by themselves.
+    Error control sees a pulse only if a stage falls on it. But a pulse such as exp(−(t − 5)² /
+    1e-6) is a function of an argument that is not narrow at all, so the argument can be followed.
+    Likewise a wave may advance by only a radian in a step. `clocks` are the symbols that move with
+    time by themselves: the time, and the linearly interpolated signals.
     """
     moving, paces = clocks | set(flow.states.values()), list[Pace]()
     calls = sorted(calls_in(*flow.rates))
     for atom in calls:
-        first = atom.arguments[0]
+        first, last = atom.arguments[0], atom.arguments[-1]
         if has_trait(atom, Trait.LOCAL) and first.symbols & moving:
             paces.append(Pace(first, _APPROACH, _APPROACH))
         elif has_trait(atom, Trait.PERIODIC) and first.symbols & clocks:
             paces.append(Pace(first, 1.0, 0.0))
-        elif (
-            atom.name == "power" and first.symbols & clocks and not _is_positive(atom.arguments[1])
-        ):
+        elif atom.name == "power" and first.symbols & clocks and not _is_positive(last):
             paces.append(Pace(first, 0.0, _APPROACH))
     for expression in (*flow.rates, *(each for atom in calls for each in atom.arguments)):
         for atom, power in (factor for monomial in expression.terms for factor in monomial):

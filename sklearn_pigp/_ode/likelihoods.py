@@ -1,6 +1,7 @@
-"""How a reading scatters about the curve μ. All arguments broadcast together.
+"""The distributions of a reading y about the curve's value μ: one class for each `likelihood`.
 
-`noise` and `relative` are the output's parameters, already multiplied by the reading's scale.
+`noise` and `relative` are the output's noise parameters, already multiplied by the reading's
+`noise_scale`. A distribution ignores any that it does not have. All arguments broadcast together.
 """
 
 import math
@@ -12,14 +13,15 @@ from scipy import special
 
 from .._base.types import Array
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Student's degrees of freedom: tails heavy enough to discount outliers, with a finite variance.
 _DEGREES = 4
 # A curve that should be zero may be a hair below it. Any count but 0 is then hopeless either way.
 _TINY = 1e-200
 
 
 class Terms(NamedTuple):
-    """One array for the curve, and one for each parameter of the noise."""
+    """Slopes or information, with one entry for μ and one for each parameter of the noise."""
 
     curve: Array
     noise: Array | float = 0.0
@@ -27,22 +29,27 @@ class Terms(NamedTuple):
 
 
 class Likelihood(ABC):
-    """`settings` holds the endings of its parameters' names, after "noise.<output>"."""
+    """The distribution of one reading, given the curve.
+
+    `settings` holds the endings of its parameters' names, after "noise.<output>". If it cannot
+    produce every number, `demand` says what a reading must be, in words for an error message.
+    """
 
     settings: ClassVar[tuple[str, ...]] = ("",)
     is_count: ClassVar[bool] = False
     demand: ClassVar[str] = ""
 
     def accepts(self, y: Array) -> Array:
+        """Mark the readings that this distribution can produce."""
         return np.ones(y.shape, dtype=bool)
 
     @abstractmethod
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
-        """With its slopes."""
+        """The log-density of each reading, and its slopes."""
 
     @abstractmethod
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
-        """The diagonal of Fisher's information."""
+        """The diagonal of Fisher's information: the log-density's expected downward curvature."""
 
     @abstractmethod
     def variance(self, mu: Array, noise: Any, relative: Any) -> Array: ...
@@ -54,16 +61,20 @@ class Likelihood(ABC):
     def sample(self, mu: Array, noise: Any, relative: Any, rng: np.random.Generator) -> Array: ...
 
     def scores(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
-        """Residuals that are standard normal under the model."""
+        """Residuals transformed so that they are standard normal if the model is right.
+
+        The checks for patterns and outliers can then treat all likelihoods alike.
+        """
         return (y - mu) / np.sqrt(self.variance(mu, noise, relative))
 
 
 class Normal(Likelihood):
+    """Gaussian scatter, with the standard deviation `noise`."""
+
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
         z = (y - mu) / noise
-        return -0.5 * z * z - np.log(noise) - _LOG_ROOT_TWO_PI, Terms(
-            z / noise, (z * z - 1) / noise
-        )
+        value = -0.5 * z * z - np.log(noise) - LOG_ROOT_TWO_PI
+        return value, Terms(z / noise, (z * z - 1) / noise)
 
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         return Terms(noise**-2, 2 * noise**-2)
@@ -79,15 +90,16 @@ class Normal(Likelihood):
 
 
 class Combined(Normal):
+    """Gaussian scatter that grows with the curve: its variance is noise² + (relative × μ)²."""
+
     settings = ("", ".relative")
 
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
         sd = np.hypot(noise, relative * mu)
         value, slopes = super().log_density(y, mu, sd, 0.0)
         wider = slopes.noise / sd
-        return value, Terms(
-            slopes.curve + wider * relative**2 * mu, wider * noise, wider * relative * mu**2
-        )
+        by_curve = slopes.curve + wider * relative**2 * mu
+        return value, Terms(by_curve, wider * noise, wider * relative * mu**2)
 
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         precision = 1 / self.variance(mu, noise, relative)
@@ -100,6 +112,8 @@ class Combined(Normal):
 
 
 class LogNormal(Normal):
+    """The log of a reading is Gaussian about log μ, with the standard deviation `noise`."""
+
     demand = "positive"
 
     def accepts(self, y: Array) -> Array:
@@ -124,6 +138,8 @@ class LogNormal(Normal):
 
 
 class Student(Likelihood):
+    """Student's t with the scale `noise`, whose heavy tails let a fit ignore outliers."""
+
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
         z, half = (y - mu) / noise, (_DEGREES + 1) / 2
         constant = math.lgamma(half) - math.lgamma(_DEGREES / 2) - math.log(_DEGREES * math.pi) / 2
@@ -149,6 +165,8 @@ class Student(Likelihood):
 
 
 class Poisson(Likelihood):
+    """A count with the mean μ. A negative μ is penalised, so that a climb is led back to zero."""
+
     settings: ClassVar[tuple[str, ...]] = ()
     is_count = True
     demand = "a whole number that is not negative"
@@ -171,20 +189,24 @@ class Poisson(Likelihood):
         return np.where(y < 0, 0.0, special.gammaincc(np.floor(y) + 1, np.maximum(mu, _TINY)))
 
     def scores(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
-        # Each count gets its own place within its step of the distribution function.
+        # Each count gets its own place within its step of the distribution function, as in Dunn and
+        # Smyth (1996), "Randomized Quantile Residuals".
         share = np.random.default_rng(0).random(y.shape[-1])
         below, above = (self.cdf(count, mu, noise, relative) for count in (y - 1, y))
         exact = special.ndtri(below + share * (above - below))
-        return np.where(
-            np.abs(exact) < 6, exact, super().scores(y, np.maximum(mu, 1e-3), noise, relative)
-        )
+        # Far in the tails the distribution function rounds to 0 or 1.
+        plain = super().scores(y, np.maximum(mu, 1e-3), noise, relative)
+        return np.where(np.abs(exact) < 6, exact, plain)
 
     def sample(self, mu: Array, noise: Any, relative: Any, rng: np.random.Generator) -> Array:
         return rng.poisson(np.maximum(mu, 0)).astype(float)
 
 
 class NegativeBinomial(Poisson):
-    """A Poisson count whose rate has a Gamma distribution of shape 1 / noise²."""
+    """A count that scatters more than a Poisson count: its variance is μ + (noise × μ)².
+
+    It is a Poisson count whose rate has a Gamma distribution of shape 1 / noise².
+    """
 
     settings = ("",)
 

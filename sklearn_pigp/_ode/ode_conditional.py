@@ -1,4 +1,14 @@
-"""Answer queries from an integrated curve, and the processes that its residuals imply."""
+"""Predictions of an initial-value problem, at given parameters.
+
+A prediction is the integrated curve, plus any discrepancy or bias conditioned on the residuals,
+plus the noise if that is asked for. Under "lognormal" those processes multiply the curve instead.
+
+For a point estimate, the parameters' uncertainty reaches the prediction by the delta method: the
+curve is taken to be linear in the parameters, with the integrator's sensitivities as its slopes.
+Two corrections keep such a band sensible near zero. Under "lognormal" the curve's logarithm is
+linearised instead, wherever that is more accurate; and the band is cut at zero for an output that
+cannot be negative.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +29,21 @@ from .likelihoods import LIKELIHOODS
 from .ode_marginals import FAMILIES, ReadingMarginals
 from .ode_model import ODEModel
 
+# Values and sensitivities that one call may hold, which bounds a prediction's memory.
 _CHUNK_ENTRIES = 2**21
 # No band reaches further than this many standard deviations.
 _REACH = 7.0
 
 
 @dataclass(frozen=True)
-class _Belief:
-    """One output's values: centre + root @ z, plus or times the deviations of an added process.
+class _Prediction:
+    """The predicted values of one output, which are at the positions `where` in a query.
 
-    z is standard normal, and stands for the uncertainty of a point estimate. Where it `multiplies`,
-    the value is centre × exp(root @ z / centre) instead.
+    The values are centre + root @ z, where z is standard normal and stands for the uncertainty of a
+    point estimate. Where `multiplies` is set, they are centre × exp(root @ z / centre) instead.
+
+    `centre` already holds the mean of any added `process`. The deviations of that process at `rows`
+    are added to the values or, if it `is_factor`, to their logarithms.
     """
 
     output: str
@@ -52,10 +66,11 @@ class _Belief:
 
 @dataclass(frozen=True)
 class ODEConditional(Conditional):
-    """`whole_root` is that of a point estimate, and has no columns for draws.
+    """Answers queries about one run, for each row of `theta`.
 
-    `fitted` is as `Residuals.processes` gives it. A linearised band knows nothing of zero, so it is
-    cut there for outputs that are `never_negative`.
+    `whole_root` times its transpose is the covariance of a point estimate; for posterior draws it
+    has no columns. `fitted` is the result of `Residuals.processes`. `never_negative` marks the
+    outputs whose bands may be cut at zero, and is called only if a band comes near zero.
     """
 
     forecaster: Forecaster
@@ -70,7 +85,7 @@ class ODEConditional(Conditional):
 
     @property
     def root(self) -> Array:
-        """Its rows for the parameters that move the curve."""
+        """The rows of `whole_root` for the parameters that move the curve."""
         return self.whole_root[self.model.moving]
 
     @property
@@ -82,27 +97,31 @@ class ODEConditional(Conditional):
         if query.include_noise:
             return self.marginals(query).mean
         means = np.empty((len(self.theta), len(query)))
-        for belief in self._beliefs(query, uncertain=False):
-            means[:, belief.where] = belief.centre
+        for part in self._predictions(query, uncertain=False):
+            means[:, part.where] = part.centre
         return means
 
     def marginals(self, query: Query) -> ReadingMarginals:
         arrays = np.empty((8, len(self.theta), len(query)))
-        for belief in self._beliefs(query):
-            for array, values in zip(arrays, self._marginal(belief, query), strict=True):
-                array[:, belief.where] = values
+        for part in self._predictions(query):
+            for array, values in zip(arrays, self._marginal(part, query), strict=True):
+                array[:, part.where] = values
         mean, variance, centre, spread, family, *others = arrays
         return ReadingMarginals(mean, variance, centre, spread, family.astype(int), *others)
 
     def joint(self, query: Query) -> tuple[Array, Array]:
+        """Means and covariances. The variances are those of `marginals`, with any noise.
+
+        Different outputs are correlated only through the parameters' uncertainty.
+        """
         roots = np.empty((len(self.theta), len(query), self.root.shape[1]))
         covariances = np.zeros((len(self.theta), len(query), len(query)))
         marginals = self.marginals(query)
-        for belief in self._beliefs(query):
-            roots[:, belief.where], added = belief.root, belief.added_covariance()
-            if belief.is_factor:
-                added = belief.centre[:, :, None] * belief.centre[:, None] * np.expm1(added)
-            covariances[:, belief.where[:, None], belief.where] = added
+        for part in self._predictions(query):
+            roots[:, part.where], added = part.root, part.added_covariance()
+            if part.is_factor:
+                added = part.centre[:, :, None] * part.centre[:, None] * np.expm1(added)
+            covariances[:, part.where[:, None], part.where] = added
         covariances += roots @ roots.mT
         diagonals(covariances)[:] = marginals.variance
         return marginals.mean, covariances
@@ -110,43 +129,40 @@ class ODEConditional(Conditional):
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         samples = np.empty((len(query), count))
         shared = rng.standard_normal((self.root.shape[1], count))
-        for belief in self._beliefs(query):
-            centre, moves = belief.centre.T, belief.root[0] @ shared
+        for part in self._predictions(query):
+            centre, moves = part.centre.T, part.root[0] @ shared
             with np.errstate(all="ignore"):
-                values = np.where(
-                    belief.multiplies[:, None], centre * np.exp(moves / centre), centre + moves
-                )
-            values = np.maximum(values, self._lowest(belief).T)
-            if belief.process is not None:
-                added = belief.process.deviations([belief.rows], count, rng).T
-                values = values * np.exp(added) if belief.is_factor else values + added
+                scaled = centre * np.exp(moves / centre)
+                values = np.where(part.multiplies[:, None], scaled, centre + moves)
+            values = np.maximum(values, self._lowest(part).T)
+            if part.process is not None:
+                added = part.process.deviations([part.rows], count, rng).T
+                values = values * np.exp(added) if part.is_factor else values + added
             if query.include_noise:
-                family, noise, relative = self._noise(belief.output, query)
+                family, noise, relative = self._noise(part.output, query)
                 values = LIKELIHOODS[family].sample(values, noise, relative, rng)
-            samples[belief.where] = values
+            samples[part.where] = values
         return samples
 
-    def _beliefs(self, query: Query, uncertain: bool = True) -> Iterator[_Belief]:
+    def _predictions(self, query: Query, uncertain: bool = True) -> Iterator[_Prediction]:
+        """Predict each output in the query, with the parameters' uncertainty if `uncertain`."""
         root = self.root if uncertain else self.root[:, :0]
         curves = self.forecaster.solve(self.theta, query, bool(root.size))
         has_physics = query.has_physics
         for index in np.unique(query.outputs):
             output, where = self.model.outputs[index], np.flatnonzero(query.outputs == index)
             centre = curves.values[:, where] * has_physics
-            moves = (
-                curves.slopes[:, where] @ root * has_physics
-                if root.size
-                else np.zeros((*centre.shape, 0))
-            )
-            rows = Rows.at(
-                output, self.model.added_form(output, query.component), query.points[where]
-            )
+            moves = np.zeros((*centre.shape, 0))
+            if root.size:
+                moves = curves.slopes[:, where] @ root * has_physics
+            form = self.model.added_form(output, query.component)
+            rows = Rows.at(output, form, query.points[where])
             process, is_factor = None, has_physics and self.model.is_logged(output)
             multiplies = np.zeros(len(where), dtype=bool)
             if is_factor and root.size and len(self.theta) == 1:
                 nearby = self.forecaster.nearby(self.theta, self.whole_root, query[where])
                 multiplies = _is_exponential(centre[0], moves[0], nearby)
-            if rows.form.terms:
+            if form.terms:
                 process, shift, by_parameters = self._added(rows, root)
                 if is_factor:
                     factor = np.exp(shift)
@@ -154,23 +170,25 @@ class ODEConditional(Conditional):
                     centre = centre * factor
                 else:
                     centre, moves = centre + shift, moves + by_parameters
-            yield _Belief(output, where, centre, moves, process, rows, is_factor, multiplies)
+            yield _Prediction(output, where, centre, moves, process, rows, is_factor, multiplies)
 
     def _added(self, rows: Rows, root: Array) -> tuple[Process, Array, Array]:
-        """The process, its mean, and how that mean makes up for a move of the parameters."""
-        batch = len(self.theta)
+        """An output's added process, its mean at `rows`, and that mean's move per column of `root`.
+
+        When the parameters move the curve, the residuals move the other way, so the process makes
+        up for part of the change.
+        """
+        shape = len(self.theta), len(rows), root.shape[1]
         if rows.label not in self.fitted:
-            return (
-                Conditioned.on_nothing(self.model, self.theta),
-                np.zeros((batch, len(rows))),
-                np.zeros((batch, len(rows), root.shape[1])),
-            )
+            prior = Conditioned.on_nothing(self.model, self.theta)
+            return prior, np.zeros(shape[:2]), np.zeros(shape)
         process, slopes = self.fitted[rows.label]
         if not root.size:
-            return process, process.mean(rows), np.zeros((batch, len(rows), 0))
+            return process, process.mean(rows), np.zeros((*shape[:2], 0))
         return process, process.mean(rows), -process.responses(rows, slopes @ root)
 
     def _noise(self, output: str, query: Query) -> tuple[str, Any, Any]:
+        """The name of the likelihood that a query wants, with its `noise` and `relative`."""
         if not query.include_noise:
             return "normal", 0.0, 0.0
         settings = [self.theta[:, [column]] for column in self.model.noise_columns(output)]
@@ -179,42 +197,44 @@ class ODEConditional(Conditional):
         family = self.model.families[output] if query.has_physics else "normal"
         return family, np.hypot(noise, self.model.floors[output]), relative
 
-    def _marginal(self, belief: _Belief, query: Query) -> tuple[Any, ...]:
-        family, noise, relative = self._noise(belief.output, query)
-        centre, mean, squares = belief.centre, belief.centre, (belief.root**2).sum(axis=2)
-        if belief.is_factor and (belief.process is not None or query.include_noise):
+    def _marginal(self, part: _Prediction, query: Query) -> tuple[Any, ...]:
+        """The fields of `ReadingMarginals` for one output, in order."""
+        family, noise, relative = self._noise(part.output, query)
+        centre, mean, squares = part.centre, part.centre, (part.root**2).sum(axis=2)
+        if part.is_factor and (part.process is not None or query.include_noise):
             mean = centre * np.exp(noise**2 / 2)
-            family, noise = "lognormal", np.sqrt(noise**2 + belief.added_variance())
+            family, noise = "lognormal", np.sqrt(noise**2 + part.added_variance())
             growth = np.exp(noise**2)
         else:
-            squares, growth = squares + belief.added_variance(), 1.0
+            squares, growth = squares + part.added_variance(), 1.0
         scatter = LIKELIHOODS[family].variance(np.sqrt(centre**2 + squares), noise, relative)
         variance = squares * growth + scatter
         is_unbounded = query.include_noise and not LIKELIHOODS[family].demand
-        lowest = -np.inf if is_unbounded else self._lowest(belief)
+        lowest = -np.inf if is_unbounded else self._lowest(part)
         kind, spread = np.full(centre.shape, FAMILIES.index(family)), np.sqrt(squares)
-        if (where := belief.multiplies).any():
+        if (where := part.multiplies).any():
             noise = noise * np.ones(centre.shape)
             noise[:, where] = np.hypot(noise[:, where], spread[:, where] / centre[:, where])
             kind[:, where], spread[:, where] = FAMILIES.index("lognormal"), 0.0
         return mean, variance, centre, spread, kind, noise, relative, lowest
 
-    def _lowest(self, belief: _Belief) -> Array:
-        """The least that the curve could be."""
-        reach = _REACH * np.linalg.norm(belief.root, axis=2)
-        is_open = belief.process is not None and not belief.is_factor
-        if not is_open and (belief.centre < reach).any() and reach.any():
+    def _lowest(self, part: _Prediction) -> Array:
+        """Where to cut each band: at zero if the output cannot be negative, or else nowhere."""
+        reach = _REACH * np.linalg.norm(part.root, axis=2)
+        is_open = part.process is not None and not part.is_factor
+        if not is_open and (part.centre < reach).any() and reach.any():
             # The test may overlook a brief fall, but then the curve itself shows it.
-            seems_so = belief.centre.min() > -1e-6 * self.model.sizes[belief.output]
-            if seems_so and self.never_negative()[self.model.outputs.index(belief.output)]:
-                return np.minimum(belief.centre, 0)
-        return np.full(belief.centre.shape, -np.inf)
+            seems_so = part.centre.min() > -1e-6 * self.model.sizes[part.output]
+            if seems_so and self.never_negative()[self.model.outputs.index(part.output)]:
+                return np.minimum(part.centre, 0)
+        return np.full(part.centre.shape, -np.inf)
 
 
 def _is_exponential(centre: Array, moves: Array, nearby: Array) -> Array:
-    """Marks values whose logarithm is nearer to linear in the parameters than they themselves are.
+    """Mark the values whose logarithm is closer to linear in the parameters than the value is.
 
-    That holds along a decay, however deep, but not where a curve is only just leaving zero.
+    Both guesses are compared with the true curves `nearby`. The logarithm wins along a decay,
+    however deep, but not where a curve is only just leaving zero.
     """
     steps = NEARBY * np.vstack([moves.T, -moves.T])
     with np.errstate(all="ignore"):

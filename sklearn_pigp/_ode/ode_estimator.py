@@ -1,4 +1,4 @@
-"""The estimator that integrates."""
+"""`ODERegressor`, the scikit-learn estimator that calibrates by integrating."""
 
 import copy
 from collections.abc import Mapping
@@ -14,10 +14,7 @@ from .._data.readings import Readings, Summary
 from .._data.signal_checks import warn_of_early_impulses
 from .._data.signals import Signals
 from .._data.timeline import Timeline
-from .._data.training import (
-    TrainingData,
-    read_without_readings,
-)
+from .._data.training import TrainingData, read_without_readings
 from .._estimator.calibrator import Calibrator, fitted_operator
 from .._fitting.search import Search
 from .._groups.group_search import Solved
@@ -33,39 +30,49 @@ from .simulation import simulate
 
 
 class ODERegressor(Calibrator[ODEProblem]):
-    """Calibrate an initial-value problem by integrating it: nonlinear, stiff or dosed.
+    """Estimate the parameters of ordinary differential equations by integrating them.
 
-    It needs no starting values. An initial state or a noise level may be a number, which is held
-    fixed; a prior, under which it is learned; None, for a weak prior scaled to the data; or the
-    name of a parameter, to which it is then tied.
+    The equations are solved numerically from an initial state, and the readings are taken to
+    scatter about that solution. The equations may be nonlinear or stiff, and may be driven by
+    signals such as doses. You give priors, and need no starting values.
+
+    An initial state or a noise level may be set in four ways: a number holds it fixed; a prior has
+    it learned; None has it learned under a weak prior scaled to the data; and the name of another
+    parameter makes it equal to that parameter.
 
     Parameters
     ----------
     operator : DifferentialOperator
-        One input, and a law for each field that is linear in the highest derivatives. The state is
-        each field with its lower derivatives, and conditions at one time fix it there.
+        The equations. They must have one input, such as time, and one law for each field, and be
+        linear in their highest derivatives. The *state* is each field with its lower derivatives.
+        Any conditions must all be at one time, at which the integration starts.
     initial : dict, optional
-        A number, prior or name for each state that the conditions leave open, such as "theta" and
-        "theta.t". By default it is learned under a weak prior.
+        The starting value of each state that the conditions do not fix, as a number, prior or name.
+        The key "theta" is a field, and "theta.t" is its derivative in t. By default, each is
+        learned under a weak prior, and each group has its own.
     likelihood : str, or dict by output
-        "normal", "lognormal", "combined", "student", "poisson" or "negative-binomial".
+        How the readings scatter about the solution: "normal"; "lognormal", for positive readings
+        with errors in proportion to their size; "combined", for a constant error together with a
+        proportional one; "student", for readings with outliers; and "poisson" or
+        "negative-binomial", for counts.
     noise : number, prior, name, or dict of these by output, optional
-        The scatter of the readings. Under "combined", `{"conc.relative": ...}` sets the part that
-        grows with the curve. Under "lognormal" it is that of the logarithm, to which a discrepancy
-        or bias then adds too.
+        The size of that scatter. Under "combined", a key such as "conc.relative" sets the
+        proportional part for the output "conc". Under "lognormal", the noise is the standard
+        deviation of a reading's logarithm, and a discrepancy or bias adds to the logarithm too.
     rtol : float
-        The integrator's relative tolerance. Absolute ones follow each state's own size. `fit`
-        tightens it if its errors would move the estimates.
+        The integrator's relative tolerance. `fit` tightens it if the integrator's errors would move
+        the estimates. Absolute tolerances are set from each state's own size.
     n_restarts_optimizer : "auto" or int
-        Starts besides the first. "auto" adds more while the residuals show a pattern.
+        How many starting points the search tries besides the first. "auto" adds more while the
+        residuals show a pattern.
     n_jobs : int, optional
-        Threads for the integrations. None takes the idle cores.
+        How many threads share the integrations. None uses the cores that are idle.
 
     Attributes
     ----------
     params_ : dict of float
-        Every parameter by name: the mode, or the mean of `posterior_`. An open initial state is
-        `initial.<state>`.
+        Every parameter by name: its best value, or its mean in `posterior_`. A starting value that
+        the conditions do not fix is named `initial.<state>`.
     operator_ : DifferentialOperator
         The operator with its fitted values.
     rtol_ : float
@@ -134,8 +141,9 @@ class ODERegressor(Calibrator[ODEProblem]):
             Times and signals, as in `predict`.
         params : dict, optional
             Values in place of those in `params_`. Before `fit`, it must hold each parameter and
-            each `initial.<state>` that is not fixed. With groups, `ka[7]` sets one group's value;
-            any other has its fitted one, or else the typical one.
+            each `initial.<state>` that is not fixed. With groups, a key such as `ka[7]` sets `ka`
+            for group 7 alone, and `ka` sets it for all. Otherwise a group keeps its fitted value,
+            and a new group takes the typical value.
         output : str or int, optional
             Return only this output.
         new_run : bool, optional
@@ -178,6 +186,10 @@ class ODERegressor(Calibrator[ODEProblem]):
         return equations
 
     def _pose(self, data: TrainingData, search: Search) -> ODEProblem:
+        """Build the problem, check the readings against it, and scale its default priors to them.
+
+        The size of an output with no readings is guessed last, from the balance of the equations.
+        """
         assert data.timeline is not None
         settings = self.initial, self.likelihood, self.noise, self.discrepancy, self.bias, self.rtol
         problem = self._problem(data.timeline, data.readings, data.summary, ODESettings(*settings))
@@ -204,11 +216,11 @@ class ODERegressor(Calibrator[ODEProblem]):
     def _problem(
         self, timeline: Timeline, readings: Readings, summary: Summary, settings: ODESettings
     ) -> ODEProblem:
-        (operator, settings), layout = copy.deepcopy((self.operator, settings)), timeline.layout
+        """Build a problem for the timeline's runs, from copies of the operator and the settings."""
+        (operator, own), layout = copy.deepcopy((self.operator, settings)), timeline.layout
+        spec = ODESpecification(layout=layout, summary=summary, operator=operator, settings=own)
         return ODEProblem(
-            spec=ODESpecification(
-                layout=layout, summary=summary, operator=operator, settings=settings
-            ),
+            spec=spec,
             layout=layout,
             readings=readings,
             signals=timeline.signals,
@@ -218,6 +230,7 @@ class ODERegressor(Calibrator[ODEProblem]):
         ).with_runs_of(timeline)
 
     def _unfitted(self, X: Any) -> ODEProblem:
+        """Build a problem with no readings, so that `simulate` works before `fit`."""
         timeline = read_without_readings(self._equations(), self.group_column, X)
         nothing = Summary.of(Readings.none(1), len(timeline.layout.outputs))
         summary = replace(nothing, low=np.zeros(1), high=np.ones(1))

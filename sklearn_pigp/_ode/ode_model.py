@@ -1,4 +1,9 @@
-"""The parameters, likelihoods and added processes of an initial-value problem."""
+"""The model of an initial-value problem: its parameters, likelihoods and added processes.
+
+This file turns the user's settings into one list of parameters. In order, they are the equations'
+own, the initial states, the settings of any discrepancy or bias, and the noise levels. The first
+two kinds are what the integrator takes.
+"""
 
 import math
 from collections.abc import Mapping
@@ -44,7 +49,7 @@ class ODESettings:
 
 @dataclass(frozen=True, kw_only=True)
 class ODESpecification(Specification):
-    """All that shapes the model of an initial-value problem."""
+    """Everything that shapes the model of an initial-value problem. It builds that model once."""
 
     operator: DifferentialOperator
     settings: ODESettings
@@ -68,7 +73,23 @@ class ODESpecification(Specification):
 
 
 class ODEModel(Processes):
-    """The processes are the discrepancies and biases, which act on the log under "lognormal"."""
+    """The parameters, the likelihoods and the integrator that follow from a specification.
+
+    The Gaussian processes that it holds are the discrepancies and biases. Under "lognormal" they
+    act on the output's logarithm.
+
+    Attributes
+    ----------
+    families
+        The name of each output's likelihood.
+    sizes
+        The typical size of each output.
+    floors
+        The least noise that each output can have, given the integrator's tolerance.
+    moving
+        The positions in `theta` of the learned parameters that move the curve. The integrator's
+        sensitivities are in this order.
+    """
 
     def __init__(self, spec: ODESpecification) -> None:
         equations, flow, settings, layout = spec.equations, spec.flow, spec.settings, spec.layout
@@ -93,15 +114,12 @@ class ODEModel(Processes):
                     f'A discrepancy or bias needs the likelihood "normal" or "lognormal", but '
                     f"{output!r} has {self.families[output]!r}. Change one or the other."
                 )
-        parameters = [
-            *(Parameter(name, "physical", q) for name, q in equations.parameters.items()),
-            *(
-                self._initial(state, ByGroup() if given is None and layout.groups else given)
-                for state, given in read_initial(flow, settings.initial).items()
-            ),
-            *(parameter for formula in formulas.values() for parameter in formula.parameters),
-            *self._noises(settings.noise),
-        ]
+        parameters = [Parameter(name, "physical", q) for name, q in equations.parameters.items()]
+        for state, given in read_initial(flow, settings.initial).items():
+            is_by_group = given is None and layout.groups
+            parameters.append(self._initial(state, ByGroup() if is_by_group else given))
+        parameters += [each for formula in formulas.values() for each in formula.parameters]
+        parameters += self._noises(settings.noise)
         super().__init__(1, formulas, ParameterSpace(parameters, spec.settled))
         self.floors = {name: _RESOLUTION * settings.rtol * self._noise_size(name) for name in forms}
         learned = [name for name in flow.parameters if name in self.space.varying]
@@ -112,13 +130,15 @@ class ODEModel(Processes):
         return LIKELIHOODS[self.families[output]]
 
     def is_logged(self, output: str) -> bool:
+        """Whether an output's noise and added processes act on its logarithm."""
         return self.families[output] == "lognormal"
 
     def noise_names(self, output: str) -> list[str]:
+        """The names of the parameters of an output's likelihood. "poisson" has none."""
         return [f"noise.{output}{ending}" for ending in self.likelihood(output).settings]
 
     def noise_columns(self, output: str) -> list[int]:
-        """Where a parameter vector holds the settings of an output's likelihood."""
+        """The positions in `theta` of the parameters of an output's likelihood."""
         names = self.noise_names(output)
         if not set(names) <= set(self.space.names):
             raise ValueError(
@@ -149,17 +169,23 @@ class ODEModel(Processes):
             )
 
     def _noise_size(self, output: str) -> float:
+        """The scale against which an output's noise parameter is measured."""
         if self.is_logged(output):
             return self._hints.log_spreads.get(output, 1.0)
         return 2.0 if self.likelihood(output).is_count else self.sizes[output]
 
     def _on_noise_scale(self) -> Summary:
-        """A summary with the spreads against which noise and added processes are measured."""
+        """A summary of the readings in which each output's spread is its `_noise_size`."""
         count = np.maximum(self._summary.count, 1)
         spreads = np.array([self._noise_size(output) for output in self.outputs])
         return replace(self._summary, count=count, mean=0 * spreads, squares=count * spreads**2)
 
     def _initial(self, state: str, given: Any) -> Parameter:
+        """The parameter for a state's starting value.
+
+        It gets a wide default prior, and a narrower guide from which the search draws its starts.
+        If the state is measured, both are centred on its first reading.
+        """
         field, *derivatives = state.split(".")
         name, size = f"initial.{state}", self.sizes[field] * self._hints.rate ** len(derivatives)
         if derivatives or field not in self._hints.firsts:
@@ -171,11 +197,14 @@ class ODEModel(Processes):
             first = first or 0.5
             return Parameter(name, "initial", given, LogNormal(first, 3.0), LogNormal(first, 0.3))
         reach = math.hypot(size, self._summary.mean[self.outputs.index(field)])
-        return Parameter(
-            name, "initial", given, Normal(first, 10 * reach), Normal(first, size / 10)
-        )
+        default, guide = Normal(first, 10 * reach), Normal(first, size / 10)
+        return Parameter(name, "initial", given, default, guide)
 
     def _noises(self, setting: Any) -> list[Parameter]:
+        """The noise parameters that the `noise` setting implies.
+
+        An output without readings has them only if they are fixed at numbers.
+        """
         keys = [o + ending for o in self.outputs for ending in self.likelihood(o).settings]
         if isinstance(setting, Mapping):
             for key in set(setting) & (set(self.outputs) - set(keys)):
@@ -189,17 +218,16 @@ class ODEModel(Processes):
             if self._summary.count[self.outputs.index(output)] or isinstance(given, Real):
                 # One shared name, as in noise="noise.P", ties every other output to it.
                 given = None if isinstance(given, str) and given == f"noise.{key}" else given
-                relative = LogNormal(0.1, 1.5), LogNormal(0.2, 0.5)
-                parameters.append(
-                    self.scales.noise(output, given)
-                    if key == output
-                    else Parameter(f"noise.{key}", "noise", given, *relative)
-                )
+                if key == output:
+                    parameters.append(self.scales.noise(output, given))
+                else:
+                    default, guide = LogNormal(0.1, 1.5), LogNormal(0.2, 0.5)
+                    parameters.append(Parameter(f"noise.{key}", "noise", given, default, guide))
         return parameters
 
 
 def read_initial(flow: Flow, setting: Any) -> dict[str, Any]:
-    """The setting for each state that the conditions leave open."""
+    """Check the `initial` setting, and return its entry, or None, for each state left open."""
     if setting is not None and not isinstance(setting, Mapping):
         example = {next(iter(flow.states)): 1.0}
         raise ValueError(f"initial must be a dict by state, such as {example}, not {setting!r}.")

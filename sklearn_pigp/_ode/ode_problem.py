@@ -1,4 +1,10 @@
-"""An initial-value problem, integrated, with readings scattered about its solution."""
+"""An initial-value problem with its readings: what the core fits, predicts from and diagnoses.
+
+`ODEProblem` implements the interface in `_problem`. Its likelihood is `by_run`, which takes two
+steps: `curves` integrates the equation to the times of the readings, and `Residuals` scores the
+readings against those curves. The rest of the class keeps track of each run's start and signals as
+predictions bring new ones.
+"""
 
 from __future__ import annotations
 
@@ -42,14 +48,34 @@ from .ode_conditional import ODEConditional
 from .ode_model import ODEModel, ODESpecification
 from .residuals import Residuals
 
+# A batch is evaluated in pieces whose arrays have about this many entries, to bound the memory.
 _BATCH_ENTRIES = 2**20
+
+
+class Tuning:
+    # However much a search eases the tolerance, a rougher curve than this could mislead it.
+    loosest_rtol = 1e-4
+    # The least curvature credited to any direction, where a prior's is about 1. It keeps a climb's
+    # first steps short, keeps proposed draws near the priors, and leaves a band all but untouched.
+    climb_curvature, proposal_curvature, band_curvature = 4.0, 0.25, 1e-6
+    # A refit has one start and no later stage to finish its climb, so it gets many steps.
+    refit_steps = 100
+    # Draws are thinned to about this many, to save time, and spread by this factor to reach the
+    # places that the sampler could not enter.
+    n_draws, widening = 200, 1.3
+    # Failures at a smaller share of plausible parameters cut off too little to mention.
+    failing_share = 0.02
+    # An output counts as an amount if its readings dip below zero by less than the first share of
+    # their peak. Its targets for nudging are then raised, by a floor of at most the second share.
+    amount_dip, target_floor = 0.2, 1e-3
 
 
 @dataclass(frozen=True)
 class Easing:
-    """How to make a likelihood cheaper and smoother, for a search.
+    """Changes to the integration that make the likelihood cheaper and smoother for a search.
 
-    `gain` nudges states towards their readings, and `slack` multiplies the tolerance.
+    At each reading, the measured state is nudged by the share `gain` of the way towards it. `slack`
+    multiplies the tolerance, and an integration is given up after about `max_steps`.
     """
 
     gain: float = 0.0
@@ -62,10 +88,19 @@ UNEASED = Easing()
 
 @dataclass(frozen=True, kw_only=True)
 class ODEProblem(RunsProblem):
-    """Each run has an entry of `starts`, and `ends` holds the time of its last row.
+    """An initial-value problem, with readings that scatter about its solution.
 
-    Predictions use the `planned` signals if there are any. If there are `experiments`, the
-    likelihood is theirs: each holds some readings, with the signals under which they were taken.
+    Attributes
+    ----------
+    signals
+        The signals under which the readings were taken.
+    starts, ends
+        For each run, the time at which its integration starts, and the time of its last row.
+    planned
+        The signals for predictions, if they differ from `signals`.
+    experiments
+        If readings were added after the fit, perhaps under other signals, each set of readings is a
+        problem of its own here. The log-likelihood is then the sum of theirs.
     """
 
     kind: ClassVar[str] = "ode"
@@ -84,6 +119,7 @@ class ODEProblem(RunsProblem):
 
     @cached_property
     def residuals(self) -> Residuals:
+        """The scorer of the readings. It holds them sorted by run and time, as `curves` does."""
         ordered = self.readings[np.lexsort((self.readings.points[:, 0], self.readings.runs))]
         return Residuals(self.model, ordered, len(self.starts))
 
@@ -94,13 +130,18 @@ class ODEProblem(RunsProblem):
         return self.residuals.size if self.model.formulas else 1
 
     def curves(self, theta: Array, slopes: bool, easing: Easing = UNEASED) -> Solution:
-        """At the sorted readings, for `theta` of shape (batch, runs, names)."""
+        """The solution at the sorted readings, for `theta` of shape (batch, runs, names)."""
         schedule, rtol = self._schedule._replace(gain=float(easing.gain)), self.spec.settings.rtol
-        rtol = min(rtol * easing.slack, max(rtol, 1e-4))
+        rtol = min(rtol * easing.slack, max(rtol, Tuning.loosest_rtol))
         limits = self._depth, easing.max_steps, self.n_jobs
         return self.model.integrator.solve(schedule, theta, rtol, slopes, *limits)
 
     def by_run(self, theta: Array, order: int, easing: Easing = UNEASED) -> Evaluation:
+        """Each run's log-likelihood, with derivatives up to `order`, perhaps eased for a search.
+
+        A large batch is integrated in pieces, since every member has a sensitivity for each reading
+        and each learned parameter.
+        """
         if self.experiments:
             each = (experiment.by_run(theta, order, easing) for experiment in self.experiments)
             return Evaluation(*map(np.add.reduce, zip(*each, strict=True)))
@@ -120,6 +161,8 @@ class ODEProblem(RunsProblem):
         return np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0]), gradients[:, 0]
 
     def curved(self, *, with_prior: bool = True, easing: Easing = UNEASED) -> CurvedDensity:
+        """The density of a single run, with Fisher's information standing in for its curvature."""
+
         def evaluate(theta: Array, order: int) -> list[Array]:
             found = self.by_run(theta[:, None], order, easing)
             return [each[:, 0] if each.size else each for each in found]
@@ -127,14 +170,20 @@ class ODEProblem(RunsProblem):
         return CurvedDensity(self.space, evaluate, float(with_prior))
 
     def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
-        curved, tolerance = self.curved(with_prior=with_prior), tolerance or CLOSE
+        """Climb from a point by Levenberg–Marquardt, or by L-BFGS if there are added processes."""
+        tolerance = tolerance or CLOSE
+        curved, steps = self.curved(with_prior=with_prior), Tuning.refit_steps
         if self.gives_information and len(point):
-            return ascend(curved, point[None], tolerance=tolerance, max_steps=100)[0]
-        root = covariance_root(curved, point, 4.0)
+            return ascend(curved, point[None], tolerance=tolerance, max_steps=steps)[0]
+        root = covariance_root(curved, point, Tuning.climb_curvature)
         return climb(self.density(with_prior=with_prior), point, tolerance=tolerance, root=root)
 
+    def climbing_root(self, point: Array) -> Array:
+        """A root of the covariance near a point, by which L-BFGS can scale its first steps."""
+        return covariance_root(self.curved(), point, Tuning.climb_curvature)
+
     def magnitudes(self) -> dict[str, float]:
-        """Of the parameters with vague priors, and of the outputs that have no readings."""
+        """Guess the sizes of parameters with vague priors, and of outputs with no readings."""
         equations, rate = self.spec.equations, self.spec.hints.rate
         channels = channel_sizes(self.model.flow, equations, self.signals, rate)
         return guess_magnitudes(equations, self.summary, np.array([rate]), self.space, channels)
@@ -143,7 +192,7 @@ class ODEProblem(RunsProblem):
 
     @property
     def forecaster(self) -> Forecaster:
-        """For a problem of one run."""
+        """What integrates this problem for predictions. The problem must have only one run."""
         run = self.planned or self.signals, self.starts[0], self.ends[0]
         return Forecaster(self.spec, *run, self._depth, self.n_jobs)
 
@@ -160,11 +209,11 @@ class ODEProblem(RunsProblem):
             yield ODEConditional(forecaster, theta[part], root, fitted, never_negative)
 
     def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
-        """The covariance comes from Fisher's information and the priors."""
+        """The covariance of a point estimate, from Fisher's information and the priors."""
 
         def at(theta: Array) -> Uncertainty:
             space, u = self.space, self.space.coordinates(theta)
-            root = covariance_root(self.curved(), u[0], 1e-6)
+            root = covariance_root(self.curved(), u[0], Tuning.band_curvature)
             # A noise level's own width is no part of the curve's.
             precision, physical = np.linalg.inv(root @ root.T), space.physical
             log_volume = -np.linalg.slogdet(precision[np.ix_(physical, physical)])[1] / 2
@@ -173,9 +222,13 @@ class ODEProblem(RunsProblem):
         return at
 
     def _gaussian_at(self, mode: Array) -> Gaussian:
-        return Gaussian(mode, covariance_root(self.curved(), mode, 0.25))
+        return Gaussian(mode, covariance_root(self.curved(), mode, Tuning.proposal_curvature))
 
     def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
+        """The problem with a table's runs added, and its signals `planned` for predictions.
+
+        It warns where the new signals look like a mistake, such as impulses before a run's start.
+        """
         problem, kinds = self.with_runs_of(timeline), self.layout.signals
         if not kinds:
             return problem
@@ -193,7 +246,11 @@ class ODEProblem(RunsProblem):
         return replace(problem, planned=current.replaced_by(given), ends=ends) if given else problem
 
     def with_runs_of(self, timeline: Timeline) -> Self:
-        """With a start and an end for each run that a table adds."""
+        """The problem with a start and an end for each run that the timeline adds.
+
+        A run starts at the time of the conditions; failing that, at the start of the operator's
+        domain; and failing that, at its own first row.
+        """
         layout, known, domain = timeline.layout, len(self.starts), self.spec.equations.domain
         if layout.n_runs == known:
             return self
@@ -208,10 +265,19 @@ class ODEProblem(RunsProblem):
         return replace(self, experiments=experiments, **wider)
 
     def as_new_run(self) -> Self:
+        """The problem for a run that starts afresh, with no readings or signals of its own.
+
+        The earlier readings stay as an experiment, so they still inform the parameters.
+        """
         bare = replace(super().as_new_run(), signals=Signals.none(), planned=None)
         return replace(bare, ends=self.starts, experiments=self.experiments or (self,))
 
     def with_readings(self, readings: Readings) -> Self:
+        """The problem with further readings, which were taken under the planned signals if any.
+
+        The earlier readings keep the signals under which they were taken, as an experiment of their
+        own, unless a discrepancy or bias ties them to the new ones.
+        """
         self.model.check_readings(readings)
         signals = self.planned or self.signals
         experiments: list[ODEProblem] = [*self.experiments] or [self]
@@ -279,15 +345,19 @@ class ODEProblem(RunsProblem):
         return late_starts(self.signals, self.layout.signals, sources, self.starts, read_at)
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
-        """Draws never fall where the integration fails, so look a little beyond them."""
-        u = self.space.coordinates(theta[:: max(len(theta) // 200, 1)])
-        beyond = self.space.theta_at(u.mean(axis=0) + 1.3 * (u - u.mean(axis=0)))
+        """Report if the integration fails just beyond the draws.
+
+        A sampler rejects the parameters at which it fails, so the draws themselves would show
+        nothing.
+        """
+        u = self.space.coordinates(theta[:: max(len(theta) // Tuning.n_draws, 1)])
+        beyond = self.space.theta_at(u.mean(axis=0) + Tuning.widening * (u - u.mean(axis=0)))
         return self.doubts_of_run_draws(beyond[:, None])
 
     def doubts_of_run_draws(self, theta: Array) -> list[Finding]:
-        """Whether the integration fails for many of these plausible parameters."""
+        """Report if the integration fails for a noticeable share of these plausible parameters."""
         outcomes = self.curves(theta, False).outcomes.max(axis=1)
-        if np.mean(outcomes > 0) < 0.02:
+        if np.mean(outcomes > 0) < Tuning.failing_share:
             return []
         message = (
             f"The solution {FAILURES[outcomes.max()]} for about {np.mean(outcomes > 0):.0%} of the "
@@ -298,7 +368,11 @@ class ODEProblem(RunsProblem):
 
     @cached_property
     def _depth(self) -> float:
-        """How far below its largest an output has been read, where errors count as shares."""
+        """The share of its peak down to which the solution must keep its relative accuracy.
+
+        It is the least ratio of a nonzero reading to the largest, among the outputs whose noise is
+        relative.
+        """
         depths = [1.0]
         for index, output in enumerate(self.model.outputs):
             sizes = np.abs(self.readings.values[self.readings.outputs == index])
@@ -308,13 +382,14 @@ class ODEProblem(RunsProblem):
 
     @cached_property
     def _schedule(self) -> Schedule:
+        """What the integrator needs to reach the readings, which are also its nudging targets."""
         own = self.residuals.readings
         queries, targets = (own.runs, own.points[:, 0], own.outputs), own.values.copy()
         for index in np.unique(own.outputs):
             # Noise must not pull an amount below zero, where its equation may mean nothing.
             values = targets[own.outputs == index]
-            if values.min() > -0.2 * values.max():
-                least = min(np.abs(values).min(), 1e-3 * values.max())
+            if values.min() > -Tuning.amount_dip * values.max():
+                least = min(np.abs(values).min(), Tuning.target_floor * values.max())
                 targets[own.outputs == index] = np.maximum(values, least)
         schedule = self.model.integrator.schedule(self.starts, self.signals, *queries)
         return schedule._replace(targets=targets)

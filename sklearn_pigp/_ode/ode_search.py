@@ -1,8 +1,19 @@
 """Find the best mode of an initial-value problem from its priors alone.
 
-A wrong frequency drifts out of phase with the readings, which riddles the likelihood with false
-peaks. Two routes smooth those away, and then give the smoothing up by stages: nudging the states
-towards their readings, and fitting a span of time that grows. A third route climbs directly.
+A solution with the wrong frequency drifts in and out of phase with the readings, which fills the
+likelihood with false peaks. So the search climbs from many starts along three *routes*. A route is
+a series of ever less smoothed likelihoods, each climbed from the peaks of the one before:
+
+1. The measured states are nudged towards their readings, less at each stage.
+2. Only the earliest readings are fitted, over a span of time that grows at each stage.
+3. The likelihood is climbed directly.
+
+The climbs use the Levenberg–Marquardt method. A long record is searched on a sample of its
+readings, the *pilot*. Discrepancies and biases are left out until the end, since they make each
+evaluation dear.
+
+Sources: Marquardt (1963), "An Algorithm for Least-Squares Estimation of Nonlinear Parameters". For
+nudging, compare Abarbanel and others (2009), "Dynamical State and Parameter Estimation".
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,19 +35,44 @@ from .._results.rivals import HOPELESS
 from .integrator import FAILURES
 from .ode_problem import UNEASED, Easing, ODEProblem
 
-_STARTS, _MAX_ROUNDS = 8, 5
-_GAINS, _SPANS = (0.6, 0.25, 0.08, 0.02), (1 / 16, 1 / 8, 1 / 4, 1 / 2)
-# Readings of each output that the search starts with, and how many of them fall in a radian.
-_PILOT_ROWS, _ROWS_PER_RADIAN, _GROWTH = 300, 2.0, 5
+
+class Tuning:
+    # Starts in the first automatic round (later ones have twice as many), and a bound on the cost.
+    n_starts, max_rounds = 8, 5
+    # A pattern may be the model's own fault, so stop after so many rounds that gain less than this.
+    patience, least_gain = 2, 1
+    # Nudges fade, and spans grow, gradually enough for each stage to start near its own peak.
+    gains, spans = (0.6, 0.25, 0.08, 0.02), (1 / 16, 1 / 8, 1 / 4, 1 / 2)
+    # The search starts on about so many readings of each output, since it needs many evaluations,
+    # and refines on this factor more at a time. Fewer in a radian could hide an oscillation.
+    pilot_rows, growth, rows_per_radian = 300, 5, 2.0
+    # A sample saves too little unless the record is this many times longer. Strides are whole
+    # numbers, so a sample may exceed its budget by the second factor before its end is cut off.
+    least_saving, overshoot = 2, 1.5
+    # Telling peaks apart needs little accuracy, and a start that needs many steps is seldom good.
+    loose, rough = Easing(slack=30.0), Easing(slack=30.0, max_steps=3000)
+    # Steps of a climb. A route's first stage has far to go and its last must arrive; those between
+    # only follow a peak that moves a little.
+    long_climb, short_climb = 40, 15
+    # The gain in log-density at which a climb ends: coarse within a route, fine enough to rank the
+    # modes at its end, and negligible for the estimates themselves.
+    stage_tolerance, route_tolerance, final_tolerance = 0.2, 0.01, 1e-6
+    # Eased likelihoods and samples rank modes only roughly, so more and lower ones stay in.
+    n_contenders, within = 4, 3 * HOPELESS
+    # A discrepancy may explain fine or broad structure, so besides the median its length scale
+    # starts at these quantiles, unless its matrices exceed this order and climbs are dear.
+    length_quantiles, dear_size = (0.05, 0.9), 1000
+
+
 # About what one stage of a route takes, for estimates of the time left.
 _EVALUATIONS_PER_STAGE = 15
-_ROUGH = Easing(slack=30.0, max_steps=3000)
 
 # A problem, and how its likelihood is eased.
 Eased = tuple[ODEProblem, Easing]
 
 
 def fit_ode(problem: ODEProblem, earlier: Sequence[Mode], search: Search) -> Outcome[ODEProblem]:
+    """Find the modes of one run, highest first. A local search only refines the `earlier` ones."""
     plain = _without_processes(problem)
     with evaluating(problem.size):
         if not plain.space.learned:
@@ -54,15 +90,19 @@ def fit_ode(problem: ODEProblem, earlier: Sequence[Mode], search: Search) -> Out
 
 
 def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
-    """Try more starts for as long as the best fit leaves a pattern in its residuals."""
-    pilot, *longer = (problem.on_sample(sample) for sample in _growing_samples(problem))
-    automatic, modes, patience = search.n_restarts == "auto", list[Mode](), 2
-    count = _STARTS if automatic else int(search.n_restarts) + 1
-    for number in range(_MAX_ROUNDS if automatic else 1):
+    """Search the pilot in rounds, and then refine the best modes on ever more readings.
+
+    With automatic restarts, more rounds follow while the best fit leaves a pattern in its
+    residuals.
+    """
+    pilot, *longer = map(problem.on_sample, _growing_samples(problem))
+    automatic, modes, patience = search.n_restarts == "auto", list[Mode](), Tuning.patience
+    count = Tuning.n_starts if automatic else int(search.n_restarts) + 1
+    for number in range(Tuning.max_rounds if automatic else 1):
         n_starts = count * (1 + (number > 0))
         candidates = candidates_for(pilot.space, n_starts, search.seed + number)
         # Should every start need more steps than a search would like to spend, it spends them.
-        rough = _ROUGH if modes or not number else Easing(slack=_ROUGH.slack)
+        rough = Tuning.rough if modes or not number else Tuning.loose
         best = modes[0].value if modes else -np.inf
         routes = list(_routes(pilot, rough))
         expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
@@ -70,30 +110,33 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
         for route in routes:
             starts = screened(candidates, _curved(route[0], search)(candidates, 0)[0], n_starts)
             modes = ranked([*modes, *_follow(route, starts, search)])
-        patience -= bool(modes) and modes[0].value < best + 1
+        patience -= bool(modes) and modes[0].value < best + Tuning.least_gain
         if modes and (not patience or not leaves_pattern(pilot, modes[0])):
             break
     for stage in longer:
         search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
-        modes = _follow([(stage, Easing(slack=_ROUGH.slack))], [*_contenders(modes, 4)], search)
+        modes = _follow([(stage, Tuning.loose)], [*_contenders(modes)], search)
     return modes
 
 
 def eased_likelihoods(problem: ODEProblem) -> list[ByRun]:
-    """One route from a smooth likelihood on few readings to nearly the true one."""
-    pilot, *longer = (problem.on_sample(sample) for sample in _growing_samples(problem))
-    route = next(_routes(pilot, _ROUGH)) + [
-        (each, Easing(slack=_ROUGH.slack)) for each in longer[:-1]
-    ]
+    """The likelihoods through which a fit of groups climbs, from the smoothest to nearly the true.
+
+    They are the first route that applies to the pilot, and then any larger samples short of the
+    whole record.
+    """
+    pilot, *longer = map(problem.on_sample, _growing_samples(problem))
+    route = next(_routes(pilot, Tuning.rough)) + [(each, Tuning.loose) for each in longer[:-1]]
     return [partial(each.by_run, easing=easing) for each, easing in route]
 
 
 def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
+    """Yield the routes that apply. Nudging needs a measured output that depends on one state."""
     readings, last = pilot.readings, (pilot, rough)
     if any(pilot.model.flow.state_behind(int(i)) is not None for i in np.unique(readings.outputs)):
-        yield [*((pilot, replace(rough, gain=gain)) for gain in _GAINS), last]
+        yield [*((pilot, replace(rough, gain=gain)) for gain in Tuning.gains), last]
     elapsed = readings.points[:, 0] - pilot.starts[readings.runs]
-    early = [readings[elapsed <= np.quantile(elapsed, share)] for share in _SPANS]
+    early = [readings[elapsed <= np.quantile(elapsed, share)] for share in Tuning.spans]
     early = [part for part in early if len(part) >= len(pilot.space.learned)]
     if early:
         yield [*((pilot.on_sample(part), rough) for part in early), last]
@@ -101,21 +144,27 @@ def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
 
 
 def _follow(route: list[Eased], starts: Sequence[Array | Mode], search: Search) -> list[Mode]:
-    """The first stage has far to go and the last must arrive, so those get more steps."""
+    """Climb from the starts through each stage of a route, and return the modes at its end."""
 
     def stage(number: int, modes: Sequence[Mode]) -> list[Mode]:
         is_last, points = number == len(route) - 1, np.array([mode.point for mode in modes])
-        density, steps = _curved(route[number], search), 40 if is_last or not number else 15
-        return ascend(density, points, tolerance=0.01 if is_last else 0.2, max_steps=steps)
+        steps = Tuning.long_climb if is_last or not number else Tuning.short_climb
+        tolerance = Tuning.route_tolerance if is_last else Tuning.stage_tolerance
+        return ascend(_curved(route[number], search), points, tolerance=tolerance, max_steps=steps)
 
     return multistart(starts, [partial(stage, number) for number in range(len(route))])
 
 
 def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode]:
-    """Climb to the very top, at the user's own tolerance, with or without the priors."""
+    """Climb the best modes to the very top, at the problem's own tolerance.
+
+    The priors count only if the search asks for them. If the highest climb does not converge,
+    `polish` completes it.
+    """
     search.tick.stage("the last climb", _EVALUATIONS_PER_STAGE)
     curved = _curved((problem, UNEASED), search, with_prior=search.with_prior)
-    modes = ranked(ascend(curved, _contenders(modes, 4), tolerance=1e-6, max_steps=40))
+    starts, steps = _contenders(modes), Tuning.long_climb
+    modes = ranked(ascend(curved, starts, tolerance=Tuning.final_tolerance, max_steps=steps))
     if not modes:
         raise ValueError(_why_undefined(problem))
     if not modes[0].converged:
@@ -127,26 +176,24 @@ def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode
 def _with_processes(
     problem: ODEProblem, plain: ODEProblem, modes: list[Mode], search: Search
 ) -> list[Mode]:
-    """Let the discrepancies and biases take up part of the residuals, at several length scales."""
+    """Fit the whole problem from the modes of the `plain` one, which has no discrepancy or bias.
+
+    The best mode is tried with several length scales, and the runner-up with one.
+    """
     space, density, starts = problem.space, search.density(problem), []
     search.tick.stage("the fit of the added processes", 8 * _EVALUATIONS_PER_STAGE)
     shares = np.full((3, len(space.learned)), 0.5)
-    shares[1:, space.with_role("length_scale")] = [[0.05], [0.9]]
+    shares[1:, space.with_role("length_scale")] = np.array(Tuning.length_quantiles)[:, None]
     bases = space.theta_at(space.starts(shares))
     for rank, values in enumerate(plain.space.theta_at(_contenders(modes, 2))):
-        for theta in bases[: 1 if rank or problem.size > 1000 else None].copy():
+        for theta in bases[: 1 if rank or problem.size > Tuning.dear_size else None].copy():
             theta[[space.names.index(name) for name in plain.space.names]] = values
             starts.append(space.coordinates(theta))
-
-    def root_at(mode: Mode) -> Array:
-        return covariance_root(problem.curved(), mode.point, 4.0)
-
-    found = multistart(
-        starts, [lambda modes: [climb(density, m.point, root=root_at(m)) for m in modes]]
-    )
+    found = ranked([climb(density, start, root=problem.climbing_root(start)) for start in starts])
     if not found:
         raise ValueError(_why_undefined(plain))
-    return ranked([polish(density, found[0].point, root_at(found[0])), *found[1:]])
+    best = found[0].point
+    return ranked([polish(density, best, problem.climbing_root(best)), *found[1:]])
 
 
 def _without_processes(problem: ODEProblem) -> ODEProblem:
@@ -156,39 +203,45 @@ def _without_processes(problem: ODEProblem) -> ODEProblem:
 
 
 def _curved(stage: Eased, search: Search, *, with_prior: bool = True) -> Curved:
+    """The density of one stage, with its evaluations counted for the display of progress."""
     return search.tick.counting(stage[0].curved(with_prior=with_prior, easing=stage[1]))
 
 
-def _contenders(modes: list[Mode], count: int) -> Array:
-    """Eased likelihoods and samples rank modes only roughly, so lower ones than usual stay in."""
-    return np.array([mode.point for mode in contenders(modes, count, 3 * HOPELESS)])
+def _contenders(modes: list[Mode], count: int = Tuning.n_contenders) -> Array:
+    """The points of the first few modes that might yet turn out to be the highest."""
+    return np.array([mode.point for mode in contenders(modes, count, Tuning.within)])
 
 
 def leaves_pattern(problem: ODEProblem, mode: Mode) -> bool:
+    """Whether the residuals of any output show a pattern, which suggests a false peak."""
     left_out = problem.leave_one_out(problem.space.theta_at(mode.point[None]))
     return any(is_patterned(problem, each) for each in left_out)
 
 
 def _growing_samples(problem: ODEProblem) -> Iterator[Readings]:
-    """Thinned no further than the readings' pace allows, and so perhaps only their beginning."""
+    """Yield ever larger samples of the readings, and finally all of them.
+
+    Each run's readings of each output are thinned evenly, but never so far as to hide the changes
+    that they show. If that leaves too many, the sample holds only the earliest.
+    """
     readings = problem.residuals.readings
     series = readings.runs * len(problem.layout.outputs) + readings.outputs
     order = np.argsort(series, kind="stable")
     counts = np.bincount(series)
     place = np.empty(len(readings), dtype=int)
     place[order] = np.arange(len(readings)) - np.repeat(np.cumsum(counts) - counts, counts)
-    needed = (
-        _ROWS_PER_RADIAN * problem.spec.hints.rate * (problem.ends - problem.starts)[readings.runs]
-    )
-    budget = _PILOT_ROWS
-    while budget * 2 < counts.max():
+    durations = (problem.ends - problem.starts)[readings.runs]
+    needed = Tuning.rows_per_radian * problem.spec.hints.rate * durations
+    budget = Tuning.pilot_rows
+    while budget * Tuning.least_saving < counts.max():
         stride = np.maximum(counts[series] // np.maximum(needed, budget), 1)
-        yield readings[(place % stride == 0) & (place < 1.5 * budget * stride)]
-        budget *= _GROWTH
+        yield readings[(place % stride == 0) & (place < Tuning.overshoot * budget * stride)]
+        budget *= Tuning.growth
     yield readings
 
 
 def _why_undefined(problem: ODEProblem) -> str:
+    """The error message for a search that found no start with a finite likelihood."""
     theta = problem.space.central_theta()
     curves = problem.curves(np.repeat(theta[:, None], len(problem.starts), axis=1), False)
     opening = "No start was found at which the readings are possible. At the priors' centre"

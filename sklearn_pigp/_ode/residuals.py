@@ -1,4 +1,9 @@
-"""The likelihood of readings about integrated curves, run by run."""
+"""The likelihood of the readings, given the integrated curves.
+
+The gradient follows by the chain rule from the curves' sensitivities. The curvature is Fisher's
+information, which needs only those same first derivatives: with Gaussian noise it is the
+Gauss–Newton matrix JᵀJ / noise².
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,12 @@ from .ode_model import ODEModel
 
 
 class Residuals:
-    """`readings` are sorted by run. `theta` has shape (batch, runs, names)."""
+    """Scores readings, which must be sorted by run, against curves at the same points.
+
+    The readings of an output are `independent` unless it has a discrepancy or a bias, in which case
+    they belong to parts that are `correlated`. In the methods, `theta` has shape (batch, runs,
+    names).
+    """
 
     def __init__(self, model: ODEModel, readings: Readings, n_runs: int) -> None:
         self.model, self.readings = model, readings
@@ -38,7 +48,7 @@ class Residuals:
         self.size = max((part.size for part in self.correlated), default=1)
 
     def noise_of(self, output: str, theta: Array, where: Any) -> tuple[Any, Any]:
-        """The two settings of the likelihood at some readings, for arguments of `Likelihood`."""
+        """The arguments `noise` and `relative` of a `Likelihood`, for the readings at `where`."""
         scales, runs = self.readings.scales[where], self.readings.runs[where]
         columns = self._columns.get(output) or self.model.noise_columns(output)
         each = (theta[:, :, c] if theta.shape[1] == 1 else theta[:, runs, c] for c in columns)
@@ -46,37 +56,38 @@ class Residuals:
         return np.sqrt(noise**2 + self.model.floors[output] ** 2), relative
 
     def evaluate(self, theta: Array, curves: Solution, order: int) -> Evaluation:
-        """Derivatives up to `order`. The second is Fisher's information, or near it."""
-        batch, n_runs = theta.shape[:2]
+        """Each run's log-likelihood, with its derivatives up to `order`.
+
+        Order 1 adds the gradient, and order 2 adds Fisher's information. The information is
+        approximate: it leaves out the cross terms of the noise parameters, and for correlated
+        readings it covers only the parameters that move the curve.
+        """
+        (batch, n_runs), y = theta.shape[:2], self.readings.values
         n_moving, n_columns = curves.slopes.shape[2], len(self._to_names)
-        table = np.zeros((batch, len(self.readings), 1 + n_columns * min(order, 1)))
-        weights = (
-            np.zeros((batch, len(self.readings), 1 + n_columns - n_moving)) if order > 1 else table
-        )
+        # For each reading, `table` holds its log-density and then its gradient, and `weights` holds
+        # its information about the curve and then about each noise parameter.
+        table = np.zeros((batch, len(y), 1 + n_columns * min(order, 1)))
+        weights = np.zeros((batch, len(y), 1 + n_columns - n_moving)) if order > 1 else table
         column = 1 + n_moving
         for output, where in self.independent.items():
             likelihood, mu = self.model.likelihood(output), curves.values[:, where]
             noise = self.noise_of(output, theta, where)
-            table[:, where, 0], slopes = likelihood.log_density(
-                self.readings.values[where], mu, *noise
-            )
+            table[:, where, 0], slopes = likelihood.log_density(y[where], mu, *noise)
             if not order:
                 continue
             table[:, where, 1 : 1 + n_moving] = slopes.curve[:, :, None] * curves.slopes[:, where]
             scales = self.readings.scales[where]
             above_floor = np.sqrt(np.maximum(1 - (self.model.floors[output] / noise[0]) ** 2, 0))
             chain = (scales * above_floor, scales)[: len(likelihood.settings)]
-            for offset, factor in enumerate(chain):
-                table[:, where, column + offset] = slopes[1 + offset] * factor
+            for k, factor in enumerate(chain):
+                table[:, where, column + k] = slopes[1 + k] * factor
             if order > 1:
                 information = likelihood.information(mu, *noise)
                 weights[:, where, 0] = information.curve
-                for offset, factor in enumerate(chain):
-                    weights[:, where, column - n_moving + offset] = (
-                        information[1 + offset] * factor**2
-                    )
+                for k, factor in enumerate(chain):
+                    weights[:, where, column - n_moving + k] = information[1 + k] * factor**2
             column += len(chain)
-        sums = self._by_runs(table, n_runs)
+        sums = sums_by_run(table, self.readings.runs, n_runs)
         found = Evaluation(
             sums[..., 0],
             sums[..., 1:] @ self._to_names if order else np.zeros(theta.shape),
@@ -87,7 +98,11 @@ class Residuals:
         return found
 
     def left_out(self, theta: Array, curves: Solution) -> list[LeftOut]:
-        """An independent reading hardly moves the curve, so its plain residual stands in."""
+        """For each output, how well every reading is predicted from the others.
+
+        The curve is not refitted. One reading hardly moves it, so the plain residual of an
+        independent reading stands in for its leave-one-out residual.
+        """
         y, misses = self.readings.values, self.readings.values - curves.values
         scores, densities = np.empty((2, *misses.shape))
         for output, where in self.independent.items():
@@ -103,16 +118,19 @@ class Residuals:
             if self.model.is_logged(part.output):
                 misses[:, where] = -y[where] * np.expm1(-miss)
                 densities[:, where] -= np.log(y[where])
-        whole = LeftOut("", self.readings, misses, scores, densities)[
-            np.argsort(self.readings.rows)
-        ]
+        as_given = np.argsort(self.readings.rows)
+        whole = LeftOut("", self.readings, misses, scores, densities)[as_given]
         return [
             replace(whole[whole.readings.outputs == index], output=self.model.outputs[index])
             for index in np.unique(whole.readings.outputs)
         ]
 
     def processes(self, theta: Array, curves: Solution) -> dict[str, tuple[Process, Array]]:
-        """For one run, by output: its processes given the residuals, and the curve's slopes."""
+        """Condition the added processes of a single run on its residuals.
+
+        Each output that has any gets its conditioned process, and the curve's slopes at its
+        readings.
+        """
         found = {}
         for part in self.correlated:
             residuals, variances, slopes = self._about_curves(part, theta, curves)
@@ -122,10 +140,9 @@ class Residuals:
     def _about_curves(
         self, part: Correlated, theta: Array, curves: Solution
     ) -> tuple[Array, Array, Array]:
-        """Residuals, noise variances and the curve's slopes, on the scale that is Gaussian."""
+        """A part's residuals, noise variances and curve slopes; of the logarithm if "lognormal"."""
         y = self.readings.values[part.where]
-        mu = curves.values[:, part.where]
-        slopes = curves.slopes[:, part.where]
+        mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
         variances = self.noise_of(part.output, theta, part.where)[0] ** 2
         if self.model.is_logged(part.output):
             return np.log(y / mu), variances, slopes / mu[..., None]
@@ -134,6 +151,7 @@ class Residuals:
     def _add_correlated(
         self, part: Correlated, theta: Array, curves: Solution, order: int, into: Evaluation
     ) -> None:
+        """Add one correlated part's log-likelihood and derivatives `into` the totals, in place."""
         residuals, variances, slopes = self._about_curves(part, theta, curves)
         scored, moving = part.score(theta, residuals, variances, order > 0), self.model.moving
         by_run = partial(sums_by_run, runs=self.readings.runs[part.where], n_runs=theta.shape[1])
@@ -145,25 +163,23 @@ class Residuals:
         (noise,) = self.model.noise_columns(part.output)
         weights = self.readings.scales[part.where] ** 2
         into.gradients[:] += scored.by_theta
-        into.gradients[:, :, noise] += (
-            2 * theta[:, :, noise] * by_run(scored.by_variances * weights)
-        )
+        by_noise_squared = by_run(scored.by_variances * weights)
+        into.gradients[:, :, noise] += 2 * theta[:, :, noise] * by_noise_squared
         into.gradients[:, :, moving] -= by_run(scored.by_residuals[:, :, None] * slopes)
         if order > 1:
             white = part.whitened(theta, slopes, variances)
             for row, column in enumerate(moving):
                 into.information[:, :, column, moving] += by_run(white[:, :, [row]] * white)
 
-    def _by_runs(self, table: Array, n_runs: int) -> Array:
-        return sums_by_run(table, self.readings.runs, n_runs)
-
     def _information(self, slopes: Array, weights: Array, n_runs: int) -> Array:
+        """The independent readings' information, of shape (batch, runs, names, names)."""
+        by_run = partial(sums_by_run, runs=self.readings.runs, n_runs=n_runs)
         n_moving, weighted = slopes.shape[2], slopes * weights[:, :, :1]
         own = np.zeros((len(slopes), n_runs, len(self._to_names), len(self._to_names)))
         if n_runs == 1:
             own[:, 0, :n_moving, :n_moving] = weighted.mT @ slopes
         else:
             for row in range(n_moving):
-                own[:, :, row, :n_moving] = self._by_runs(weighted[:, :, [row]] * slopes, n_runs)
-        diagonals(own)[:, :, n_moving:] = self._by_runs(weights[:, :, 1:], n_runs)
+                own[:, :, row, :n_moving] = by_run(weighted[:, :, [row]] * slopes)
+        diagonals(own)[:, :, n_moving:] = by_run(weights[:, :, 1:])
         return self._to_names.T @ own @ self._to_names

@@ -1,4 +1,8 @@
-"""An initial-value problem's solution alone, at given parameters."""
+"""The work behind `ODERegressor.simulate`: the solution alone, at given parameters.
+
+A fit checks the integrator's accuracy against its readings, but a simulation may use any parameters
+and times. So each solution is confirmed by integrating again at a finer tolerance.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -17,12 +21,22 @@ from .ode_problem import ODEProblem
 
 # Another fit's `params_` may bring these along, and none of them moves the solution.
 _IDLE = ("noise.", "discrepancy.", "bias.")
-# Errors add up over many steps, so two solutions agree within this multiple of the tolerance.
-_AGREEMENT = 100
-# Values below this share of an output's largest need not be accurate in themselves.
-_DEEPEST = 1e-12
-# The same two bars where no finer tolerance is left, and failing them means a warning.
-_AT_THE_FINEST = 0.01, 1e-6
+
+
+class Tuning:
+    # Each check is this many times finer, so that its own errors are negligible, and it may take
+    # this many steps to get there.
+    refinement, max_steps = 100, 10 * MAX_STEPS
+    # Errors add up over many steps, so two solutions agree within this multiple of the tolerance.
+    agreement = 100
+    # Values below this share of an output's largest need not be accurate in themselves.
+    deepest = 1e-12
+    # The share by which solutions may differ at most, and a laxer depth. These are the bars where
+    # no finer tolerance is left, and failing them means a warning.
+    widest_gap, deepest_at_the_finest = 0.01, 1e-6
+    # A peak is needed only roughly. It is sought at so many even times, and at so many delays after
+    # each of some changes of the signals. The least delay, a share of the run, catches fast spikes.
+    n_even, n_delays, n_changes, least_delay = 200, 30, 50, 1e-9
 
 
 def simulate(
@@ -33,7 +47,10 @@ def simulate(
     fitted: Mapping[str, float],
     passed: Mapping[str, float],
 ) -> Array:
-    """Shape (points, outputs). What is `passed` overrides what was `fitted`."""
+    """Solve each run, and return an array of shape (points, outputs).
+
+    The parameter values that the user `passed` override those that were `fitted`.
+    """
     groups, bare = problem.layout.groups, problem.on_sample(problem.readings[:0])
     problem.check_points(points, runs)
     solution = np.empty((len(points), len(outputs)))
@@ -41,33 +58,35 @@ def simulate(
         label, own = groups[run] if groups else None, points[runs == run]
         theta = _theta(problem.space, _for_group(fitted, label), _for_group(passed, label))
         query = Query(np.repeat(own, len(outputs), axis=0), np.tile(outputs, len(own)), "physics")
-        values, doubt = _accurately(bare.one_run(run).forecaster, theta, query)
+        values, doubt = _confirmed_solution(bare.one_run(run).forecaster, theta, query)
         solution[runs == run] = values.reshape(len(own), -1)
         if doubt:
             warn(
                 f"The solution's accuracy could not be confirmed: {doubt}. That happens over a "
-                "long "
-                "stretch of chaos, or close to a blow-up. Simulate a shorter stretch.",
+                "long stretch of chaos, or close to a blow-up. Simulate a shorter stretch.",
                 ConvergenceWarning,
             )
     return solution
 
 
-def _accurately(run: Forecaster, theta: Array, query: Query) -> tuple[Array, str]:
-    """Tighten the tolerance until a hundredth of it no longer changes the solution.
+def _confirmed_solution(run: Forecaster, theta: Array, query: Query) -> tuple[Array, str]:
+    """Tighten the tolerance until a much finer one no longer changes the solution.
 
-    Returns the values, and why they are in doubt if they are.
+    Returns the values, and the reason to doubt them, which is empty if they were confirmed.
+    Differences are relative to each value; but for an output that changes sign, to its peak.
     """
     rtol, doubt = run.spec.settings.rtol, ""
-    values, allowed = run.solve(theta, query, False).values[0], min(_AGREEMENT * rtol, 0.01)
-    extent = cache(partial(_extent, run, theta, query))
+    values = run.solve(theta, query, False).values[0]
+    share, depth = min(Tuning.agreement * rtol, Tuning.widest_gap), Tuning.deepest
+    extent = cache(partial(_peaks_and_signs, run, theta, query))
     while rtol > FINEST_RTOL:
-        rtol = max(rtol / 100, FINEST_RTOL)
-        finer = run.attempt(theta, query, rtol, False, max_steps=10 * MAX_STEPS)
+        rtol = max(rtol / Tuning.refinement, FINEST_RTOL)
+        finer = run.attempt(theta, query, rtol, False, max_steps=Tuning.max_steps)
         if finer.outcomes.any():
             return values, f"at rtol={rtol:g} it {FAILURES[finer.outcomes.max()]}"
         gaps, sizes = np.abs(values - finer.values[0]), np.abs(finer.values[0])
-        share, depth = _AT_THE_FINEST if rtol == FINEST_RTOL else (allowed, _DEEPEST)
+        if rtol == FINEST_RTOL:
+            share, depth = Tuning.widest_gap, Tuning.deepest_at_the_finest
         if (wrong := gaps > share * sizes).any():
             peaks, changes_sign = extent()
             wrong &= gaps > share * peaks * np.where(changes_sign, 1, depth)
@@ -78,15 +97,17 @@ def _accurately(run: Forecaster, theta: Array, query: Query) -> tuple[Array, str
     return values, doubt
 
 
-def _extent(run: Forecaster, theta: Array, query: Query) -> tuple[Array, Array]:
+def _peaks_and_signs(run: Forecaster, theta: Array, query: Query) -> tuple[Array, Array]:
     """For each wanted value, its output's peak, and whether that output changes sign.
 
-    The times asked for may show neither, so the whole run is looked at, and each signal's wake.
+    The times asked for may show neither. So the run is sampled evenly, and also at geometrically
+    growing delays after its start and after changes of the signals.
     """
     start, end, changes = run.start, query.points.max(), run.signals.times
-    origins = np.append(changes[:: len(changes) // 50 + 1], start)
-    later = np.add.outer(origins, (end - start) * np.geomspace(1e-9, 1, 30)).ravel()
-    times = np.clip([*later, *np.linspace(start, end, 200), *query.points[:, 0]], start, end)
+    origins = np.append(changes[:: len(changes) // Tuning.n_changes + 1], start)
+    delays = (end - start) * np.geomspace(Tuning.least_delay, 1, Tuning.n_delays)
+    later, even = np.add.outer(origins, delays).ravel(), np.linspace(start, end, Tuning.n_even)
+    times = np.clip([*later, *even, *query.points[:, 0]], start, end)
     outputs, places = np.unique(query.outputs, return_inverse=True)
     everywhere = Query(np.repeat(times, len(outputs))[:, None], np.tile(outputs, len(times)))
     curves = run.attempt(theta, everywhere, run.spec.settings.rtol, False).values[0]
@@ -96,14 +117,14 @@ def _extent(run: Forecaster, theta: Array, query: Query) -> tuple[Array, Array]:
 
 
 def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:
+    """The values for one group, by plain name: "ka[7]" replaces "ka" for the group labelled 7."""
     ending = f"[{label}]"
-    own = {
-        name.removesuffix(ending): value for name, value in values.items() if name.endswith(ending)
-    }
+    own = {n.removesuffix(ending): v for n, v in values.items() if n.endswith(ending)}
     return {n: v for n, v in values.items() if not n.endswith(("]", ".spread"))} | own
 
 
 def _theta(space: ParameterSpace, fitted: dict[str, float], passed: dict[str, float]) -> Array:
+    """The parameter vector, of shape (1, names). It raises if a value that matters is missing."""
     passed = {name: value for name, value in passed.items() if not name.startswith(_IDLE)}
     values = {name: 1.0 for name in space.learned if name.startswith(_IDLE)} | fitted | passed
     if missing := [name for name in space.learned if name not in values]:
