@@ -85,8 +85,9 @@ class ODEConditional(Conditional):
 
     @property
     def root(self) -> Array:
-        """The rows of `whole_root` for the parameters that move the curve."""
-        return self.whole_root[self.model.moving]
+        """The rows of `whole_root` for the parameters that move the curve; empty if none does."""
+        moving = self.model.moving
+        return self.whole_root[moving] if len(moving) else np.zeros((0, 0))
 
     @property
     def chunk_length(self) -> int:

@@ -149,3 +149,17 @@ def test_a_band_stops_at_zero_only_if_the_equations_forbid_less():
 
     assert lowest("") == (0, 0)
     assert max(lowest(" - 1e-9")) < -1
+
+
+@pytest.mark.parametrize("groups", [None, "id"])
+@pytest.mark.parametrize("discrepancy", [None, RBF(1.0, 0.2)])
+def test_a_curve_with_nothing_to_learn_has_no_uncertainty_of_its_own(groups, discrepancy):
+    X = pd.DataFrame({"t": np.linspace(0, 5, 20), "id": 1})
+    operator = DifferentialOperator("diff(u, t) = -k * u", ["t"], {"k": 1.0})
+    model = ODERegressor(operator, initial={"u": 1}, discrepancy=discrepancy, group_column=groups)
+    model.fit(X, noisy(np.exp(-X.t.to_numpy()), 0.05))
+    assert not model.predict(X, return_cov=True, component="physics")[1].any()
+    np.testing.assert_allclose(model.sample_y(X, component="physics")[:, 0], np.exp(-X.t), 1e-5)
+    std, covariance = model.predict(X, True)[1], model.predict(X, return_cov=True)[1]
+    np.testing.assert_allclose(covariance.diagonal(), std**2)
+    np.testing.assert_allclose(model.sample_y(X, 4000).std(axis=1), std, rtol=0.1, atol=1e-12)
