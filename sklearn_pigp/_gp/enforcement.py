@@ -1,4 +1,11 @@
-"""The one rule for a collocation grid: it serves if refining it does not move the results."""
+"""Check that a collocation grid is fine enough, and propose a finer one.
+
+Laws and conditions hold exactly only at the grid's points, so a field can break them in between. A
+grid counts as fine enough if refining it does not move the results: the physical estimates and the
+predictions, each measured in its own standard deviations. This test is our own heuristic.
+`search/collocation.py` applies it at the mode, and `coarse_for_draws` applies it to posterior
+draws.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,52 +24,68 @@ from .model.constraint_rows import enforced
 from .model.grid import Grid
 from .signposts import integrator_advice
 
-# In standard deviations: a shift that is worth a finer grid, and one that is worth a warning.
-NEGLIGIBLE, MISLEADING = 0.2, 0.5
-GROWTH = 1.5
-_CHECKED_DRAWS, _CHECKED_POINTS = 12, 100
+
+class Tuning:
+    # A result that moves by this many standard deviations would mislead, so it earns a warning.
+    misleading_shift = 0.5
+    # A finer grid has up to this many times the points: enough to show a shift, yet affordable.
+    growth = 1.5
+    # A residual falls as a high power of the spacing, so points follow low powers of its square.
+    power_by_input, power_by_gap = 1 / 4, 1 / 8
+    # Each draw costs a gradient on both grids, and each point a prediction, so only some are used.
+    n_draws, n_points = 12, 100
+    # Shifts under this share of an output's size do not matter, even if it has no noise.
+    least_spread = 1e-3
 
 
 class Shift(NamedTuple):
-    """How far a result moves, in its own standard deviations."""
+    """How far a result moves, in its own standard deviations. `of` names it in messages."""
 
     size: float = 0.0
     of: str = ""
 
 
 def finer_grid(problem: LinearProblem, process: Process, inputs: Sequence[str]) -> Grid:
-    """More points along some inputs, most of them where the constraints fail between points."""
+    """Add points along `inputs`, most of them where the constraints fail between the points.
+
+    The `process` is the problem's own, conditioned at one parameter vector.
+    """
     grid, names = problem.grid, problem.system.inputs
     assert grid is not None
     squares = [_squared_residuals(problem, process, index) for index in range(len(names))]
-    worst = np.array(
-        [each.mean() * (name in inputs) for name, each in zip(names, squares, strict=True)]
-    )
-    # A residual falls as a high power of the spacing, so points follow a low power of it.
-    growths = 1 + (GROWTH - 1) * (worst / worst.max()) ** (1 / 4)
-    return grid.refined(growths, [uniform_filter1d(each ** (1 / 8), 3) for each in squares])
+    worst = np.array([each.mean() for each in squares]) * np.isin(names, inputs)
+    growths = 1 + (Tuning.growth - 1) * (worst / worst.max()) ** Tuning.power_by_input
+    needs = [uniform_filter1d(each**Tuning.power_by_gap, 3) for each in squares]
+    return grid.refined(growths, needs)
 
 
 def estimates_shift(problem: LinearProblem, step: Array, root: Array) -> Shift:
-    """Of a step in the coordinates, for the covariance `root` @ `root`.T."""
+    """The largest shift that a `step` in the coordinates gives any physical parameter.
+
+    The standard deviations are those of the covariance `root` @ `root`.T.
+    """
     sizes, space = np.abs(step) / np.linalg.norm(root, axis=1), problem.space
     return max((Shift(sizes[i], repr(space.learned[i])) for i in space.physical), default=Shift())
 
 
 def predictions_shift(problem: LinearProblem, coarse: Process, fine: Process) -> Shift:
-    """Of each measured output's mean and spread, at its readings and halfway between some."""
+    """The largest shift of any measured output's predictions, from one process to the other.
+
+    An output's shift is the root mean square of the changes in its mean and in its standard
+    deviation, over some of its readings and over points halfway between pairs of them.
+    """
     model, shifts = problem.model, [Shift()]
-    sample = problem.store.sample(_CHECKED_POINTS)
+    sample = problem.store.sample(Tuning.n_points)
     for index in np.unique(sample.outputs):
         output, places = model.outputs[index], sample.points[sample.outputs == index]
-        places = places[:: len(places) // _CHECKED_POINTS + 1]
+        places = places[:: len(places) // Tuning.n_points + 1]
         places = np.vstack([places, (places + np.roll(places, len(places) // 3, axis=0)) / 2])
         rows = Rows.at(output, model.form(output, "process"), model.locate(places))
         (before, variance_before), (after, variance) = coarse.marginals(rows), fine.marginals(rows)
         noise = fine.theta[0, model.space.names.index(model.noise_of(output))]
         # Each learned parameter adds about this much, though the process does not show it.
         floor = noise**2 * max(len(model.space.physical), 1) / problem.summary.count[index]
-        floor += (1e-3 * model.scales.size[output]) ** 2
+        floor += (Tuning.least_spread * model.scales.size[output]) ** 2
         spreads = np.sqrt(variance + floor), np.sqrt(variance_before + floor)
         squares = ((after - before) ** 2 + np.subtract(*spreads) ** 2) / np.maximum(*spreads) ** 2
         shifts.append(Shift(float(np.sqrt(np.nanmean(squares))), f"the predictions of {output!r}"))
@@ -70,13 +93,18 @@ def predictions_shift(problem: LinearProblem, coarse: Process, fine: Process) ->
 
 
 def coarse_for_draws(problem: LinearProblem, theta: Array) -> list[Finding]:
-    """The grid was chosen at the mode; see that it also serves the whole posterior."""
+    """Check that the grid, which was chosen at the mode, also serves the posterior draws `theta`.
+
+    The posterior is not sampled again. Its shift is estimated from how a finer grid changes the
+    gradient of the log-density at a few draws.
+    """
     space = problem.space
     if problem.grid is None or not space.physical or len(theta) <= len(space.learned):
         return []
     u = space.coordinates(theta)
-    some, root = u[:: max(len(u) // _CHECKED_DRAWS, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
-    grid = problem.grid.refined([GROWTH ** (1 / len(problem.spec.span))] * len(problem.spec.span))
+    some, root = u[:: max(len(u) // Tuning.n_draws, 1)], (u - u.mean(axis=0)).T / len(u) ** 0.5
+    n_inputs = len(problem.spec.span)
+    grid = problem.grid.refined([Tuning.growth ** (1 / n_inputs)] * n_inputs)
     coarse, finer = problem.density(), problem.on_grid(grid).density()
     slopes = coarse(some)[1]
 
@@ -85,7 +113,7 @@ def coarse_for_draws(problem: LinearProblem, theta: Array) -> list[Finding]:
         tilt = np.median(finer(some + move)[1] - slopes, axis=0)
         return estimates_shift(problem, move + root @ (tilt @ root), root)
 
-    if (shift := shift_after(0.0)).size > MISLEADING:
+    if (shift := shift_after(0.0)).size > Tuning.misleading_shift:
         # More points may only ask for another kernel, and a tilt cannot follow so long a move.
         axes, widths, _ = np.linalg.svd(root, full_matrices=False)
         start = Mode(u.mean(axis=0), -np.inf, root=axes * widths)
@@ -97,10 +125,13 @@ def coarse_for_draws(problem: LinearProblem, theta: Array) -> list[Finding]:
 def too_coarse(
     problem: LinearProblem, finer: Grid, shift: Shift, *, is_fixed: bool = False
 ) -> list[Finding]:
-    counts = zip(problem.system.inputs, finer.counts, strict=True)
-    wanted = {
-        name: round(count * (2 / GROWTH) ** (1 / len(finer.counts))) for name, count in counts
-    }
+    """A finding if the `finer` grid caused a misleading `shift`, and otherwise nothing.
+
+    The message suggests the counts of the finer grid and some more. `is_fixed` says that the user
+    set the counts.
+    """
+    factor = (2 / Tuning.growth) ** (1 / len(finer.counts))
+    wanted = {name: round(finer.counts[i] * factor) for i, name in enumerate(problem.system.inputs)}
     other = 'leave it at "auto"' if is_fixed else "fit a shorter stretch of the readings"
     message = (
         "The laws and conditions hold at the collocation points, but not closely enough between "
@@ -109,14 +140,16 @@ def too_coarse(
         f"add a discrepancy. Otherwise set n_collocation={wanted}, or {other}."
         + integrator_advice(problem.system)
     )
-    return [Finding("convergence", (), message)] if shift.size > MISLEADING else []
+    return [Finding("convergence", (), message)] if shift.size > Tuning.misleading_shift else []
 
 
 def _squared_residuals(problem: LinearProblem, process: Process, index: int) -> Array:
-    """In each gap along one input, relative to the residuals' prior spread."""
-    model, grid = problem.model, problem.grid
+    """The constraints' mean squared residual in the middle of each gap along input `index`.
+
+    Each square is relative to the residual's prior variance, so that constraints can be added up.
+    """
+    model, grid, inputs = problem.model, problem.grid, problem.system.inputs
     assert grid is not None
-    inputs = problem.system.inputs
     total = np.full(grid.counts[index] - 1, 1e-30)
     for constraint in model.system.constraints:
         if inputs[index] not in constraint.place:

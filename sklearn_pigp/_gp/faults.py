@@ -10,7 +10,11 @@ from .linear_problem import LinearProblem
 
 
 def uninformed(problem: LinearProblem) -> list[Finding]:
-    """Parameters that no scored reading depends on, whose estimates repeat their priors."""
+    """Find learned parameters that the likelihood ignores, whose estimates repeat their priors.
+
+    Either no reading counts in the likelihood at all, or a parameter enters only outputs that were
+    not measured.
+    """
     model, space = problem.model, problem.space
     measured = [name for name, n in zip(model.outputs, problem.summary.count, strict=True) if n]
     noisy = zip(model.outputs, problem.summary.noisy_count, strict=True)
@@ -41,7 +45,7 @@ def uninformed(problem: LinearProblem) -> list[Finding]:
 
 
 def why_undefined(problem: LinearProblem) -> str:
-    """The likeliest reason that no starting point has a likelihood."""
+    """A message that gives the likeliest reason why no starting point has a likelihood."""
     if found := first_undefined(problem, problem.space.central_theta()):
         place = zip(problem.system.inputs, found[1], strict=False)
         where = ", ".join(f"{name} = {value:g}" for name, value in place)
@@ -57,7 +61,10 @@ def why_undefined(problem: LinearProblem) -> str:
 
 
 def first_undefined(problem: LinearProblem, theta: Array) -> tuple[str, Array] | None:
-    """The label and the place of a row whose prior is not finite."""
+    """Find a row whose prior mean or variance is not finite at `theta`, a batch of one.
+
+    The result is the row's label and its place in the user's inputs, or None if all are finite.
+    """
     for rows in [*problem.constraints, *problem.model.rows(problem.readings)]:
         with np.errstate(all="ignore"):
             prior = PriorMoments(problem.model, theta, rows)

@@ -16,7 +16,11 @@ from .model.gp_model import Model
 
 @dataclass(frozen=True)
 class GPConditional(Conditional):
-    """The `process` of a `model`, asked by output and not by linear form."""
+    """Predictions of the outputs, from a `process` that is conditioned on the readings.
+
+    A query names outputs, whereas the process knows only linear forms of the fields. This class
+    translates between the two with the help of the `model`, and adds the noise if it is wanted.
+    """
 
     model: Model
     process: Process
@@ -75,6 +79,7 @@ class GPConditional(Conditional):
         return samples
 
     def _noise(self, output: str, query: Query) -> Array | float:
+        """An output's noise variance, of shape (batch, 1); zero if the query leaves noise out."""
         if not query.include_noise:
             return 0.0
         model = self.model
@@ -82,6 +87,7 @@ class GPConditional(Conditional):
 
 
 def _by_output(model: Model, query: Query) -> Iterator[tuple[Array, Rows]]:
+    """Split a query by output, into the positions of that output's entries and their rows."""
     for index, output in enumerate(model.outputs):
         if len(where := np.flatnonzero(query.outputs == index)):
             form = model.form(output, query.component)

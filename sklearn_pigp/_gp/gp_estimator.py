@@ -1,4 +1,8 @@
-"""The exact estimator."""
+"""`PhysicsInformedGPRegressor`, the estimator for the exact physics-informed Gaussian process.
+
+`_pose` turns the settings and the data into a `GPProblem`, with a solver and a first collocation
+grid. `_solve` then searches for the best parameters, and checks the result.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -37,32 +41,42 @@ from .search.warp_choice import promising_warp, read_warp
 class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
     """Calibrate a differential equation to noisy readings, with a Gaussian-process prior.
 
-    Kernel settings, means and noise levels follow one rule: a number is held fixed, a prior is
-    learned, None is learned under a weak prior scaled to the data, and a parameter's name ties
-    the quantity to that parameter.
+    Each unknown function in the equations, called a field, is modelled as a Gaussian process (GP).
+    The equations then determine how all the outputs vary together, so the physical parameters can
+    be learned from the readings without solving the equations. The method is that of Spitieris and
+    Steinsland, "Bayesian Calibration of Imperfect Computer Models using Physics-Informed Priors".
+
+    Each kernel setting, mean and noise level can be given in four ways. A number is held fixed. A
+    prior is learned. None is learned under a weak prior that is scaled to the data. The name of a
+    parameter makes the quantity equal to that parameter.
 
     Parameters
     ----------
     operator : DifferentialOperator, optional
         The equations. None gives ordinary GP regression on all columns of X.
     kernel : kernel or dict of kernels by field, optional
-        The prior of each field; `RBF()` by default.
+        The covariance function of each field's prior; `RBF()` by default.
     mean : float, prior, name, "linear" or a dict of these by field, optional
-        Each field's prior mean.
+        Each field's prior mean: a constant, or with "linear" a learned linear trend in the inputs.
     noise : float, prior, name, a dict of these by output, or "plug-in", optional
         The standard deviation of each output's readings. "plug-in" fixes it at the estimate of an
         ordinary GP on a sample of that output.
     given : list of str, optional
-        Outputs that drive the system. Their readings are conditioned on, not scored.
+        Outputs that drive the system, such as a measured inflow. The model takes their readings as
+        given, and the likelihood is that of the other readings.
     n_collocation : "auto", int or dict by input
-        The number of points at which each law is enforced, in all or along each input.
-        "auto" adds points for as long as that moves the results.
+        The number of points at which each law is enforced, in all or along each input. A law is an
+        equation that the fields must obey everywhere. "auto" adds points for as long as that moves
+        the results.
     warp : "auto", None or dict by input
         `{"t": "log"}` lets the fields vary on the log scale of `t`, in which their length scales
-        are then measured. "auto" does so under a law, where even spacing would not serve.
+        are then measured. "auto" tries a log scale where a field under a law may change fastest at
+        the start of an input, and keeps it if the fit is clearly better. None uses no log scale.
     solver : {"auto", "dense", "state-space"}
-        Both are exact. "state-space" takes time in proportion to the rows, and needs one input and
-        kernels made of `Matern`, `Constant` and `Periodic`. "auto" takes it where it is faster.
+        How the likelihood is computed; both ways are exact. "dense" factorises the covariance
+        matrix of all rows. "state-space" is a Kalman filter, which takes time in proportion to the
+        rows, but needs one input and kernels made of `Matern`, `Constant` and `Periodic`. "auto"
+        takes "state-space" where it applies and is faster.
 
     Attributes
     ----------
@@ -71,17 +85,17 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
     operator_ : DifferentialOperator or None
         The operator with its fitted values.
     n_collocation_ : dict of int
-        Points along each input; empty without laws or conditions.
+        The number of collocation points along each input; empty without laws or conditions.
     warp_ : dict of str
         "log" for each input that is on a log scale.
     solver_ : str
-        "dense" or "state-space".
+        The solver that was used: "dense" or "state-space".
     time_origins_ : dict of str
         The instant, in ISO format, from which each datetime input counts its seconds. With
         groups, a dict of these by group.
     """
 
-    # Estimators that were stored without these settings.
+    # Defaults for estimators that were stored without these settings.
     warp: str | Mapping[str, str] | None = "auto"
     solver: str = "auto"
 
@@ -175,6 +189,7 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
         return with_plug_in_noise(problem.respecified(warp=warp) if warp.axes else problem, search)
 
     def _with_solver(self, spec: GPSpecification, data: TrainingData) -> GPProblem:
+        """Make the problem, with the solver that the user asked for or else the faster one."""
         readings = data.readings
         spec, is_filtered = replace(spec, detail=detail_of(readings)), self.solver == "state-space"
         if is_filtered and (cause := why_not_markov(spec.model.n_inputs, spec.model.formulas)):
@@ -185,18 +200,20 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
         is_long = self.solver == "auto" and len(readings) >= FEWEST_FILTERED_ROWS
         if is_long and is_faster(spec.model, len(readings)):
             # The dense solver merges replicates, and takes each group alone.
-            firsts, _ = distinct(
-                np.column_stack([readings.points, readings.outputs, readings.runs])
-            )
+            keys = np.column_stack([readings.points, readings.outputs, readings.runs])
+            firsts, _ = distinct(keys)
             is_filtered = is_faster(spec.model, np.bincount(readings.runs[firsts]).max())
         return GPProblem(spec=spec, layout=data.layout, readings=readings, is_filtered=is_filtered)
 
     def _solve(self, problem: GPProblem, search: Search) -> Solved[GPProblem]:
-        return self._solve_with(fit_exact, problem, search)
+        return self._solve_by(fit_exact, problem, search)
 
-    def _solve_with(
-        self, fit: Fitter[Any], problem: GPProblem, search: Search
-    ) -> Solved[GPProblem]:
+    def _solve_by(self, fit: Fitter[Any], problem: GPProblem, search: Search) -> Solved[GPProblem]:
+        """Search and check, with `fit` as the optimiser on one grid and under one linearisation.
+
+        Around `fit` go, from the inside out: the choice of grid, the search across the decades of
+        vague priors, and the search over groups.
+        """
         setting, inputs = self.n_collocation, problem.system.inputs
         chosen = setting if isinstance(setting, Mapping) else () if setting == "auto" else inputs
         refinable = [name for name in inputs if name not in chosen]
@@ -204,29 +221,25 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
         warp = promising_warp(problem) if self.warp == "auto" else Warp()
         solve = partial(fit_with_constraints, fit=fit, refinable=refinable, warp=warp)
         alone = partial(across_decades, guess=_vague_magnitudes, solve=solve)
-        solved, modes, findings = (
-            fit_groups(problem, search, group_strategy(alone))
-            if problem.layout.groups
-            else alone(problem, search)
-        )
+        grouped = partial(fit_groups, strategy=group_strategy(alone))
+        solved, modes, findings = (grouped if problem.layout.groups else alone)(problem, search)
         # A fit that is in doubt already has a likelier fault than its kernel.
         return solved, modes, [*outliers, *(findings or kernel_doubts(solved, modes[0], search))]
 
     def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
-        counts = () if problem.grid is None else problem.grid.counts
+        inputs, counts = problem.system.inputs, () if problem.grid is None else problem.grid.counts
         return {
             "kernel_": problem.model.fitted_kernel(params),
             "operator_": fitted_operator(problem.spec.operator, params),
-            "n_collocation_": dict(zip(problem.system.inputs, counts, strict=False)),
-            "warp_": {
-                problem.system.inputs[index]: "log" for index in sorted(problem.spec.warp.axes)
-            },
+            "n_collocation_": dict(zip(inputs, counts, strict=False)),
+            "warp_": {inputs[index]: "log" for index in sorted(problem.spec.warp.axes)},
             "solver_": "state-space" if problem.is_filtered else "dense",
             "time_origins_": problem.layout.time_origins(),
         }
 
 
 def _vague_magnitudes(problem: GPProblem) -> dict[str, float]:
+    """Guess the size of each parameter whose prior spans too many decades to suggest one."""
     vague = vague_parameters(problem.space)
     guess = problem.spec.magnitudes(problem.space) if vague else {}
     return {name: guess[name] for name in vague}

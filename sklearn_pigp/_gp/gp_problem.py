@@ -1,4 +1,4 @@
-"""A physics-informed Gaussian process, solved exactly: its predictions, and its doubts."""
+"""The physics-informed Gaussian process as the core sees it, with predictions and checks."""
 
 from __future__ import annotations
 
@@ -35,17 +35,21 @@ AnyGP = TypeVar("AnyGP", bound="GPProblem")
 
 @dataclass(frozen=True, kw_only=True)
 class GPProblem(LinearProblem):
-    """A `LinearProblem` that is linearised again whenever its readings or signals change."""
+    """A `LinearProblem` that can predict, describe itself and raise doubts about a fit.
+
+    If the equations are nonlinear, it linearises them again whenever the readings or the signals
+    change, since both move ū, the guess at the fields.
+    """
 
     kind: ClassVar[str] = "gp"
 
     def exact_on(self, sample: Readings) -> GPProblem:
-        """The same model, solved exactly, on few enough readings for that."""
+        """The same model on a `sample` of readings, solved exactly even if this problem is not."""
         return self.on_sample(sample)
 
     @property
     def is_exact(self) -> bool:
-        """False for a subclass that approximates the likelihood."""
+        """Whether the likelihood is exact. A subclass that approximates it says False."""
         return True
 
     # Prediction
@@ -54,7 +58,7 @@ class GPProblem(LinearProblem):
         self, theta: Array, n_joint: int = 0, root: Array | None = None
     ) -> Iterator[Conditional]:
         if not self.system.expanded or any(self.expansions):
-            yield from linearised(partial(self._given, n_joint), self.space, theta, root)
+            yield from linearised(partial(self._in_batches, n_joint), self.space, theta, root)
             return
         # A group that the fit never saw has a ū of its own under each parameter vector.
         problem = self
@@ -96,13 +100,14 @@ class GPProblem(LinearProblem):
                 f"there do not obey them. Refit with the operator's domain={wider}."
             )
 
-    def _given(self, n_joint: int, theta: Array) -> Iterator[GPConditional]:
+    def _in_batches(self, n_joint: int, theta: Array) -> Iterator[GPConditional]:
+        """Condition on the readings, in batches of `theta` that are small enough for memory."""
         entries = max(len(self.readings) // 8 if self.is_filtered else self.size**2, n_joint**2, 1)
         for part in pieces(len(theta), CHUNK_ENTRIES // 8 // entries):
             yield GPConditional(self.model, self.conditioned(theta[part]))
 
     def _linearised_again(self, runs: Array) -> Self:
-        """After a change to what some runs are conditioned on."""
+        """Find a new ū for each of `runs`, at the parameters that gave its present one."""
         expansions = list(self.expansions)
         for run in np.unique(runs[runs < len(expansions)]):
             theta = expansions[run][-1]["theta"]
@@ -127,17 +132,13 @@ class GPProblem(LinearProblem):
         )
 
     def doubts_of_setting(self) -> list[Finding]:
-        equations, layout = self.spec.equations, self.layout
-        findings = uninformed(self) + stepped_signals(
-            self.readings, layout.outputs, self.model.given
-        )
+        equations, layout, signals = self.spec.equations, self.layout, self.signals
+        findings = uninformed(self) + stepped_signals(self.readings, self.model)
         findings += moving_jumps(equations, self.space)
-        if self.signals is not None and self.grid is not None:
+        if signals is not None and self.grid is not None:
             starts = np.full(layout.n_runs, self.grid.low[0])
             read_at = self.readings.runs, self.readings.points[:, 0]
-            findings += late_starts(
-                self.signals, layout.signals, equations.sources, starts, read_at
-            )
+            findings += late_starts(signals, layout.signals, equations.sources, starts, read_at)
         return findings
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:

@@ -1,4 +1,9 @@
-"""A physics-informed Gaussian process on one collocation grid, under one linearisation."""
+"""A physics-informed Gaussian process on one collocation grid, under one linearisation.
+
+With the grid and the linearisation held, the model is an ordinary linear Gaussian one, and a solver
+gives its likelihood and its posterior. The code that refines the grid or repeats the linearisation
+needs only this much, so it can be imported by `GPProblem` without a circle.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +28,9 @@ from .._problem.runs import RunsProblem
 from .._processes.conditioned import Conditioned, Process
 from .._processes.dense.stacked import StackedSolver
 from .._processes.rows import Rows
-from .model.constraint_rows import constraint_rows
+from .model.constraint_rows import enforced
 from .model.expansion import Expansion, Mean, posterior_mean
-from .model.gp_model import Backdrop, Model
+from .model.gp_model import KnownFunctions, Model
 from .model.gp_specification import GPSpecification
 from .model.grid import Grid
 from .solvers.dense_solver import DenseSolver
@@ -41,20 +46,24 @@ AnyLinear = TypeVar("AnyLinear", bound="LinearProblem")
 
 @dataclass(frozen=True, kw_only=True)
 class LinearProblem(RunsProblem):
-    """The likelihood and the conditioning. `GPProblem` adds what moves the grid or ū.
+    """The likelihood of the readings, and the process conditioned on them.
+
+    `GPProblem` adds predictions and checks. Below, ū is the guess at the fields about which
+    nonlinear terms are linearised.
 
     Attributes
     ----------
     grid
         Where laws and conditions are enforced.
     signals, planned
-        The signals of the fit, and any that laws and predictions use in their place.
+        The signals of the fit, and any newer ones that laws and predictions use in their place.
     expansions
         For each run, the ū about which nonlinear terms are expanded.
     author
         The model whose covariances ū is made of, if that is not this problem's own.
     strain
-        That of `DenseSolver`. It is zero outside a search.
+        The weight of a penalty on the constraints' misfit (see `DenseSolver`). It is zero outside
+        a search.
     is_filtered
         Whether the state-space solver is used.
     """
@@ -74,15 +83,18 @@ class LinearProblem(RunsProblem):
 
     @cached_property
     def model(self) -> Model:
-        backdrop = Backdrop(self.signals, self.planned, self.expansions, self.author)
-        return self.spec.model.against(backdrop)
+        """The specification's model, with this problem's signals and ū."""
+        functions = KnownFunctions(self.signals, self.planned, self.expansions, self.author)
+        return self.spec.model.with_functions(functions)
 
     @cached_property
     def constraints(self) -> list[Rows]:
+        """The rows that enforce the laws and conditions in the first run."""
         return self._constraints_of(0)
 
     @cached_property
     def store(self) -> Store:
+        """Where the readings are kept, for work on a sample or on each part of them."""
         return LocalStore(self.readings)
 
     @cached_property
@@ -90,6 +102,7 @@ class LinearProblem(RunsProblem):
         return self.exact_solver(self.readings, self.constraints)
 
     def exact_solver(self, readings: Readings, rows: list[Rows], *, reuse: bool = True) -> Solver:
+        """A dense or state-space solver for some readings and the constraint `rows`."""
         if self.is_filtered:
             return StateSpaceSolver(self.model, readings, rows)
         return DenseSolver(self.model, readings, rows, reuse=reuse, strain=self.strain)
@@ -107,7 +120,7 @@ class LinearProblem(RunsProblem):
         return self.solver.log_likelihood(theta, gradient)
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
-        weights = 1.0 if with_prior else self.model.guarded()
+        weights = 1.0 if with_prior else self.model.kept_priors()
         if n_evaluations >= _WORTH_COMPILING and isinstance(self.solver, DenseSolver):
             return Density(self.space, self.solver.compiled(), weights)
         return Density(self.space, self.log_likelihood, weights)
@@ -121,24 +134,34 @@ class LinearProblem(RunsProblem):
         return self.solver.leave_one_out(theta)
 
     def conditioned(self, theta: Array) -> Process:
+        """The process given the readings and constraints, for a batch of parameter vectors."""
         if self.has_rows:
             return self.solver.condition(theta)
         return Conditioned.on_nothing(self.model, theta)
 
     def posterior_mean(self, theta: Array) -> Mean:
-        """Of the fields, under one parameter vector."""
+        """The fields' posterior mean under one parameter vector, in a form that can serve as ū."""
         with evaluating(self.size):
             process = self.conditioned(theta[None])
             return posterior_mean(self.model, theta, process.basis, process.weights[0])
 
     def about(self, expansions: Iterable[Expansion]) -> Self:
+        """The problem linearised about other guesses at the fields, one for each run."""
         return replace(self, expansions=tuple(expansions))
 
     def on_grid(self, grid: Grid | None) -> Self:
+        """The problem on another grid, under the same priors. None drops laws and conditions."""
         return replace(self, grid=grid)
 
+    def without_readings(self) -> Self:
+        """The bare model, which is cheap to send to where the rows are kept."""
+        return self.on_sample(self.readings[:0])
+
     def with_kernel(self, kernel: Any) -> Self:
-        """For its likelihood alone, with ū held. The kernel must have the same learned settings."""
+        """The problem under another kernel, with ū held, so only its likelihood is of use.
+
+        The kernel must have the same learned settings as the present one.
+        """
         # Every prior stays as it is, default ones too.
         other = self.with_priors(self.space.priors)
         assumptions = replace(self.spec.assumptions, kernel=kernel)
@@ -152,6 +175,7 @@ class LinearProblem(RunsProblem):
 
     @cached_property
     def _stacked(self) -> tuple[StackedSolver | FilteredRuns, Scatter]:
+        """A solver that evaluates all runs at once, and the scatter of each run's replicates."""
         ordered = self.readings[np.argsort(self.readings.runs, kind="stable")]
         edges = np.searchsorted(ordered.runs, np.arange(self.layout.n_runs + 1))
         by_run = [Merged(self.model, ordered[begin:end]) for begin, end in pairwise(edges)]
@@ -164,4 +188,6 @@ class LinearProblem(RunsProblem):
         return solver, Scatter.of_runs([merged.scatter for merged in by_run])
 
     def _constraints_of(self, run: int) -> list[Rows]:
-        return [] if self.grid is None else constraint_rows(self.model, self.grid, run)
+        if self.grid is None:
+            return []
+        return [enforced(self.model, self.grid, c, run) for c in self.model.system.constraints]

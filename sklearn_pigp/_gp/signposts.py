@@ -1,4 +1,7 @@
-"""Recognise problems that a smooth Gaussian process serves badly, and an integrator well."""
+"""Recognise problems that a smooth Gaussian process serves badly, and point to a better method.
+
+The chief case is a jump, in a signal or in the equations, which an integrator handles exactly.
+"""
 
 import numpy as np
 
@@ -9,12 +12,17 @@ from .._operators import Equations, System
 from .._operators.functions import jumps_with
 from .._parameters.space import ParameterSpace
 from .._processes.rows import distinct
+from .model.gp_model import Model
 
-# A jump covers this share of a signal's range between two readings, and is this many times the
-# changes on either side of it.
-_JUMP_SHARE, _JUMP_RATIO = 0.25, 8.0
-# A gap of this many usual ones is a pause.
-_PAUSE = 3.0
+
+class Tuning:
+    # To stand out from noise and from a steep slope, a jump covers this share of a signal's range
+    # between two readings, and is this many times the changes on either side of it.
+    jump_share, jump_ratio = 0.25, 8.0
+    # A gap of this many usual ones is a pause, during which a smooth signal too can do anything.
+    pause = 3.0
+
+
 LINEAR_TIME = (
     "With one input and Matern kernels, PhysicsInformedGPRegressor is exact at any length, through "
     'solver="state-space".'
@@ -22,7 +30,10 @@ LINEAR_TIME = (
 
 
 def integrator_advice(system: System) -> str:
-    """A closing sentence, if the laws could be those of an initial-value problem."""
+    """A closing sentence that suggests `ODERegressor`, or "" if it could not serve.
+
+    It could if there is one input, a law, and at most one place at which conditions are given.
+    """
     times = {value for c in system.constraints for value in c.place.values()}
     has_law = any(not constraint.place for constraint in system.constraints)
     if len(system.inputs) > 1 or len(times) > 1 or not has_law:
@@ -30,12 +41,11 @@ def integrator_advice(system: System) -> str:
     return " For an initial-value problem, ODERegressor is faster and needs no grid."
 
 
-def stepped_signals(
-    readings: Readings, outputs: tuple[str, ...], given: tuple[str, ...]
-) -> list[Finding]:
+def stepped_signals(readings: Readings, model: Model) -> list[Finding]:
+    """Find `given` outputs whose readings jump along the one input, and report each first jump."""
     findings = []
-    for name in given if readings.points.shape[1] == 1 else ():
-        own = readings[readings.outputs == outputs.index(name)]
+    for name in model.given if readings.points.shape[1] == 1 else ():
+        own = readings[readings.outputs == model.outputs.index(name)]
         # Replicates are averaged, or each change would be compared with mere noise.
         firsts, kinds = distinct(np.column_stack([own.runs, own.points[:, 0]]))
         levels, own = np.bincount(kinds, own.values) / np.bincount(kinds), own[firsts]
@@ -45,14 +55,10 @@ def stepped_signals(
         if len(changes) < 3:
             continue
         # Over a longer gap, a smooth signal changes by more.
-        beside = np.maximum(
-            *(changes[s] * np.maximum(gaps[1:-1] / gaps[s], 1) for s in (np.s_[:-2], np.s_[2:]))
-        )
-        bar = np.maximum(
-            _JUMP_RATIO * np.maximum(beside, np.median(changes)), _JUMP_SHARE * np.ptp(levels)
-        )
-        # A smooth signal too can do anything during a pause in its readings.
-        is_brief = gaps[1:-1] < _PAUSE * np.median(gaps[is_step] if is_step.any() else gaps)
+        sides = (changes[s] * np.maximum(gaps[1:-1] / gaps[s], 1) for s in (np.s_[:-2], np.s_[2:]))
+        usual = np.maximum(np.maximum(*sides), np.median(changes))
+        bar = np.maximum(Tuning.jump_ratio * usual, Tuning.jump_share * np.ptp(levels))
+        is_brief = gaps[1:-1] < Tuning.pause * np.median(gaps[is_step] if is_step.any() else gaps)
         for index in np.flatnonzero((changes[1:-1] > bar) & is_brief)[:1]:
             message = (
                 f"The given signal {name!r} jumps at {own.points[index + 2, 0]:g}. A Gaussian "
@@ -64,6 +70,7 @@ def stepped_signals(
 
 
 def moving_jumps(equations: Equations, space: ParameterSpace) -> list[Finding]:
+    """Find learned parameters that move a step or a sign, to which the gradient is blind."""
     inside = frozenset().union(*map(jumps_with, equations.expressions))
     names = tuple(name for name in space.varying if name in inside)
     message = (

@@ -172,7 +172,7 @@ def test_each_group_has_its_own_linearisation_and_a_new_one_gets_one():
 
 
 def test_rounds_that_do_not_settle_warn(monkeypatch):
-    monkeypatch.setattr(linearisation, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(linearisation.Tuning, "max_rounds", 1)
     t = np.linspace(0, 1, 40)
     model = PhysicsInformedGPRegressor(DifferentialOperator("y = exp(u)", ["t"]))
     with pytest.warns(ConvergenceWarning, match="did not settle"):

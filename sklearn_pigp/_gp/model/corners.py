@@ -1,4 +1,9 @@
-"""Statements that disagree about the fields at one point, as two conditions may at a corner."""
+"""Find statements that disagree about the fields at one point, as conditions may at a corner.
+
+An example is a rod that starts cold while one end is held hot. At a single point, each statement is
+a linear equation in the fields' derivatives. The statements agree if those equations have a
+solution, which least squares reveals.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
@@ -10,6 +15,9 @@ from ..._autodiff import evaluate
 from ..._base.types import Array
 from ..._operators import Constraint, LinearForm, System
 
+# Two conditions that meet at a corner.
+Corner = tuple[Constraint, Constraint]
+
 
 def meet_at_corner(first: Constraint, second: Constraint) -> bool:
     """Whether two conditions share some points, but each has others too."""
@@ -18,20 +26,25 @@ def meet_at_corner(first: Constraint, second: Constraint) -> bool:
     return not is_nested and all(first.place[name] == second.place[name] for name in shared)
 
 
-def corners(system: System) -> Iterator[tuple[Constraint, Constraint]]:
+def corners(system: System) -> Iterator[Corner]:
+    """Each pair of the system's conditions that meet at a corner."""
     return (pair for pair in combinations(system.constraints, 2) if meet_at_corner(*pair))
 
 
 def with_slopes(system: System, condition: Constraint) -> list[LinearForm]:
-    """What holds along a boundary holds for its slopes along it: a flat start has no flux."""
+    """A condition's form, and its derivatives along the boundary on which it holds.
+
+    Those derivatives vanish too. For example, a field that starts flat starts with no flux.
+    """
     free = [index for index, name in enumerate(system.inputs) if name not in condition.place]
     return [condition.form, *map(condition.form.differentiated, free)]
 
 
 def as_matrix(forms: Sequence[LinearForm], known: Mapping[str, Any]) -> tuple[Array, Array]:
-    """The equations `matrix` @ derivatives = `target` that hold if the forms vanish at a point.
+    """Write "each form is zero at a point" as the equations `matrix` @ derivatives = `target`.
 
-    The derivatives come in order of first appearance.
+    `known` has the values of the parameters and the point's columns, by name. The derivatives come
+    in order of first appearance.
     """
     keys = list({key: None for form in forms for key, _ in form.terms})
     matrix, target = np.zeros((len(forms), len(keys))), np.zeros(len(forms))
@@ -44,7 +57,7 @@ def as_matrix(forms: Sequence[LinearForm], known: Mapping[str, Any]) -> tuple[Ar
 
 
 def misses(matrix: Array, target: Array) -> Array:
-    """What least squares leaves of each equation; nothing, if they are not all finite."""
+    """Each equation's absolute residual after least squares; zeros if any entry is not finite."""
     if not np.isfinite(matrix).all() or not np.isfinite(target).all():
         return np.zeros(len(target))
     largest = np.abs(matrix).max(axis=0)

@@ -1,4 +1,9 @@
-"""ū, about which nonlinear terms are expanded: a posterior mean, kept as plain data."""
+"""Store and evaluate ū, the guess at the fields about which nonlinear terms are linearised.
+
+ū is a posterior mean of the fields, or a weighted average of several. A posterior mean is the prior
+mean plus a weighted sum of kernels, so it can be kept as plain arrays, stored with a fitted model,
+and evaluated with any of its derivatives at any point.
+"""
 
 from collections.abc import Sequence
 from typing import TypedDict
@@ -17,14 +22,20 @@ from ..._processes.state_space.engine.sweep_records import ADJOINT
 from ..._processes.state_space.markov import why_not_markov
 from ..._processes.state_space.track import Track
 
+# Covariances are formed so many entries at a time, which bounds memory.
 _CHUNK_ENTRIES = 2**20
-_NEGLIGIBLE_SHARE, _HUGE = 1e-3, 1e90
+# Each mean in ū costs time to evaluate, so one with a smaller share than this is dropped.
+_NEGLIGIBLE_SHARE = 1e-3
+# A noise variance that dwarfs any covariance, yet does not overflow when it is squared.
+_HUGE = 1e90
 
 
 class Mean(TypedDict):
-    """`share` × (the prior mean + Σ weights × cov(·, a derivative at points)), under `theta`.
+    """One posterior mean of the fields under the parameters `theta`, with its `share` of ū.
 
-    It holds no coefficient of a form, so it does not depend on the ū that came before it.
+    Its value is the prior mean + Σ weights × cov(·, a derivative at points), and `terms` lists each
+    derivative with its points and weights. The equations' coefficients are folded into the weights,
+    so a mean does not depend on the ū that came before it.
     """
 
     share: float
@@ -32,12 +43,16 @@ class Mean(TypedDict):
     terms: list[tuple[Derivative, Array, Array]]
 
 
-# Several, after a damped step.
+# ū is the sum of these means. There are several after a step that went only part of the way.
 Expansion = tuple[Mean, ...]
 
 
 def posterior_mean(model: Processes, theta: Array, basis: Sequence[Rows], alpha: Array) -> Mean:
-    """From the weights `alpha` of the rows that one parameter vector is conditioned on."""
+    """Build the fields' posterior mean under one parameter vector.
+
+    `basis` holds the rows that the process is conditioned on, and `alpha` is their inverse
+    covariance times their residuals. Discrepancies and biases are left out.
+    """
     found: dict[Derivative, list[tuple[Array, Array]]] = {}
     for rows, span in zip(basis, spans(basis), strict=True):
         for key, coefficient in rows.form.terms:
@@ -54,14 +69,14 @@ def posterior_mean(model: Processes, theta: Array, basis: Sequence[Rows], alpha:
 
 
 def towards(old: Expansion, new: Mean, step: float) -> Expansion:
+    """Blend ū with a `new` mean, which gets the share `step` and that of any dropped means."""
     means = [mean | {"share": (1 - step) * mean["share"]} for mean in old]
     kept = [mean for mean in means if mean["share"] > _NEGLIGIBLE_SHARE]
     return (*kept, new | {"share": 1 - sum(mean["share"] for mean in kept)})
 
 
-def expansion_values(
-    model: Processes, expansion: Expansion, form: LinearForm, points: Array
-) -> Array:
+def values_at(model: Processes, expansion: Expansion, form: LinearForm, points: Array) -> Array:
+    """Evaluate a linear `form` of ū, such as one of its derivatives, at `points`."""
     total, query = np.zeros(len(points)), Rows.at("", form, points)
     for mean in expansion:
         theta = mean["theta"][None]
@@ -69,15 +84,13 @@ def expansion_values(
         for key, centres, weights in mean["terms"]:
             if key[0] in form.processes:
                 basis = Rows.at("", LinearForm(((key, constant(1.0)),)), centres)
-                values += _weighted_sum(model, theta, basis, weights, query)
+                values += _kernel_sum(model, theta, basis, weights, query)
         total += mean["share"] * values
     return total
 
 
-def _weighted_sum(
-    model: Processes, theta: Array, basis: Rows, weights: Array, query: Rows
-) -> Array:
-    """Σ weights × cov(basis, query)."""
+def _kernel_sum(model: Processes, theta: Array, basis: Rows, weights: Array, query: Rows) -> Array:
+    """Σ weights × cov(basis, query), in linear time if the sum is large and the kernel allows."""
     own = {process: model.formulas[process] for process in query.form.processes}
     if len(basis) * len(query) > _CHUNK_ENTRIES and why_not_markov(model.n_inputs, own) is None:
         # Under noise this large, the smoother's weights are the residuals divided by it.

@@ -1,4 +1,4 @@
-"""All that shapes a physics-informed process's prior, from which its model is built."""
+"""The record of all that shapes a physics-informed prior, from which the model is built."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -21,10 +21,22 @@ from .grid import Grid
 
 @dataclass(frozen=True, kw_only=True)
 class GPSpecification(Specification):
-    """Without an `operator` it is ordinary regression.
+    """The equations, settings and facts about the data that determine a `Model`.
 
-    Of the `grid`, only the extent matters here, which refining keeps. `deciles` says how large the
-    fit's signals were. A long record has a `detail`, its shortest length scale.
+    Attributes
+    ----------
+    operator
+        The equations. Without any, the model is ordinary Gaussian-process regression.
+    assumptions
+        The kernels, means, noise levels and the like, as the user gave them.
+    grid
+        The first collocation grid. Only its extent matters here, which refining keeps.
+    warp
+        The inputs that are on a log scale.
+    deciles
+        How large the fit's signals were, by the name of each channel's column.
+    detail
+        About the shortest length scale in a long record of one input, and None for other data.
     """
 
     operator: DifferentialOperator | None = None
@@ -50,9 +62,8 @@ class GPSpecification(Specification):
         if self.system.expanded:
             # Nonlinear terms must be expanded somewhere before the forms can size a hidden field.
             typical = typical_values(self.equations.parameters, self.settled).items()
-            guess = self.magnitudes(
-                ParameterSpace([Parameter(n, "physical", q) for n, q in typical])
-            )
+            physical = [Parameter(name, "physical", quantity) for name, quantity in typical]
+            guess = self.magnitudes(ParameterSpace(physical))
             known |= {name: guess[name] for name in self.equations.fields if name in guess}
         return Model(*facts, self.reach, self.settled, self.warp, known)
 
@@ -62,7 +73,7 @@ class GPSpecification(Specification):
 
     @property
     def box(self) -> tuple[Array, Array]:
-        """Where the laws hold; without any, where the readings lie."""
+        """The lowest and highest inputs of the grid, or without a grid those of the readings."""
         box = self.grid or self.summary
         return box.low, box.high
 
@@ -74,11 +85,12 @@ class GPSpecification(Specification):
 
     @property
     def span(self) -> Array:
+        """The width of `reach` along each input, or 1 where it has none."""
         low, high = self.reach
         return np.where(high > low, high - low, 1.0)
 
     def magnitudes(self, space: ParameterSpace) -> dict[str, float]:
-        """Of the parameters with vague priors, and of the outputs that have no readings."""
+        """Guess the sizes of parameters with vague priors, and of outputs with no readings."""
         rates = CHANGES / self.span if self.detail is None else np.array([1 / self.detail])
         sizes = (float(np.abs(each).mean()) or 1.0 for each in self.deciles.values())
         channels = {f"channel {index}": size for index, size in enumerate(sizes)}
@@ -86,7 +98,10 @@ class GPSpecification(Specification):
 
 
 def linear_view(equations: Equations) -> System:
-    """With each lag as a number. It refuses signals that a Gaussian process cannot follow."""
+    """Turn equations into linear forms of the fields, with each signal's delay as a number.
+
+    It refuses what a Gaussian process cannot follow: impulses, and delays that are learned.
+    """
     if impulses := [name for name, kind in equations.signals.items() if kind == "impulse"]:
         raise ValueError(
             f"The impulse {listed(impulses)} makes a field jump, which a Gaussian process cannot. "

@@ -1,4 +1,4 @@
-"""The points at which laws and conditions are enforced."""
+"""The collocation grid: the points at which laws and conditions are enforced."""
 
 from __future__ import annotations
 
@@ -16,17 +16,20 @@ from ..._data.layout import Layout
 from ..._data.readings import Summary
 from ..._operators import Constraint, System, Warp
 from ..._operators.parsing import check_places
+from ..solvers.dense_solver import MAX_ROWS
 
-MAX_COLLOCATION_ROWS, MAX_FILTERED_ROWS = 20_000, 200_000
+# The state-space solver takes linear time, so its automatic grid may be far larger.
+_MAX_FILTERED_POINTS = 200_000
+# A law must be enforced several times within a record's shortest length scale.
 _POINTS_PER_DETAIL = 8
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Points over the domain, `counts` along each input.
+    """A rectangular grid from `low` to `high`, with `counts` points along each input.
 
-    They are evenly spaced in the fields' own coordinates, unless `shares` says at what share of
-    each input's range they lie.
+    The points are evenly spaced, on the log scale for an input that has one. A refined grid is
+    uneven, and its `shares` say at what share of each input's range the points lie.
     """
 
     low: Array
@@ -45,77 +48,87 @@ class Grid:
         detail: float | None = None,
         is_filtered: bool = False,
     ) -> Grid:
+        """The first grid of a fit, from the `n_collocation` setting.
+
+        For the state-space solver (`is_filtered`), an automatic grid is fine enough for `detail`,
+        the shortest length scale in the record. For the dense solver, a grid that is too large is
+        refused.
+        """
         low, high = _domain(system, layout, summary)
-        grid = cls(low, high, _counts(system.inputs, n_collocation, summary, high - low))
+        grid = cls(low, high, _counts(system, n_collocation, summary, high - low))
         if is_filtered:
             wanted = _POINTS_PER_DETAIL * float(high[0] - low[0]) / (detail or np.inf)
-            count = max(grid.counts[0], int(min(wanted, MAX_FILTERED_ROWS)))
+            count = max(grid.counts[0], int(min(wanted, _MAX_FILTERED_POINTS)))
             return replace(grid, counts=(count,)) if n_collocation == "auto" else grid
         size = grid.size(system)
         remedy = "Lower n_collocation, or use fewer inputs."
         check_memory(3.0 * size**2, f"A collocation grid of {size:,} points", remedy)
-        if size > MAX_COLLOCATION_ROWS:
+        if size > MAX_ROWS:
             raise ValueError(
-                f"The collocation grid has {size:,} points, and the limit is "
-                f"{MAX_COLLOCATION_ROWS:,}. {remedy}"
+                f"The collocation grid has {size:,} points, and the limit is {MAX_ROWS:,}. {remedy}"
             )
         return grid
 
     def size(self, system: System) -> int:
-        return sum(
-            math.prod(
-                n for name, n in zip(system.inputs, self.counts, strict=True) if name not in c.place
-            )
-            for c in system.constraints
-        )
+        """The number of rows that enforce all the laws and conditions on this grid."""
+        counts = dict(zip(system.inputs, self.counts, strict=True))
+        free = (counts.keys() - constraint.place.keys() for constraint in system.constraints)
+        return sum(math.prod(counts[name] for name in names) for names in free)
 
     def refined(self, growths: Sequence[float], needs: Sequence[Array] | None = None) -> Grid:
-        """With so many times the points along each input. Gaps get new ones by their `needs`."""
+        """A grid with `growths` times the points along each input.
+
+        `needs` has, for each input, a weight for each gap between the present points. The gaps
+        share the new points in proportion to those weights, or equally if there are none.
+        """
         counts, shares = [], []
         for index, (count, growth) in enumerate(zip(self.counts, growths, strict=True)):
             need = np.ones(count - 1) if needs is None else needs[index]
             counts.append(math.ceil(growth * count))
             gaps = np.cumsum([0, *(1 + (counts[-1] - count) * need / need.sum())])
-            shares.append(
-                np.interp(np.linspace(0, gaps[-1], counts[-1]), gaps, self._shares(index))
-            )
+            evenly = np.linspace(0, gaps[-1], counts[-1])
+            shares.append(np.interp(evenly, gaps, self._shares(index)))
         return replace(self, counts=tuple(counts), shares=tuple(shares))
 
     def knots(self, index: int, warp: Warp) -> Array:
-        """Where laws are enforced along one input."""
+        """The grid's points along input `index`, in the user's units."""
         return self._along(index, warp, np.linspace(0, 1, self.counts[index]))
 
     def points(
         self, system: System, constraint: Constraint, warp: Warp, between: int | None = None
     ) -> Array:
-        """With `between`, the points halfway between the usual ones along that input."""
+        """The points at which a constraint is enforced, of shape (n, inputs), in the user's units.
+
+        With `between`, they lie halfway between the usual points along that input.
+        """
         axes, place = [], constraint.place
         for index, name in enumerate(system.inputs):
             # Conditions keep off the corners, where two of them often disagree.
             steps = np.linspace(0, 1, self.counts[index] + bool(place))
             for _ in range(bool(place) + (index == between)):
                 steps = (steps[1:] + steps[:-1]) / 2
-            axes.append(
-                np.array([place[name]]) if name in place else self._along(index, warp, steps)
-            )
+            axis = np.array([place[name]]) if name in place else self._along(index, warp, steps)
+            axes.append(axis)
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
     def _shares(self, index: int) -> Array:
         return np.linspace(0, 1, self.counts[index]) if self.shares is None else self.shares[index]
 
     def _along(self, index: int, warp: Warp, steps: Array) -> Array:
+        """Positions along an input, for `steps` that go evenly through its points from 0 to 1."""
         shares = np.interp(steps, np.linspace(0, 1, self.counts[index]), self._shares(index))
         low, high = warp.forward(np.array([self.low, self.high]))
         inside = warp.backward(low + shares[:, None] * (high - low))[:, index]
         return np.select([steps == 0, steps == 1], [self.low[index], self.high[index]], inside)
 
 
-def _counts(
-    inputs: tuple[str, ...], setting: Any, summary: Summary, extent: Array
-) -> tuple[int, ...]:
+def _counts(system: System, setting: Any, summary: Summary, extent: Array) -> tuple[int, ...]:
+    """Read `n_collocation` as a count along each input. `extent` has the domain's widths."""
+    inputs = system.inputs
     # Along one input, start fine enough for any oscillation that the readings could show.
     stretch = extent[0] / (summary.high[0] - summary.low[0] or extent[0] or 1)
     along_one = int(np.clip(np.clip(1.5 * summary.count.max(), 32, 64) * stretch, 32, 200))
+    # With more inputs the rows multiply, so each input starts with fewer points.
     automatic = {1: along_one, 2: 12, 3: 6}.get(len(inputs), 4)
     if not isinstance(setting, Mapping):
         check_count("n_collocation", setting, 2, auto=True)
@@ -129,6 +142,7 @@ def _counts(
 
 
 def _domain(system: System, layout: Layout, summary: Summary) -> tuple[Array, Array]:
+    """The domain's ends: as the user gave them, or else around the readings and conditions."""
     low, high = summary.low.copy(), summary.high.copy()
     for index, name in enumerate(system.inputs):
         if name in system.domain:

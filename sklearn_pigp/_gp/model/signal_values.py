@@ -1,4 +1,9 @@
-"""Held and linear signals at given times, exactly or as a collocation grid can see them."""
+"""Evaluate signals at given times, exactly or smoothed to what a collocation grid can follow.
+
+A signal is known at some times. In between, it either holds its last value or is interpolated
+linearly. A channel is a signal as one term of the equations sees it, perhaps delayed or
+differentiated.
+"""
 
 import numpy as np
 
@@ -7,13 +12,18 @@ from ..._base.types import Array
 from ..._data.signals import Signals
 from ..._operators import System
 
-# Where a signal is sampled about a collocation point, in units of the grid's spacing there.
+# Where a signal is sampled about a collocation point, in units of the grid's spacing there. The
+# samples are dense, so that a step between two points is located well.
 _STENCIL = np.linspace(-2, 2, 160)
+# The width of the samples' Gaussian weights. Under one spacing, it keeps what the grid can follow.
 _REACH = 0.7
 
 
 def signal_values(system: System, signals: Signals, times: Array, runs: Array) -> Array:
-    """A last axis with an entry for each channel. `runs` has the first axis of `times`."""
+    """Each channel's value at `times`, in an array of shape (*times.shape, channels).
+
+    `runs` gives the run of each entry along the first axis of `times`.
+    """
     values, names = np.empty((*times.shape, len(system.channels))), list(system.signals)
     if not system.channels:
         return values
@@ -42,17 +52,17 @@ def signal_values(system: System, signals: Signals, times: Array, runs: Array) -
 def resolved_values(
     system: System, signals: Signals, times: Array, knots: Array, run: int
 ) -> tuple[Array, Array]:
-    """What a grid with these `knots` can follow of each signal, and the spread of the rest.
+    """Split each channel into what a grid with points at `knots` can follow, and the rest.
 
-    A smooth field that had to meet a step or a sensor's noise exactly would ring between the
-    points. So the value is that of a parabola fitted nearby, and the rest becomes a tolerance.
+    A smooth field that had to meet a step or a sensor's noise exactly would oscillate between the
+    points. So a channel's value is taken from a parabola fitted nearby, and the parabola's misfit
+    becomes a tolerance. The values and the misfits both have shape (times, channels).
     """
     distinct, back = np.unique(times, return_inverse=True)
     nearby = distinct[:, None] + np.interp(distinct, knots, np.gradient(knots))[:, None] * _STENCIL
     values = signal_values(system, signals, nearby, np.full(len(distinct), run))
-    weights = np.exp(-0.5 * (_STENCIL / _REACH) ** 2) * (
-        (knots[0] <= nearby) & (nearby <= knots[-1])
-    )
+    is_inside = (knots[0] <= nearby) & (nearby <= knots[-1])
+    weights = np.exp(-0.5 * (_STENCIL / _REACH) ** 2) * is_inside
     roots = np.sqrt(weights / weights.sum(axis=1, keepdims=True))[:, :, None]
     design = roots * np.vander(_STENCIL, 3)
     parabolas = np.linalg.pinv(design) @ (roots * values)

@@ -1,4 +1,12 @@
-"""Fit on a collocation grid, and see that it enforces the laws and conditions finely enough."""
+"""Fit on a collocation grid, and refine the grid until it enforces the constraints well enough.
+
+This is the outermost loop of the search for one run, and is our own heuristic:
+
+1. Fit on the first grid, with the kernels kept within the limits of `kernel_limits.py`.
+2. If a log scale is proposed for some inputs, fit with it too, and keep the better fit.
+3. Refine the grid and refit for as long as that moves the results (see `_gp/enforcement.py`).
+4. Replace the limits by ordinary priors about the fitted length scales, and fit a last time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,28 +19,40 @@ from ..._base.resources import evaluating
 from ..._fitting.search import Outcome, Search
 from ..._inference.optimize import Mode, with_root
 from ..._operators import Warp
-from ..enforcement import (
-    MISLEADING,
-    NEGLIGIBLE,
-    estimates_shift,
-    finer_grid,
-    predictions_shift,
-    too_coarse,
-)
+from ..enforcement import Tuning as GridTuning
+from ..enforcement import estimates_shift, finer_grid, predictions_shift, too_coarse
 from ..gp_problem import AnyGP, GPProblem
 from .consistency import check_consistent, check_reproduced
 from .gp_search import Fitter
-from .kernel_limits import STRAIN, anchors, restarted, rests_on_floor, under_laws, walls
+from .kernel_limits import final_priors, restarted, rests_on_floor, under_laws, walls
 from .linearised_search import fit_linearised
-from .ordinary import Ordinary
+from .ordinary import OrdinaryGP
 
-MAX_AUTOMATIC_ROWS = 700
-# A shift of so many standard deviations shows that the coarse fit is no guide to the fine one. The
-# search then starts afresh, on grids small enough for that to be quick.
-_LOST, _MAX_SEARCHED_ROWS = 3.0, 450
-# The gain in log-density for which fields move to a log scale.
-_DECISIVE = 2.0
-_POINTS_PER_SCALE = 2.0
+# The names of some inputs.
+Inputs = Sequence[str]
+
+
+class Tuning:
+    # Constraints that a kernel can meet have a squared misfit of some hundreds, and those that it
+    # meets only by jitter have millions. A penalty of this weight notices only the latter.
+    strain = 3e-4
+    # A log scale changes the meaning of length scales, so it must gain this much log-density.
+    decisive_gain = 2.0
+    # A first grid with fewer points to a length scale could not follow the readings' detail.
+    points_per_scale = 2.0
+    # In standard deviations. A smaller predicted shift is not worth a fit on a finer grid.
+    negligible_shift = 0.2
+    # Refining stops past so many rows, since a dense fit's time grows with their cube.
+    max_rows = 700
+    # Filtering is cheap, so it may reach these multiples of that limit or of its first grid.
+    filtered_ratio, filtered_growth = 10, 5
+    # A shift of so many standard deviations shows that the coarse fit is no guide to the fine one.
+    # The search then starts afresh, on grids small enough for that to be quick.
+    lost_shift, max_searched_rows = 3.0, 450
+    # Readings that overstep the domain by this share of its width do so only by rounding.
+    overstep = 1e-6
+    # Readings that cover less than this share of the domain, and fewer gaps, hardly meet the laws.
+    least_cover, fewest_gaps = 0.05, 8
 
 
 def fit_with_constraints(
@@ -41,23 +61,27 @@ def fit_with_constraints(
     search: Search,
     *,
     fit: Fitter[AnyGP],
-    refinable: Sequence[str],
+    refinable: Inputs,
     warp: Warp,
 ) -> Outcome[AnyGP]:
-    """Fit on a fine enough grid, under `warp` if that explains the readings better."""
+    """Fit on a grid that is fine enough, and under `warp` if that explains the readings better.
+
+    `fit` optimises on one grid under one linearisation, and `earlier` holds modes for it to start
+    from. Points are added only along the `refinable` inputs, whose counts the user left open.
+    """
     check_consistent(problem)
-    problem = replace(problem, strain=STRAIN) if under_laws(problem) else problem
+    problem = replace(problem, strain=Tuning.strain) if under_laws(problem) else problem
     outcome, ordinary = _first_fit(problem, earlier, search, fit, refinable)
     if warp.axes and not search.local:
         warped = _first_fit(problem.respecified(warp=warp).about(()), (), search, fit, refinable)
-        if warped[0][1][0].value > outcome[1][0].value + _DECISIVE:
+        if warped[0][1][0].value > outcome[1][0].value + Tuning.decisive_gain:
             outcome, ordinary = warped
     fit, coarse = partial(fit_linearised, fit=fit), list[Finding]()
     if problem.grid is not None:
         outcome, coarse = _refined(outcome, ordinary, search, fit, refinable)
-        if priors := anchors(outcome[0], outcome[1][0]):
+        if priors := final_priors(outcome[0], outcome[1][0]):
             final = replace(outcome[0], strain=0.0)
-            is_dear = final.size > _MAX_SEARCHED_ROWS or bool(final.system.expanded)
+            is_dear = final.size > Tuning.max_searched_rows or bool(final.system.expanded)
             again = replace(search, local=search.local or is_dear)
             outcome = fit(*restarted(outcome, final, priors, search), again)
     problem, modes, findings = outcome
@@ -67,41 +91,37 @@ def fit_with_constraints(
 
 
 def _first_fit(
-    problem: AnyGP,
-    earlier: Sequence[Mode],
-    search: Search,
-    fit: Fitter[AnyGP],
-    refinable: Sequence[str],
-) -> tuple[Outcome[AnyGP], Ordinary]:
-    ordinary, fit = Ordinary(problem, search, fit), partial(fit_linearised, fit=fit)
+    problem: AnyGP, earlier: Sequence[Mode], search: Search, fit: Fitter[AnyGP], refinable: Inputs
+) -> tuple[Outcome[AnyGP], OrdinaryGP]:
+    """Fit on the first grid. The fit without laws comes back too, for later steps to use."""
+    ordinary, fit = OrdinaryGP(problem, search, fit), partial(fit_linearised, fit=fit)
     if problem.system.expanded and not problem.expansions:
         # Rounds are dear, and do not settle while a law slips, so walls apply from the start.
-        problem = _resolving(ordinary.expanded(problem), ordinary, refinable)
+        problem = _on_detailed_grid(ordinary.expanded(problem), ordinary, refinable)
         problem = problem.with_priors(walls(problem, ordinary))
         return fit(problem, (), search), ordinary
     return _within_walls(fit(problem, earlier, search), ordinary, search, fit), ordinary
 
 
-def _resolving(problem: AnyGP, ordinary: Ordinary, refinable: Sequence[str]) -> AnyGP:
-    """With a grid that is at least as fine as the detail in the readings."""
+def _on_detailed_grid(problem: AnyGP, ordinary: OrdinaryGP, refinable: Inputs) -> AnyGP:
+    """Refine the grid towards the detail in the readings, leaving room to refine it further."""
     grid, scales, growths = problem.grid, under_laws(problem), []
     if grid is None:
         return problem
-    for name, span, count in zip(
-        problem.system.inputs, problem.model.scales.span, grid.counts, strict=True
-    ):
+    spans = problem.model.scales.span
+    for name, span, count in zip(problem.system.inputs, spans, grid.counts, strict=True):
         is_open = name in refinable and any(p.input == name for p in scales)
-        wanted = _POINTS_PER_SCALE * span / ordinary.length_scale(scales, name) if is_open else 0
-        growths.append(max(wanted / count, 1.0))
-    room = np.log(max(MAX_AUTOMATIC_ROWS / 2 / grid.size(problem.system), 1.0))
+        detail = ordinary.length_scale(scales, name) if is_open else np.inf
+        growths.append(max(Tuning.points_per_scale * span / detail / count, 1.0))
+    room = np.log(max(Tuning.max_rows / 2 / grid.size(problem.system), 1.0))
     share = min(1.0, room / (np.log(growths).sum() or 1.0))
     return problem.on_grid(grid.refined(np.array(growths) ** share))
 
 
 def _within_walls(
-    outcome: Outcome[AnyGP], ordinary: Ordinary, search: Search, fit: Fitter[AnyGP]
+    outcome: Outcome[AnyGP], ordinary: OrdinaryGP, search: Search, fit: Fitter[AnyGP]
 ) -> Outcome[AnyGP]:
-    """Fit again if a kernel setting has passed a wall that it did not have yet."""
+    """Fit again if the kernels need other walls, as when a setting has strayed past its own."""
     problem, (best, *_), _ = outcome
     priors = walls(problem, ordinary, best)
     if all(prior == problem.space.priors[name] for name, prior in priors.items()):
@@ -111,15 +131,20 @@ def _within_walls(
 
 def _refined(
     outcome: Outcome[AnyGP],
-    ordinary: Ordinary,
+    ordinary: OrdinaryGP,
     search: Search,
     fit: Fitter[AnyGP],
-    refinable: Sequence[str],
+    refinable: Inputs,
 ) -> tuple[Outcome[AnyGP], list[Finding]]:
-    """Add points along the `refinable` inputs for as long as that shifts the results."""
-    limit = MAX_AUTOMATIC_ROWS
+    """Add points along the `refinable` inputs for as long as that shifts the results.
+
+    It returns the last fit, and a finding if the results still moved at the end. If no input is
+    refinable, a finer grid serves only as a check, and the fit stays on its own grid.
+    """
+    limit = Tuning.max_rows
     if outcome[0].is_filtered:
-        limit = max(5 * sum(map(len, outcome[0].constraints)), 10 * limit)
+        n_rows = sum(map(len, outcome[0].constraints))
+        limit = max(Tuning.filtered_growth * n_rows, Tuning.filtered_ratio * limit)
     while True:
         problem, (best, *others), findings = outcome
         theta, system = problem.space.theta_at(best.point[None]), problem.system
@@ -134,11 +159,11 @@ def _refined(
                 estimates_shift(problem, best.root @ (slope @ best.root), best.root),
                 predictions_shift(problem, before, finer.conditioned(theta)),
             )
-        if shift.size < NEGLIGIBLE and not rests_on_floor(problem, best):
+        if shift.size < Tuning.negligible_shift and not rests_on_floor(problem, best):
             return outcome, []
         check_reproduced(problem, theta)
-        is_lost = shift.size > _LOST and finer.size <= _MAX_SEARCHED_ROWS and not search.local
-        again = replace(search, local=not is_lost)
+        is_lost = shift.size > Tuning.lost_shift and finer.size <= Tuning.max_searched_rows
+        again = replace(search, local=search.local or not is_lost)
         refit = fit(*restarted(outcome, finer, walls(finer, ordinary, best), search), again)
         refit = _within_walls(refit, ordinary, again, fit)
         finer, (found, *_), _ = refit
@@ -149,7 +174,7 @@ def _refined(
                 predictions_shift(problem, before, after),
             )
         outcome = refit if refinable else outcome
-        if shift.size < MISLEADING or not refinable or grid.size(system) > limit:
+        if shift.size < GridTuning.misleading_shift or not refinable or grid.size(system) > limit:
             return outcome, too_coarse(problem, grid, shift, is_fixed=not refinable)
 
 
@@ -159,20 +184,20 @@ def _check_domain(problem: GPProblem) -> list[Finding]:
     if grid is None or not problem.system.laws:
         return []
     for index, name in enumerate(problem.system.inputs):
-        low = summary.low[index]
-        high = summary.high[index]
-        width = grid.high[index] - grid.low[index]
-        if max(grid.low[index] - low, high - grid.high[index]) > 1e-6 * width:
-            fault = "so the laws do not hold at all of them. Widen `domain`"
-        elif 0 < high - low < width * min(0.05, 8 / grid.counts[index]):
+        low, high = summary.low[index], summary.high[index]
+        start, end = grid.low[index], grid.high[index]
+        least_cover = min(Tuning.least_cover, Tuning.fewest_gaps / grid.counts[index])
+        if max(start - low, high - end) > Tuning.overstep * (end - start):
+            fault = "the laws do not hold at all of them. Widen `domain`"
+        elif 0 < high - low < (end - start) * least_cover:
             fault = (
-                "so few collocation points fall among them. Shorten `domain` or raise n_collocation"
+                "few collocation points fall among them. Shorten `domain` or raise n_collocation"
             )
         else:
             continue
         message = (
-            f"The domain runs from {grid.low[index]:g} to {grid.high[index]:g} in {name!r} and the "
-            f"readings from {low:g} to {high:g}, {fault}, or the estimates may be meaningless."
+            f"The domain runs from {start:g} to {end:g} in {name!r} and the readings from {low:g} "
+            f"to {high:g}, so {fault}, or the estimates may be meaningless."
         )
         findings.append(Finding("convergence", (), message))
     return findings

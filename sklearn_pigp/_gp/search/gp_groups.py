@@ -1,4 +1,8 @@
-"""What a physics-informed process lends to the search of its groups."""
+"""The steps that a physics-informed process contributes to the search over groups.
+
+That search, in `_groups/group_search.py`, first fits a few groups alone, and calls them scouts.
+Here the scouts' grids and warps are passed on to all the groups.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,18 +18,21 @@ from ..linearisation import Rounds, first_expansion
 def group_strategy(
     alone: Callable[[GPProblem, Search], Outcome[GPProblem]],
 ) -> GroupStrategy[GPProblem]:
-    """For one search: it counts that search's rounds of linearisation."""
+    """The strategy for a search in which `alone` fits a single group.
+
+    It counts the rounds of linearisation, so each search needs a fresh one.
+    """
     finish = partial(_linearised_again, Rounds())
     return GroupStrategy(alone, _like_scouts, finish=finish, heeded=_if_unanimous)
 
 
 def _if_unanimous(doubts: list[list[Finding]]) -> list[Finding]:
-    """All groups get the finest of the scouts' grids, which is in doubt if it served none."""
+    """Keep the scouts' doubts only if all had some, since all groups get the finest grid."""
     return doubts[0] if all(doubts) else []
 
 
 def _like_scouts(problem: GPProblem, scouts: Sequence[GPProblem]) -> GPProblem:
-    """The warp of most of them, the finest of their grids, and a first ū under their kernel."""
+    """Give all groups the scouts' commonest warp, their finest grid, and a first linearisation."""
     warps = [scout.spec.warp for scout in scouts]
     warp = max(warps, key=warps.count)
     scouts = [scout for scout in scouts if scout.spec.warp == warp]
@@ -40,6 +47,7 @@ def _like_scouts(problem: GPProblem, scouts: Sequence[GPProblem]) -> GPProblem:
 def _linearised_again(
     rounds: Rounds, problem: GPProblem, theta: Array
 ) -> tuple[GPProblem, list[Finding]]:
+    """Do one more round of linearisation. Returning the same problem ends the search."""
     if not problem.system.expanded:
         return problem, []
     if rounds.is_over:

@@ -1,4 +1,11 @@
-"""Where to start optimising a problem, and how hard to look."""
+"""Optimise the parameters on one collocation grid and under one linearisation.
+
+The likelihood of a Gaussian process often has several peaks, such as one at each alias of a
+frequency, or one that calls fine detail noise. So after the usual climbs from many starts, the
+search scans each physical parameter, period and length scale for peaks that it missed. A large
+problem is explored on a sample, and only its best modes are climbed on all the readings. The scans
+are our own heuristics.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -17,77 +24,107 @@ from ..._inference.optimize import Mode, peaks_along, polish, ranked
 from ..faults import why_undefined
 from ..gp_problem import AnyGP, GPProblem
 
-# An exact problem with more rows than this is explored on a sample of about half as many.
-MAX_EXPLORED_ROWS, MAX_FILTERED_ROWS = 800, 5000
-
+# Optimises a problem, given any modes of an earlier fit to start from.
 Fitter = Callable[[AnyGP, Sequence[Mode], Search], Outcome[AnyGP]]
 
 
+class Tuning:
+    # Many starts cost too much on more rows than these, so they use a sample of half as many.
+    max_dense_rows, max_filtered_rows = 800, 5000
+    # A sample may rank modes wrongly that are this close in log-density, but not distant ones.
+    close_modes = 10
+    # Widths fall as the root of the rows at best, so a sample's are shrunk by a little less.
+    shrink_power = 0.4
+    # A fast oscillation shows only under a short length scale, such as this quantile of its prior.
+    short_quantile = 0.05
+    # Each peak of a scan costs a climb, so only the highest are followed.
+    n_peaks = 2
+    # Scans stop short of the tails of a prior, whose values may be too extreme to evaluate.
+    scanned_range = 0.002, 0.998
+    # A model that can oscillate has narrow peaks, and needs a finer scan than one that cannot.
+    fine_scan, coarse_scan = 64, 8
+    # Peaks in frequency are about 1 / span wide, so each gets several values, within these counts.
+    values_per_peak, period_scan = 8, (16, 2000)
+    # Each length scale needs a scan of its own, which is too dear for more than these.
+    max_scanned_scales = 4
+    # Peaks in a length scale are broad, so scanned values can be the first ratio apart. Climbing
+    # covers what is within the second ratio of the span, or of a length scale already found.
+    scale_step, shorter_ratio = 2.5, 4
+
+
 def fit_exact(problem: AnyGP, earlier: Sequence[Mode], search: Search) -> Outcome[AnyGP]:
-    """`earlier` modes come from the same problem on a coarser collocation grid."""
-    n_readings = problem.size - sum(map(len, problem.constraints))
-    limit = MAX_EXPLORED_ROWS
+    """Find the modes of an exactly solved problem, by way of a sample if it has many readings.
+
+    `earlier` modes are further starts. They come from a similar problem, such as the same one on a
+    coarser collocation grid.
+    """
+    n_readings, limit = problem.size - sum(map(len, problem.constraints)), Tuning.max_dense_rows
     if problem.is_filtered:
-        n_readings, limit = len(problem.readings), MAX_FILTERED_ROWS
+        n_readings, limit = len(problem.readings), Tuning.max_filtered_rows
     if n_readings <= limit or search.local or not problem.space.learned:
         return problem, explore_process(problem, search, earlier), []
     pilot = problem.on_sample(pilot_sample(problem, problem.readings, limit // 2))
     modes = explore_process(pilot, search, earlier)
-    # A sample may rank close modes wrongly, but not distant ones.
-    starts = [mode.point for mode in contenders(modes, within=10)]
+    starts = [mode.point for mode in contenders(modes, within=Tuning.close_modes)]
     with evaluating(pilot.size):
         roots = [laplace(pilot.density(), start, passes=1).root for start in starts]
     share = pilot.size / problem.size
     share = len(pilot.readings) / len(problem.readings) if problem.is_filtered else share
-    density, shrink = search.density(problem), share**0.4
+    density, shrink = search.density(problem), share**Tuning.shrink_power
     search.tick.stage("the climb on all the readings", EVALUATIONS_PER_CLIMB * len(starts))
     with evaluating(problem.size):
         modes = [polish(density, s, shrink * root) for s, root in zip(starts, roots, strict=True)]
         if search.n_restarts == "auto":
-            # Detail too fine for the sample shows only now.
-            modes += [polish(density, s) for s in _missed_length_scales(problem, density, modes)]
-    return problem, finish(problem, ranked(modes)), []
+            # Detail too fine for the sample shows only on all the readings.
+            modes += [polish(density, s) for s in _missed_scales(problem, density, modes)]
+    return problem, require_modes(problem, ranked(modes)), []
 
 
 def pilot_sample(problem: GPProblem, readings: Readings, count: int) -> Readings:
-    """Scattered readings would miss a long record's detail, so it is sampled in stretches."""
+    """About `count` readings on which to explore a large problem.
+
+    Scattered readings would miss the detail of a long record, so that is sampled in stretches.
+    """
     if problem.spec.detail is not None:
         return stretches(readings, problem.spec.detail, count)
     return readings.sample(count // int(np.count_nonzero(problem.summary.count)))
 
 
 def explore_process(problem: GPProblem, search: Search, earlier: Sequence[Mode] = ()) -> list[Mode]:
-    """Climb from many starts, then look along each rugged parameter for peaks that they missed."""
+    """Climb from many starts, and from any peaks that scans reveal. The best mode comes first."""
 
     def missed(density: LogDensity, modes: list[Mode]) -> list[Array]:
-        peaks = _missed_peaks(problem, density, modes)
-        return peaks + _missed_length_scales(problem, density, modes)
+        return _missed_peaks(problem, density, modes) + _missed_scales(problem, density, modes)
 
-    return finish(problem, explore(problem, search, earlier, missed))
+    return require_modes(problem, explore(problem, search, earlier, missed))
 
 
-def finish(problem: GPProblem, modes: list[Mode]) -> list[Mode]:
-    """Pass modes through; if there are none, explain why."""
+def require_modes(problem: GPProblem, modes: list[Mode]) -> list[Mode]:
+    """Return the modes, or raise an error that explains why there are none."""
     if not modes:
         raise ValueError(why_undefined(problem))
     return modes
 
 
 def _missed_peaks(problem: GPProblem, density: LogDensity, modes: list[Mode]) -> list[Array]:
+    """Starts at new peaks along each physical parameter and period.
+
+    Each is scanned through the best mode, through the centre of the priors, and through that centre
+    with short length scales.
+    """
     space = problem.space
-    # A fast oscillation shows only under a short length scale, so look under those too.
     probabilities = np.full((2, len(space.learned)), 0.5)
     scales = space.with_role("length_scale")
-    probabilities[1, scales] = 0.05
+    probabilities[1, scales] = Tuning.short_quantile
     bases = [modes[0].point, *space.starts(probabilities)[: 1 + scales.any()]]
     starts: list[Array] = []
     for axis in space.rugged:
         grid = space.joint.along(axis, _scan_values(problem, space.learned[axis]))
         seen = [int(np.searchsorted(grid, mode.point[axis])) for mode in modes]
         for base in bases:
-            peaks = peaks_along(density, base, axis, grid, 3)
+            peaks = peaks_along(density, base, axis, grid, Tuning.n_peaks + 1)
             # One peak means a smooth direction, which climbing has already followed.
-            for peak in peaks[:2] if len(peaks) > 1 else []:
+            for peak in peaks[: Tuning.n_peaks] if len(peaks) > 1 else []:
                 cell = int(np.searchsorted(grid, peak.point[axis]))
                 if all(abs(cell - other) > 1 for other in seen):
                     seen.append(cell)
@@ -95,23 +132,19 @@ def _missed_peaks(problem: GPProblem, density: LogDensity, modes: list[Mode]) ->
     return starts
 
 
-def _missed_length_scales(
-    problem: GPProblem, density: LogDensity, modes: list[Mode]
-) -> list[Array]:
-    """Fine detail passes for noise under any long length scale, so try much shorter ones."""
+def _missed_scales(problem: GPProblem, density: LogDensity, modes: list[Mode]) -> list[Array]:
+    """Starts with much shorter length scales, since under long ones detail passes for noise."""
     space, starts = problem.space, []
     base, axes = space.central_point(), np.flatnonzero(space.with_role("length_scale")).tolist()
-    for axis in axes if len(axes) <= 4 else []:
+    step, ratio = Tuning.scale_step, Tuning.shorter_ratio
+    for axis in axes if len(axes) <= Tuning.max_scanned_scales else []:
         shortest = min(space.joint.map(np.array([mode.point for mode in modes])).value[:, axis])
         span = space.by_name[space.learned[axis]].span
-        values = (
-            span / 4 / 2.5 ** np.arange(np.log(problem.summary.count.max()) // np.log(2.5), -1, -1)
-        )
-        grid = space.joint.along(axis, values)
-        usable = np.isfinite(grid)
-        for peak in peaks_along(density, base, axis, grid[usable], 1):
+        powers = np.arange(np.log(problem.summary.count.max()) // np.log(step), -1, -1)
+        grid = space.joint.along(axis, span / ratio / step**powers)
+        for peak in peaks_along(density, base, axis, grid[np.isfinite(grid)], 1):
             value = space.joint.map(peak.point[None]).value[0, axis]
-            if value < shortest / 4 and peak.value > modes[0].value - problem.summary.n_rows:
+            if value < shortest / ratio and peak.value > modes[0].value - problem.summary.n_rows:
                 starts.append(peak.point)
     return starts
 
@@ -120,12 +153,11 @@ def _scan_values(problem: GPProblem, name: str) -> Array:
     """Values over a prior's range, close enough together to land on each peak of the likelihood."""
     space = problem.space
     prior, parameter = space.priors[name], space.by_name[name]
-    low, high = prior._quantile(np.array([0.002, 0.998]))
+    low, high = prior._quantile(np.array(Tuning.scanned_range))
     if parameter.role == "period":
-        count = int(np.clip(8 * parameter.span * (1 / low - 1 / high), 16, 2000))
-        return 1 / np.linspace(1 / low, 1 / high, count)
-    # Without a law or a parameter inside a function such as sin, nothing in the model can
-    # oscillate.
+        count = Tuning.values_per_peak * parameter.span * (1 / low - 1 / high)
+        return 1 / np.linspace(1 / low, 1 / high, int(np.clip(count, *Tuning.period_scan)))
+    # Without a law, or a function such as sin, nothing in the model can oscillate.
     expressions = (each for form in problem.system.outputs.values() for each in form.expressions)
     may_oscillate = bool(problem.constraints) or any(calls_in(*expressions))
-    return space.scan(name, 64 if may_oscillate else 8)
+    return space.scan(name, Tuning.fine_scan if may_oscillate else Tuning.coarse_scan)

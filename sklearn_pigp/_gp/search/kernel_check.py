@@ -1,9 +1,10 @@
-"""Ask whether the physical estimates are the data's, or the kernel's.
+"""Check whether the physical estimates depend on the choice of kernel.
 
 A kernel says how smooth a field is. If it says so wrongly, the physical parameters bend to make up
 for it, and the residuals need not show that. So the fit is repeated from its mode under a kernel of
 another smoothness. The estimates are in doubt if that moves one of them by a fair part of its
-uncertainty, unless the other kernel explains the readings far worse.
+uncertainty, unless the other kernel explains the readings far worse. This check is our own
+heuristic.
 """
 
 from collections.abc import Mapping
@@ -27,30 +28,42 @@ from ...kernels._base import Combination, Kernel
 from ...kernels._sklearn import as_kernel
 from ..gp_problem import GPProblem
 from ..signposts import integrator_advice
-from .gp_search import MAX_EXPLORED_ROWS, MAX_FILTERED_ROWS, pilot_sample
+from .gp_search import Tuning as SearchTuning
+from .gp_search import pilot_sample
 from .warp_choice import jumps_at_corners
 
-# Shifts in standard deviations, and gains in log-density. A kernel that is merely plausible must
-# move an estimate further than one that the readings prefer.
-_SMALL_SHIFT, _LARGE_SHIFT = 0.5, 1.0
-_PREFERRED, _PLAUSIBLE = 2.0, -15.0
-# A mixture of length scales this wide follows a front, and still has every derivative.
-_ALPHA, _SMOOTHEST_NU = 2.0, 4.5
-# The other kernel's length scales start at the best of these multiples, with the amplitudes times
-# their roots. A rough kernel follows a smooth field only by taking far larger values of both.
-_STRETCHES = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.25)
-_TOLERANCE, _STEPS = 0.1, 20
-# A long record's sample is cut from at most this many readings of each output.
-_MANY_ROWS = 50_000
+
+class Tuning:
+    # In standard deviations. A kernel that is merely plausible must move an estimate further than
+    # one that the readings prefer.
+    small_shift, large_shift = 0.5, 1.0
+    # Gains in log-density. Above the first, the readings prefer the other kernel. Below the second,
+    # they rule it out, so its estimates do not matter.
+    preferred_gain, plausible_gain = 2.0, -15.0
+    # A mixture of length scales this wide follows a front, and still has every derivative.
+    alpha = 2.0
+    # The state-space solver cannot take RBF, so a very smooth Matérn kernel stands in for it.
+    smoothest_nu = 4.5
+    # The other kernel's length scales start at the best of these multiples, with the amplitudes
+    # times their roots. A rough kernel follows a smooth field only by far larger values of both.
+    stretches = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.25)
+    # Only a sizeable shift matters, so a short, rough climb is enough.
+    tolerance, max_steps = 0.1, 20
+    # Samples must cost a small part of the fit: so many readings of an approximated problem, or
+    # one in so many of a filtered one.
+    sparse_rows, thinning = 200, 10
+    # A long record's sample is cut from at most this many readings of each output, to bound memory.
+    many_rows = 50_000
 
 
 def kernel_doubts(
     problem: GPProblem | GroupedProblem[GPProblem], mode: Mode, search: Search
 ) -> list[Finding]:
+    """Refit from the `mode` under a second kernel, and report a physical estimate that moves."""
     runs = inner_of(problem)
     if not problem.space.shared.physical or (kernel := _other_kernel(runs)) is None:
         return []
-    search.tick.stage("the check of the kernel", 2 * _STEPS)
+    search.tick.stage("the check of the kernel", 2 * Tuning.max_steps)
     with evaluating(problem.size):
         if isinstance(problem, GroupedProblem):
             other = problem.with_inner(runs.with_kernel(kernel))
@@ -77,15 +90,15 @@ def kernel_doubts(
 def _doubtful_shift(
     runs: GPProblem, space: ParameterSpace, before: Mode, after: Mode
 ) -> tuple[int, float] | None:
-    """The physical parameter that moves most, and how far, if that counts."""
+    """The axis and the shift of the physical parameter that moves most, or None if harmless."""
     assert before.root is not None
     shifts = np.abs(after.point - before.point) / np.linalg.norm(before.root, axis=1)
     axis, gain = max(space.physical, key=shifts.__getitem__), after.value - before.value
-    if not (shifts[axis] > _SMALL_SHIFT and gain > _PLAUSIBLE):
+    if not (shifts[axis] > Tuning.small_shift and gain > Tuning.plausible_gain):
         return None
     # Conditions that disagree at a corner prove, without any readings, that the field has a jump.
-    counts = shifts[axis] > _LARGE_SHIFT or gain > _PREFERRED or jumps_at_corners(runs)
-    return (axis, float(shifts[axis])) if counts else None
+    is_clear = shifts[axis] > Tuning.large_shift or gain > Tuning.preferred_gain
+    return (axis, float(shifts[axis])) if is_clear or jumps_at_corners(runs) else None
 
 
 def _other_kernel(problem: GPProblem) -> Any:
@@ -93,55 +106,52 @@ def _other_kernel(problem: GPProblem) -> Any:
     system = problem.system
     given = by_name("kernel", problem.spec.assumptions.kernel, system.fields)
     kernels = {f: as_kernel(RBF() if k is None else k, system.inputs) for f, k in given.items()}
-    others = {field: _changed(kernel, problem.is_filtered) for field, kernel in kernels.items()}
+    others = {field: _swapped(kernel, problem.is_filtered) for field, kernel in kernels.items()}
     if others == kernels:
         return None
     first, *rest = others.values()
     return first if all(other == first for other in rest) else others
 
 
-def _changed(kernel: Kernel, is_filtered: bool) -> Kernel:
-    """RBF gets rougher, and Matérn smoother. A fixed length scale would not suit another kernel."""
+def _swapped(kernel: Kernel, is_filtered: bool) -> Kernel:
+    """Swap RBF for a rougher kernel, and Matérn for a smoother one, also within combinations.
+
+    A kernel with a fixed length scale stays, since that value would not suit another kernel.
+    """
     if isinstance(kernel, Combination):
-        return type(kernel)(*(_changed(part, is_filtered) for part in (kernel.k1, kernel.k2)))
+        return type(kernel)(*(_swapped(part, is_filtered) for part in (kernel.k1, kernel.k2)))
     if type(kernel) not in (RBF, Matern):
         return kernel
     settings = {n: v for n, v in kernel.get_params(deep=False).items() if n != "nu"}
     scale = settings["length_scale"]
-    if any(
-        isinstance(each, Real)
-        for each in (scale.values() if isinstance(scale, Mapping) else [scale])
-    ):
+    scales = scale.values() if isinstance(scale, Mapping) else [scale]
+    if any(isinstance(each, Real) for each in scales):
         return kernel
     if type(kernel) is RBF:
-        return RationalQuadratic(**settings, alpha=_ALPHA)
-    return Matern(**settings, nu=_SMOOTHEST_NU) if is_filtered else RBF(**settings)
+        return RationalQuadratic(**settings, alpha=Tuning.alpha)
+    return Matern(**settings, nu=Tuning.smoothest_nu) if is_filtered else RBF(**settings)
 
 
 def _may_move(problem: GPProblem, kernel: Any, mode: Mode, search: Search) -> bool:
-    """False if a large problem's sample shows no shift. It is taken where the rows live."""
-    n_rows = problem.summary.n_rows
-    # Each count keeps the sample's cost a small part of the fit's.
+    """Whether to check all the rows: yes if they are few, or if a sample shows a shift."""
+    count = n_rows = problem.summary.n_rows
     if not problem.is_exact:
-        count = 200
-    elif problem.is_filtered:
-        count = n_rows if n_rows <= MAX_FILTERED_ROWS else min(n_rows // 10, _MANY_ROWS)
-    else:
-        count = n_rows if problem.size <= MAX_EXPLORED_ROWS else MAX_EXPLORED_ROWS // 2
+        count = Tuning.sparse_rows
+    elif problem.is_filtered and n_rows > SearchTuning.max_filtered_rows:
+        count = min(n_rows // Tuning.thinning, Tuning.many_rows)
+    elif not problem.is_filtered and problem.size > SearchTuning.max_dense_rows:
+        count = SearchTuning.max_dense_rows // 2
     if count >= n_rows and problem.is_exact:
         return True
-    bare = problem.on_sample(problem.readings[:0])
-    arguments = bare, count, kernel, mode.point, search.quiet()
-    return bool(
-        problem.store.on_sample(
-            count if problem.spec.detail is None else _MANY_ROWS, _moves, *arguments
-        )
-    )
+    arguments = problem.without_readings(), count, kernel, mode.point, search.quiet()
+    per_output = count if problem.spec.detail is None else Tuning.many_rows
+    return bool(problem.store.on_sample(per_output, _moves_on_sample, *arguments))
 
 
-def _moves(
+def _moves_on_sample(
     sample: Readings, problem: GPProblem, count: int, kernel: Any, point: Array, search: Search
 ) -> bool:
+    """Make the whole check on about `count` readings of a sample, where the rows are kept."""
     pilot = problem.exact_on(pilot_sample(problem, sample, count))
     with evaluating(pilot.size):
         mode = follow(search.density(pilot), Mode(point, -np.inf))
@@ -150,18 +160,20 @@ def _moves(
 
 
 def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> tuple[Mode, Mode]:
+    """The mode with its value and covariance root, and the `other` problem's mode near it."""
     density, changed = search.density(problem), search.density(other)
     before = with_root(density, mode)
     before = replace(before, value=float(density(mode.point[None], False)[0][0]))
     starts = _stretched(problem.space, mode.point)
     start = starts[changed(starts, False)[0].argmax()]
-    return before, climb(changed, start, tolerance=_TOLERANCE, root=before.root, max_steps=_STEPS)
+    tolerance, steps = Tuning.tolerance, Tuning.max_steps
+    return before, climb(changed, start, tolerance=tolerance, root=before.root, max_steps=steps)
 
 
 def _refit_groups(
     problem: GroupedProblem[GPProblem], other: GroupedProblem[GPProblem], mode: Mode, search: Search
 ) -> tuple[Mode, Mode]:
-    """In the shared values alone."""
+    """As `_refit`, for groups. Both results hold only the coordinates that the groups share."""
     count = problem.space.n_shared
     phi, z = mode.point[:count], mode.point[count:]
     before = replace(mode, point=phi, root=problem.shared(mode.point).rough_root(phi))
@@ -172,10 +184,8 @@ def _refit_groups(
 
 
 def _stretched(space: ParameterSpace, point: Array) -> Array:
+    """Starts for the other kernel: the `point`, with its length scales and amplitudes rescaled."""
     powers = {"length_scale": 1.0, "amplitude": 0.5}
-    exponents = [
-        powers.get(p.role, 0) * name.startswith("kernel") for name, p in space.by_name.items()
-    ]
-    return space.coordinates(
-        space.theta_at(point[None]) * np.array(_STRETCHES)[:, None] ** exponents
-    )
+    exponents = [powers.get(p.role, 0) * n.startswith("kernel") for n, p in space.by_name.items()]
+    factors = np.array(Tuning.stretches)[:, None] ** exponents
+    return space.coordinates(space.theta_at(point[None]) * factors)

@@ -1,4 +1,9 @@
-"""Fit nonlinear equations as a sequence of linear ones."""
+"""Fit nonlinear equations as a sequence of linear ones.
+
+The search alternates between optimising the parameters and moving ū, the guess at the fields about
+which the equations are linearised. `_gp/linearisation.py` describes the method and gives its
+source.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +22,11 @@ from .gp_search import Fitter
 def fit_linearised(
     problem: AnyGP, earlier: Sequence[Mode], search: Search, *, fit: Fitter[AnyGP]
 ) -> Outcome[AnyGP]:
-    """Fit, move ū to the fitted mean, and repeat until it stays."""
+    """Optimise with `fit`, move ū to the posterior mean, and repeat until ū settles.
+
+    Each distinct mode that could be the highest is followed in this way. The problem comes back
+    linearised for the best of them. Linear equations need just one call of `fit`.
+    """
     if not problem.system.expanded:
         return fit(problem, earlier, search)
     problem, modes, _ = fit(problem, earlier, search)
@@ -33,6 +42,7 @@ def fit_linearised(
 
 
 def _settle(problem: AnyGP, mode: Mode, search: Search, fit: Fitter[AnyGP]) -> Outcome[AnyGP]:
+    """Follow one mode through rounds of linearisation."""
     rounds, findings = Rounds(), list[Finding]()
     while not rounds.is_over:
         problem = rounds.advanced(problem, problem.space.theta_at(mode.point[None]))

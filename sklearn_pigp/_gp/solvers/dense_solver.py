@@ -1,4 +1,13 @@
-"""The exact likelihood, from one Cholesky factor of all rows."""
+"""The exact likelihood, from one Cholesky factor of the covariance of all rows.
+
+This is standard Gaussian-process regression (Rasmussen and Williams, "Gaussian Processes for
+Machine Learning", 2006), except that the likelihood is conditional on the known rows. Those come
+first in the covariance K = L Lᵀ, so the trailing entries of L⁻¹ × residuals and of L's diagonal
+give the density of the scored rows given the known ones.
+
+With α = K⁻¹ × residuals, the gradient in K is ½(ααᵀ − K⁻¹), less the same for the known rows alone.
+It is carried back to the parameters in one pass, with no matrix for each parameter.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,17 +35,26 @@ from ..model.gp_model import Model
 from ..signposts import LINEAR_TIME
 from .replicates import Merged
 
+# A matrix of this order takes 3.2 GB, and the time to factorise it grows with the order's cube.
 MAX_ROWS = 20_000
-# Above this order LAPACK is the faster.
+# Above this order, LAPACK is faster than the compiled code.
 _MAX_TAPED_ROWS = 500
 # A batch is evaluated in parts whose matrices stay in the processor's cache.
 _CACHED_ENTRIES = 2**18
 
 
 class DenseSolver:
-    """`constraints` are rows besides the readings: laws, conditions, or a simulator's runs.
+    """A `Solver` that factorises the whole covariance matrix.
 
-    Known rows are not scored, but a `strain` scores the constraints' squared misfit by that share.
+    Parameters
+    ----------
+    constraints
+        Rows besides the readings: laws, conditions, or an emulator's simulations.
+    reuse
+        Whether to prepare for many evaluations, which does not pay for a solver that is used once.
+    strain
+        The weight of a penalty on the known constraints' squared, whitened misfit. It keeps a
+        search away from kernels that meet the constraints only thanks to the jitter.
     """
 
     def __init__(
@@ -73,7 +91,7 @@ class DenseSolver:
         return self._merged.scatter.added(theta, values + self._constant, gradients)
 
     def compiled(self) -> Callable[..., tuple[Array, Array]]:
-        """`log_likelihood` through compiled code, where that can serve and is faster."""
+        """`log_likelihood` as compiled code, or as it is if compiling cannot serve or is slower."""
         if self._strain or self.size > _MAX_TAPED_ROWS:
             return self.log_likelihood
         gram, model = self._gram, self.model
@@ -105,6 +123,7 @@ class DenseSolver:
         return self._merged.left_out(theta, conditional.basis, conditional.weights, precision)
 
     def _covariance(self, theta: Array) -> tuple[Array, Pullback]:
+        """The rows' covariances with noise, and a function that takes gradients back to `theta`."""
         matrices, pullback = self._gram.covariance(theta)
         diagonal = diagonals(matrices)
         diagonal += theta**2 @ self._noise_weights
@@ -113,6 +132,11 @@ class DenseSolver:
         return matrices, pullback
 
     def _log_density(self, theta: Array, gradient: bool) -> tuple[Array, Array | float]:
+        """The merged rows' log-density without its constant, and its gradient if that is wanted.
+
+        Each covariance is overwritten, first by its Cholesky factor and then by K⁻¹ − ααᵀ. One that
+        is not positive definite gives NaN.
+        """
         matrices, through_covariance = self._covariance(theta)
         residuals, through_mean = self._gram.residuals(theta)
         known, strained = self._n_known, self._n_strained
@@ -146,7 +170,10 @@ class DenseSolver:
     def _solve_low_ranks(
         self, theta: Array, matrices: Array, residuals: Array, alpha: Array, gradient: bool
     ) -> dict[int, float]:
-        """The values of the members that can take that short cut. It fills their `alpha`."""
+        """Take a short cut for covariances that are the noise plus a matrix of low rank.
+
+        It returns their log-densities by position in the batch, and fills their rows of `alpha`.
+        """
         if self._n_known or self.size < low_rank.FEWEST_ROWS:
             return {}
         jitter, solved = self._gram.jitter, {}
@@ -161,7 +188,7 @@ class DenseSolver:
 
 
 def _added_variance(model: Model, rows: Rows) -> Program:
-    """The noise or the slack. A row's weight is read as one more input."""
+    """A program for the rows' noise or slack variance. It reads their weights as one more input."""
     variance = rows.slack or constant(0.0)
     if rows.noise is not None:
         weight = symbol(input_name(rows.points.shape[1]), Level.DATA)

@@ -1,4 +1,9 @@
-"""Readings at one point enter a solver as their mean. Their scatter about it is handled here."""
+"""Merge replicates, which are readings of one output at the same point.
+
+With Gaussian noise, the likelihood of replicates is that of their weighted mean, times a factor for
+their scatter about that mean. The factor depends only on the noise level. So a solver sees one row
+for each distinct point, and this module supplies the rest exactly.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +18,27 @@ from ..._processes.blocks import spans
 from ..._processes.rows import Rows, collapse
 from ..model.gp_model import Model
 
+# Noise counts as at least this share of an output's size, or identical replicates would make the
+# likelihood unbounded.
+_LEAST_NOISE = 1e-8
+
 
 class Scatter(NamedTuple):
-    """What merging left behind, by parameter: its noise's extra readings and their squares.
+    """The part of the likelihood that comes from the scatter of replicates about their means.
 
-    For several runs, each array has a first axis for the run.
+    The first three arrays have an entry for each parameter, which matters only for noise levels.
+    For several runs, every array has a first axis for the run.
+
+    Attributes
+    ----------
+    n_extra
+        The number of readings that merging removed.
+    squares
+        The weighted sum of the readings' squared distances from their means.
+    floor
+        A small standard deviation that is added to the noise level in quadrature.
+    constant
+        The terms of the log-likelihood that depend on no parameter.
     """
 
     n_extra: Array
@@ -27,12 +48,15 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of_runs(cls, each: Sequence["Scatter"]) -> "Scatter":
+        """Stack the scatters of several runs."""
         return cls(*map(np.array, zip(*each, strict=True)))
 
     def added(self, theta: Array, values: Array, gradients: Array) -> tuple[Array, Array]:
-        """From the likelihood of the merged rows to that of the readings; −inf where not finite."""
+        """Turn the merged rows' log-likelihood and gradient into those of all the readings.
+
+        It overwrites its arguments. A value becomes −inf if it or its gradient is not finite.
+        """
         if self.n_extra.any():
-            # The floor bounds the likelihood of identical replicates.
             variance = theta**2 + self.floor**2
             misfit = self.squares / variance
             values -= 0.5 * (misfit + self.n_extra * np.log(variance)).sum(axis=-1)
@@ -42,7 +66,7 @@ class Scatter(NamedTuple):
 
 
 class Merged:
-    """One run's readings. `groups` holds the merged rows."""
+    """One run's readings with their replicates merged: the rows `groups`, and their `scatter`."""
 
     def __init__(self, model: Model, readings: Readings) -> None:
         self._raw, self._names = model.rows(readings), model.space.names
@@ -55,16 +79,21 @@ class Merged:
             constant += replicates.log_constant - replicates.n_extra * math.log(2 * math.pi) / 2
             if replicates.n_extra:
                 n_extra[column], squares[column] = replicates.n_extra, replicates.squares
-                floor[column] = 1e-8 * model.scales.size[rows.label]
+                floor[column] = _LEAST_NOISE * model.scales.size[rows.label]
         self.scatter = Scatter(n_extra, squares, floor, np.array(constant))
 
     def left_out(
         self, theta: Array, basis: Sequence[Rows], alpha: Array, precision: Array
     ) -> list[LeftOut]:
-        """From K⁻¹ times the residuals, and the diagonal of K⁻¹, over the stacked `basis`."""
-        start_of = {
-            (r.label, r.noise): span.start for r, span in zip(basis, spans(basis), strict=True)
-        }
+        """Each scored reading's residual and variance, if it is predicted from all the others.
+
+        With K the covariance of the stacked `basis`, `alpha` is K⁻¹ times the residuals and
+        `precision` is the diagonal of K⁻¹. The formulas are those of Rasmussen and Williams,
+        "Gaussian Processes for Machine Learning" (2006), adjusted so that leaving out one replicate
+        keeps the others in.
+        """
+        placed = zip(basis, spans(basis), strict=True)
+        start_of = {(rows.label, rows.noise): span.start for rows, span in placed}
         results = []
         for rows, merged, replicates in zip(self._raw, self.groups, self._replicates, strict=True):
             if rows.known or rows.source is None:

@@ -8,13 +8,20 @@ from ..._processes.conditioned import Process
 
 
 class Solver(Protocol):
-    """`size` is the order of the matrix that is factorised, and `theta` is (batch, names)."""
+    """The likelihood and the posterior of one run, for `theta` of shape (batch, names).
+
+    Known rows (laws, conditions, exact and `given` readings) are conditioned on. All other rows are
+    scored, which means that they count in the likelihood. `size` measures the cost: it is the order
+    of the matrix that is factorised, or of one that would take as long.
+    """
 
     size: int
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         """log p(scored rows | known rows), and its gradient; −inf where it cannot be computed."""
 
-    def condition(self, theta: Array) -> Process: ...
+    def condition(self, theta: Array) -> Process:
+        """The process given all the rows, from which predictions are made."""
 
-    def leave_one_out(self, theta: Array) -> list[LeftOut]: ...
+    def leave_one_out(self, theta: Array) -> list[LeftOut]:
+        """How well the other rows predict each scored reading, by output."""
