@@ -1,4 +1,8 @@
-"""Where a sparse solver's rows live. A store sums a function over its chunks."""
+"""Keep a sparse solver's rows, and sum a function over them one chunk at a time.
+
+The solver needs only sums over the rows. So it never holds their whole covariance with the inducing
+points, and does not need to know whether they are in memory or on a cluster.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -15,11 +19,15 @@ from .._data.stores import LocalStore, Store
 from .._gp.model.gp_model import Model
 from .._processes.rows import Rows
 
-_CHUNK_ENTRIES = 2**18
-_MIN_CHUNK_ROWS, _CHUNKS_AT_ONCE = 256, 16
+# A chunk's matrices should stay in the processor's cache, but with very few rows overhead wins.
+_CHUNK_ENTRIES, _MIN_CHUNK_ROWS = 2**18, 256
+# Each thread gets so many chunks at a time, which bounds the results that wait to be added.
+_CHUNKS_AT_ONCE = 16
 
 
 class ChunkStore(Store, Protocol):
+    """A `Store` of readings that can also sum a function over chunks of them."""
+
     def total(self, model: Model, size: int, function: Callable[..., Any], *arguments: Any) -> Any:
         """Σ function(model, chunk, *arguments) over the noisy rows, or None if there are none.
 
@@ -50,7 +58,10 @@ class LocalChunks(LocalStore):
             return sum_present(r for turn in turns for r in share(work, chunks[turn], count))
 
     def _chunks(self, model: Model, length: int) -> list[Rows]:
-        """The same objects as last time, so that a second pass can find what the first kept."""
+        """The noisy rows, in chunks of at most `length`.
+
+        They are the same objects as last time, so that a second pass can find what the first kept.
+        """
         if self._grouped is None or self._grouped[0] is not model:
             noisy = [rows for rows in model.rows(self._readings) if not rows.exact]
             self._grouped = model, noisy, 0, []

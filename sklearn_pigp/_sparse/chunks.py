@@ -1,7 +1,13 @@
 """The two passes that a sparse solver makes over each chunk of noisy rows.
 
-With basis covariance L Lᵀ, a chunk enters through A = L⁻¹ cov(basis, chunk). The basis starts with
-the exact rows, whose whitened values are known; the inducing variables after them are N(0, I).
+The first pass, `chunk_sums`, gives the sums from which the objective and the posterior follow. The
+second, `chunk_gradients`, needs that posterior, and gives each chunk's part of the gradient.
+
+The basis is the exact rows followed by the inducing variables. With its covariance L Lᵀ, to whiten
+is to multiply by L⁻¹. The whitened values of the exact rows are known, and those of the inducing
+variables have the prior N(0, I). A chunk enters through A = L⁻¹ cov(basis, chunk), its residuals r,
+and its diagonal noise covariance Λ. A name such as `by_noise` is the objective's gradient in the
+noise.
 """
 
 from __future__ import annotations
@@ -31,9 +37,21 @@ _LEAST_CHARGE = 2**17
 
 @dataclass(frozen=True)
 class Basis:
-    """What every chunk needs to know. Locations get gradients in their first `moving` columns.
+    """The factorised basis at a batch of parameter vectors: all that a chunk needs to know.
 
-    `kept` holds some chunks from the first pass for the second, by the identity of their rows.
+    Attributes
+    ----------
+    inverse_factor
+        L⁻¹, of shape (batch, rows, rows).
+    known_shift
+        The whitened residuals of the exact rows.
+    moving
+        The number of leading columns in which the inducing points get gradients.
+    taped
+        Whether compiled code builds the chunks' covariances.
+    kept
+        Chunks that the first pass keeps for the second, by the identity of their rows. They are
+        not sent to other processes.
     """
 
     theta: Array
@@ -59,9 +77,11 @@ class Additive:
 
 @dataclass(frozen=True)
 class Sums(Additive):
-    """Over rows with noise Λ and residual r: A Λ⁻¹ Aᵀ, A Λ⁻¹ r, scalar terms, and VFE's penalty.
+    """The result of the first pass: A Λ⁻¹ Aᵀ, A Λ⁻¹ r, log N(r | 0, Λ), and VFE's penalty.
 
-    Each has a leading axis of two: over all noisy rows, and over the `given` ones alone.
+    Here r is what remains of the residuals once the exact rows are conditioned on. Each array has a
+    leading axis of two, for the sum over all noisy rows and that over the `given` ones alone, and
+    then an axis for the batch.
     """
 
     outer: Array
@@ -72,11 +92,11 @@ class Sums(Additive):
 
 @dataclass(frozen=True)
 class Belief:
-    """What the rows taught about the whitened basis, in the form that the second pass needs.
+    """The posterior of the whitened basis, in the form that the second pass needs.
 
-    `mean` has the leading axis of `Sums`. The gradient in A is `pull` A Λ⁻¹ plus terms of low
-    rank, where the first `pull` is for scored rows and the second for given ones; `pull_back` is
-    L⁻ᵀ `pull`.
+    `mean` has the leading axis of `Sums`. The gradient in A is `pull` A Λ⁻¹ plus terms of low rank,
+    where the first `pull` is for scored rows and the second for `given` ones. `pull_back` is L⁻ᵀ
+    `pull`.
     """
 
     mean: Array
@@ -86,7 +106,10 @@ class Belief:
 
 @dataclass(frozen=True)
 class Gradients(Additive):
-    """In the parameters, the known shift and the basis points; and part of Σ (∂/∂A) Aᵀ, for L."""
+    """The result of the second pass: gradients in `theta`, `known_shift` and the basis points.
+
+    `outer` is a part of Σ (∂/∂A) Aᵀ, from which the solver gets the gradient in L.
+    """
 
     theta: Array
     known_shift: Array
@@ -95,6 +118,12 @@ class Gradients(Additive):
 
 
 class Chunk:
+    """What both passes compute for some noisy rows of one output.
+
+    `cross` is cov(basis, chunk) and `whitened` is A, both of shape (batch, basis, rows).
+    `residuals`, the `prior` variance and the `noise` Λ have shape (batch, rows).
+    """
+
     def __init__(self, model: Model, rows: Rows, basis: Basis) -> None:
         self.rows, theta = rows, basis.theta
         marginals = PriorMoments(model, theta, rows)
@@ -113,15 +142,16 @@ class Chunk:
             self.noise += np.maximum(self.gap(), 0)
 
     def gap(self) -> Array:
-        """The variance that the basis does not carry."""
+        """Each row's prior variance that the basis does not explain."""
         return self.prior - column_squares(self.whitened)
 
     def residuals_about(self, mean: Array) -> Array:
-        """Given values for the first so many whitened basis rows."""
+        """The residuals that remain if the leading whitened basis rows have the values `mean`."""
         return self.residuals - (mean[..., None, :] @ self.whitened[:, : mean.shape[-1]])[..., 0, :]
 
 
 def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
+    """Make the first pass over a chunk, and keep the chunk for the second if there is room."""
     chunk = Chunk(model, rows, basis)
     root = chunk.noise**-0.5
     penalty = np.zeros(len(root)) if basis.fitc else 0.5 * (chunk.gap() / chunk.noise).sum(axis=1)
@@ -141,6 +171,7 @@ def chunk_sums(model: Model, rows: Rows, basis: Basis) -> Sums:
 
 
 def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> Gradients:
+    """Make the second pass over a chunk, given the posterior that the first pass led to."""
     chunk = basis.kept.pop(id(rows), None) or Chunk(model, rows, basis)
     precision, whitened = 1 / chunk.noise, chunk.whitened
     # A given row counts in the joint bound, and is taken out again with the given rows' own.
@@ -170,16 +201,19 @@ def chunk_gradients(model: Model, rows: Rows, basis: Basis, belief: Belief) -> G
     theta += chunk.variance.gradient(by_gap + chunk.jitter * by_noise)
     column = chunk.noise_column
     theta[:, column] += 2 * basis.theta[:, column] * (by_noise @ rows.weights)
-    by_theta, by_lags, by_inputs = through_blocks(chunk.blocks, basis, by_cross)
+    by_theta, by_lags, by_inputs = pull_blocks(chunk.blocks, basis, by_cross)
     by_shift = projections[:, : basis.known_shift.shape[1]].sum(axis=2)
     return Gradients(sum(by_theta, start=theta), by_shift, by_lags + by_inputs, outer)
 
 
-def through_blocks(
+def pull_blocks(
     blocks: Sequence[Block], basis: Basis, weights: Array
 ) -> tuple[list[Array], Array, Array]:
-    """The gradient of Σ weights × cov(basis, ·) in the parameters, block by block; and in the
-    basis points, through the lags and through the coefficients."""
+    """Carry `weights`, a gradient in the covariance of the basis with other rows, further back.
+
+    It returns three gradients: in the parameters, block by block; in the basis points, through
+    their distances to the other rows; and in the basis points, through the forms' coefficients.
+    """
     by_theta, by_points = [], np.zeros((*weights.shape[:2], 2 * basis.moving))
     for block, group, span in zip(blocks, basis.groups, spans(basis.groups), strict=True):
         own, slopes = block.pull(weights[:, span], 0 if group.known else 2 * basis.moving)

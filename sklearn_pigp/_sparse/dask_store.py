@@ -10,9 +10,10 @@ from .chunk_store import LocalChunks, sum_present
 
 
 class DaskStore:
-    """Each partition is read once, and kept on a worker.
+    """A `ChunkStore` that sends each function to the workers, and fetches only its results.
 
-    The scheduler remembers how each was made, and makes it again if its worker is lost.
+    Each partition is read once, and kept on a worker. The scheduler remembers how each was made,
+    and makes it again if its worker is lost.
     """
 
     def __init__(self, table: Partitions) -> None:
@@ -27,20 +28,20 @@ class DaskStore:
     def on_sample(self, per_output: int, function: Callable[..., Any], *arguments: Any) -> Any:
         samples = self._submit(Readings.sample, (per_output,))
         merged = self._client.submit(_merge_samples, samples, per_output, pure=False)
-        return self._client.submit(
-            _call, merged, Opaque((function, arguments)), pure=False
-        ).result()
+        task = Opaque((function, arguments))
+        return self._client.submit(_call, merged, task, pure=False).result()
 
     def sample(self, per_output: int) -> Readings:
         return self.on_sample(per_output, Readings.sample, per_output)
 
     def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Start function(readings, *arguments) on every partition, and return the futures."""
         task = Opaque((function, arguments))
         return self._client.map(_call, self._futures, [task] * len(self._futures), pure=False)
 
 
 class AbsentStore:
-    """Stands in for a `DaskStore` after unpickling."""
+    """Stands in for a `DaskStore` in a model that was stored without its rows, and says so."""
 
     def _refuse(self, *arguments: Any) -> Any:
         raise ValueError(

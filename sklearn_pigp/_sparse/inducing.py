@@ -1,4 +1,8 @@
-"""Read the `inducing` setting, and choose first places for the points."""
+"""Read the `inducing` setting, and choose first places for the inducing points.
+
+Along one input, the points follow the readings' quantiles or are evenly spaced. With more inputs,
+they are picked from the readings one by one, each as far as possible from those before it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +15,17 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .sparse_problem import SparseProblem
 
+# Every evaluation factorises a matrix of this order, so more points would defeat the purpose.
 MAX_INDUCING = 5000
+# A gap between readings counts as at most so many usual ones, so that a pause takes few points.
+_LONGEST_GAP = 20
 
+# What the user asked for, by output or process: a count of points, or the points themselves.
 Requests = dict[str, int | Array]
 
 
 def read_inducing(problem: SparseProblem, setting: Any) -> Requests | None:
-    """A count or points for each output or process that has any; None for "auto"."""
+    """Check the `inducing` setting, and return its counts or points by name; None for "auto"."""
     model = problem.model
     if not isinstance(setting, Mapping):
         if np.ndim(setting) == 0:
@@ -30,10 +38,8 @@ def read_inducing(problem: SparseProblem, setting: Any) -> Requests | None:
     requests: Requests = {}
     for name, request in setting.items():
         if name not in known:
-            raise ValueError(
-                f"inducing names {name!r}, which is not among {listed(known)}."
-                + suggestion(name, known)
-            )
+            message = f"inducing names {name!r}, which is not among {listed(known)}."
+            raise ValueError(message + suggestion(name, known))
         if np.ndim(request) == 0:
             check_count(f"inducing[{name!r}]", request, 1)
             requests[name] = min(int(request), problem.summary.n_rows)
@@ -44,14 +50,13 @@ def read_inducing(problem: SparseProblem, setting: Any) -> Requests | None:
                 raise ValueError(f"Cannot read the points in inducing[{name!r}]. {error}") from None
     total = sum(r if isinstance(r, int) else len(r) for r in requests.values())
     if not 0 < total <= MAX_INDUCING:
-        raise ValueError(
-            f"inducing asks for {total:,} points; give between 1 and {MAX_INDUCING:,}."
-        )
+        allowed = f"between 1 and {MAX_INDUCING:,}"
+        raise ValueError(f"inducing asks for {total:,} points; give {allowed}.")
     return requests
 
 
 def among_readings(sample: Readings, problem: SparseProblem, name: str, count: int) -> Array:
-    """Points that follow an output's readings, and are those readings if there are enough."""
+    """Place `count` points where an output was read, or one at each reading if that takes fewer."""
     points = _points_of(sample, problem, name)
     if count >= len(points) and len(sample) == problem.summary.n_rows:
         return points
@@ -61,7 +66,7 @@ def among_readings(sample: Readings, problem: SparseProblem, name: str, count: i
 
 
 def covering(sample: Readings, problem: SparseProblem, name: str, count: int) -> Array:
-    """Points that cover where a process is seen: every reading for a field, else its output's."""
+    """Spread `count` points over all the readings for a field, or else over its output's."""
     is_field = name in problem.system.fields
     points = np.unique(sample.points, axis=0) if is_field else _points_of(sample, problem, name)
     if points.shape[1] > 1:
@@ -70,26 +75,36 @@ def covering(sample: Readings, problem: SparseProblem, name: str, count: int) ->
     warp, summary = problem.model.warp, problem.model.summary
     along = np.unique([*warp.forward(points)[:, 0], *summary.low, *summary.high])
     if len(along) == 1:
-        return warp.backward(
-            along[:, None] + problem.spec.span * np.linspace(-0.5, 0.5, count)[:, None]
-        )
+        offsets = problem.spec.span * np.linspace(-0.5, 0.5, count)[:, None]
+        return warp.backward(along[:, None] + offsets)
     gaps = np.diff(along)
-    covered = np.concatenate([[0], np.cumsum(np.minimum(gaps, 20 * np.quantile(gaps, 0.75)))])
+    covered = np.r_[0, np.cumsum(np.minimum(gaps, _LONGEST_GAP * np.quantile(gaps, 0.75)))]
     even = np.interp(np.linspace(0, covered[-1], count), covered, along)
     return coarse_to_fine(problem, warp.backward(even[:, None]))
 
 
 def coarse_to_fine(problem: SparseProblem, points: Array) -> Array:
-    """Order points as a pivoted Cholesky would. Neighbours first would cost gradients 7 digits."""
+    """Order points so that each is far from those before it, as a pivoted Cholesky factor would.
+
+    With neighbours first, the gradients would lose seven digits.
+    """
     return _farthest_first(problem, points, len(points))
 
 
 def _points_of(sample: Readings, problem: SparseProblem, name: str) -> Array:
+    """The distinct points at which an output was read, or all the points if it was not.
+
+    `name` is that of the output, or of its discrepancy or bias.
+    """
     own = sample.outputs == problem.model.outputs.index(name.rpartition(".")[2])
     return np.unique(sample.points[own] if own.any() else sample.points, axis=0)
 
 
 def _farthest_first(problem: SparseProblem, points: Array, count: int) -> Array:
+    """Pick `count` of the points: the most central, then always the farthest from those picked.
+
+    If there are too few, it returns them all, and fills up with points of a Halton sequence.
+    """
     model = problem.model
     span, warped = model.scales.span, model.warp.forward(points)
     if count > len(points):

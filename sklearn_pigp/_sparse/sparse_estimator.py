@@ -1,4 +1,4 @@
-"""The sparse estimator."""
+"""`SparsePIGPRegressor`, which gives the exact estimator a sparse solver and reads Dask tables."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,40 +25,48 @@ from .inducing import read_inducing
 from .sparse_problem import SparseProblem
 from .sparse_search import fit_sparse
 
+# Exact readings are not approximated, so each adds a row to the matrix that is factorised.
 MAX_EXACT_ROWS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
 class _RemoteData(TrainingData):
-    """The readings stay in the `store`."""
+    """Training data whose readings stay on a cluster, in the `store`."""
 
     store: DaskStore
 
 
 class SparsePIGPRegressor(PhysicsInformedGPRegressor):
-    """`PhysicsInformedGPRegressor` for many rows, through FITC or VFE inducing variables.
+    """Calibrate a differential equation to many readings, with a sparse Gaussian process.
 
-    Time grows in proportion to the rows, and memory beyond the data is bounded. X and y may be Dask
-    collections. It takes no `group_column`, its `solver` is never "state-space", and it has no
-    `solver_`.
+    The model is that of `PhysicsInformedGPRegressor`, but the process is summarised by its values
+    at a few inducing points. So time grows only in proportion to the rows, and memory beyond the
+    data is bounded. X and y may be Dask collections. This estimator takes no `group_column`, its
+    `solver` is never "state-space", and it has no `solver_`.
 
     Parameters
     ----------
     approximation : {"vfe", "fitc"}
-        VFE maximises a lower bound on the likelihood; FITC changes the prior instead.
+        How to treat the variance that the inducing points do not explain. "vfe", the variational
+        free energy (Titsias, 2009), charges a penalty for it, and so maximises a lower bound on
+        the likelihood. "fitc", the fully independent training conditional (Snelson and
+        Ghahramani, 2005), treats it as extra noise.
     inducing : "auto", int, or dict by output of counts or points
-        "auto" gives each field, discrepancy and bias its own points, and adds more until the
-        bound stops rising. Counts and dicts give the paper's scheme, in which an output's
-        inducing variables include its discrepancy and bias.
+        "auto" gives each field, discrepancy and bias its own points, and adds more for as long as
+        that improves the approximation. A count gives so many points to each output that has
+        noisy readings. With a count or a dict, the points of an output also summarise its
+        discrepancy and bias.
     optimize_inducing : bool
-        Optimise given or counted points together with the parameters, then hold them fixed.
+        Whether to optimise the places of the points together with the parameters, and then hold
+        them fixed. It has no effect if `inducing` is "auto".
     n_jobs : int, optional
         Threads for the chunks of rows. None takes the idle cores.
 
     Attributes
     ----------
     inducing_points_ : dict of ndarray
-        The points, sorted, of shape (count, inputs), by output; under "auto", by process.
+        The sorted inducing points, of shape (count, inputs), for each output. Under "auto", they
+        are for each field, discrepancy and bias instead.
     """
 
     _takes_groups: ClassVar = False
@@ -163,7 +171,7 @@ class SparsePIGPRegressor(PhysicsInformedGPRegressor):
             problem = replace(problem, readings=Readings.join(exact))
         requests = read_inducing(problem, self.inducing)
         fit = partial(fit_sparse, requests=requests, moving=self.optimize_inducing)
-        return self._solve_with(fit, problem, search)
+        return self._solve_by(fit, problem, search)
 
     def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
         assert isinstance(problem, SparseProblem)
@@ -177,6 +185,7 @@ def _count_exact(readings: Readings, model: Model) -> int:
 
 
 def _check_exact_rows(problem: SparseProblem) -> None:
+    """Refuse data with too many exact readings, or with no others."""
     n_exact = sum(problem.store.apply(_count_exact, problem.model))
     if n_exact > MAX_EXACT_ROWS:
         raise ValueError(

@@ -13,7 +13,7 @@ from .._base.batches import pieces
 from .._base.finding import Finding
 from .._base.types import Array
 from .._data.readings import Readings
-from .._gp.gp_problem import GPProblem
+from .._gp.gp_problem import AnyGP, GPProblem
 from .._gp.model.gp_model import Model
 from .._operators import LinearForm
 from .._problem.described import Description
@@ -26,23 +26,41 @@ from .chunks import Sums
 from .dask_store import AbsentStore
 from .sparse_solver import MAX_LEFT_OUT, SparseSolver
 
+# The inducing points, of shape (count, inputs), by the name of an output or a process.
 Inducing = dict[str, Array]
+# Looks for faults in a problem's residuals, at some parameter vectors.
+Check = Callable[[AnyGP, Array], list[Finding]]
 
-_INSPECTED_ROWS = 2000
-# In standard deviations of the fitted noise. Outliers too many to reach it show in any sample.
-_SURPRISE = 6.0
 # From so many rows, a fit repays loading the compiled programs.
 _TAPED_ROWS = 20_000
+# Readings added after a fit bring at most so many inducing points an output, to bound the cost.
 _MAX_ADDED_INDUCING = 300
+
+
+class Tuning:
+    # Checks of the residuals see a sample of each output, which is enough to show a pattern.
+    inspected_rows = 2000
+    # They also see the readings that miss by this many standard deviations of the fitted noise.
+    # Outliers too many to reach it show in any sample.
+    surprise = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SparseProblem(GPProblem):
-    """If the noisy rows live in `remote`, then `readings` holds only the exact ones.
+    """A `GPProblem` whose likelihood and predictions go through inducing variables.
 
-    `added` holds readings that came after the fit. `sums` has, by a parameter vector's bytes, all
-    that predictions there need of the rows. They are given as `saved`, and no copy inherits them,
-    since they hold for this very problem alone.
+    Attributes
+    ----------
+    approximation
+        "vfe" or "fitc".
+    remote
+        The store of rows on a cluster. If there is one, `readings` holds only the exact readings.
+    added
+        Readings that came after the fit.
+    sums
+        All that predictions need of the rows, by the bytes of a parameter vector. With these, a
+        stored model predicts without its rows. They are passed in as `saved`, so that no copy
+        inherits them, since they hold for this very problem alone.
     """
 
     kind: ClassVar[str] = "sparse"
@@ -69,21 +87,26 @@ class SparseProblem(GPProblem):
     def sparse_solver(
         self, inducing: Inducing, *, fitc: bool | None = None, **options: Any
     ) -> SparseSolver:
-        """Through other points. The `options` are those of `SparseSolver`."""
+        """A solver through the given points. `fitc` overrides the problem's approximation.
+
+        The `options` are passed on to `SparseSolver`.
+        """
         fitc = self.approximation == "fitc" if fitc is None else fitc
         stores, basis = [self.store, *map(LocalChunks, self.added)], self.inducing_rows(inducing)
         for readings in self.added:
             # They may lie where the fit has no inducing points, so they bring their own.
-            noisy = (
-                r for r in self.model.rows(readings.sample(_MAX_ADDED_INDUCING)) if not r.exact
-            )
+            groups = self.model.rows(readings.sample(_MAX_ADDED_INDUCING))
+            noisy = (rows for rows in groups if not rows.exact)
             basis += [Rows.at(r.label, r.form, np.unique(r.points, axis=0)) for r in noisy]
         data = stores, self._exact, self.constraints, basis
         taped = self.summary.n_rows >= _TAPED_ROWS
         return SparseSolver(self.model, *data, fitc=fitc, taped=taped, **options)
 
     def inducing_rows(self, inducing: Inducing) -> list[Rows]:
-        """An output's inducing variables include its discrepancy and bias, unless listed apart."""
+        """The rows of the inducing variables, in a group for each name.
+
+        An output's variables include its discrepancy and bias, unless those have their own points.
+        """
         groups = []
         for name, points in inducing.items():
             form = self.model.process_form(name)
@@ -114,7 +137,7 @@ class SparseProblem(GPProblem):
         return GPProblem(**facts).on_sample(sample)
 
     def as_new_run(self) -> Self:
-        """With no readings there is nothing to approximate, so it is solved exactly."""
+        """A run with no readings has nothing to approximate, so it is solved exactly."""
         return cast(Self, self.exact_on(self.readings).as_new_run())
 
     def with_readings(self, readings: Readings) -> Self:
@@ -122,17 +145,17 @@ class SparseProblem(GPProblem):
             return super().with_readings(readings)
         return replace(self, added=(*self.added, readings))
 
-    def apply_check(
-        self, theta: Array, check: Callable[[Self, Array], list[Finding]]
-    ) -> list[Finding]:
+    def apply_check(self, theta: Array, check: Check[Self]) -> list[Finding]:
+        """Apply a check to all the rows if they are few, else to a sample and the worst misses."""
         if self.remote is None and self.summary.noisy_count.max() <= MAX_LEFT_OUT:
             return check(self, theta)
         found = self.store.apply(_surprising, self.solver.condition(theta))
-        worst = Readings.join(found).sample(MAX_LEFT_OUT - _INSPECTED_ROWS)
-        bare = self.on_sample(self.readings[:0])
-        return self.store.on_sample(_INSPECTED_ROWS, _checked, bare, worst, theta, check)
+        worst = Readings.join(found).sample(MAX_LEFT_OUT - Tuning.inspected_rows)
+        arguments = self.without_readings(), worst, theta, check
+        return self.store.on_sample(Tuning.inspected_rows, _check_sample, *arguments)
 
     def prepared(self, theta: Array, root: Array | None = None) -> Self:
+        """Save the sums over the rows that predictions at these arguments will need."""
         # With the rows at hand, the sums for many draws are not worth their space.
         if len(theta) > 1 and self.remote is None:
             return self
@@ -163,18 +186,15 @@ def _surprising(readings: Readings, process: Conditioned[Model]) -> Readings:
             parts = pieces(len(rows), CHUNK_ENTRIES // process.shift.size)
             misses = rows.values - np.concatenate([process.mean(rows[part])[0] for part in parts])
             noise = process.theta[0, model.space.names.index(str(rows.noise))]
-            far = misses**2 > (_SURPRISE * noise) ** 2 * rows.weights
+            far = misses**2 > (Tuning.surprise * noise) ** 2 * rows.weights
             found.append(rows.source[far].sample(MAX_LEFT_OUT))
     return Readings.join(found)
 
 
-def _checked(
-    sample: Readings,
-    problem: SparseProblem,
-    worst: Readings,
-    theta: Array,
-    check: Callable[[SparseProblem, Array], list[Finding]],
+def _check_sample(
+    sample: Readings, problem: AnyGP, worst: Readings, theta: Array, check: Check[AnyGP]
 ) -> list[Finding]:
+    """Apply a check to a sample together with the `worst` readings, each reading only once."""
     joined = Readings.join([worst, sample])
     once = distinct(np.column_stack([joined.rows, joined.outputs]))[0]
     return check(problem.on_sample(joined[once]), theta)

@@ -1,4 +1,11 @@
-"""Optimise a sparse model together with the number or the places of its inducing points."""
+"""Optimise a sparse model together with the number or the places of its inducing points.
+
+The search begins with the exact model on a small sample, goes on with the sparse model on a larger
+sample, and ends on all the rows. Under `inducing="auto"`, points are added for as long as they
+lower the penalty that the variational free energy (VFE) charges for unexplained variance. That is
+our own heuristic. Otherwise the number of points is given, and their places may be optimised with
+the parameters, as Spitieris and Steinsland do.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +20,7 @@ from .._base.types import Array
 from .._data.readings import Readings
 from .._fitting.multistart import contenders
 from .._fitting.search import EVALUATIONS_PER_CLIMB, Outcome, Search
-from .._gp.search.gp_search import explore_process, finish
+from .._gp.search.gp_search import explore_process, require_modes
 from .._gp.signposts import LINEAR_TIME
 from .._inference.laplace import laplace
 from .._inference.optimize import Mode, climb, polish, ranked, settle
@@ -22,10 +29,25 @@ from .._results.rivals import is_apart
 from .inducing import Requests, among_readings, coarse_to_fine, covering
 from .sparse_problem import Inducing, SparseProblem
 
-MAX_AUTOMATIC_PER_PROCESS = 256
-# Readings of each output on which the exact model is explored, and on which points are placed.
-_EXPLORED_ROWS, _PLACING_ROWS = 200, 2000
-_FIRST_COUNT, _GROWTH, _MAX_ROUNDS = 12, 1.4, 8
+
+class Tuning:
+    # Readings of each output: few enough to explore exactly, and enough to place the points.
+    explored_rows, placing_rows = 200, 2000
+    # Points for each process start few and grow gently, since each row costs their square.
+    first_count, growth, max_count = 12, 1.4, 256
+    # Adding points and refitting soon agree, or else keep chasing each other.
+    max_rounds = 8
+    # Points must serve length scales a little shorter than the mode's, which the posterior visits.
+    scale_margin = 0.85
+    # A penalty of this much log-likelihood, or this much a row, is not worth more points.
+    small_penalty, small_per_row = 0.05, 1e-5
+    # A penalty this large may inflate the noise and bias the estimates, so it earns a warning.
+    large_penalty, large_per_row = 1.0, 0.005
+    # With no noise, the jitter alone would keep the penalty high however many points there are.
+    # So noise counts as at least this share of an output's size.
+    least_noise = 1e-3
+    # The places of the points matter little near their best, so their climb is rough and short.
+    tolerance, max_steps = 0.01, 200
 
 
 def fit_sparse(
@@ -36,20 +58,22 @@ def fit_sparse(
     requests: Requests | None,
     moving: bool,
 ) -> Outcome[SparseProblem]:
-    """Explore on a sample, where the rows live, then finish on all of them."""
+    """Choose inducing points and find the modes: on a sample first, and then on all the rows.
+
+    `requests` holds the user's counts or points, or None to choose them automatically. `moving`
+    says whether to optimise the places of requested points.
+    """
     there = search if problem.remote is None else replace(search.quiet(), n_jobs=1)
-    arguments = _without_rows(problem), there, requests, moving, list(earlier)
-    inducing, best, rivals, findings = problem.store.on_sample(
-        _PLACING_ROWS, _fit_sample, *arguments
-    )
+    task = _fit_sample, problem.without_readings(), there, requests, moving, list(earlier)
+    inducing, best, rivals, findings = problem.store.on_sample(Tuning.placing_rows, *task)
     problem = replace(problem, inducing=inducing)
-    if problem.summary.noisy_count.max() > _PLACING_ROWS and requests is None:
+    if problem.summary.noisy_count.max() > Tuning.placing_rows and requests is None:
         problem, best, later = _grow(problem, search, best)
         findings = later or findings
-    elif problem.summary.noisy_count.max() > _PLACING_ROWS:
+    elif problem.summary.noisy_count.max() > Tuning.placing_rows:
         best = _refit(problem, search, best.point)
     others = [_refit(problem, search, rival) for rival in rivals]
-    return problem, finish(problem, ranked([best, *others])), findings
+    return problem, require_modes(problem, ranked([best, *others])), findings
 
 
 def _fit_sample(
@@ -60,9 +84,12 @@ def _fit_sample(
     moving: bool,
     earlier: list[Mode],
 ) -> tuple[Inducing, Mode, list[Array], list[Finding]]:
-    """The points, the best mode, starts for any rivals to it, and doubts."""
+    """Do the part of the search that needs only a sample, where the rows are kept.
+
+    It returns the inducing points, the best mode, starts for any rival modes, and findings.
+    """
     # With too few points the sparse objective prefers "all noise", so the exact one leads the way.
-    exact = problem.exact_on(sample.sample(_EXPLORED_ROWS))
+    exact = problem.exact_on(sample.sample(Tuning.explored_rows))
     # It keeps its priors, without which it may end at no noise or no length scale, where no
     # number of points would serve.
     modes = explore_process(exact, replace(search, with_prior=True), earlier)
@@ -70,38 +97,30 @@ def _fit_sample(
         close = [mode.point for mode in contenders(modes)[1:]]
         rivals = [u for u in close if is_apart(exact.density(), modes[0].point, u)]
     if requests is None:
-        first = {
-            name: covering(sample, problem, name, _FIRST_COUNT) for name in problem.model.formulas
-        }
-        problem, best, findings = _grow(
-            replace(problem, readings=sample, inducing=first), search, modes[0]
-        )
+        names = problem.model.formulas
+        first = {name: covering(sample, problem, name, Tuning.first_count) for name in names}
+        problem = replace(problem, readings=sample, inducing=first)
+        problem, best, findings = _grow(problem, search, modes[0])
         return problem.inducing, best, rivals, findings
-    inducing = {
-        name: among_readings(sample, problem, name, request)
-        if isinstance(request, int)
-        else request
-        for name, request in requests.items()
-    }
-    inducing = {name: coarse_to_fine(problem, points) for name, points in inducing.items()}
+    inducing = {}
+    for name, wish in requests.items():
+        points = among_readings(sample, problem, name, wish) if isinstance(wish, int) else wish
+        inducing[name] = coarse_to_fine(problem, points)
     problem = replace(problem, readings=sample, inducing=inducing)
     fixed = explore_process(problem, replace(search, n_restarts=0), modes)
     if not moving:
         return inducing, fixed[0], rivals, []
     with evaluating(problem.size):
-        results = [
-            _move_points(problem, inducing, search, start.point) for start in (fixed[0], modes[0])
-        ]
+        results = [_move_points(problem, search, start.point) for start in (fixed[0], modes[0])]
     inducing, best = max(results, key=lambda result: result[1].value)
     return inducing, _refit(replace(problem, inducing=inducing), search, best.point), rivals, []
 
 
-def _without_rows(problem: SparseProblem) -> SparseProblem:
-    return problem.on_sample(problem.readings[:0])
-
-
 def _refit(problem: SparseProblem, search: Search, start: Array) -> Mode:
-    """Many rows pin some directions far more than others; the curvature evens that out."""
+    """Climb from `start` to the nearest mode, with the inducing points held.
+
+    Many rows pin some directions far more than others, so the climb is scaled by the curvature.
+    """
     density = search.density(problem)
     search.tick.stage("the climb through the inducing points", EVALUATIONS_PER_CLIMB)
     with evaluating(problem.size):
@@ -115,11 +134,10 @@ def _grow(
     problem: SparseProblem, search: Search, best: Mode
 ) -> tuple[SparseProblem, Mode, list[Finding]]:
     """Add points and refit in turn, until the points suffice for the fitted parameters."""
-    space = problem.space
-    findings: list[Finding] = []
-    # A little shorter than the mode's length scales, since the posterior visits those too.
-    margin = np.array([0.85 if space.by_name[n].role == "length_scale" else 1 for n in space.names])
-    for refits in range(_MAX_ROUNDS):
+    space, findings = problem.space, list[Finding]()
+    is_scale = [space.by_name[name].role == "length_scale" for name in space.names]
+    margin = np.where(is_scale, Tuning.scale_margin, 1)
+    for refits in range(Tuning.max_rounds):
         theta = space.theta_at(best.point[None])
         inducing = _enough_points(problem, search, theta * margin)
         # Checked before refitting, which would hide a poor approximation by inflating the noise.
@@ -128,34 +146,32 @@ def _grow(
             break
         problem = replace(problem, inducing=inducing)
         best = _refit(problem, search, best.point)
-    return problem, finish(problem, ranked([best]))[0], findings
+    return problem, require_modes(problem, ranked([best]))[0], findings
 
 
 def _penalty(problem: SparseProblem, inducing: Inducing, theta: Array) -> float:
-    """VFE's trace term: what the bound loses to variance that the points do not carry."""
+    """VFE's penalty at `theta`: what its bound loses to variance that the points leave out."""
     solver = problem.sparse_solver(inducing, reuse=False, fitc=False)
-    # With no noise, the jitter alone would keep the penalty high however many points there are.
-    model = problem.model
-    floor = [
-        1e-3 * model.scales.size[n[6:]] if n.startswith("noise.") else -np.inf
-        for n in model.space.names
-    ]
-    theta = np.maximum(theta, floor)
+    sizes = problem.model.scales.size
+    floors = {f"noise.{name}": Tuning.least_noise * size for name, size in sizes.items()}
+    theta = np.maximum(theta, [floors.get(name, -np.inf) for name in problem.space.names])
     with evaluating(solver.size):
         return float(solver.sums(theta).penalty[0, 0])
 
 
 def _enough_points(problem: SparseProblem, search: Search, theta: Array) -> Inducing:
-    """Give each process more points for as long as that raises the bound."""
-    inducing, tolerance = problem.inducing, max(0.05, 1e-5 * problem.summary.n_rows)
-    current = _penalty(problem, inducing, theta)
+    """Give each process more points for as long as that lowers the penalty at `theta`.
+
+    If it adds none, it returns the problem's own dict, which tells `_grow` to stop.
+    """
+    tolerance = max(Tuning.small_penalty, Tuning.small_per_row * problem.summary.n_rows)
+    inducing, current = problem.inducing, _penalty(problem, problem.inducing, theta)
     for name in problem.inducing:
-        while current > tolerance and len(inducing[name]) < MAX_AUTOMATIC_PER_PROCESS:
+        while current > tolerance and len(inducing[name]) < Tuning.max_count:
             search.tick()
-            count = min(math.ceil(_GROWTH * len(inducing[name])), MAX_AUTOMATIC_PER_PROCESS)
-            points = problem.store.on_sample(
-                _PLACING_ROWS, covering, _without_rows(problem), name, count
-            )
+            count = min(math.ceil(Tuning.growth * len(inducing[name])), Tuning.max_count)
+            bare = problem.without_readings()
+            points = problem.store.on_sample(Tuning.placing_rows, covering, bare, name, count)
             lower = _penalty(problem, inducing | {name: points}, theta)
             if not lower < current - tolerance / 2:
                 break
@@ -164,12 +180,13 @@ def _enough_points(problem: SparseProblem, search: Search, theta: Array) -> Indu
 
 
 def _check_cap(problem: SparseProblem, inducing: Inducing, theta: Array) -> list[Finding]:
-    full = [name for name, points in inducing.items() if len(points) >= MAX_AUTOMATIC_PER_PROCESS]
+    """A finding if a process has all the points allowed, and the penalty is still large."""
+    full = [name for name, points in inducing.items() if len(points) >= Tuning.max_count]
     penalty = _penalty(problem, inducing, theta) if full else 0.0
-    if penalty < max(1.0, 0.005 * problem.summary.n_rows):
+    if penalty < max(Tuning.large_penalty, Tuning.large_per_row * problem.summary.n_rows):
         return []
     message = (
-        f"inducing='auto' reached its cap of {MAX_AUTOMATIC_PER_PROCESS} points for "
+        f"inducing='auto' reached its cap of {Tuning.max_count} points for "
         f"{listed(full)}, and the approximation is still poor (it costs {penalty:,.0f} in "
         "log-likelihood), so the noise may be inflated and the estimates biased. Give larger "
         "counts, use a smoother or periodic kernel, or fit a shorter stretch of the data."
@@ -177,11 +194,12 @@ def _check_cap(problem: SparseProblem, inducing: Inducing, theta: Array) -> list
     return [Finding("convergence", (), message)]
 
 
-def _move_points(
-    problem: SparseProblem, inducing: Inducing, search: Search, start: Array
-) -> tuple[Inducing, Mode]:
-    """The paper's first stage: optimise the parameters and the points together."""
-    warp, size = problem.model.warp, len(start)
+def _move_points(problem: SparseProblem, search: Search, start: Array) -> tuple[Inducing, Mode]:
+    """Optimise the parameters and the places of the inducing points together.
+
+    The optimiser's vector holds the parameters' coordinates, and then each point's displacement.
+    """
+    inducing, warp, size = problem.inducing, problem.model.warp, len(start)
     origin = warp.forward(np.vstack(list(inducing.values())))
     places = dict(zip(inducing, spans(problem.inducing_rows(inducing)), strict=True))
     # A unit step moves a point by about the distance between points.
@@ -205,7 +223,6 @@ def _move_points(
         values, gradients = replace(held, log_likelihood=log_likelihood)(u[:, :size])
         return values, np.hstack([gradients, by_points])
 
-    mode = climb(
-        density, np.concatenate([start, np.zeros(origin.size)]), tolerance=0.01, max_steps=200
-    )
+    joint_start = np.concatenate([start, np.zeros(origin.size)])
+    mode = climb(density, joint_start, tolerance=Tuning.tolerance, max_steps=Tuning.max_steps)
     return points_at(mode.point), replace(mode, point=mode.point[:size])

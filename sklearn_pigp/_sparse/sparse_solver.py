@@ -1,8 +1,22 @@
-"""FITC and VFE: the likelihood through inducing variables, summed over chunks of rows."""
+"""The sparse likelihood and its gradient, through inducing variables.
+
+The inducing variables w are the process's values at a few points. Of the readings' covariance K,
+they explain Q = cov(y, w) cov(w, w)⁻¹ cov(w, y). With S the noise, both approximations use the
+Gaussian density with covariance Q + Λ, for a diagonal Λ:
+
+- FITC, the fully independent training conditional, takes Λ = S + diag(K − Q). See Snelson and
+  Ghahramani, "Sparse Gaussian Processes Using Pseudo-inputs" (2005).
+- VFE, the variational free energy, takes Λ = S and subtracts the penalty ½ tr(S⁻¹ (K − Q)), which
+  makes it a lower bound on the exact log-likelihood. See Titsias, "Variational Learning of Inducing
+  Variables in Sparse Gaussian Processes" (2009).
+
+Laws, conditions and exact readings are not approximated. They come before the inducing variables in
+the basis, the set of rows whose covariance is factorised. The noisy readings enter only through
+sums over chunks, which `chunks.py` computes. If some belong to a `given` output, the objective is
+that of all rows minus that of the `given` rows alone.
+"""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -18,27 +32,32 @@ from .._processes.conditioned import Conditioned
 from .._processes.dense.factors import invert_factors
 from .._processes.dense.gram import Gram, Pullback, ignore_empty_rows
 from .._processes.rows import Rows, collapse
-from .chunk_store import ChunkStore
-from .chunks import (
-    Basis,
-    Belief,
-    Chunk,
-    Gradients,
-    Sums,
-    chunk_gradients,
-    chunk_sums,
-    through_blocks,
-)
+from .chunk_store import ChunkStore, sum_present
+from .chunks import Basis, Belief, Chunk, Gradients, Sums, chunk_gradients, chunk_sums, pull_blocks
 
-# Leave-one-out results cover at most this many readings of each output.
+# Leave-one-out results cover at most this many readings of each output, to bound their memory.
 MAX_LEFT_OUT = 5000
+# A batch is evaluated in parts whose basis matrices have about so many entries, for the same end.
 _BATCH_ENTRIES = 2**16
 
 
 class SparseSolver:
-    """`exact` holds the readings with no noise. `saved` maps a theta's bytes to its `Sums`.
+    """A `Solver` for the FITC objective if `fitc` is set, and otherwise for that of VFE.
 
-    If it is `taped`, compiled code builds the chunks.
+    Parameters
+    ----------
+    stores
+        Where the noisy readings are kept. The first holds those of the fit.
+    exact, constraints
+        The readings with no noise, and the rows of laws and conditions.
+    inducing
+        The rows of the inducing variables.
+    taped
+        Whether compiled code builds the chunks' covariances.
+    reuse
+        Whether to prepare for many evaluations, which does not pay for a solver that is used once.
+    saved
+        Sums that are known already, by the bytes of their parameter vector.
     """
 
     def __init__(
@@ -70,7 +89,11 @@ class SparseSolver:
     def evaluate(
         self, theta: Array, *, gradient: bool = True, moving: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The objective, with gradients in theta and, if `moving`, in the inducing points."""
+        """The objective, its gradient in `theta` and, if `moving`, that in the inducing points.
+
+        The last has shape (batch, inducing points, inputs), and is in warped coordinates. Values
+        take one pass over the rows, and gradients a second.
+        """
         basis, through_covariance, through_mean = self._basis(theta, moving)
         sums = self._total(chunk_sums, basis)
         spread, mean = _basis_posterior(sums, basis)
@@ -96,7 +119,7 @@ class SparseSolver:
         return self._total(chunk_sums, self._basis(theta)[0])
 
     def sums_by_vector(self, theta: Array) -> dict[bytes, Sums]:
-        """For `saved`, so that predicting at these parameters needs no pass over the rows."""
+        """The sums for each row of `theta`, in the form of `saved`, to spare later passes."""
         found = {}
         for part in pieces(len(theta), _BATCH_ENTRIES // self.size**2):
             fields = vars(self.sums(theta[part])).values()
@@ -107,9 +130,8 @@ class SparseSolver:
     def condition(self, theta: Array) -> Conditioned:
         basis = self._basis(theta)[0]
         spread, mean = _basis_posterior(self.sums(theta), basis)
-        return Conditioned(
-            self.model, theta, basis.groups, basis.inverse_factor, mean[0], spread[0]
-        )
+        groups, inverse = basis.groups, basis.inverse_factor
+        return Conditioned(self.model, theta, groups, inverse, mean[0], spread[0])
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
         basis = self._basis(theta)[0]
@@ -125,13 +147,13 @@ class SparseSolver:
         return results
 
     def _total(self, function: Any, basis: Basis, *arguments: Any) -> Any:
-        size = len(basis.theta) * self.size
-        totals = [
-            store.total(self.model, size, function, basis, *arguments) for store in self._stores
-        ]
-        return reduce(add, (total for total in totals if total is not None))
+        """Sum function(model, chunk, basis, *arguments) over the chunks of all the stores."""
+        model, size = self.model, len(basis.theta) * self.size
+        totals = [store.total(model, size, function, basis, *arguments) for store in self._stores]
+        return sum_present(totals)
 
     def _basis(self, theta: Array, moving: bool = False) -> tuple[Basis, Pullback, Pullback]:
+        """Factorise the basis. The pullbacks take gradients in its covariance and mean to theta."""
         matrices, through_covariance = self._gram.covariance(theta)
         ignore_empty_rows(diagonals(matrices))
         inverse, known = invert_factors(matrices), self._n_known
@@ -144,7 +166,10 @@ class SparseSolver:
     def _through_factor(
         self, basis: Basis, sums: Sums, belief: Belief, parts: Gradients
     ) -> tuple[Array, Array]:
-        """Carry gradients back through L⁻¹, to the basis rows' means and (doubled) covariance."""
+        """Carry gradients back through the basis's inverse Cholesky factor L⁻¹.
+
+        The results are the gradient in the basis rows' means, and twice that in their covariance.
+        """
         inverse, known = basis.inverse_factor, self._n_known
         scored, given = sums.outer[0] - sums.outer[1], sums.outer[1]
         outer = parts.outer + belief.pull[0] @ scored + belief.pull[1] @ given
@@ -154,19 +179,24 @@ class SparseSolver:
         return by_mean, np.ascontiguousarray(-inverse.mT @ symmetric @ inverse)
 
     def _moving_basis(self, basis: Basis, doubled: Array) -> Array:
+        """The gradient in the basis points that comes through the basis's own covariance."""
         gradients = np.zeros((*doubled.shape[:2], self.model.n_inputs))
         # A point's lag to itself stays zero as it moves.
         apart = doubled * (1 - np.eye(self.size))
         for rows, span in zip(basis.groups, self._gram.spans, strict=True):
             cross = Cross(self.model, basis.theta, basis.groups, rows, slopes=True)
             blocks = cross.blocks(rows.points)
-            gradients += through_blocks(blocks, basis, apart[:, :, span])[1]
-            gradients += through_blocks(blocks, basis, doubled[:, :, span])[2]
+            gradients += pull_blocks(blocks, basis, apart[:, :, span])[1]
+            gradients += pull_blocks(blocks, basis, doubled[:, :, span])[2]
         return gradients
 
 
 def _basis_posterior(sums: Sums, basis: Basis) -> tuple[Array, Array]:
-    """A root R of the inducing variables' covariance Rᵀ R = (I + A Λ⁻¹ Aᵀ)⁻¹; the basis's mean."""
+    """The posterior of the whitened basis, in the notation of `chunks.py`.
+
+    It returns a matrix R for which Rᵀ R = (I + A Λ⁻¹ Aᵀ)⁻¹ is the inducing variables' covariance,
+    and the mean of the whole basis. Both have the leading axis of `Sums`.
+    """
     known = basis.known_shift.shape[1]
     outer, size = sums.outer[..., known:, known:], sums.outer.shape[-1] - known
     spread = invert_factors((outer + np.eye(size)).reshape(-1, size, size)).reshape(outer.shape)
@@ -175,6 +205,7 @@ def _basis_posterior(sums: Sums, basis: Basis) -> tuple[Array, Array]:
 
 
 def _belief(basis: Basis, mean: Array, spread: Array) -> Belief:
+    """Arrange the results of `_basis_posterior` for the second pass over the rows."""
     known, size = basis.known_shift.shape[1], mean.shape[-1]
     joint, given = spread.mT @ spread
     pull = np.zeros((*mean.shape, size))

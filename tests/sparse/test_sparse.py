@@ -139,7 +139,7 @@ def test_optimised_points_raise_the_bound_and_plug_in_noise_stays_true(reference
 
 
 def test_auto_warns_when_its_cap_leaves_the_approximation_poor(monkeypatch):
-    monkeypatch.setattr(sparse_search, "MAX_AUTOMATIC_PER_PROCESS", 16)
+    monkeypatch.setattr(sparse_search.Tuning, "max_count", 16)
     t = np.linspace(0, 1, 200)
     with pytest.warns(ConvergenceWarning, match="cap of 16 points"):
         SparsePIGPRegressor().fit(
