@@ -1,4 +1,4 @@
-"""Calibration through a simulator, for models that exist only as code."""
+"""`KennedyOHaganRegressor`, which calibrates models that exist only as code."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -26,14 +26,19 @@ from ..priors import LogNormal, LogUniform
 from .emulator_model import Simulations
 from .emulator_problem import EmulatedProblem, EmulatorSpecification
 
+# Each simulated value is a row of a dense covariance, which every evaluation factorises.
 MAX_SIMULATED_VALUES = 5000
+# The design spans this much of each prior: near its edges, so the emulator need not extrapolate.
+_DESIGN_SPAN = 0.96
 
 
 class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
     """Calibrate any simulator by Kennedy and O'Hagan's method.
 
-    The simulator runs on a Latin hypercube over the priors. A GP emulator of it, a discrepancy and
-    the parameters are then inferred jointly.
+    The simulator is called a few times, at parameter values that are spread over the priors by a
+    Latin hypercube. A Gaussian process, the emulator, interpolates between those simulations. The
+    emulator, the parameters and a discrepancy between the simulator and reality are then inferred
+    together. See Kennedy and O'Hagan, "Bayesian Calibration of Computer Models" (2001).
 
     Parameters
     ----------
@@ -42,11 +47,12 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
         training rows in sorted order, as a DataFrame if X had named columns, else as an array.
         Datetimes keep their time zone, and durations arrive as seconds.
     parameters : dict
-        For each parameter: a number, a prior, or another parameter's name.
+        For each parameter: a number to hold it fixed, a prior to learn it, or the name of another
+        parameter that it equals.
     n_runs : int
-        The number of times that the simulator runs.
+        The number of times that the simulator is called.
     simulator_inputs : table or array, optional
-        Rows at which to run the simulator in place of the training rows, such as a finer grid.
+        Rows at which to call the simulator in place of the training rows, such as a finer grid.
     kernel : kernel, optional
         The emulator's kernel, over X's columns and the learned parameters; `RBF()` by default.
         A parameter with a `LogUniform` or `LogNormal` prior enters by its logarithm.
@@ -62,11 +68,11 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
     Attributes
     ----------
     design_ : dict of ndarray
-        The value of each learned parameter in each run.
+        The value of each learned parameter in each simulation.
     kernel_ : kernel
         The emulator's kernel with its fitted values.
     params_ : dict of float
-        Every parameter by name. `noise.simulator` is the emulator's misfit to the runs.
+        Every parameter by name. `noise.simulator` is the emulator's misfit to the simulations.
     """
 
     _takes_groups: ClassVar = False
@@ -133,11 +139,9 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
         settings = self.kernel, self.mean, self.noise, RBF() if automatic else self.discrepancy
         space, theta, planned = self._design(layout, points, search.seed)
         assumptions = Assumptions(*copy.deepcopy(settings))
+        summary = Summary.of(readings, 1)
         spec = EmulatorSpecification(
-            layout=layout,
-            summary=Summary.of(readings, 1),
-            assumptions=assumptions,
-            simulations=planned,
+            layout=layout, summary=summary, assumptions=assumptions, simulations=planned
         )
         # Building the model checks every setting before the simulator spends any time.
         refuse_grouped(spec.space)
@@ -150,6 +154,11 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
     def _design(
         self, layout: Layout, points: Array, seed: int
     ) -> tuple[ParameterSpace, Array, Simulations]:
+        """Plan the simulations at `points`, by a Latin hypercube over the priors.
+
+        It returns the space of the simulator's parameters, a vector of them for each simulation,
+        and the record of the simulations with zeros in place of their values.
+        """
         given = read_parameters(self.parameters)
         space = ParameterSpace([Parameter(name, "physical", q) for name, q in given.items()])
         if not space.learned:
@@ -160,28 +169,18 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
             raise ValueError(
                 f"{listed(clashes)} names both a parameter and a column of X. Rename one."
             )
-        hypercube = qmc.LatinHypercube(
-            len(space.learned), scramble=False, optimization="random-cd", seed=seed
-        )
-        # Stretched towards the edges, so that the emulator need not extrapolate.
-        shares = 0.5 + (hypercube.random(self.n_runs) - 0.5) * 0.96 * self.n_runs / (
-            self.n_runs - 1
-        )
-        values = np.column_stack(
-            [p._quantile(s) for p, s in zip(space.priors.values(), shares.T, strict=True)]
-        )
+        count, size = self.n_runs, len(space.learned)
+        hypercube = qmc.LatinHypercube(size, scramble=False, optimization="random-cd", seed=seed)
+        shares = 0.5 + (hypercube.random(count) - 0.5) * _DESIGN_SPAN * count / (count - 1)
+        values = {n: p._quantile(shares[:, i]) for i, (n, p) in enumerate(space.priors.items())}
         logged = tuple(n for n, p in space.priors.items() if isinstance(p, LogUniform | LogNormal))
-        design = np.column_stack(
-            [np.log(v) if n in logged else v for n, v in zip(space.learned, values.T, strict=True)]
-        )
-        pending = np.zeros((self.n_runs, len(points)))
-        return (
-            space,
-            space.theta(values),
-            Simulations(given, space.learned, logged, design, points, pending),
-        )
+        design = np.column_stack([np.log(v) if n in logged else v for n, v in values.items()])
+        pending = np.zeros((count, len(points)))
+        planned = Simulations(given, space.learned, logged, design, points, pending)
+        return space, space.theta_of(values), planned
 
     def _simulate(self, rows: Any, parameters: dict[str, float]) -> Array:
+        """Call the simulator once, and check that it gives a finite value for each row."""
         where = ", ".join(f"{name}={value:.6g}" for name, value in parameters.items())
         remedy = "Fix the simulator, or narrow the priors to where it works."
         try:
@@ -203,7 +202,5 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
     def _attributes(self, problem: EmulatedProblem, params: dict[str, float]) -> dict[str, Any]:
         simulations = problem.spec.simulations
         columns = zip(simulations.varied, simulations.design.T, strict=True)
-        design = {
-            name: np.exp(c) if name in simulations.logged else c.copy() for name, c in columns
-        }
+        design = {n: np.exp(c) if n in simulations.logged else c.copy() for n, c in columns}
         return {"kernel_": problem.model.fitted_kernel(params), "design_": design}

@@ -1,4 +1,9 @@
-"""Kennedy and O'Hagan's model: a GP emulator of a simulator, a discrepancy, and noise."""
+"""Kennedy and O'Hagan's model: an emulator of a simulator, a discrepancy, and noise.
+
+The emulator η(x, parameters) is one Gaussian process. Each simulation measures it at known
+parameters, and each reading measures it at the unknown true ones. So the true parameters enter the
+covariance between readings and simulations, and the joint density of both is the likelihood.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -22,14 +27,26 @@ from .._processes.symbols import lag_name, other
 from ..kernels import RBF
 from ..priors import LogNormal, LogUniform
 
+# The name of the emulator as the simulations see it. As the readings see it, it is called "y".
 _SIMULATOR = "simulator"
 
 
 @dataclass(frozen=True)
 class Simulations:
-    """The simulator's `values` (runs × points) at `points`, for each row of `design`.
+    """The calls that were made of the simulator, and their results.
 
-    The design's columns are the `varied` parameters, as logarithms for those in `logged`.
+    Attributes
+    ----------
+    parameters
+        The user's number, prior or tie for each of the simulator's parameters.
+    varied, logged
+        The names of the learned parameters, and of those that enter by their logarithms.
+    design
+        The varied parameters, or their logarithms, in each simulation: (simulations, varied).
+    points
+        The inputs at which every simulation was evaluated.
+    values
+        The simulator's results, of shape (simulations, points).
     """
 
     parameters: Mapping[str, Any]
@@ -41,9 +58,10 @@ class Simulations:
 
 
 class EmulatorModel(Model):
-    """The emulator is a GP over the inputs and parameters together.
+    """A `Model` whose one field is the emulator. `simulated` holds the simulations as rows.
 
-    Its runs see it at the design's parameters, and the readings at the unknown true ones.
+    It starts as ordinary regression on the inputs, and then replaces the kernels and parameters.
+    The emulator's default priors take their scales from the simulations, not from the readings.
     """
 
     def __init__(
@@ -60,28 +78,26 @@ class EmulatorModel(Model):
         self._arguments: tuple[Any, ...] = system, assumptions, summary, simulations, settled
 
         count, n_points = simulations.values.shape
-        where = np.hstack(
-            [np.tile(simulations.points, (count, 1)), np.repeat(simulations.design, n_points, 0)]
-        )
+        inputs = np.tile(simulations.points, (count, 1))
+        where = np.hstack([inputs, np.repeat(simulations.design, n_points, 0)])
         ones, zeros = np.ones(len(where)), np.zeros(len(where), dtype=int)
         simulated = Readings(where, zeros, simulations.values.ravel(), ones, zeros, zeros)
         joint = System.plain((*system.inputs, *simulations.varied))
         spread = Summary.of(simulated, 1)
         scales = Scales(joint, spread, (spread.low, spread.high), {})
         emulator = RBF() if assumptions.kernel is None else assumptions.kernel
-        self.formulas = {"y": KernelFormula(emulator, "y", "kernel", joint.inputs, scales)}
-        self.kernels = _emulator_kernels(
-            self.formulas["y"].expression, len(system.inputs), simulations
-        )
+        formula = KernelFormula(emulator, "y", "kernel", joint.inputs, scales)
+        self.formulas = {"y": formula}
+        self.kernels = _emulator_kernels(formula.expression, len(system.inputs), simulations)
         if assumptions.discrepancy is not None:
             name = "discrepancy.y"
             formula = KernelFormula(assumptions.discrepancy, name, name, system.inputs, self.scales)
             self.formulas[name], self.kernels[name, name] = formula, formula.expression
         self.means[_SIMULATOR] = self.means["y"]
 
-        # The runs have no noise, but a nugget lets a smooth kernel follow a simulator less smooth.
-        # Its floor keeps the emulator's posterior from splitting into narrow modes.
-        size = scales.size["y"]
+        # Simulations have no noise, but a little (a nugget) lets a smooth kernel follow a rougher
+        # simulator. Its floor keeps the emulator's posterior from splitting into narrow modes.
+        size, nugget = scales.size["y"], f"noise.{_SIMULATOR}"
         priors = LogUniform(1e-3 * size, size), LogNormal(5e-3 * size, 0.5)
         given = read_parameters(simulations.parameters)
         self.space = ParameterSpace(
@@ -90,19 +106,23 @@ class EmulatorModel(Model):
                 *(p for formula in self.formulas.values() for p in formula.parameters),
                 scales.mean("y", assumptions.mean),
                 *self._noises(assumptions.noise),
-                Parameter(f"noise.{_SIMULATOR}", "nugget", None, *priors),
+                Parameter(nugget, "nugget", None, *priors),
             ],
             settled,
         )
         form = LinearForm.of(_SIMULATOR, len(system.inputs))
-        self.simulated = Rows(
-            _SIMULATOR, form, where, simulated.values, ones, f"noise.{_SIMULATOR}"
-        )
+        self.simulated = Rows(_SIMULATOR, form, where, simulated.values, ones, nugget)
 
 
 def _emulator_kernels(
     kernel: Expression, n_inputs: int, simulations: Simulations
 ) -> dict[tuple[str, str], Expression]:
+    """The emulator's covariance for each pairing of readings ("y") and simulations.
+
+    The `kernel` depends on the distance along each input and each varied parameter. Along a
+    parameter, two readings are no distance apart, and a reading is as far from a simulation as the
+    unknown value is from the design's.
+    """
     unknown = {}
     for index, name in enumerate(simulations.varied, start=n_inputs):
         value = symbol(name, Level.PARAMETER)

@@ -1,4 +1,4 @@
-"""Kennedy and O'Hagan's method: a Gaussian process that also explains a simulator's runs."""
+"""Kennedy and O'Hagan's method as a `GPProblem`, which explains simulations and readings alike."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,9 +16,15 @@ from .._processes.rows import Rows
 from .emulator_model import EmulatorModel, Simulations
 
 
+class Tuning:
+    # In sizes of the readings. The emulator can be trusted if, on average, the readings lie less
+    # than this outside the range of the simulations, and one simulation comes at least this close.
+    farthest_outside, farthest_closest = 1 / 4, 3
+
+
 @dataclass(frozen=True, kw_only=True)
 class EmulatorSpecification(GPSpecification):
-    """The `simulations` set the scale of the emulator's priors."""
+    """A `GPSpecification` with the `simulations`, which set the scale of the emulator's priors."""
 
     simulations: Simulations = field(metadata=stored_as("runs"))
 
@@ -30,7 +36,10 @@ class EmulatorSpecification(GPSpecification):
 
 @dataclass(frozen=True, kw_only=True)
 class EmulatedProblem(GPProblem):
-    """The simulator's values are further rows of the covariance, as a law's would be."""
+    """A problem whose covariance has a further row for each simulated value.
+
+    Those rows take the place of a law's. Unlike a law's, they count in the likelihood.
+    """
 
     kind: ClassVar[str] = "emulated"
 
@@ -44,22 +53,23 @@ class EmulatedProblem(GPProblem):
         return [*super().doubts_of_setting(), *self._missed_decades()]
 
     def _missed_decades(self) -> list[Finding]:
-        """Runs spread evenly over a prior such as Uniform(0, 1e6) are all in its top decade."""
+        """Report a vague prior if no simulation comes near the readings.
+
+        Simulations spread evenly over a prior such as Uniform(0, 1e6) miss its lower decades.
+        """
         simulations, readings, priors = self.spec.simulations, self.readings, self.space.priors
-        vague = [
-            n for n in simulations.varied if n not in simulations.logged and priors[n]._is_vague()
-        ]
-        if not vague:
+        unlogged = (name for name in simulations.varied if name not in simulations.logged)
+        if not (vague := [name for name in unlogged if priors[name]._is_vague()]):
             return []
-        nearest = KDTree(simulations.points / self.spec.span).query(
-            readings.points / self.spec.span
-        )[1]
+        span = self.spec.span
+        nearest = KDTree(simulations.points / span).query(readings.points / span)[1]
         simulated = simulations.values[:, nearest]
-        # Runs on both sides of the readings leave the emulator something to interpolate.
+        # Simulations on both sides of the readings leave the emulator something to interpolate.
         outside = readings.values - np.clip(readings.values, simulated.min(0), simulated.max(0))
         closest = np.abs(simulated - readings.values).mean(axis=1).min()
         size = self.description.sizes["y"]
-        if np.abs(outside).mean() < size / 4 and closest < 3 * size:
+        is_surrounded = np.abs(outside).mean() < Tuning.farthest_outside * size
+        if is_surrounded and closest < Tuning.farthest_closest * size:
             return []
         message = (
             "No run of the simulator comes near the readings, so the estimates rest on "
