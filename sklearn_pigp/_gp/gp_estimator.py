@@ -26,7 +26,7 @@ from .._processes.rows import distinct
 from .._processes.state_space.filter_cost import FEWEST_FILTERED_ROWS, is_faster
 from .._processes.state_space.markov import why_not_markov
 from .gp_problem import GPProblem
-from .known_functions import typical_signals
+from .gp_signals import typical_signals
 from .model.gp_model import Assumptions
 from .model.gp_specification import GPSpecification, linear_view
 from .model.grid import Grid

@@ -25,7 +25,7 @@ from .._processes.conditioned import CHUNK_ENTRIES
 from .enforcement import coarse_for_draws
 from .faults import uninformed
 from .gp_conditional import GPConditional
-from .known_functions import warn_of_new_signals
+from .gp_signals import warn_of_new_signals
 from .linear_problem import LinearProblem
 from .linearisation import distorted_draws, settled_at
 from .signposts import moving_jumps, stepped_signals

@@ -30,14 +30,14 @@ _SCALED = "scaled distance"
 _RELATIVE = LogNormal(1.0, 1.5)
 
 
-class Term(NamedTuple):
+class KernelTerm(NamedTuple):
     """One product in a sum of kernels: its amplitudes by name, and its factors with their paths."""
 
     amplitudes: tuple[str, ...] = ()
     factors: tuple[tuple[Kernel, str], ...] = ()
 
-    def times(self, other: "Term") -> "Term":
-        return Term(self.amplitudes + other.amplitudes, self.factors + other.factors)
+    def times(self, other: "KernelTerm") -> "KernelTerm":
+        return KernelTerm(self.amplitudes + other.amplitudes, self.factors + other.factors)
 
 
 class KernelFormula:
@@ -90,7 +90,9 @@ class KernelFormula:
                         f"Matern(nu={orders[index] + 0.5}) or RBF()."
                     )
 
-    def _build(self, kernel: Kernel, prefix: str, size: LogNormal) -> tuple[Expression, list[Term]]:
+    def _build(
+        self, kernel: Kernel, prefix: str, size: LogNormal
+    ) -> tuple[Expression, list[KernelTerm]]:
         """The expression and terms of a subtree. `size` is its amplitude's default prior."""
         if isinstance(kernel, Sum):
             first, terms = self._build(kernel.k1, f"{prefix}.k1", size)
@@ -100,7 +102,7 @@ class KernelFormula:
         plain = [part for part, _ in factors if not isinstance(part, Sum)]
         amplitude = _one_amplitude(prefix, [getattr(part, "amplitude", None) for part in plain])
         self._slots += [(part, "amplitude", 1.0) for part in plain]
-        expression, terms = constant(1.0), [Term()]
+        expression, terms = constant(1.0), [KernelTerm()]
         # The parts of a sum have amplitudes already; one more would be undetermined.
         if amplitude is not None or len(plain) == len(factors):
             name = f"{prefix}.amplitude"
@@ -108,7 +110,7 @@ class KernelFormula:
             self.parameters.append(Parameter(name, "amplitude", amplitude, size, guide))
             self._slots.append((plain[0], "amplitude", name))
             expression, size = parameter_symbol(name) ** 2, _RELATIVE
-            terms = [Term((name,))]
+            terms = [KernelTerm((name,))]
         for part, path in factors:
             if isinstance(part, Sum):
                 factor, more = self._build(part, path, size)
@@ -116,7 +118,7 @@ class KernelFormula:
                 terms = [term.times(other) for term in terms for other in more]
             elif isinstance(part, StationaryKernel):
                 expression *= self._stationary(part, path)
-                terms = [term.times(Term((), ((part, path),))) for term in terms]
+                terms = [term.times(KernelTerm((), ((part, path),))) for term in terms]
             elif not isinstance(part, Constant):
                 raise ValueError(f"{part!r} has no formula. Subclass StationaryKernel instead.")
         return expression, terms

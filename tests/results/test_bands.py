@@ -14,6 +14,7 @@ from sklearn_pigp import (
     PhysicsInformedGPRegressor,
     SparsePIGPRegressor,
 )
+from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Normal, Uniform
 from tests.support import no_warnings, noisy, warnings_of
 

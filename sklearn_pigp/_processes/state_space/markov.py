@@ -17,7 +17,7 @@ from scipy import special
 from ..._base.types import Array
 from ..._operators.terms import Derivative
 from ...kernels import Matern, Periodic
-from ..kernel_formula import KernelFormula, Term
+from ..kernel_formula import KernelFormula, KernelTerm
 from ..processes import Processes
 
 # Harmonics are dropped once they hold this share of the variance of the highest derivative, which
@@ -99,7 +99,7 @@ class _Series:
     """
 
     def __init__(
-        self, term: Term, orders: dict[int, int], names: Sequence[str], theta: Array
+        self, term: KernelTerm, orders: dict[int, int], names: Sequence[str], theta: Array
     ) -> None:
         self.order, self._orders, self._theta = _order(term), orders, theta
         self._amplitudes = [names.index(name) for name in term.amplitudes]
@@ -189,11 +189,11 @@ def _matern_block(order: int) -> tuple[Array, Array]:
     return first / np.linalg.norm(first), -np.eye(order) - 2 * np.tri(order, k=-1)
 
 
-def _path(term: Term, kind: type) -> str | None:
+def _path(term: KernelTerm, kind: type) -> str | None:
     """The prefix of the parameters of a term's factor of this kind, if it has one."""
     return next((path for kernel, path in term.factors if type(kernel) is kind), None)
 
 
-def _order(term: Term) -> int:
+def _order(term: KernelTerm) -> int:
     """The size of a term's block: ν + ½ with a Matérn factor, and otherwise 1."""
     return next((int(k.nu) + 1 for k, _ in term.factors if isinstance(k, Matern)), 1)

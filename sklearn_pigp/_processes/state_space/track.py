@@ -70,7 +70,7 @@ class Track:
         gaps[edges[:-1][edges[:-1] < len(gaps)]] = 0.0
         kinds = np.repeat(np.arange(len(groups), dtype=np.int32), list(map(len, groups)))[order]
         jitters, known = np.array([r.jitter for r in groups]), np.array([r.known for r in groups])
-        self._rows = records.Rows(gaps, kinds, edges, jitters, known)
+        self._rows = records.SortedRows(gaps, kinds, edges, jitters, known)
 
         self._keys = list(dict.fromkeys(key for rows in groups for key, _ in rows.form.terms))
         # A kind, a derivative, the slot of the vector that it goes into, and its coefficient.

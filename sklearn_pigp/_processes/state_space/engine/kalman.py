@@ -14,7 +14,7 @@ from typing import Any
 
 from ...._base.compiling import entry_point, inlined
 from .memory import block_of, n_blocks, room
-from .sweep_records import ADJOINT, SIMULATE, WHITEN, Inputs, Outputs, Rows
+from .sweep_records import ADJOINT, SIMULATE, WHITEN, Inputs, Outputs, SortedRows
 from .transitions import carry, prepare, pull_on_rates
 
 
@@ -22,7 +22,7 @@ from .transitions import carry, prepare, pull_on_rates
 def sweep(
     layout: Any,
     mode: int,
-    rows: Rows,
+    rows: SortedRows,
     given: Inputs,
     out: Outputs,
     spare: Any,
@@ -170,7 +170,7 @@ def sweep(
 
 @inlined
 def _read(
-    rows: Rows,
+    rows: SortedRows,
     row: int,
     vectors: Any,
     weights: Any,

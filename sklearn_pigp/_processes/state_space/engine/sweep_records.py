@@ -9,7 +9,7 @@ from ...._base.types import Array
 FILTER, ADJOINT, WHITEN, SIMULATE = range(4)
 
 
-class Rows(NamedTuple):
+class SortedRows(NamedTuple):
     """The rows, sorted by run and time.
 
     `gaps` holds each row's distance from the one before, and `kinds` the group of rows that it is
