@@ -85,11 +85,12 @@ def test_no_core_folder_names_a_method():
     } == {}
 
 
-def test_displays_see_a_method_only_through_the_interface():
-    """The display of inducing points is the one that belongs to a single method."""
-    used = {each for file in files_in(["plotting"]) for each in imported_files(file)}
-    hidden = [*METHODS, "_processes"]
-    assert {file.name for file in used if layer_of(file) in hidden} == {"sparse_problem.py"}
+def test_results_and_displays_see_a_method_only_through_its_interface():
+    hidden = {*METHODS, "_processes", "_groups"}
+    for file in files_in(["_results", "_fitting", "plotting"]):
+        assert not hidden & set(map(layer_of, imported_files(file))), file
+    for file in files_in(["_estimator"]):
+        assert "_processes" not in map(layer_of, imported_files(file)), file
 
 
 def test_the_users_tables_reach_no_problem_or_search():

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from .._fitting.search import Search
 from .._groups.group_search import Solved
 from .._groups.grouped_problem import inner_of
 from .._operators import DifferentialOperator, Equations
-from .._results.prediction_methods import check_new_run, in_chosen_run
+from .._results.prediction_methods import check_new_run, starts_anew
 from .accuracy import fit_accurately, fit_ode_groups
 from .flow import Flow
 from .hints import Hints
@@ -155,8 +155,8 @@ class ODERegressor(Calibrator[ODEProblem]):
             A column for each output; 1-D with `output`.
         """
         if hasattr(self, "_fit"):
-            mixture, fitted = in_chosen_run(self._fit.mixture, new_run, X), self._fit.params
-            problem = inner_of(cast(ODEProblem, mixture.problem))
+            problem, fitted = inner_of(self._fit.problem), self._fit.params
+            problem = problem.as_new_run() if starts_anew(problem.layout, new_run, X) else problem
             if timeline := read_timeline(problem.layout, X):
                 problem = problem.along(timeline, wary=new_run is None)
         else:

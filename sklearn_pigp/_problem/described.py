@@ -42,6 +42,8 @@ class Description:
         Whether further readings call for new parameters. If not, they only move the fields.
     holds_its_rows
         If not, a stored copy can predict only at the parameters for which it was `prepared`.
+    basis_points
+        If the model is approximated through its values at some points, those points by name.
     """
 
     box: tuple[Array, Array]
@@ -55,6 +57,7 @@ class Description:
     smooths_readings: bool = False
     learns_from_new_readings: bool = True
     holds_its_rows: bool = True
+    basis_points: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from .._base.messages import check_choice, check_count, warn
 from .._base.randomness import generator
 from .._base.types import Array
 from .._data.event_rows import read_timeline, warn_of_zeros_on_doses
+from .._data.layout import Layout
 from .._data.readings import Readings
 from .._problem.queries import Query
 from .mixture import Mixture
@@ -193,16 +194,21 @@ def check_new_run(new_run: object) -> None:
         raise ValueError(f"new_run must be True, False or None, not {new_run!r}.")
 
 
-def in_chosen_run(mixture: Mixture, new_run: object, *tables: Any) -> Mixture:
-    """The mixture to which the tables' signals apply: the fitted run's, or else a new run's.
+def starts_anew(layout: Layout, new_run: object, *tables: Any) -> bool:
+    """Whether the tables' signals describe a new run, in which case they must give them all.
 
     A model without signals has only one run, so it ignores `new_run`.
     """
     check_new_run(new_run)
-    if not new_run or not mixture.problem.layout.signals:
-        return mixture
-    mixture.problem.layout.require_signals(*tables)
-    return mixture.as_new_run()
+    if new_run:
+        layout.require_signals(*tables)
+    return bool(new_run and layout.signals)
+
+
+def in_chosen_run(mixture: Mixture, new_run: object, *tables: Any) -> Mixture:
+    """The mixture to which the tables' signals apply: the fitted run's, or else a new run's."""
+    is_new = starts_anew(mixture.problem.layout, new_run, *tables)
+    return mixture.as_new_run() if is_new else mixture
 
 
 def interval_ends(level: float) -> list[float]:

@@ -35,7 +35,7 @@ _KEPT_ENTRIES, _KEPT_TAPED_ENTRIES = 2**19, 2**22
 _LEAST_CHARGE = 2**17
 
 
-@dataclass(frozen=True)
+@dataclass
 class Basis:
     """The factorised basis at a batch of parameter vectors: all that a chunk needs to know.
 

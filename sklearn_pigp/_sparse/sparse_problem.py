@@ -127,7 +127,8 @@ class SparseProblem(GPProblem):
 
     @cached_property
     def description(self) -> Description:
-        return replace(self.exact_on(self.readings).description, holds_its_rows=not self.remote)
+        exact = self.exact_on(self.readings).description
+        return replace(exact, holds_its_rows=not self.remote, basis_points=self.inducing)
 
     def on_sample(self, sample: Readings) -> Self:
         return replace(self, readings=sample, remote=None)

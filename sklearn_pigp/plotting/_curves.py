@@ -10,7 +10,6 @@ from .._base.types import Array
 from .._problem.queries import Query
 from .._results.mixture import Mixture
 from .._results.prediction_methods import interval_ends
-from .._sparse.sparse_problem import SparseProblem
 from ._common import (
     BLUE,
     COLOURS,
@@ -330,9 +329,9 @@ class InducingPointsDisplay(Display):
     """
 
     def __init__(self, mixture: Mixture) -> None:
-        if not isinstance(mixture.problem, SparseProblem):
+        self.points, self._mixture = mixture.problem.description.basis_points, mixture
+        if not self.points:
             raise ValueError("Only a SparsePIGPRegressor has inducing points.")
-        self.points, self._mixture = mixture.problem.inducing, mixture
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:

@@ -8,8 +8,8 @@ from scipy import special
 
 from .._base.messages import listed
 from .._base.types import Array
-from .._groups.grouped_problem import GroupedProblem
 from .._operators.parsing import as_list
+from .._parameters.pooling import GroupedSpace
 from .._results.prediction_methods import interval_ends
 from ._common import BLUE, LEGEND_STYLE, ORANGE, Display, mixture_of
 from ._scales import Scale
@@ -64,12 +64,12 @@ class GroupsDisplay(Display):
             One for each panel, or one to divide among them.
         """
         mixture, (low, high) = mixture_of(estimator), interval_ends(level)
-        problem = mixture.problem
-        if not isinstance(problem, GroupedProblem) or not problem.space.own:
+        problem, space = mixture.problem, mixture.problem.space
+        if not isinstance(space, GroupedSpace) or not space.own:
             raise ValueError(
                 "Nothing differs by group. Fit with group_column, and Pooled or ByGroup."
             )
-        space, shares = problem.space, np.array([low, 0.5, high])
+        shares = np.array([low, 0.5, high])
         names = as_list(parameters) or list(space.own)
         if not set(names) <= set(space.own):
             raise ValueError(
