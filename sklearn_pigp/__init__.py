@@ -7,7 +7,7 @@ from ._base.settings import publish as _publish
 from ._emulator.emulator_estimator import KennedyOHaganRegressor
 from ._gp.gp_estimator import PhysicsInformedGPRegressor
 from ._ode.ode_estimator import ODERegressor
-from ._operators import DifferentialOperator
+from ._operators import DifferentialOperator, Dose, Table
 from ._results.posterior import Posterior
 from ._results.report import Report
 from ._sparse.sparse_estimator import SparsePIGPRegressor
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DifferentialOperator",
+    "Dose",
     "Finding",
     "KennedyOHaganRegressor",
     "ODERegressor",
@@ -23,6 +24,7 @@ __all__ = [
     "Posterior",
     "Report",
     "SparsePIGPRegressor",
+    "Table",
     "datasets",
     "kernels",
     "plotting",
@@ -32,6 +34,7 @@ __all__ = [
 _publish(
     __name__,
     DifferentialOperator,
+    Dose,
     Finding,
     KennedyOHaganRegressor,
     ODERegressor,
@@ -39,4 +42,5 @@ _publish(
     Posterior,
     Report,
     SparsePIGPRegressor,
+    Table,
 )

@@ -28,4 +28,15 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-MIGRATIONS[1] = _from_format_1
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 has no censored readings, and its layouts do not say whether they could take any."""
+    if state["kind"] == "grouped":
+        return state | {"inner": _from_format_2(state["inner"])}
+    marks = np.zeros(len(state["readings"]["values"]), dtype=np.int8)
+    return state | {
+        "readings": {**state["readings"], "marks": marks},
+        "layout": {**state["layout"], "integrates": state["kind"] == "ode"},
+    }
+
+
+MIGRATIONS.update({1: _from_format_1, 2: _from_format_2})

@@ -18,6 +18,7 @@ from typing import Any
 
 import autograd.numpy as anp
 
+from .piecewise import Piecewise
 from .primitives import OWN_PRIMITIVES, unexpanded
 
 # Larger products stay factored: ten Matérn factors would expand to 3¹⁰ terms.
@@ -62,17 +63,23 @@ class Atom(str):
         """The name of the function, or of the symbol."""
         return self.function.__name__ if self.function else str(self)
 
+    @property
+    def curve(self) -> Piecewise | None:
+        """The piecewise function that is called, if this is a call of one."""
+        return self.function if isinstance(self.function, Piecewise) else None
+
     def raised(self, power: int = 1) -> Expression:
         """The expression that consists of this atom to a power."""
         return Expression({((self, power),): 1.0})
 
     def __getstate__(self) -> dict[str, Any]:
         # Autograd's primitives are closures, so they travel to worker processes by name.
-        return {**vars(self), "function": self.function and self.function.__name__}
+        return {**vars(self), "function": self.curve or (self.function and self.name)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        name = state["function"]
-        function = name and (OWN_PRIMITIVES.get(name) or getattr(anp, name))
+        function = state["function"]
+        if isinstance(function, str):
+            function = OWN_PRIMITIVES.get(function) or getattr(anp, function)
         vars(self).update(state, function=function)
 
 

@@ -19,6 +19,7 @@ from autograd.tracer import Node, isbox, new_box, trace_stack
 
 from .evaluation import evaluate
 from .expression import Atom, Expression, Monomial, call, constant
+from .piecewise import piecewise
 from .primitives import OWN_PRIMITIVES, where
 from .verification import verify
 
@@ -90,6 +91,9 @@ class _TraceNode(Node):
     def __init__(
         self, value: Any, fun: Any, args: Any, kwargs: Any, parent_argnums: Any, parents: Any
     ) -> None:
+        if fun is piecewise:
+            self.expression = call(args[1], parents[0].expression)
+            return
         name = fun.__name__
         traced = dict(zip(parent_argnums, parents, strict=True))
         # The sums that accumulate gradients are methods of a vector space, passed first.

@@ -9,6 +9,8 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from .messages import listed, suggestion
 
 
@@ -94,11 +96,13 @@ class Configurable:
 
 
 def _by_value(value: Any) -> Any:
-    """A form of a setting that compares equal whenever the contents do, be they list or tuple."""
+    """A form of a setting that compares equal whenever the contents do, be they list or array."""
     if isinstance(value, Mapping):
         return {key: _by_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_by_value(item) for item in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         # SciPy's frozen distributions compare by identity.
         return value.dist.name, value.args, value.kwds

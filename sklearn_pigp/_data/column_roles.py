@@ -1,4 +1,4 @@
-"""Which columns of X are the inputs, the signals, and the labels of outputs and groups."""
+"""Which columns of X are the inputs, the signals, the labels, and the marks of censoring."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ class Roles(NamedTuple):
     """The columns to look for in X.
 
     The label column says which output a row measures, and the group column which group it belongs
-    to. Each has the position and the name that it had in `fit`, or None.
+    to. The column of marks says which readings are censored. Each has the position and the name
+    that it had in `fit`, or None.
     """
 
     inputs: tuple[str, ...]
@@ -21,15 +22,18 @@ class Roles(NamedTuple):
     group_position: int | None
     label_name: str | None
     group_name: str | None
+    mark_position: int | None
+    mark_name: str | None
 
 
 class Columns(NamedTuple):
-    """The columns found in X. Absent labels or groups are None, and absent signals are left out."""
+    """The columns found in X. Absent signals are left out, and any others are None."""
 
     inputs: list[pd.Series]
     labels: pd.Series | None
     signals: dict[str, pd.Series]
     groups: Any
+    marks: pd.Series | None
 
 
 def by_name(roles: Roles, frame: pd.DataFrame) -> Columns:
@@ -48,18 +52,24 @@ def by_name(roles: Roles, frame: pd.DataFrame) -> Columns:
     labels = label_column(roles.label_name, roles.label_position)
     signals = {name: frame.iloc[:, column_position(names, name)] for name in present}
     groups = label_column(roles.group_name, roles.group_position)
-    return Columns([frame.iloc[:, place] for place in places], labels, signals, groups)
+    marks = label_column(roles.mark_name, roles.mark_position)
+    return Columns([frame.iloc[:, place] for place in places], labels, signals, groups, marks)
 
 
 def by_position(roles: Roles, frame: pd.DataFrame) -> Columns:
     """Find the columns of a table by their order: the inputs, and then the signals.
 
     The label and group columns keep the positions that they had in `fit`. The table may omit all
-    its signals, or its label column, and its width shows which it has done.
+    its signals, or its label column, and its width shows which it has done. It has marks only if it
+    omits nothing.
     """
     columns, count = [column for _, column in frame.items()], len(roles.inputs)
     label, group = roles.label_position, roles.group_position
-    widths = count + len(roles.signals), count
+    widths, marks = (count + len(roles.signals), count), None
+    if (mark := roles.mark_position) is not None:
+        if len(columns) == widths[0] + 3 - [label, group].count(None):
+            marks = columns.pop(mark)
+        label, group = (None if at is None else at - (mark < at) for at in (label, group))
     if label is not None and len(columns) - 1 - (group is not None) not in widths:
         group, label = None if group is None else group - (label < group), None
     positions = {"labels": label, "groups": group}
@@ -73,4 +83,4 @@ def by_position(roles: Roles, frame: pd.DataFrame) -> Columns:
     from_the_right = sorted(places, key=places.__getitem__, reverse=True)
     taken = {role: columns.pop(min(places[role], len(columns) - 1)) for role in from_the_right}
     signals = dict(zip(roles.signals, columns[count:], strict=False))
-    return Columns(columns[:count], taken.get("labels"), signals, taken.get("groups"))
+    return Columns(columns[:count], taken.get("labels"), signals, taken.get("groups"), marks)

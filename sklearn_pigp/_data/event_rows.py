@@ -1,7 +1,7 @@
 """Notice tables whose rows of doses would be read differently from how they were meant.
 
 A dose is a nonzero value of an impulse signal. Tables that were made for pharmacometric software
-follow conventions that this package does not, such as a column that repeats a dose. They would fit
+follow conventions that only a `Dose` obeys, such as a column that repeats a dose. They would fit
 without an error and give wrong estimates, so each check here looks for one such convention.
 """
 
@@ -50,9 +50,11 @@ def unread_dosing_columns(
     count if they name more destinations than there are impulse signals.
     """
     layout = rows.layout
-    if "impulse" not in layout.signals.values() or not has_names(frame := as_frame(X, "X")):
+    is_unaware = "impulse" in layout.signals.values() and not layout.has_doses
+    if not is_unaware or not has_names(frame := as_frame(X, "X")):
         return []
     used = {*layout.inputs, *layout.signals, *layout.columns, layout.label_name, layout.group_name}
+    used.add(layout.mark_name)
     is_dose, unread = rows.is_dose, list[str]()
     n_impulses = list(layout.signals.values()).count("impulse")
     for header, column in frame.items():
@@ -73,9 +75,8 @@ def unread_dosing_columns(
     message = (
         f"X has the dosing column{'s' * (len(unread) > 1)} {listed(unread)}, which an impulse "
         "signal does not read: each value of it is one instant dose, and each value of y is an "
-        "ordinary reading. Give repeated doses a row each, an infusion as a held signal, each "
-        "compartment a signal of its own and a reset a new group, and set y to NaN where it is no "
-        "reading. Then drop those columns."
+        "ordinary reading. Make the signal's kind Dose(), which reads a table by NONMEM's rules. "
+        "Or, if those columns mean something else, drop them."
     )
     return [Finding("misfit", (), message)] if unread else []
 
@@ -108,7 +109,10 @@ def doses_given_twice(timeline: Timeline) -> list[Finding]:
     """
     times, runs = timeline.times, timeline.runs
     for name, is_given in timeline.impulses.items():
-        rows = np.flatnonzero(is_given)
+        # Doses to different compartments are often listed apart.
+        rows = np.flatnonzero(
+            is_given & (timeline.doses is None or len(set(timeline.doses.compartments)) == 1)
+        )
         rows = rows[np.lexsort((rows, times[rows], runs[rows]))]
         is_repeat = (np.diff(times[rows]) == 0) & (np.diff(runs[rows]) == 0)
         for first, second in zip(rows[:-1][is_repeat], rows[1:][is_repeat], strict=True):

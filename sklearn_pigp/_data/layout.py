@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,26 @@ import pandas as pd
 from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import Equations
+from .._operators.graph import DOSE
+from .censoring import CensoredError, values_and_marks, with_column_of_marks
 from .column_roles import Columns, Roles, by_name, by_position
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
+from .dosing_records import DosingRecords, dosing_columns
 from .groups import run_numbers, with_labels_of
 from .lazy import in_memory
 from .names import column_position, labels_by_output, output_index, output_indices, warn_of_units
 from .readings import Readings
 from .targets import lined_up, measured_outputs, warn_of_headers
 from .times import as_datetimes, datetimes_after, iso_text, seconds_since, zone_name
+
+
+class TableSettings(NamedTuple):
+    """What an estimator says of its tables: its settings of these names, and what it can take."""
+
+    output_column: Any = None
+    group_column: Any = None
+    censor_column: Any = None
+    integrates: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,11 +58,16 @@ class Layout:
         The headers in `fit`, units included, in the order of its tables. In the long layout an
         output's header is its label.
     signals
-        The kind of each signal: "hold", "linear" or "impulse".
+        The kind of each signal: "hold", "linear", "impulse" or "dose". With a dose, X is read as
+        dosing records, and each run's times are put on one continuous clock.
     group_position, group_name, groups
         Where X's group column is, and the groups' labels in the order of their runs.
     offsets
         By datetime input, the seconds from its origin to the start of each group's own clock.
+    integrates
+        Whether readings may be censored, or be of the final rest at an infinite time.
+    mark_position, mark_name
+        Where X's column of censoring marks is.
     """
 
     inputs: tuple[str, ...]
@@ -68,19 +85,21 @@ class Layout:
     group_name: str | None = None
     groups: tuple[Any, ...] = ()
     offsets: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    integrates: bool = False
+    mark_position: int | None = None
+    mark_name: str | None = None
 
     @classmethod
-    def infer(
-        cls, system: Equations | None, output_column: Any, X: Any, y: Any, group_column: Any = None
-    ) -> Layout:
+    def infer(cls, system: Equations | None, settings: TableSettings, X: Any, y: Any) -> Layout:
         """Work out the layout from the tables given to `fit`.
 
         The equations name the inputs, outputs and signals. Without equations, every column of X but
         the label and group columns is an input, and the one output is called "y".
         """
         frame = as_frame(X, "X")
-        position = _position(frame, output_column, "output_column")
-        group = _position(frame, group_column, "group_column")
+        position = _position(frame, settings.output_column, "output_column")
+        group = _position(frame, settings.group_column, "group_column")
+        mark = _position(frame, settings.censor_column, "censor_column")
         names = [name for index, name in enumerate(frame.columns) if index not in (position, group)]
         if system is not None:
             layout = cls(system.inputs, tuple(system.outputs), signals=dict(system.signals))
@@ -100,6 +119,8 @@ class Layout:
             layout = replace(layout, label_position=position, output_headers=labels)
         label_name, group_name = _header(frame, position), _header(frame, group)
         layout = replace(layout, label_name=label_name, group_position=group, group_name=group_name)
+        layout = replace(layout, mark_position=mark, mark_name=_header(frame, mark))
+        layout = replace(layout, integrates=settings.integrates)
         return layout._with_inputs_of(frame).with_groups_of(frame)
 
     @property
@@ -111,6 +132,11 @@ class Layout:
     def measurable(self) -> tuple[str, ...]:
         """The outputs that y has a place for."""
         return self.outputs if self.is_long else self.columns
+
+    @property
+    def has_doses(self) -> bool:
+        """Whether X is read as dosing records."""
+        return DOSE in self.signals.values()
 
     @property
     def n_runs(self) -> int:
@@ -175,7 +201,7 @@ class Layout:
                 f"With output_column, y must be 1-D, but it has {table.shape[1]} columns. For a "
                 "column per output, leave output_column unset."
             )
-        cells = np.column_stack([as_numbers(column, "y") for _, column in table.items()])
+        cells, marks = self._cells(frame, table)
         rows, places = np.nonzero(~np.isnan(cells))
         values = cells[rows, places]
         check_finite(values, "y")
@@ -193,7 +219,8 @@ class Layout:
         if (scales < 0).any():
             raise ValueError("noise_scale must not be negative; 0 marks a value known exactly.")
         runs = self.runs(frame)[rows]
-        return Readings(self._points(inputs, rows, runs), outputs, values, scales, rows, runs)
+        points = self._points(frame, inputs, rows, runs)
+        return Readings(points, outputs, values, scales, rows, runs, marks[rows, places])
 
     def labels_of(self, X: Any, rows: Array) -> list[Any]:
         """Return the distinct output labels on some rows of X. The wide layout has none."""
@@ -210,8 +237,16 @@ class Layout:
         if not len(frame):
             raise ValueError("X has no rows.")
         (inputs, labels), runs = self._inputs_and_labels(frame), self.runs(frame)
-        points = self._points(inputs, slice(None), runs)
+        points = self._points(frame, inputs, slice(None), runs)
         if output is None and self.is_long:
+            if self.has_doses and labels is not None:
+                # A dose's row measures nothing, so it borrows the label of a row that does.
+                is_read = self.records(frame).may_be_read
+                labels = (
+                    labels.astype(object).where(is_read).bfill().ffill()
+                    if is_read.any()
+                    else labels
+                )
             return points, runs, self._outputs_of(labels, slice(None))[:, None]
         names = self.columns if output is None else [output]
         wanted = np.array([output_index(name, self.outputs) for name in names], dtype=np.int16)
@@ -221,7 +256,12 @@ class Layout:
         """Raise an error unless each signal has a column in X or in one of the other tables."""
         frames = [as_frame(table, "X") for table in (X, *others) if self.signals]
         present = {name for frame in frames for name in self._columns(frame).signals}
-        if absent := [name for name in self.signals if name not in present]:
+        if self.has_doses and not any("amt" in self.records(f).columns for f in frames):
+            raise ValueError(
+                "A Dose reads the amounts from a column AMT, in any letter case, but X has only "
+                f"{listed(frames[0].columns)}. Add it, or rename the column of doses."
+            )
+        if absent := [name for name in self._roles.signals if name not in present]:
             if has_names(frames[0]):
                 column_position([str(name) for name in frames[0].columns], absent[0])
             raise ValueError(
@@ -231,10 +271,17 @@ class Layout:
     def read_rows(self, X: Any) -> tuple[Array, Array, dict[str, Array]]:
         """Return each row's time and run, and the column of each signal that X has."""
         frame = as_frame(X, "X")
-        inputs, _, columns, _ = self._columns(frame)
+        columns = self._columns(frame).signals
         cells = {name: as_numbers(column, f"Signal {name!r}") for name, column in columns.items()}
+        records = self.records(frame)
+        return records.times, records.runs, cells
+
+    def records(self, frame: pd.DataFrame) -> DosingRecords:
+        """Read the rows' runs and times, with any dosing columns if the model has a dose."""
         runs, time = self.runs(frame), self.inputs[0]
-        return self.seconds(time, inputs[0]) - self._offsets(time, runs), runs, cells
+        times = self.seconds(time, self._columns(frame).inputs[0]) - self._offsets(time, runs)
+        taken = {*self.inputs, *self._roles.signals, self.group_name}
+        return DosingRecords(dosing_columns(frame, taken) if self.has_doses else {}, runs, times)
 
     def points(self, X: Any) -> Array:
         """Read a table of points that was given as a setting, to shape (points, inputs)."""
@@ -270,12 +317,46 @@ class Layout:
             raise ValueError(f"Input {name!r} must have a time zone in every call, or in none.")
         return seconds_since(origin, times)
 
-    def _points(self, inputs: list[pd.Series], rows: Any, runs: Array) -> Array:
-        """Convert some rows to finite points, each on the clock of its own run."""
+    def _cells(self, frame: pd.DataFrame, table: pd.DataFrame) -> tuple[Array, Array]:
+        """Read y to numbers, with NaN where there is no reading, and find their censoring marks."""
+        column = self._columns(frame).marks
+        if self.has_doses:
+            records = self.records(frame)
+            column = records.columns.get("cens") if self.mark_position is None else column
+            table = table.astype(object).where(
+                np.tile(records.may_be_read[:, None], table.shape[1])
+            )
+            column = None if column is None else column.astype(object).where(records.may_be_read)
+        pairs = (values_and_marks(each) for _, each in table.items())
+        cells, marks = map(np.column_stack, zip(*pairs, strict=True))
+        if column is not None:
+            return cells, with_column_of_marks(marks, cells, column)
+        if self.mark_position is not None and not marks.any():
+            warn(
+                f"X lacks the censoring column {self.mark_name or self.mark_position!r}, so every "
+                "reading is taken as an ordinary one. Add it, with 0 if that is right."
+            )
+        for row, place in np.argwhere(marks)[: not self.integrates]:
+            raise CensoredError(
+                f"y holds {table.iloc[row, place]!r}, which is not a real number but a limit, and "
+                "this estimator takes no censored readings."
+            )
+        return cells, marks
+
+    def _points(
+        self, frame: pd.DataFrame, inputs: list[pd.Series], rows: Any, runs: Array
+    ) -> Array:
+        """Convert some rows to points, each on the clock of its own run."""
         columns = []
         for name, column in zip(self.inputs, inputs, strict=True):
-            columns.append(self.seconds(name, column)[rows] - self._offsets(name, runs))
-            check_finite(columns[-1], f"Input {name!r}")
+            if self.has_doses:
+                values = self.records(frame).times[rows]
+            else:
+                values = self.seconds(name, column)[rows] - self._offsets(name, runs)
+            check_finite(
+                values[~np.isinf(values)] if self.integrates else values, f"Input {name!r}"
+            )
+            columns.append(values)
         return np.column_stack(columns)
 
     def _offsets(self, name: str, runs: Array) -> Array | float:
@@ -298,7 +379,7 @@ class Layout:
 
     def _inputs_and_labels(self, frame: pd.DataFrame) -> tuple[list[pd.Series], pd.Series | None]:
         """Find those columns, and warn if the inputs' units or order may differ from `fit`'s."""
-        inputs, labels, _, _ = self._columns(frame)
+        inputs, labels, *_ = self._columns(frame)
         if has_names(frame):
             for name, column in zip(self.inputs, inputs, strict=True):
                 warn_of_units(column.name, self.input_headers.get(name))
@@ -309,11 +390,16 @@ class Layout:
             )
         return inputs, labels
 
+    @property
+    def _roles(self) -> Roles:
+        signals = tuple(name for name, kind in self.signals.items() if kind != DOSE)
+        labels = self.label_position, self.group_position, self.label_name, self.group_name
+        return Roles(self.inputs, signals, *labels, self.mark_position, self.mark_name)
+
     def _columns(self, frame: pd.DataFrame) -> Columns:
         """Find X's columns by name if it has headers that can be used, and otherwise by order."""
-        places = self.label_position, self.group_position
-        roles = Roles(self.inputs, tuple(self.signals), *places, self.label_name, self.group_name)
-        found = (by_name if has_names(frame) and not self.positional else by_position)(roles, frame)
+        find = by_name if has_names(frame) and not self.positional else by_position
+        found = find(self._roles, frame)
         if self.group_position is not None and found.groups is None:
             raise ValueError(
                 f"X lacks the group column {self.group_name or self.group_position!r}. Add it. A "

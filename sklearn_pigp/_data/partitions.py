@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from .._operators import Equations
-from .layout import Layout
+from .layout import Layout, TableSettings
 from .lazy import delayed_partitions, is_dask, paired
 from .names import labels_by_output
 from .readings import Readings
@@ -68,7 +68,7 @@ def read_partitions(
 
 def _layout_and_length(table: tuple[Any, ...], settings: Opaque) -> tuple[Layout, int]:
     system, output_column = settings.value
-    return Layout.infer(system, output_column, table[0], table[1]), len(table[1])
+    return Layout.infer(system, TableSettings(output_column), table[0], table[1]), len(table[1])
 
 
 def _read(table: tuple[Any, ...], layout: Opaque, first_row: int) -> Readings:

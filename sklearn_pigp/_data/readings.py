@@ -20,7 +20,8 @@ class Readings(Entries):
 
     `points` has shape (readings, inputs), and `outputs` holds the position of the output measured.
     `scales` multiplies that output's noise level, so 0 marks a value known exactly. `rows` holds
-    the row of X that each reading came from, and `runs` the number of its run.
+    the row of X that each reading came from, and `runs` the number of its run. `marks` is 1
+    where the reading is known only to lie below its value, −1 where above, and otherwise 0.
     """
 
     points: Array
@@ -29,12 +30,14 @@ class Readings(Entries):
     scales: Array
     rows: Array
     runs: Array
+    marks: Array
 
     @classmethod
     def none(cls, n_inputs: int) -> Readings:
         """Return an empty set of readings."""
-        outputs, counts = np.zeros(0, dtype=np.int16), np.zeros((2, 0), dtype=int)
-        return cls(np.zeros((0, n_inputs)), outputs, np.zeros(0), np.zeros(0), *counts)
+        outputs, marks = np.zeros(0, dtype=np.int16), np.zeros(0, dtype=np.int8)
+        (values, scales), (rows, runs) = np.zeros((2, 0)), np.zeros((2, 0), dtype=int)
+        return cls(np.zeros((0, n_inputs)), outputs, values, scales, rows, runs, marks)
 
     @property
     def richest_run(self) -> int:
@@ -90,6 +93,10 @@ class Summary:
             return np.bincount(readings.outputs, weights, n_outputs)
 
         count, points = by_output(), readings.points
+        if np.isinf(points).any():
+            # A reading of the final rest has no place on the axis.
+            points = points[np.isfinite(points).all(axis=1)]
+            points = points if len(points) else np.zeros((1, points.shape[1]))
         mean = by_output(readings.values) / np.maximum(count, 1)
         return cls(
             count=count,

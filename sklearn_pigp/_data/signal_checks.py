@@ -47,7 +47,7 @@ def late_starts(
     """
     findings = []
     for name, own in signals.of_kind(kinds, "hold"):
-        switches_off = not own.values.all()
+        own, switches_off = own[own.times < np.inf], not own.values.all()
         for run, entries in _by_run(own):
             first, level, start = entries.times[0], entries.values[0], starts[run]
             if not level or first <= start + rounding_of(start, 0.0):
@@ -173,9 +173,9 @@ def warn_if_outlasted(
 
 
 def last_by_run(times: Array, runs: Array, n_runs: int) -> Array:
-    """Return each run's latest time, or −inf for a run with no rows."""
+    """Return each run's latest finite time, or −inf for a run with none."""
     last = np.full(n_runs, -np.inf)
-    np.fmax.at(last, runs, times)
+    np.fmax.at(last, runs, np.where(times == np.inf, -np.inf, times))
     return last
 
 

@@ -1,7 +1,9 @@
 """Signals: known functions of time, which the columns of X give as values at some times.
 
 A signal's kind says what happens between those times. A "hold" signal keeps its last value, a
-"linear" one is interpolated, and an "impulse" acts only at the instant, as a dose does.
+"linear" one is interpolated, and an "impulse" acts only at the instant, as a dose does. A value
+at −inf is the one under which a system came to rest before the start, and one at +inf that under
+which it finally does.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ import numpy as np
 from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
+from .._operators.graph import DOSE
 from .entries import Entries
 
 # The kind of each signal by its name, in the model's order.
@@ -43,15 +46,26 @@ class Signals(Entries):
         return cls(*np.zeros((2, 0), dtype=np.intp), *np.zeros((2, 0)))
 
     @classmethod
-    def read(cls, kinds: Kinds, columns: Mapping[str, Array], times: Array, runs: Array) -> Signals:
-        """Collect the values in `columns`, where NaN means none. A signal may lack a column."""
+    def read(
+        cls, kinds: Kinds, columns: Mapping[str, Array], times: Array, runs: Array, endless: bool
+    ) -> Signals:
+        """Collect the values in `columns`, where NaN means none. A signal may lack a column.
+
+        If time is `endless`, a held or linear signal may have values at infinite times.
+        """
         parts = [cls.none()]
         for position, (name, kind) in enumerate(kinds.items()):
             if name in columns and len(rows := np.flatnonzero(~np.isnan(columns[name]))):
-                _check_finite(name, columns[name][rows], times[rows], rows)
+                is_at_rest = np.isinf(times[rows]) & endless
+                is_at_rest &= (kind != "impulse") | (columns[name][rows] == 0)
+                _check_finite(name, columns[name][rows], np.where(is_at_rest, 0, times[rows]), rows)
                 rows = rows[np.lexsort((times[rows], runs[rows]))]
                 places = runs[rows], np.full(len(rows), position), times[rows]
-                parts.append(cls(*places, columns[name][rows])._merged(name, kind, len(times)))
+                own = cls(*places, columns[name][rows])
+                if DOSE in kinds.values() and kind != "impulse":
+                    # Dosing records happen in the table's order, so at each time the last stands.
+                    own = own[np.roll(own._is_first(), -1)]
+                parts.append(own._merged(name, kind, len(times)))
         return cls.join(parts)
 
     @classmethod
@@ -83,7 +97,11 @@ class Signals(Entries):
         n_runs = 1 + max(self.runs.max(initial=0), newer.runs.max(initial=0))
         begin, end = newer.bounds(n_runs, width)[self.runs, self.signals].T
         padded = np.append(newer.times, np.nan)
-        rounding = rounding_of(self.times, self.times - self.times.min(initial=np.inf))
+        finite = np.where(np.isinf(self.times), 0.0, self.times)
+        rounding = rounding_of(
+            finite, finite - self.times[np.isfinite(self.times)].min(initial=1e300)
+        )
+        rounding = np.where(np.isinf(self.times), 0.0, rounding)
         first, last = padded[begin] - rounding, padded[end - 1] + rounding
         return (begin < end) & (first <= self.times) & (self.times <= last)
 
@@ -92,12 +110,31 @@ class Signals(Entries):
         chosen = ((i, name) for i, name in enumerate(kinds) if kinds[name] in wanted)
         return [(name, self[self.signals == position]) for position, name in chosen]
 
+    def values_at(self, position: int, kind: str, runs: Array, times: Array) -> Array:
+        """A held or linear signal's values at some times of some runs; NaN where a run has none."""
+        own, values = self[self.signals == position], np.full(len(runs), np.nan)
+        edges = np.searchsorted(own.runs, [np.unique(runs), np.unique(runs) + 1])
+        for run, begin, end in zip(np.unique(runs), *edges, strict=True):
+            known, where = own[begin:end], runs == run
+            if kind == "linear" and (is_finite := np.isfinite(known.times)).any():
+                values[where] = np.interp(
+                    times[where], known.times[is_finite], known.values[is_finite]
+                )
+            elif len(known):
+                passed = np.searchsorted(known.times, times[where], side="right")
+                values[where] = known.values[np.maximum(passed - 1, 0)]
+        return values
+
+    def _is_first(self) -> Array:
+        """For one signal's entries, marks the first at each run and time."""
+        return np.append(True, (self.times[1:] != self.times[:-1]) | (np.diff(self.runs) != 0))
+
     def _merged(self, name: str, kind: str, n_rows: int) -> Signals:
         """Merge one signal's entries that share a time: impulses add up, and others must agree.
 
         `n_rows` is the length of the table, which shows whether an impulse is on every row.
         """
-        is_first = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.runs) != 0))
+        is_first = self._is_first()
         firsts, place = self[is_first], np.cumsum(is_first) - 1
         differs = self.values != firsts.values[place]
         if kind != "impulse":

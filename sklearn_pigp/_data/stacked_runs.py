@@ -55,7 +55,7 @@ def _repeated_doses(readings: Readings, rows: Timeline) -> Restart | None:
     """
     order, is_dose = np.argsort(rows.runs, kind="stable"), rows.is_dose
     times, runs = rows.times[order], rows.runs[order]
-    restarts = (np.diff(times) < 0) & (np.diff(runs) == 0)
+    restarts = (times[1:] < times[:-1]) & (np.diff(runs) == 0)
     if not restarts.any() or not is_dose.any() or _is_shuffled(len(order), restarts.sum() + 1):
         return None
     output_of = np.full(len(order), -1)
@@ -79,7 +79,7 @@ def _differing_passes(readings: Readings, layout: Layout) -> Restart | None:
     needs no model. With several inputs, only readings that agree in all but the first are compared.
     """
     for index in np.unique(readings.outputs):
-        own = readings[readings.outputs == index]
+        own = readings[(readings.outputs == index) & np.isfinite(readings.points[:, 0])]
         # Only readings of one group at one place can disagree.
         places = own.runs
         if len(layout.inputs) > 1:

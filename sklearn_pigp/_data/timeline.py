@@ -10,6 +10,8 @@ import numpy as np
 
 from .._base.instants import rounding_of
 from .._base.types import Array
+from .columns import as_frame
+from .doses import Doses
 from .layout import Layout
 from .readings import Readings
 from .signal_checks import last_by_run
@@ -22,29 +24,42 @@ class Timeline:
 
     `layout` includes any groups that the table adds. `times` holds each row's first input, and
     `runs` its run. `cells` holds the column of each signal that the table has, with NaN where a row
-    gives no value.
+    gives no value. `doses` holds the dosing records, if the model reads any, and `has_amounts` says
+    whether the table has a column for them.
     """
 
     layout: Layout
     times: Array
     runs: Array
     cells: dict[str, Array]
+    doses: Doses | None = None
+    has_amounts: bool = False
 
     @classmethod
     def of(cls, layout: Layout, X: Any) -> Timeline:
         """Read X with a layout that already knows all its groups."""
-        return cls(layout, *layout.read_rows(X))
+        times, runs, cells = layout.read_rows(X)
+        if not layout.has_doses:
+            return cls(layout, times, runs, cells)
+        covariates = np.column_stack([cells.get(name, times + np.nan) for name in layout.signals])
+        records = layout.records(as_frame(X, "X"))
+        return cls(layout, times, runs, cells, records.doses(covariates), "amt" in records.columns)
 
     @cached_property
     def signals(self) -> Signals:
         """The signals' values, checked and sorted."""
-        return Signals.read(self.layout.signals, self.cells, self.times, self.runs)
+        return Signals.read(
+            self.layout.signals, self.cells, self.times, self.runs, self.layout.integrates
+        )
 
     @property
     def impulses(self) -> dict[str, Array]:
-        """For each impulse signal, marks the rows that give a nonzero one."""
+        """For each impulse signal, and for AMT, marks the rows that give a nonzero one."""
         names = (name for name in self.cells if self.layout.signals[name] == "impulse")
-        return {name: np.nan_to_num(self.cells[name]) != 0 for name in names}
+        found = {name: np.nan_to_num(self.cells[name]) != 0 for name in names}
+        if self.doses is not None:
+            found["AMT"] = np.isin(np.arange(len(self.times)), self.doses.rows[self.doses.gives])
+        return found
 
     @property
     def is_dose(self) -> Array:
@@ -59,14 +74,15 @@ class Timeline:
     def dose_row_at(self, readings: Readings) -> Array:
         """Return, for each reading, the row of a dose at the same time in its run, or −1.
 
-        Times that differ only by rounding count as the same.
+        Times that differ only by rounding count as the same. Dosing records leave no doubt
+        which comes first, so they have no such ties.
         """
         rows = np.flatnonzero(self.is_dose)
-        if not len(rows):
+        if not len(rows) or self.doses is not None:
             return np.full(len(readings), -1)
         rows = rows[np.lexsort((self.times[rows], self.runs[rows]))]
-        times = readings.points[:, 0]
-        rounding = rounding_of(times, times - np.nanmin(self.times))
+        times = np.minimum(readings.points[:, 0], 1e300)
+        rounding = rounding_of(times, times - self.times[np.isfinite(self.times)].min())
         # Complex numbers sort by run, and then by time.
         keys = self.runs[rows] + 1j * self.times[rows]
         places = np.searchsorted(keys, readings.runs + 1j * (times - rounding))

@@ -18,10 +18,11 @@ from .._base.messages import warn
 from .._operators import Equations
 from .columns import as_frame, is_table, unmasked
 from .event_rows import read_timeline, unread_dosing_columns, unread_subjects
-from .layout import Layout
+from .layout import Layout, TableSettings
 from .lazy import in_memory
 from .names import match_name, warn_of_counting_from_one
 from .readings import Readings, Summary
+from .record_checks import doubtful_readings, doubtful_records
 from .stacked_runs import stacked_runs
 from .targets import warn_of_guess
 from .timeline import Timeline
@@ -43,7 +44,7 @@ class TrainingData:
 
 
 def read_training_data(
-    system: Equations | None, output_column: Any, group_column: Any, X: Any, y: Any, scales: Any
+    system: Equations | None, settings: TableSettings, X: Any, y: Any, scales: Any
 ) -> TrainingData:
     """Read and check the arguments of `fit`, of which `scales` is its `noise_scale`.
 
@@ -51,11 +52,13 @@ def read_training_data(
     through scikit-learn's checks.
     """
     X, y, scales = map(unmasked, in_memory(X, y, scales))
-    if system is None and output_column is None and group_column is None:
+    if system is None and settings == TableSettings():
         X = plain_features(X)
         if not is_table(y) and not isinstance(y, pd.Series) and np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
-    layout = Layout.infer(system, output_column, X, y, group_column)
+    elif system is not None and system.doses:
+        X, y, scales = _without_blank_ending(X, y, scales)
+    layout = Layout.infer(system, settings, X, y)
     readings = layout.read(X, y, scales)
     warn_of_counting_from_one(layout.labels_of(X, readings.rows), layout.outputs)
     summary = Summary.of(readings, len(layout.outputs)).rounded()
@@ -64,7 +67,9 @@ def read_training_data(
         warn_of_reading(layout, n_rows, len(readings))
         return TrainingData(layout, readings, summary)
     timeline = Timeline.of(layout, X)
-    if n_rows and timeline.cells:
+    if n_rows and layout.has_doses:
+        n_rows = layout.records(as_frame(X, "X")).may_be_read.sum()
+    elif n_rows and timeline.cells:
         # A row that only gives a signal is meant to have no reading.
         has_signal = ~np.isnan(list(timeline.cells.values())).all(axis=0)
         n_rows -= np.delete(has_signal, readings.rows).sum()
@@ -73,14 +78,39 @@ def read_training_data(
     layout.require_signals(X)
     findings = stacked_runs(readings, timeline) or unread_subjects(timeline, X)
     findings += unread_dosing_columns(timeline, X, readings)
+    if layout.has_doses:
+        findings += doubtful_records(system, timeline, X) + doubtful_readings(
+            layout, X, y, readings
+        )
     return TrainingData(layout, readings, summary, timeline, findings)
 
 
-def read_without_readings(system: Equations, group_column: Any, X: Any) -> Timeline:
+def read_without_readings(system: Equations, settings: TableSettings, X: Any) -> Timeline:
     """Read the timeline of a table at which an unfitted model is to be solved."""
-    layout = Layout.infer(system, None, X, np.zeros(len(as_frame(X, "X"))), group_column)
+    settings = settings._replace(output_column=None, censor_column=None)
+    layout = Layout.infer(system, settings, X, np.zeros(len(as_frame(X, "X"))))
     layout.require_signals(X)
-    return read_timeline(layout, X) or Timeline.of(layout, X)
+    timeline = read_timeline(layout, X) or Timeline.of(layout, X)
+    for finding in doubtful_records(system, timeline, X) if layout.has_doses else ():
+        warn(finding.message)
+    return timeline
+
+
+def _without_blank_ending(X: Any, y: Any, scales: Any) -> tuple[Any, Any, Any]:
+    """Drop the wholly empty rows that a spreadsheet may leave at the end of a table."""
+    frame, table = as_frame(X, "X"), as_frame(y, "y")
+    count = len(frame)
+    while count and len(frame) == len(table):
+        if frame.iloc[count - 1].notna().any() or table.iloc[count - 1].notna().any():
+            break
+        count -= 1
+    if count == len(frame):
+        return X, y, scales
+    return (
+        frame[:count],
+        table[:count] if is_table(y) else table.iloc[:count, 0],
+        None if scales is None else as_frame(scales, "noise_scale")[:count],
+    )
 
 
 def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:

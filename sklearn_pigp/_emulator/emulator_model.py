@@ -81,7 +81,7 @@ class EmulatorModel(Model):
         inputs = np.tile(simulations.points, (count, 1))
         where = np.hstack([inputs, np.repeat(simulations.design, n_points, 0)])
         ones, zeros = np.ones(len(where)), np.zeros(len(where), dtype=int)
-        simulated = Readings(where, zeros, simulations.values.ravel(), ones, zeros, zeros)
+        simulated = Readings(where, zeros, simulations.values.ravel(), ones, zeros, zeros, zeros)
         joint = System.plain((*system.inputs, *simulations.varied))
         spread = Summary.of(simulated, 1)
         scales = Scales(joint, spread, (spread.low, spread.high), {})

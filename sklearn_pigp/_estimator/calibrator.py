@@ -8,6 +8,7 @@ from inspect import signature
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
@@ -19,10 +20,11 @@ from .._base.progress import progress_for
 from .._base.randomness import generator
 from .._base.resources import evaluating
 from .._base.settings import nested_items
+from .._data.censoring import CensoredError
 from .._data.columns import as_frame
 from .._data.event_rows import read_timeline
 from .._data.features import check_features, feature_attributes
-from .._data.layout import per_cell
+from .._data.layout import TableSettings, per_cell
 from .._data.lazy import in_memory
 from .._data.training import TrainingData, read_training_data
 from .._fitting.checks import KEPT_MODES, check_fit
@@ -40,9 +42,15 @@ from .._problem.storage import FORMAT, check_format
 from .._results.diagnostics import diagnose
 from .._results.mixture import Mixture
 from .._results.posterior import Posterior
-from .._results.prediction_methods import PredictionMethods, conditioned, in_chosen_run
+from .._results.prediction_methods import (
+    PredictionMethods,
+    conditioned,
+    in_chosen_run,
+    interval_ends,
+)
 from .._results.report import Report
 from .._results.rivals import find_rival
+from .._results.summary_table import summary_of_draws, summary_of_estimate
 from .fit_record import Fit
 from .nested_settings import with_nested
 from .shared_docs import completed_docstring
@@ -107,6 +115,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
     __metadata_request__predict: ClassVar = dict.fromkeys(_PREDICT_OPTIONS, True)
     __metadata_request__score: ClassVar = {"new_run": True}
     _takes_groups: ClassVar = True
+    # Whether it takes censored readings, and readings at rest.
+    _integrates: ClassVar = False
     _restarts_in_threads: ClassVar = False
     # The settings, besides kernels, that may be dicts by output or by field.
     _keyed_settings: ClassVar[tuple[str, ...]] = "noise", "mean", "likelihood"
@@ -114,6 +124,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
     # For an estimator that does not offer a setting, or that was stored before it did.
     output_column: str | int | None = None
     group_column: str | int | None = None
+    censor_column: str | int | None = None
     inference: str = "map"
     n_draws: int = 400
     n_warmup: int | str = "auto"
@@ -137,9 +148,16 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         """Return the equations by which X and y are read, after any checks that need no data."""
         return None
 
+    @property
+    def _table_settings(self) -> TableSettings:
+        columns = self.output_column, self.group_column, self.censor_column
+        return TableSettings(*columns, self._integrates)
+
     def _read(self, X: Any, y: Any, noise_scale: Any) -> TrainingData:
-        columns = self.output_column, self.group_column
-        return read_training_data(self._equations(), *columns, X, y, noise_scale)
+        try:
+            return read_training_data(self._equations(), self._table_settings, X, y, noise_scale)
+        except CensoredError as error:
+            raise ValueError(f"{error} Use {' or '.join(_able_to('_integrates'))}.") from None
 
     @abstractmethod
     def _pose(self, data: TrainingData, search: Search) -> AnyRuns:
@@ -181,8 +199,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         search = Search(self.inference != "mle", self.n_restarts_optimizer, seed, *parallel)
         if self.group_column is not None and not self._takes_groups:
             raise ValueError(
-                f"{type(self).__name__} cannot fit groups. Use {' or '.join(_group_takers())}, or "
-                "fit each group alone."
+                f"{type(self).__name__} cannot fit groups. Use "
+                f"{' or '.join(_able_to('_takes_groups'))}, or fit each group alone."
             )
         if y is None:
             raise ValueError(
@@ -250,7 +268,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         """Return the mean of each output's own R², comparing readings with process plus bias.
 
         Rows of `given` outputs are conditioned on. Those outputs, and any whose readings do not
-        vary, are left out of the mean. `new_run` is as in `predict`.
+        vary, are left out of the mean, as are censored readings. `new_run` is as in `predict`.
         """
         X, y, sample_weight = in_memory(X, y, sample_weight)
         mixture = in_chosen_run(self._mixture_for(X), new_run, X)
@@ -265,7 +283,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
             mixture = conditioned(mixture, readings[given])
         scores = []
         for output in np.unique(readings.outputs[~given]):
-            chosen = (readings.outputs == output) & (weights != 0)
+            chosen = (readings.outputs == output) & (weights != 0) & (readings.marks == 0)
             if chosen.any() and np.ptp((scored := readings[chosen]).values) > 0:
                 mixture.problem.check_points(scored.points, scored.runs)
                 query = Query(scored.points, scored.outputs, "reading", runs=scored.runs)
@@ -275,6 +293,24 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
             message = "R² is undefined: no scored output has two different readings."
             warn(message, UndefinedMetricWarning)
         return float(np.mean(scores)) if scores else np.nan
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """Return a table with a row for each learned shared quantity, and each derived one.
+
+        A derived quantity is an output of parameters alone, such as "half_life = log(2) / k". With
+        groups, it is taken at their typical values.
+
+        The columns are the `estimate`, its `sd`, and the `low` and `high` ends of the central
+        interval that holds `level` of the probability. They come from the draws after "laplace" or
+        "nuts". After "map" or "mle" they come from the curvature at the estimate, widened where few
+        readings leave the noise level uncertain.
+        """
+        check_is_fitted(self)
+        ends = interval_ends(level)
+        if hasattr(self, "posterior_"):
+            return summary_of_draws(self._fit.problem, self.posterior_._draws, ends)
+        with_prior = self._fit.point_estimate != "mle"
+        return summary_of_estimate(self._fit.problem, self._fit.theta, ends, with_prior=with_prior)
 
     def diagnose(self) -> Report:
         """Check whether this fit can be trusted, and say what to do if not."""
@@ -356,14 +392,15 @@ def refuse_grouped(space: ParameterSpace) -> None:
     if space.grouped:
         raise ValueError(
             f"{listed(space.grouped)} would differ by group, but there are no groups. Set "
-            f"group_column, which {' and '.join(_group_takers())} take, or give a plain prior."
+            f"group_column, which {' and '.join(_able_to('_takes_groups'))} take, or give a plain "
+            "prior."
         )
 
 
-def _group_takers() -> list[str]:
-    """The names of this package's estimators that fit groups."""
+def _able_to(ability: str) -> list[str]:
+    """The names of this package's estimators for which a class attribute is set."""
     ours = (c for c in Calibrator.__subclasses__() if c.__module__.startswith("sklearn_pigp"))
-    return sorted(cls.__name__ for cls in ours if cls._takes_groups)
+    return sorted(cls.__name__ for cls in ours if getattr(cls, ability))
 
 
 def fitted_operator(operator: Any, params: Mapping[str, float]) -> Any:

@@ -38,7 +38,7 @@ def with_nested(
         return {key: _in_kernel(current.get(key), path, value, system) for key in every}
     if is_kernel:
         return _in_kernel(current, path, value, system)
-    if current is None and name not in ("n_collocation", "initial"):
+    if current is None and name not in ("n_collocation", "initial", "start"):
         raise ValueError(f"Cannot set {name}__{path}, because {name} is None.")
     return replaced(None if isinstance(current, str) else current, path, value)
 

@@ -1,15 +1,17 @@
 """The settings that every method's search takes, and the form of its result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
 from .._base.finding import Finding
 from .._base.progress import Progress, no_progress
+from .._base.types import Array
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
+from .._parameters.space import Space
 from .._problem.fittable import Fittable
 
 # About what a climb takes, for estimates of the time left.
@@ -36,6 +38,8 @@ class Search:
         Reports progress. It is called at each evaluation on the full data.
     local
         Whether to climb only from the earlier modes that the search is given.
+    start
+        Values by name that the user wants tried, besides the search's own.
     """
 
     with_prior: bool
@@ -45,10 +49,18 @@ class Search:
     in_threads: bool = False
     tick: Progress = no_progress
     local: bool = False
+    start: Mapping[str, float] = field(default_factory=dict)
 
     def quiet(self) -> "Search":
         """A copy that reports no progress, and so can be sent to another process."""
         return replace(self, tick=no_progress)
+
+    def started(self, space: Space, points: Array) -> Array:
+        """Some points of a space, with the values of `start` in place of their own."""
+        theta = space.theta_at(points)
+        for name in self.start.keys() & set(space.learned):
+            theta[:, space.names.index(name)] = self.start[name]
+        return space.coordinates(theta)
 
     def density(self, problem: Fittable) -> LogDensity:
         """The log-density to climb, which reports each of its evaluations to `tick`."""

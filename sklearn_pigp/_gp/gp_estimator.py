@@ -5,14 +5,15 @@ grid. `_solve` then searches for the best parameters, and checks the result.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._base.messages import check_choice
+from .._base.types import Array
 from .._data.lazy import is_dask
 from .._data.pace import detail_of
 from .._data.training import TrainingData
@@ -22,9 +23,11 @@ from .._fitting.wide_priors import across_decades
 from .._groups.group_search import Solved, fit_groups
 from .._operators import DifferentialOperator, Equations, Warp
 from .._parameters.magnitudes import vague_parameters
+from .._problem.problem import Problem
 from .._processes.rows import distinct
 from .._processes.state_space.filter_cost import FEWEST_FILTERED_ROWS, is_faster
 from .._processes.state_space.markov import why_not_markov
+from .._results.table_edges import beyond_tables
 from .gp_problem import GPProblem
 from .gp_signals import typical_signals
 from .model.gp_model import Assumptions
@@ -223,6 +226,8 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
         alone = partial(across_decades, guess=_vague_magnitudes, solve=solve)
         grouped = partial(fit_groups, strategy=group_strategy(alone))
         solved, modes, findings = (grouped if problem.layout.groups else alone)(problem, search)
+        if tables := problem.spec.equations.tables:
+            findings = [*findings, *beyond_tables(tables, _table_uses(solved, modes[0].point))]
         # A fit that is in doubt already has a likelier fault than its kernel.
         return solved, modes, [*outliers, *(findings or kernel_doubts(solved, modes[0], search))]
 
@@ -236,6 +241,14 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
             "solver_": "state-space" if problem.is_filtered else "dense",
             "time_origins_": problem.layout.time_origins(),
         }
+
+
+def _table_uses(solved: Problem, point: Array) -> Iterator[tuple[str, Array]]:
+    """`GPProblem.table_uses` for each run, at its own values."""
+    theta = solved.space.theta_at(point[None])
+    for run in range(solved.layout.n_runs):
+        one, own, _ = solved.one_group(run, theta)
+        yield from cast(GPProblem, one).table_uses(own)
 
 
 def _vague_magnitudes(problem: GPProblem) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
+from .._autodiff import evaluate
 from .._base.batches import pieces
 from .._base.finding import Finding
 from .._base.messages import warn
@@ -22,6 +23,7 @@ from .._problem.conditional import Conditional
 from .._problem.described import Description
 from .._problem.uncertainty import linearised
 from .._processes.conditioned import CHUNK_ENTRIES
+from .._processes.symbols import input_name
 from .enforcement import coarse_for_draws
 from .faults import uninformed
 from .gp_conditional import GPConditional
@@ -127,6 +129,7 @@ class GPProblem(LinearProblem):
             added=model.parts_by_output(model.outputs),
             given=model.given,
             has_equation=spec.operator is not None,
+            derived=spec.equations.derived,
             smooths_readings=True,
             learns_from_new_readings=False,
         )
@@ -140,6 +143,21 @@ class GPProblem(LinearProblem):
             read_at = self.readings.runs, self.readings.points[:, 0]
             findings += late_starts(signals, layout.signals, equations.sources, starts, read_at)
         return findings
+
+    def table_uses(self, theta: Array) -> Iterator[tuple[str, Array]]:
+        """Each table's name, with its argument at the readings and constraints of a single run."""
+        model, ends = self.model, np.array([self.summary.low, self.summary.high])
+        sets = [
+            (rows.form, rows.points) for rows in (*model.rows(self.readings), *self.constraints)
+        ]
+        if not self.description.holds_its_rows:
+            measured = np.array(model.outputs)[self.summary.count > 0]
+            sets += [(model.form(output), model.locate(ends)) for output in measured]
+        for form, points in sets:
+            values = dict(zip(self.space.names, theta[0], strict=True))
+            values |= {input_name(index): column for index, column in enumerate(points.T)}
+            for name, argument in self.spec.equations.lookups(form.expressions):
+                yield name, np.ravel(evaluate(argument, values))
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
         if self.grid is None and not self.system.expanded:

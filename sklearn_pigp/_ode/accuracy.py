@@ -16,6 +16,7 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.resources import evaluating
 from .._base.types import Array
+from .._data.signal_checks import last_by_run
 from .._fitting.search import Outcome, Search
 from .._fitting.wide_priors import across_decades
 from .._groups.group_search import GroupStrategy, fit_groups
@@ -23,6 +24,8 @@ from .._groups.grouped_problem import GroupedProblem
 from .._inference.optimize import ranked
 from .._inference.scoring import covariance_root
 from .._parameters.magnitudes import vague_parameters
+from .._results.table_edges import beyond_tables
+from .course import Course
 from .integrator import FINEST_RTOL
 from .ode_problem import Easing, ODEProblem
 from .ode_search import eased_likelihoods, fit_ode, leaves_pattern
@@ -46,6 +49,8 @@ class Tuning:
     second_look = 1.01
     # A noise below this share of the smallest nonzero reading can only be fitting the zeros.
     collapsed_share = 0.02
+    # Besides at its readings, a run is checked against the tables' ends at this many even times.
+    n_table_checks = 300
 
 
 _INACCURATE = (
@@ -113,7 +118,27 @@ def tightened(problem: ODEProblem, theta: Array) -> tuple[ODEProblem, list[Findi
         return problem.respecified(settings=replace(problem.spec.settings, rtol=rtol)), []
     doubts = _idle_parameters(problem, np.vstack([theta, theta * Tuning.second_look]))
     doubts += _collapsed_noises(problem, theta) + running_totals(problem, theta)
+    doubts += _beyond_tables(problem, theta)
+    doubts += [Finding("misfit", (), message) for message in problem.course.doubts(theta)]
     return problem, [*doubts, *[Finding("convergence", (), _INACCURATE)] * is_inaccurate]
+
+
+def _beyond_tables(problem: ODEProblem, theta: Array) -> list[Finding]:
+    """Report each table whose argument leaves its range, at a reading or on the way to one."""
+    flow, own = problem.model.flow, problem.readings
+    if not flow.lookups:
+        return []
+    runs, shares = np.unique(own.runs), np.linspace(0, 1, Tuning.n_table_checks)
+    starts = problem.starts[runs]
+    lengths = np.maximum(
+        last_by_run(own.points[:, 0], own.runs, len(problem.starts))[runs] - starts, 0
+    )
+    times = np.append(starts[:, None] + lengths[:, None] * shares, own.points[:, 0])
+    runs, uses = np.append(np.repeat(runs, len(shares)), own.runs), []
+    for number, (name, _) in enumerate(flow.lookups, start=len(flow.outputs)):
+        course = Course(problem.model.integrator, problem.drive, runs, times, 0 * runs + number)
+        uses.append((name, course.solve(theta, problem.effort(), False).values))
+    return beyond_tables(problem.spec.equations.tables, uses)
 
 
 def _collapsed_noises(problem: ODEProblem, theta: Array) -> list[Finding]:
@@ -140,7 +165,16 @@ def _collapsed_noises(problem: ODEProblem, theta: Array) -> list[Finding]:
 def _idle_parameters(problem: ODEProblem, theta: Array) -> list[Finding]:
     """Report the learned parameters in which the curve has zero slope at every reading."""
     space, moving = problem.space, problem.model.moving
-    felt = np.nan_to_num(problem.curves(theta, True).slopes, nan=1.0).any(axis=(0, 1))
+    curves = problem.curves(theta, True)
+    slopes = np.hstack([curves.slopes, curves.scatter.slopes]) if curves.scatter else curves.slopes
+    felt = np.nan_to_num(slopes, nan=1.0).any(axis=(0, 1))
+    if problem.spec.settings.steady:
+        # What coming to rest forgets of an initial state, it forgets only to the tolerance.
+        is_initial = moving >= len(problem.spec.equations.parameters)
+        effects = np.abs(slopes).max(axis=(0, 1)) * np.abs(theta[..., moving]).max(axis=(0, 1))
+        felt &= ~is_initial | (
+            effects > problem.spec.settings.rtol * min(problem.model.sizes.values())
+        )
     used = {space.source[space.names[column]] for column in moving[felt]}
     used |= {space.source[name] for name in space.names[len(problem.model.flow.parameters) :]}
     idle = [name for name in space.learned if name not in used]

@@ -10,9 +10,11 @@ import numpy as np
 
 from .._base.messages import warn
 from .._base.types import Array
-from .._data.signals import Signals
 from .._problem.queries import Query
-from .integrator import FAILURES, MAX_STEPS, Solution
+from .course import Course, Solution
+from .engine.records import BLEW_UP, ENDLESS, TOO_MANY_STEPS
+from .integrator import FAILURES, MAX_STEPS, REMEDIES, Effort
+from .legs import Drive
 from .ode_model import ODESpecification
 from .positivity import never_negative, plausible_inputs, plausible_parameters
 
@@ -22,15 +24,14 @@ NEARBY = 2.0
 
 @dataclass(frozen=True)
 class Forecaster:
-    """Solves one run from its `start`, under `signals` that are known until `end`.
+    """Solves one run under a `drive` whose signals are known until `end`.
 
-    `depth` and `n_jobs` are as in `Integrator.solve`. In the methods, `theta` has shape (batch,
+    `depth` and `n_jobs` are as in `Effort`. In the methods, `theta` has shape (batch,
     names), and `root` times its transpose is the covariance of a point estimate.
     """
 
     spec: ODESpecification
-    signals: Signals
-    start: float
+    drive: Drive
     end: float
     depth: float
     n_jobs: int | None
@@ -39,14 +40,8 @@ class Forecaster:
         self, theta: Array, query: Query, rtol: float, slopes: bool, max_steps: int = MAX_STEPS
     ) -> Solution:
         """Integrate at `rtol`. Rows of `theta` for which the integration fails get NaN."""
-        order = np.argsort(query.points[:, 0], kind="stable")
-        integrator = self.spec.model.integrator
-        queries = np.zeros(len(query), dtype=int), query.points[order, 0], query.outputs[order]
-        schedule = integrator.schedule(np.array([self.start]), self.signals, *queries)
-        limits = self.depth, max_steps, self.n_jobs
-        found = integrator.solve(schedule, theta[:, None], rtol, slopes, *limits)
-        back = np.argsort(order)
-        return Solution(found.values[:, back], found.slopes[:, back], found.outcomes)
+        effort = Effort(rtol, self.depth, max_steps, self.n_jobs)
+        return self._course(query).solve(theta[:, None], effort, slopes)
 
     def solve(self, theta: Array, query: Query, slopes: bool) -> Solution:
         """Integrate at the fit's tolerance.
@@ -54,12 +49,22 @@ class Forecaster:
         Draws for which the integration fails are replaced by others, with a warning. If all fail,
         that is an error.
         """
-        found = self.attempt(theta, query, self.spec.settings.rtol, slopes)
+        course, effort = (
+            self._course(query),
+            Effort(self.spec.settings.rtol, self.depth, MAX_STEPS, self.n_jobs),
+        )
+        found = course.solve(theta[:, None], effort, slopes)
+        for doubt in course.doubts(theta[:, None]):
+            warn(doubt)
         members, failed = np.arange(len(theta)), found.outcomes[:, 0] > 0
         if failed.any():
-            fault = f"The solution {FAILURES[found.outcomes.max()]} before {query.points.max():g}"
+            outcome = found.outcomes.max()
+            fault = f"The solution {FAILURES[outcome]}"
+            if outcome in (BLEW_UP, TOO_MANY_STEPS, ENDLESS):
+                fault += f" before {query.points.max():g}"
             if failed.all():
-                raise ValueError(f"{fault}. Ask for earlier times, or check the parameters.")
+                remedy = REMEDIES.get(outcome, "Ask for earlier times, or check the parameters.")
+                raise ValueError(f"{fault}. {remedy}")
             warn(f"{fault} for {failed.sum()} of {len(failed)} draws. Predictions leave those out.")
             members[failed] = np.resize(members[~failed], failed.sum())
         return Solution(found.values[members], found.slopes[members], found.outcomes)
@@ -73,5 +78,9 @@ class Forecaster:
         """For each output, whether it cannot be negative for any parameters near `theta`."""
         flow, kinds = self.spec.model.flow, self.spec.layout.signals
         probes = plausible_parameters(flow, self.spec.space, theta, root)
-        probes |= plausible_inputs(flow, self.signals, kinds, self.start, self.end)
+        probes |= plausible_inputs(flow, self.drive.signals, kinds, self.drive.starts[0], self.end)
         return never_negative(flow, probes)
+
+    def _course(self, query: Query) -> Course:
+        queries = np.zeros(len(query), dtype=int), query.points[:, 0], query.outputs
+        return Course(self.spec.model.integrator, self.drive, *queries)

@@ -14,10 +14,10 @@ import numpy as np
 from .._base.types import Array
 from .._data.pace import count_swings, detail_of
 from .._data.readings import Readings
-from .._data.signals import Signals
 from .._operators import Equations
 from .._parameters.magnitudes import CHANGES
 from .flow import Flow
+from .legs import Drive
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Hints:
     def of(cls, readings: Readings, outputs: tuple[str, ...], starts: Array) -> Hints:
         """Take the hints from readings whose runs begin at `starts`. `sizes` is left empty."""
         readings = readings[np.lexsort((readings.points[:, 0], readings.runs))]
-        elapsed = readings.points[:, 0] - starts[readings.runs]
+        elapsed = np.nan_to_num(readings.points[:, 0] - starts[readings.runs], posinf=0, neginf=0)
         longest = np.zeros(len(starts))
         np.maximum.at(longest, readings.runs, elapsed)
         rate = CHANGES / (np.median(longest[longest > 0]) if longest.any() else 1)
@@ -59,17 +59,24 @@ class Hints:
             if (own.values > 0).all():
                 log_spreads[name] = float(np.log(own.values).std()) or 1.0
             rate = max(rate, np.pi * count_swings(own.values) / (longest.sum() or 1))
-        return cls(float(rate), firsts, log_spreads, detail=detail_of(readings))
+        return cls(
+            float(rate),
+            firsts,
+            log_spreads,
+            detail=detail_of(readings[np.isfinite(readings.points[:, 0])]),
+        )
 
 
-def channel_sizes(
-    flow: Flow, equations: Equations, signals: Signals, rate: float
-) -> dict[str, float]:
+def channel_sizes(flow: Flow, equations: Equations, drive: Drive, rate: float) -> dict[str, float]:
     """The typical size of each channel, by symbol.
 
-    An impulse or a slope is a change per unit of time, so it is scaled by the readings' `rate`.
+    An impulse, a dose or a slope is a change per unit of time, so it is scaled by the readings'
+    `rate`.
     """
     sizes = {f"channel {index}": 1.0 for index in range(len(equations.channels))}
+    signals, doses = drive.signals, drive.doses
+    if doses is not None and doses.amounts.any():
+        sizes |= dict.fromkeys(flow.doses, float(doses.amounts[doses.amounts > 0].mean()) * rate)
     for name, channel in flow.channels.items():
         values = signals.values[signals.signals == list(equations.signals).index(channel.signal)]
         is_rate = channel.is_slope or equations.signals[channel.signal] == "impulse"

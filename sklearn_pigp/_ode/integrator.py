@@ -7,132 +7,232 @@ integrations of a batch among threads.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._autodiff import Expression, derivative, evaluate, linear_in
 from .._base.cores import Splitter, using_cores
 from .._base.types import Array
 from .._data.signals import Signals
+from .._operators import Equations
 from .._operators.graph import SIGNAL_KINDS
-from .engine.records import BLEW_UP, IMPULSE, SOLVED, TOO_MANY_STEPS, USUAL_FLOOR, Schedule, Work
+from .engine.records import (
+    BAD_DOSE,
+    BLEW_UP,
+    ENDLESS,
+    IMPULSE,
+    RESTLESS,
+    SOLVED,
+    TOO_MANY_STEPS,
+    USUAL_FLOOR,
+    Limits,
+    Schedule,
+    Work,
+)
 from .flow import Flow
+from .legs import FAR, Legs
 from .tape_writer import write_tape
 
-# Each run may take this many steps, and a few more for each output time and change of a signal.
-MAX_STEPS, _STEPS_PER_STOP = 100_000, 20
-
+# Each run may take this many steps, and a few more for each output time, change of a signal, dose,
+# point of a table and firing of an event. Its events may fire this often in all.
+MAX_STEPS, _STEPS_PER_STOP, MAX_FIRINGS = 100_000, 20, 100_000
 # Below this tolerance, rounding outweighs what a check could find.
 FINEST_RTOL = 1e-11
+# What a solution does when it fails, in words that follow "The solution".
 FAILURES = {
     BLEW_UP: "blows up or is undefined",
     TOO_MANY_STEPS: f"needs more than {MAX_STEPS:,} steps",
+    ENDLESS: "has an event that fires without end",
+    RESTLESS: "never comes to rest or to a steady state",
+    BAD_DOSE: "has an impossible dose",
 }
+# The way out of those failures that have one of their own.
+REMEDIES = {
+    ENDLESS: f"Events may fire {MAX_FIRINGS:,} times in a run, and not ever faster, as a bouncing "
+    "ball's do in the end. Stop before that, or let the test exclude the smallest ones.",
+    RESTLESS: "It may oscillate, or grow for ever, as under more drug than can be eliminated. A "
+    "state that only adds up a flow must be written as an integral(...).",
+    BAD_DOSE: "A fraction or a lag is negative, a rate or a duration is not positive, or at steady "
+    "state they span over 1,000 intervals. Keep the parameters to values that avoid this.",
+}
+_NONE = np.zeros((0, 0, 0, 0))
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The outputs of a batch of integrations.
+class Effort(NamedTuple):
+    """How hard to try. States keep their relative accuracy down to `depth` times their peak."""
 
-    `values` has shape (batch, queries), and `slopes` adds an axis for the learned parameters.
-    `outcomes`, of shape (batch, runs), says how each run ended. A run that was not SOLVED has NaN.
-    """
+    rtol: float
+    depth: float
+    max_steps: int
+    n_jobs: int | None
 
-    values: Array
-    slopes: Array
-    outcomes: Array
+
+class Jolts(NamedTuple):
+    """Where each run's jolts begin, and a `table` of them for each member or one for all."""
+
+    bounds: Array | None
+    table: Array
+
+    def of(self, members: slice) -> Jolts:
+        return self if len(self.table) == 1 else Jolts(self.bounds, self.table[members])
+
+
+NO_JOLTS = Jolts(None, np.zeros((1, 0, 3, 1)))
 
 
 class Integrator:
-    """Solves one flow for any parameters, times and signals.
+    """Solves the `flow` of some equations for any parameters, times and signals.
 
-    `kinds` gives each signal's kind by name. `learned` names the parameters of the flow in which
-    slopes are wanted.
+    `learned` names the parameters of the flow in which slopes are wanted. If it `is_steady`, runs
+    start from rest.
     """
 
-    def __init__(self, flow: Flow, kinds: Mapping[str, str], learned: Sequence[str]) -> None:
-        self.flow, self._kinds, self._n_learned = flow, kinds, len(learned)
+    def __init__(
+        self, equations: Equations, flow: Flow, learned: Sequence[str], is_steady: bool
+    ) -> None:
+        self.equations, self.flow, self.is_steady = equations, flow, is_steady
+        self._learned, self.n_learned, kinds = learned, len(learned), equations.signals
         linear = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
-        self._tape, self._split = write_tape(flow, learned, linear), Splitter()
+        self._tape = write_tape(flow, learned, linear, has_clock=is_steady or bool(equations.doses))
+        self._n_knots = sum(len(equations.tables[name].knots) for name, _ in flow.lookups)
+        self._split = Splitter()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the states that feed back are linear in themselves and in the doses."""
+        flow, states = self.flow, list(self.flow.states.values())
+        kicks = (by_state[row] for by_state in flow.kicks.values() for row in flow.active)
+        if flow.events or any(not kick.symbols.isdisjoint(states) for kick in kicks):
+            return False
+        return all(linear_in(flow.rates[row], states) is not None for row in flow.active)
 
     def schedule(
-        self, starts: Array, signals: Signals, runs: Array, times: Array, outputs: Array
+        self, legs: Legs, signals: Signals, asked_of: Array, times: Array, reports: Array
     ) -> Schedule:
-        """Pack what is to be integrated, for use in any number of calls of `solve`.
+        """Pack what is to be integrated, for use in any number of calls of `integrate`.
 
-        Query i asks for output `outputs[i]` of run `runs[i]` at `times[i]`. The queries must be
-        sorted by run and then by time, and none may precede its run's start.
+        Each leg is one of the engine's runs. Query i asks for `reports[i]` of the leg `asked_of[i]`
+        at `times[i]`. The queries must be sorted by leg and then by time.
         """
-        names = [channel.signal for channel in self.flow.channels.values()]
-        positions = [list(self._kinds).index(name) for name in names]
-        signals = _changes_only(signals, self._kinds)
-        bounds = signals.bounds(len(starts), len(self._kinds))[:, positions]
-        kinds = np.array([SIGNAL_KINDS.index(self._kinds[name]) for name in names], dtype=np.int64)
-        for run, channel in np.argwhere((bounds[..., 0] == bounds[..., 1]) & (kinds != IMPULSE)):
-            if run in runs:
-                where = " in one of the groups" if len(starts) > 1 else ""
+        kinds, names = self.equations.signals, [each.signal for each in self.flow.channels.values()]
+        positions = [list(kinds).index(name) for name in names]
+        signals = _changes_only(replace(signals, times=np.clip(signals.times, -FAR, FAR)), kinds)
+        bounds = signals.bounds(legs.runs[-1] + 1, len(kinds))[legs.runs][:, positions]
+        codes = np.array([SIGNAL_KINDS.index(kinds[name]) for name in names], dtype=np.int64)
+        for leg, channel in np.argwhere((bounds[..., 0] == bounds[..., 1]) & (codes != IMPULSE)):
+            if leg in asked_of:
+                where = " in one of the groups" if legs.runs[-1] else ""
                 raise ValueError(
                     f"The signal {names[channel]!r} has no value{where}. Give it on at least one "
                     "row; it holds before and after that."
                 )
-        behind = (self.flow.state_behind(index) for index in range(len(self.flow.outputs)))
+        behind = map(self.flow.state_behind, range(len(self.flow.outputs)))
         return Schedule(
-            starts=_packed(starts, float),
-            queries=_packed(np.searchsorted(runs, np.arange(len(starts) + 1)), np.int64),
+            starts=_packed(legs.starts, float),
+            queries=_packed(np.searchsorted(asked_of, np.arange(len(legs) + 1)), np.int64),
             times=_packed(times, float),
-            outputs=_packed(outputs, np.int64),
-            kinds=kinds,
+            outputs=_packed(reports, np.int64),
+            kinds=codes,
             signals=_packed(bounds, np.int64),
             signal_times=_packed(signals.times, float),
             signal_values=_packed(signals.values, float),
             nudged=_packed([-1 if state is None else state for state in behind], np.int64),
             targets=np.zeros(0),
             gain=0.0,
+            jolts=np.zeros(len(legs) + 1, dtype=np.int64),
+            clocks=_packed(legs.clocks, float),
         )
 
-    def solve(
+    def integrate(
         self,
         schedule: Schedule,
-        parameters: Array,
-        rtol: float,
-        slopes: bool,
-        depth: float,
-        max_steps: int,
-        n_jobs: int | None,
-    ) -> Solution:
-        """Integrate every run for each member of a batch, with the sensitivities if `slopes`.
+        theta: Array,
+        effort: Effort,
+        width: int,
+        given: Array | None = None,
+        jolts: Jolts = NO_JOLTS,
+        *,
+        with_finals: bool = False,
+    ) -> tuple[Array, Array, Array]:
+        """Integrate every leg for each member of a batch, in state arrays of `width` columns.
 
-        `parameters` has shape (batch, runs, names), and its names begin with those of the flow.
-        States keep their relative accuracy down to `depth` times their peak, if not further.
+        `theta` has shape (batch, legs, names), and its names begin with those of the flow. Returns
+        the queries' answers, any final states, and the outcomes, as `integrate_all` has them.
         """
         # Imported here, since they load Numba.
         from .engine.loop import integrate_all
         from .engine.methods import EXPLICIT, IMPLICIT
 
-        width = 1 + self._n_learned * slopes
-        found = np.empty((len(parameters), len(schedule.times), width))
-        outcomes = np.empty(parameters.shape[:2], dtype=np.int64)
-        n_stops = len(schedule.times) + len(schedule.signal_times) * len(schedule.kinds)
-        limit = max_steps + _STEPS_PER_STOP * n_stops // len(schedule.starts)
-        parameters = _packed(parameters[:, :, : len(self.flow.parameters)], float)
-        # A finer tolerance also reaches deeper, so that a check at one sees what the floor hides.
-        floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, depth))
+        size, shape = len(self.flow.states), theta.shape[:2]
+        found = np.empty((len(theta), len(schedule.times), width))
+        outcomes = np.empty(shape, dtype=np.int64)
+        finals = np.full((*shape, size, width + 1), np.nan) if with_finals else _NONE
+        states = _NONE if given is None else _packed(given, float)
+        theta = _packed(theta[:, :, : len(self.flow.parameters)], float)
+        if jolts.bounds is not None:
+            schedule = schedule._replace(jolts=_packed(jolts.bounds, np.int64))
+            jolts = Jolts(jolts.bounds, _packed(jolts.table, float))
+        limits = self._limits(schedule, effort)
 
         def integrate(members: slice, runs: slice) -> None:
-            work = Work.allocate(self._tape, len(self.flow.states), len(self.flow.channels), width)
-            task = schedule, work, parameters[members], runs.start, runs.stop
-            limits, into = (float(rtol), floor, limit), (found[members], outcomes[members])
-            integrate_all(self._tape, EXPLICIT, IMPLICIT, *task, *limits, *into)
+            work = Work.allocate(self._tape, size, len(self.flow.channels), width)
+            task = schedule, work, theta[members], jolts.of(members).table, states[members]
+            into = found[members], finals[members], outcomes[members]
+            integrate_all(
+                self._tape, EXPLICIT, IMPLICIT, *task, runs.start, runs.stop, limits, *into
+            )
 
         if outcomes.size == 1:
             integrate(slice(0, 1), slice(0, 1))
         else:
-            with using_cores(n_jobs):
-                self._split(integrate, len(parameters), len(schedule.starts))
-        if outcomes.any():
-            found[np.repeat(outcomes != SOLVED, np.diff(schedule.queries), axis=1)] = np.nan
-        return Solution(found[..., 0], found[..., 1:], outcomes)
+            with using_cores(effort.n_jobs):
+                self._split(integrate, *shape)
+        if with_finals:
+            finals[outcomes != SOLVED] = np.nan
+        return found, finals, outcomes
+
+    def advance(
+        self, schedule: Schedule, theta: Array, effort: Effort, given: Array, jolts: Jolts
+    ) -> tuple[Array, Array]:
+        """The final states and the outcomes, from the `given` states."""
+        task = schedule, theta, effort, given.shape[3], given, jolts
+        return self.integrate(*task, with_finals=True)[1:]
+
+    def compute(
+        self, expression: Expression, theta: Array, width: int, known: Mapping[str, Array]
+    ) -> Array:
+        """Evaluate an expression without the engine, as an array of shape (batch, n, `width`).
+
+        `theta` has shape (batch, n, names). `known` holds the other symbols, as arrays whose last
+        axis has the value and then any slopes.
+        """
+        values = {name: theta[..., column] for column, name in enumerate(self.flow.parameters)}
+        values |= {name: each[..., 0] for name, each in known.items()}
+        found = np.zeros((*theta.shape[:2], width))
+        with np.errstate(all="ignore"):
+            found[..., 0] = evaluate(expression, values)
+            for name in sorted(expression.symbols) if width > 1 else ():
+                if name in self._learned or (name in known and known[name].shape[-1] > 1):
+                    slope = np.nan_to_num(
+                        evaluate(derivative(expression, name), values), posinf=0, neginf=0
+                    )
+                    if name in known:
+                        found[..., 1:] += np.expand_dims(slope, -1) * known[name][..., 1:]
+                    else:
+                        found[..., 1 + self._learned.index(name)] += slope
+        return found
+
+    def _limits(self, schedule: Schedule, effort: Effort) -> Limits:
+        rtol, steps = float(effort.rtol), effort.max_steps
+        n_stops = len(schedule.times) + len(schedule.signal_times) * len(schedule.kinds)
+        extra = _STEPS_PER_STOP * (n_stops // len(schedule.starts) + self._n_knots)
+        # A finer tolerance also reaches deeper, so that a check at one sees what the floor hides.
+        floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, effort.depth))
+        # A search that spares itself steps is not to spend them on events instead.
+        firings = MAX_FIRINGS if steps >= MAX_STEPS else steps // _STEPS_PER_STOP + n_stops
+        return Limits(rtol, floor, steps + extra, _STEPS_PER_STOP, firings)
 
 
 def _packed(values: Any, dtype: type) -> Array:

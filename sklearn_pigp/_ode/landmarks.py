@@ -20,10 +20,10 @@ _APPROACH = 0.7
 
 
 class Switch(NamedTuple):
-    """A call in the rates that has a jump or a kink.
+    """A call in the rates, or in an event's test, that has a jump or a kink.
 
-    A call of `floor` makes two switches, at the lower (0) and the upper (1) `edge` of its present
-    stair.
+    A call of `floor` or of a table makes two switches, at the lower (0) and the upper (1) `edge` of
+    its present stair.
     """
 
     atom: Atom
@@ -38,11 +38,16 @@ class Pace(NamedTuple):
     relative: float
 
 
+def has_stairs(atom: Atom) -> bool:
+    """Whether a call has many jumps or kinks in a row."""
+    return atom.name == "floor" or atom.curve is not None
+
+
 def switches_of(flow: Flow) -> list[Switch]:
-    """The switches in the rates, leaving out calls that depend on the parameters alone."""
-    atoms = (atom for atom in calls_in(*flow.rates) if atom.level & Level.DATA)
+    """The switches of a flow, leaving out calls that depend on the parameters alone."""
+    atoms = (atom for atom in calls_in(*flow.watched) if atom.level & Level.DATA)
     chosen = sorted(atom for atom in atoms if has_trait(atom, Trait.JUMPS | Trait.KINKS))
-    return [Switch(atom, edge) for atom in chosen for edge in range(1 + (atom.name == "floor"))]
+    return [Switch(atom, edge) for atom in chosen for edge in range(1 + has_stairs(atom))]
 
 
 def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
@@ -54,7 +59,7 @@ def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
     time by themselves: the time, and the linearly interpolated signals.
     """
     moving, paces = clocks | set(flow.states.values()), list[Pace]()
-    calls = sorted(calls_in(*flow.rates))
+    calls = sorted(calls_in(*flow.watched))
     for atom in calls:
         first, last = atom.arguments[0], atom.arguments[-1]
         if has_trait(atom, Trait.LOCAL) and first.symbols & moving:
@@ -63,7 +68,7 @@ def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
             paces.append(Pace(first, 1.0, 0.0))
         elif atom.name == "power" and first.symbols & clocks and not _is_positive(last):
             paces.append(Pace(first, 0.0, _APPROACH))
-    for expression in (*flow.rates, *(each for atom in calls for each in atom.arguments)):
+    for expression in (*flow.watched, *(each for atom in calls for each in atom.arguments)):
         for atom, power in (factor for monomial in expression.terms for factor in monomial):
             if power < 0 and atom.function and atom.symbols & clocks:
                 paces.append(Pace(atom.raised(), 0.0, _APPROACH))

@@ -18,6 +18,8 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _DEGREES = 4
 # A curve that should be zero may be a hair below it. Any count but 0 is then hopeless either way.
 _TINY = 1e-200
+# The relative step of a central difference, at which its errors are about 1e-10.
+_STEP = 1e-5
 
 
 class Terms(NamedTuple):
@@ -48,6 +50,12 @@ class Likelihood(ABC):
         """The log-density of each reading, and its slopes."""
 
     @abstractmethod
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        """The log-probability of a reading below y (mark 1) or above it (−1), and its slopes."""
+
+    @abstractmethod
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         """The diagonal of Fisher's information: the log-density's expected downward curvature."""
 
@@ -76,6 +84,13 @@ class Normal(Likelihood):
         value = -0.5 * z * z - np.log(noise) - LOG_ROOT_TWO_PI
         return value, Terms(z / noise, (z * z - 1) / noise)
 
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        z = marks * (y - mu) / noise
+        hazard = math.sqrt(2 / math.pi) / special.erfcx(-z / math.sqrt(2))
+        return special.log_ndtr(z), Terms(-marks * hazard / noise, -z * hazard / noise)
+
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         return Terms(noise**-2, 2 * noise**-2)
 
@@ -96,7 +111,19 @@ class Combined(Normal):
 
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
         sd = np.hypot(noise, relative * mu)
-        value, slopes = super().log_density(y, mu, sd, 0.0)
+        return self._through_sd(*super().log_density(y, mu, sd, 0.0), mu, noise, relative)
+
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        sd = np.hypot(noise, relative * mu)
+        return self._through_sd(*super().log_tail(y, marks, mu, sd, 0.0), mu, noise, relative)
+
+    def _through_sd(
+        self, value: Array, slopes: Terms, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        """Carry the slopes at a fixed standard deviation on to what makes up that deviation."""
+        sd = np.hypot(noise, relative * mu)
         wider = slopes.noise / sd
         by_curve = slopes.curve + wider * relative**2 * mu
         return value, Terms(by_curve, wider * noise, wider * relative * mu**2)
@@ -124,8 +151,16 @@ class LogNormal(Normal):
         value, slopes = super().log_density(log_y, np.log(mu), noise, 0.0)
         return value - log_y, Terms(slopes.curve / mu, slopes.noise)
 
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        # A curve that is still zero, as before a dose, is surely below any limit.
+        mu = np.maximum(mu, _TINY)
+        value, slopes = super().log_tail(np.log(y), marks, np.log(mu), noise, 0.0)
+        return value, Terms(slopes.curve / mu, slopes.noise)
+
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
-        return Terms((noise * mu) ** -2, 2 * noise**-2)
+        return Terms((noise * np.maximum(mu, math.sqrt(_TINY))) ** -2, 2 * noise**-2)
 
     def variance(self, mu: Array, noise: Any, relative: Any) -> Array:
         return mu**2 * np.exp(noise**2) * np.expm1(noise**2)
@@ -146,6 +181,13 @@ class Student(Likelihood):
         pull = 2 * half * z / (_DEGREES + z * z)
         value = constant - np.log(noise) - half * np.log1p(z * z / _DEGREES)
         return value, Terms(pull / noise, (pull * z - 1) / noise)
+
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        value = np.log(special.stdtr(_DEGREES, marks * (y - mu) / noise))
+        by_curve = -marks * np.exp(self.log_density(y, mu, noise, relative)[0] - value)
+        return value, Terms(by_curve, by_curve * (y - mu) / noise)
 
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         precision = noise**-2 / (_DEGREES + 3)
@@ -178,6 +220,27 @@ class Poisson(Likelihood):
         rate = np.maximum(mu, _TINY)
         value = y * np.log(rate) - np.abs(mu) - special.gammaln(y + 1)
         return value, Terms(np.where(mu > _TINY, y / rate - 1, 1.0))
+
+    def log_tail(
+        self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any
+    ) -> tuple[Array, Terms]:
+        # The tail is the counts up to `last`, or else those beyond it.
+        last, rate = np.where(marks > 0, np.ceil(y) - 1, np.floor(y)), np.maximum(mu, _TINY)
+        value = np.log(self._tail(last, marks, rate, noise))
+        shift = np.exp(self.log_density(last, rate, noise, 0.0)[0] - value)
+        by_curve = -marks * shift * (1 + last * noise**2) / (1 + rate * noise**2)
+        # The slope in a negative binomial's shape has no closed form.
+        wider, narrower = (self._tail(last, marks, rate, noise * f) for f in (1 + _STEP, 1 - _STEP))
+        by_noise = np.log(wider / narrower) / (2 * _STEP * np.where(noise, noise, 1))
+        # A tail too thin to hold in a float is nearly all in its first count.
+        first, slopes = self.log_density(last + (marks < 0), mu, noise, relative)
+        is_thin = value < math.log(_TINY)
+        pairs = (first, value), (slopes.curve, by_curve), (slopes.noise, by_noise)
+        value, by_curve, by_noise = (np.where(is_thin, *pair) for pair in pairs)
+        return value, Terms(by_curve, by_noise)
+
+    def _tail(self, last: Array, marks: Array, mu: Array, noise: Any) -> Array:
+        return np.where(marks > 0, special.gammaincc(last + 1, mu), special.gammainc(last + 1, mu))
 
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         return Terms(1 / self.variance(np.maximum(mu, 1e-12), noise, relative))
@@ -219,6 +282,12 @@ class NegativeBinomial(Poisson):
         by_shape = special.digamma(y + shape) - special.digamma(shape) - widening - excess
         by_curve = np.where(mu > _TINY, excess * shape / rate, 1.0)
         return value, Terms(by_curve, -2 * shape / noise * by_shape)
+
+    def _tail(self, last: Array, marks: Array, mu: Array, noise: Any) -> Array:
+        failure, shapes = mu * noise**2 / (1 + mu * noise**2), (last + 1, noise**-2)
+        return np.where(
+            marks > 0, special.betaincc(*shapes, failure), special.betainc(*shapes, failure)
+        )
 
     def information(self, mu: Array, noise: Any, relative: Any) -> Terms:
         curve = super().information(mu, noise, relative).curve

@@ -13,7 +13,7 @@ cannot be negative.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -140,8 +140,8 @@ class ODEConditional(Conditional):
                 added = part.process.deviations([part.rows], count, rng).T
                 values = values * np.exp(added) if part.is_factor else values + added
             if query.include_noise:
-                family, noise, relative = self._noise(part.output, query)
-                values = LIKELIHOODS[family].sample(values, noise, relative, rng)
+                family, noise, relative = self._noise(part.output, query[part.where])
+                values = LIKELIHOODS[family].sample(values, noise.T, relative, rng)
             samples[part.where] = values
         return samples
 
@@ -157,7 +157,7 @@ class ODEConditional(Conditional):
             if root.size:
                 moves = curves.slopes[:, where] @ root * has_physics
             form = self.model.added_form(output, query.component)
-            rows = Rows.at(output, form, query.points[where])
+            rows = Rows.at(output, form, self.model.placed(query.points[where]))
             process, is_factor = None, has_physics and self.model.is_logged(output)
             multiplies = np.zeros(len(where), dtype=bool)
             if is_factor and root.size and len(self.theta) == 1:
@@ -193,6 +193,14 @@ class ODEConditional(Conditional):
         if not query.include_noise:
             return "normal", 0.0, 0.0
         settings = [self.theta[:, [column]] for column in self.model.noise_columns(output)]
+        if output in self.model.scatters:
+            formula = replace(query, outputs=np.full(len(query), self.model.scatters[output]))
+            scatter = self.forecaster.solve(self.theta, formula, False).values
+            # No scatter at all is the limit of a proportional one, as before a dose.
+            for member, at in np.argwhere(~(scatter >= 0))[:1]:
+                where = f"at time {query.points[at, 0]:g}"
+                raise ValueError(self.model.scatter_fault(output, scatter[member, at], where))
+            settings.insert(0, scatter)
         noise, relative, *_ = *settings, 0.0, 0.0
         # A discrepancy or bias by itself is on the scale on which the noise is Gaussian.
         family = self.model.families[output] if query.has_physics else "normal"
@@ -200,7 +208,7 @@ class ODEConditional(Conditional):
 
     def _marginal(self, part: _Prediction, query: Query) -> tuple[Any, ...]:
         """The fields of `ReadingMarginals` for one output, in order."""
-        family, noise, relative = self._noise(part.output, query)
+        family, noise, relative = self._noise(part.output, query[part.where])
         centre, mean, squares = part.centre, part.centre, (part.root**2).sum(axis=2)
         if part.is_factor and (part.process is not None or query.include_noise):
             mean = centre * np.exp(noise**2 / 2)

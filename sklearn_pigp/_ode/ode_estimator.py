@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .._base.messages import warn
 from .._data.event_rows import read_timeline
 from .._data.names import output_index
 from .._data.readings import Readings, Summary
@@ -19,14 +20,15 @@ from .._estimator.calibrator import Calibrator, fitted_operator
 from .._fitting.search import Search
 from .._groups.group_search import Solved
 from .._groups.grouped_problem import inner_of
+from .._groups.start_values import read_start
 from .._operators import DifferentialOperator, Equations
 from .._results.prediction_methods import check_new_run, starts_anew
 from .accuracy import fit_accurately, fit_ode_groups
-from .flow import Flow
+from .first_order import flow_of
 from .hints import Hints
 from .ode_model import ODESettings, ODESpecification
 from .ode_problem import ODEProblem
-from .simulation import simulate
+from .simulation import log_likelihood, simulate
 
 
 class ODERegressor(Calibrator[ODEProblem]):
@@ -59,6 +61,17 @@ class ODERegressor(Calibrator[ODEProblem]):
         The size of that scatter. Under "combined", a key such as "conc.relative" sets the
         proportional part for the output "conc". Under "lognormal", the noise is the standard
         deviation of a reading's logarithm, and a discrepancy or bias adds to the logarithm too.
+        The name may be that of an output, such as "scatter = a + b * y", which then gives the size.
+    censor_column : str or int, optional
+        The column of X that marks censored readings: 1 for one known only to be below its value in
+        y, -1 for one above, and 0 or nothing for an ordinary one. Text such as "<0.5" in y needs no
+        column, and dosing records use their column CENS.
+    steady : bool
+        Whether the system had come to rest before the start, under the signals' first values or
+        those on rows at the time -inf. The initial state then only picks the rest point and any
+        conserved totals. A row at the time +inf is of the final rest, whatever `steady` is.
+    start : dict, optional
+        Values by name that the search tries besides its own.
     rtol : float
         The integrator's relative tolerance. `fit` tightens it if the integrator's errors would move
         the estimates. Absolute tolerances are set from each state's own size.
@@ -82,6 +95,11 @@ class ODERegressor(Calibrator[ODEProblem]):
         groups, a dict of these by group.
     """
 
+    _integrates: ClassVar = True
+    # Estimators that were stored without these settings.
+    steady: bool = False
+    start: Mapping[str, float] | None = None
+
     def __init__(
         self,
         operator: DifferentialOperator,
@@ -93,6 +111,9 @@ class ODERegressor(Calibrator[ODEProblem]):
         bias: Any = None,
         output_column: str | int | None = None,
         group_column: str | int | None = None,
+        censor_column: str | int | None = None,
+        steady: bool = False,
+        start: Mapping[str, float] | None = None,
         rtol: float = 1e-6,
         inference: str = "map",
         n_draws: int = 400,
@@ -113,6 +134,9 @@ class ODERegressor(Calibrator[ODEProblem]):
         self.bias = bias
         self.output_column = output_column
         self.group_column = group_column
+        self.censor_column = censor_column
+        self.steady = steady
+        self.start = start
         self.rtol = rtol
         self.inference = inference
         self.n_draws = n_draws
@@ -155,10 +179,7 @@ class ODERegressor(Calibrator[ODEProblem]):
             A column for each output; 1-D with `output`.
         """
         if hasattr(self, "_fit"):
-            problem, fitted = inner_of(self._fit.problem), self._fit.params
-            problem = problem.as_new_run() if starts_anew(problem.layout, new_run, X) else problem
-            if timeline := read_timeline(problem.layout, X):
-                problem = problem.along(timeline, wary=new_run is None)
+            problem, fitted = self._fitted_along(X, new_run), self._fit.params
         else:
             check_new_run(new_run)
             problem, fitted = self._unfitted(X), {}
@@ -169,6 +190,49 @@ class ODERegressor(Calibrator[ODEProblem]):
             return solution[:, 0]
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
         return pd.DataFrame(solution, index=index, columns=list(outputs))
+
+    def log_likelihood(
+        self,
+        X: Any,
+        y: Any,
+        params: Mapping[str, float] | None = None,
+        *,
+        noise_scale: Any = None,
+        new_run: bool | None = None,
+    ) -> float:
+        """Return the log-density of any readings at given parameters, with no prior.
+
+        Any discrepancy or bias is integrated out afresh, so the fitted readings play no part.
+
+        Parameters
+        ----------
+        X, y, noise_scale
+            As in `fit`.
+        params : dict, optional
+            As in `simulate`, but before `fit` it must also hold each noise level that is not fixed,
+            such as `noise.y`, and the settings of any discrepancy.
+        new_run : bool, optional
+            As in `predict`. Before `fit`, every run is new.
+
+        Returns
+        -------
+        float
+            -inf, with a warning, if the equations cannot be solved at these parameters.
+        """
+        if not hasattr(self, "_fit"):
+            check_new_run(new_run)
+            data = self._read(X, y, noise_scale)
+            for finding in data.findings:
+                warn(finding.message)
+            return log_likelihood(self._posed(data), {}, params or {})
+        problem = self._fitted_along(X, new_run)
+        if not len(readings := problem.layout.read(X, y, noise_scale)):
+            raise ValueError("y holds no readings: it is empty, or every value is NaN.")
+        problem.model.check_readings(readings)
+        problem.check_points(readings.points, readings.runs)
+        return log_likelihood(
+            problem.on_sample(readings).as_planned(), self._fit.params, params or {}
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -182,18 +246,24 @@ class ODERegressor(Calibrator[ODEProblem]):
                 f"{self.operator!r}."
             )
         # Before the data are read, so that the error names the estimator that would serve.
-        Flow.of(equations := self.operator._equations())
+        flow_of(equations := self.operator._equations())
         return equations
 
     def _pose(self, data: TrainingData, search: Search) -> ODEProblem:
+        return self._posed(data)
+
+    def _posed(self, data: TrainingData) -> ODEProblem:
         """Build the problem, check the readings against it, and scale its default priors to them.
 
         The size of an output with no readings is guessed last, from the balance of the equations.
         """
         assert data.timeline is not None
         settings = self.initial, self.likelihood, self.noise, self.discrepancy, self.bias, self.rtol
-        problem = self._problem(data.timeline, data.readings, data.summary, ODESettings(*settings))
+        problem = self._problem(
+            data.timeline, data.readings, data.summary, ODESettings(*settings, self.steady)
+        )
         readings, outputs = data.readings, data.layout.outputs
+        problem.check_timeline(data.timeline)
         warn_of_early_impulses(problem.signals, data.layout.signals, problem.starts)
         problem.model.check_readings(readings)
         problem.check_points(readings.points, readings.runs)
@@ -204,6 +274,7 @@ class ODERegressor(Calibrator[ODEProblem]):
         return problem.respecified(hints=replace(problem.spec.hints, sizes=sizes))
 
     def _solve(self, problem: ODEProblem, search: Search) -> Solved[ODEProblem]:
+        search = replace(search, start=read_start(self.start, problem))
         return (fit_ode_groups if problem.layout.groups else fit_accurately)(problem, search)
 
     def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
@@ -212,6 +283,13 @@ class ODERegressor(Calibrator[ODEProblem]):
             "rtol_": problem.spec.settings.rtol,
             "time_origins_": problem.layout.time_origins(),
         }
+
+    def _fitted_along(self, X: Any, new_run: bool | None) -> ODEProblem:
+        """The fitted problem, with the groups, signals and doses of a table."""
+        problem = inner_of(self._fit.problem)
+        problem = problem.as_new_run() if starts_anew(problem.layout, new_run, X) else problem
+        timeline = read_timeline(problem.layout, X)
+        return problem.along(timeline, wary=new_run is None) if timeline else problem
 
     def _problem(
         self, timeline: Timeline, readings: Readings, summary: Summary, settings: ODESettings
@@ -224,6 +302,7 @@ class ODERegressor(Calibrator[ODEProblem]):
             layout=layout,
             readings=readings,
             signals=timeline.signals,
+            doses=timeline.doses,
             starts=np.zeros(0),
             ends=np.zeros(0),
             n_jobs=self.n_jobs,
@@ -231,10 +310,10 @@ class ODERegressor(Calibrator[ODEProblem]):
 
     def _unfitted(self, X: Any) -> ODEProblem:
         """Build a problem with no readings, so that `simulate` works before `fit`."""
-        timeline = read_without_readings(self._equations(), self.group_column, X)
+        timeline = read_without_readings(self._equations(), self._table_settings, X)
         nothing = Summary.of(Readings.none(1), len(timeline.layout.outputs))
         summary = replace(nothing, low=np.zeros(1), high=np.ones(1))
-        settings = ODESettings(initial=self.initial, rtol=self.rtol)
+        settings = ODESettings(initial=self.initial, rtol=self.rtol, steady=self.steady)
         problem = self._problem(timeline, Readings.none(1), summary, settings)
         # The table's signals are new to it, and get the checks that any new ones do.
         return replace(problem, signals=Signals.none()).along(timeline)

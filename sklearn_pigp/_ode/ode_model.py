@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._base.messages import check_choice, listed, suggestion
+from .._base.types import Array
 from .._data.readings import Readings, Summary
 from .._operators import DifferentialOperator, Equations, LinearForm, System
 from .._parameters.space import Parameter, ParameterSpace
@@ -22,6 +23,7 @@ from .._problem.runs import Specification
 from .._processes.processes import Processes, added_formulas, by_name, check_keys
 from .._processes.scales import DETAIL, Scales
 from ..priors import ByGroup, LogNormal, Normal
+from .first_order import flow_of
 from .flow import Flow
 from .hints import Hints
 from .integrator import Integrator
@@ -29,6 +31,8 @@ from .likelihoods import LIKELIHOODS, Likelihood
 
 # Noise cannot be told from the integrator's own error below this multiple of its tolerance.
 _RESOLUTION = 3.0
+# In spans of the readings: a distance at which a discrepancy has forgotten them.
+_DISTANT = 1e3
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,11 @@ class ODESettings:
     discrepancy: Any = None
     bias: Any = None
     rtol: float = 1e-6
+    steady: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.steady, bool | np.bool_):
+            raise ValueError(f"steady must be True or False, not {self.steady!r}.")
         if not isinstance(self.rtol, Real) or not 1e-13 <= self.rtol <= 1e-2:
             raise ValueError(f"rtol must lie between 1e-13 and 1e-2, not {self.rtol!r}.")
 
@@ -61,7 +68,7 @@ class ODESpecification(Specification):
 
     @cached_property
     def flow(self) -> Flow:
-        return Flow.of(self.equations)
+        return flow_of(self.equations)
 
     @cached_property
     def model(self) -> "ODEModel":
@@ -84,6 +91,8 @@ class ODEModel(Processes):
         The name of each output's likelihood.
     sizes
         The typical size of each output.
+    scatters
+        For each output whose noise is a formula, the position of the output that holds it.
     floors
         The least noise that each output can have, given the integrator's tolerance.
     moving
@@ -124,7 +133,7 @@ class ODEModel(Processes):
         self.floors = {name: _RESOLUTION * settings.rtol * self._noise_size(name) for name in forms}
         learned = [name for name in flow.parameters if name in self.space.varying]
         self.moving = np.array([self.space.names.index(name) for name in learned], dtype=int)
-        self.integrator = Integrator(flow, equations.signals, learned)
+        self.integrator = Integrator(equations, flow, learned, bool(settings.steady))
 
     def likelihood(self, output: str) -> Likelihood:
         return LIKELIHOODS[self.families[output]]
@@ -135,7 +144,8 @@ class ODEModel(Processes):
 
     def noise_names(self, output: str) -> list[str]:
         """The names of the parameters of an output's likelihood. "poisson" has none."""
-        return [f"noise.{output}{ending}" for ending in self.likelihood(output).settings]
+        endings = self.likelihood(output).settings[output in self.scatters :]
+        return [f"noise.{output}{ending}" for ending in endings]
 
     def noise_columns(self, output: str) -> list[int]:
         """The positions in `theta` of the parameters of an output's likelihood."""
@@ -147,15 +157,34 @@ class ODEModel(Processes):
             )
         return [self.space.names.index(name) for name in names]
 
+    def scatter_fault(self, output: str, value: float, where: str) -> str:
+        """The error message for a formula of an output's noise that has this value somewhere."""
+        return (
+            f"The scatter of {output!r}, {self.outputs[self.scatters[output]]!r}, is {value:g} "
+            f"{where}, but it must be positive. Add a positive constant to it, as in "
+            "'a + b * abs(y)', and give its parameters priors that allow no negative value."
+        )
+
+    def placed(self, points: Array) -> Array:
+        """Points for the added processes, to which an infinite time is just a very distant one."""
+        reach = _DISTANT * self.scales.span
+        ends = self._summary.low - reach, self._summary.high + reach
+        return np.where(np.isinf(points), np.clip(points, *ends), points)
+
     def check_readings(self, readings: Readings) -> None:
         """Refuse readings that the likelihood cannot produce."""
         for index in np.unique(readings.outputs):
             own, output = readings[readings.outputs == index], self.outputs[index]
             likelihood, family = self.likelihood(output), self.families[output]
-            for row in np.flatnonzero(~likelihood.accepts(own.values))[:1]:
+            # A limit needs only a possible reading on its side.
+            beside = np.where(own.marks > 0, np.ceil(own.values) - 1, np.floor(own.values))
+            values = np.where((own.marks != 0) & likelihood.is_count, beside, own.values)
+            for row in np.flatnonzero(~likelihood.accepts(values))[:1]:
+                side = ("", "below ", "above ")[own.marks[row]]
                 raise ValueError(
-                    f"Row {own.rows[row]} reads {own.values[row]:g} for {output!r}, but under the "
-                    f"likelihood {family!r} each reading must be {likelihood.demand}. Set it to "
+                    f"Row {own.rows[row]} reads {side}{own.values[row]:g} for {output!r}, but "
+                    f"under the likelihood {family!r} each reading must be {likelihood.demand}. "
+                    "Set it to "
                     'NaN, or choose another likelihood, such as "combined".'
                 )
             if not likelihood.settings and (own.scales != 1).any():
@@ -212,10 +241,17 @@ class ODEModel(Processes):
             check_keys("noise", list(setting), keys)
         else:
             setting = dict.fromkeys(self.outputs, setting)
-        parameters = []
+        parameters, self.scatters = [], dict[str, int]()
         for key in keys:
             output, given = key.partition(".")[0], setting.get(key)
-            if self._summary.count[self.outputs.index(output)] or isinstance(given, Real):
+            if isinstance(given, str) and given in self.outputs:
+                if key != output:
+                    raise ValueError(
+                        f"noise[{key!r}] cannot be a formula. Put the whole scatter in {given!r}, "
+                        f'and set noise={{{output!r}: {given!r}}} with the likelihood "normal".'
+                    )
+                self.scatters[output] = self.outputs.index(given)
+            elif self._summary.count[self.outputs.index(output)] or isinstance(given, Real):
                 # One shared name, as in noise="noise.P", ties every other output to it.
                 given = None if isinstance(given, str) and given == f"noise.{key}" else given
                 if key == output:
@@ -232,10 +268,10 @@ def read_initial(flow: Flow, setting: Any) -> dict[str, Any]:
         example = {next(iter(flow.states)): 1.0}
         raise ValueError(f"initial must be a dict by state, such as {example}, not {setting!r}.")
     for state in setting or {}:
-        if state not in flow.states:
+        if state not in flow.named_states:
             raise ValueError(
-                f"initial names {state!r}, but the states are {listed(flow.states)}."
-                + suggestion(state, flow.states)
+                f"initial names {state!r}, but the states are {listed(flow.named_states)}."
+                + suggestion(state, flow.named_states)
             )
         if state not in flow.open_states:
             raise ValueError(

@@ -20,7 +20,9 @@ from .._base.finding import Finding
 from .._base.instants import rounding_of
 from .._base.messages import warn
 from .._base.types import Array
+from .._data.doses import Doses
 from .._data.readings import Readings
+from .._data.record_checks import warn_of_changed_doses
 from .._data.signal_checks import (
     last_by_run,
     late_starts,
@@ -40,13 +42,15 @@ from .._problem.described import Description, LeftOut
 from .._problem.record import stored_as
 from .._problem.runs import RunsProblem
 from .._problem.uncertainty import Uncertainty
-from .engine.records import Schedule
+from .arrivals import check_doses
+from .course import Course
 from .forecast import Forecaster
 from .hints import channel_sizes
-from .integrator import FAILURES, MAX_STEPS, Solution
+from .integrator import FAILURES, MAX_STEPS, Effort
+from .legs import Drive
 from .ode_conditional import ODEConditional
 from .ode_model import ODEModel, ODESpecification
-from .residuals import Residuals
+from .residuals import Curves, Residuals
 
 # A batch is evaluated in pieces whose arrays have about this many entries, to bound the memory.
 _BATCH_ENTRIES = 2**20
@@ -92,12 +96,12 @@ class ODEProblem(RunsProblem):
 
     Attributes
     ----------
-    signals
-        The signals under which the readings were taken.
+    signals, doses
+        The signals, and any dosing records, under which the readings were taken.
     starts, ends
         For each run, the time at which its integration starts, and the time of its last row.
-    planned
-        The signals for predictions, if they differ from `signals`.
+    planned, planned_doses
+        Those for predictions, if they differ.
     experiments
         If readings were added after the fit, perhaps under other signals, each set of readings is a
         problem of its own here. The log-likelihood is then the sum of theirs.
@@ -111,11 +115,18 @@ class ODEProblem(RunsProblem):
     ends: Array
     n_jobs: int | None = None
     planned: Signals | None = None
+    doses: Doses | None = None
+    planned_doses: Doses | None = None
     experiments: tuple[ODEProblem, ...] = field(default=(), metadata=stored_as(None))
 
     @property
     def model(self) -> ODEModel:
         return self.spec.model
+
+    @property
+    def drive(self) -> Drive:
+        """What drove the runs while the readings were taken."""
+        return Drive(self.starts, self.signals, self.doses)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -129,12 +140,32 @@ class ODEProblem(RunsProblem):
     def size(self) -> int:
         return self.residuals.size if self.model.formulas else 1
 
-    def curves(self, theta: Array, slopes: bool, easing: Easing = UNEASED) -> Solution:
+    def curves(self, theta: Array, slopes: bool, easing: Easing = UNEASED) -> Curves:
         """The solution at the sorted readings, for `theta` of shape (batch, runs, names)."""
-        schedule, rtol = self._schedule._replace(gain=float(easing.gain)), self.spec.settings.rtol
+        nudging = (float(easing.gain), self._targets) if easing.gain else None
+        found = self.course.solve(theta, self.effort(easing), slopes, nudging)
+        if (count := len(self.readings)) == found.values.shape[1]:
+            return Curves(*found)
+        return Curves(*found.at(slice(count)), scatter=found.at(slice(count, None)))
+
+    def effort(self, easing: Easing = UNEASED) -> Effort:
+        rtol = self.spec.settings.rtol
         rtol = min(rtol * easing.slack, max(rtol, Tuning.loosest_rtol))
-        limits = self._depth, easing.max_steps, self.n_jobs
-        return self.model.integrator.solve(schedule, theta, rtol, slopes, *limits)
+        return Effort(rtol, self._depth, easing.max_steps, self.n_jobs)
+
+    @cached_property
+    def course(self) -> Course:
+        """The way to the sorted readings; and, if any noise is a formula, then to their scatter."""
+        own, scatters = self.residuals.readings, self.model.scatters
+        queries = own.runs, own.points[:, 0], own.outputs
+        if scatters:
+            formulas = np.array([scatters.get(n, i) for i, n in enumerate(self.model.outputs)])
+            queries = (
+                np.tile(own.runs, 2),
+                np.tile(own.points[:, 0], 2),
+                np.append(own.outputs, formulas[own.outputs]),
+            )
+        return Course(self.model.integrator, self.drive, *queries)
 
     def by_run(self, theta: Array, order: int, easing: Easing = UNEASED) -> Evaluation:
         """Each run's log-likelihood, with derivatives up to `order`, perhaps eased for a search.
@@ -185,7 +216,7 @@ class ODEProblem(RunsProblem):
     def magnitudes(self) -> dict[str, float]:
         """Guess the sizes of parameters with vague priors, and of outputs with no readings."""
         equations, rate = self.spec.equations, self.spec.hints.rate
-        channels = channel_sizes(self.model.flow, equations, self.signals, rate)
+        channels = channel_sizes(self.model.flow, equations, self.drive, rate)
         return guess_magnitudes(equations, self.summary, np.array([rate]), self.space, channels)
 
     # Prediction
@@ -193,8 +224,14 @@ class ODEProblem(RunsProblem):
     @property
     def forecaster(self) -> Forecaster:
         """What integrates this problem for predictions. The problem must have only one run."""
-        run = self.planned or self.signals, self.starts[0], self.ends[0]
-        return Forecaster(self.spec, *run, self._depth, self.n_jobs)
+        return Forecaster(
+            self.spec, self.as_planned().drive, self.ends[0], self._depth, self.n_jobs
+        )
+
+    def as_planned(self) -> Self:
+        """The problem in which the signals and doses for predictions are the ones that happened."""
+        doses = self.doses if self.planned_doses is None else self.planned_doses
+        return replace(self, signals=self.planned or self.signals, doses=doses)
 
     def conditionals(
         self, theta: Array, n_joint: int = 0, root: Array | None = None
@@ -232,6 +269,12 @@ class ODEProblem(RunsProblem):
         problem, kinds = self.with_runs_of(timeline), self.layout.signals
         if not kinds:
             return problem
+        problem.check_timeline(timeline)
+        if timeline.doses is not None:
+            doses = self.as_planned().doses
+            assert doses is not None
+            warn_of_changed_doses(doses, timeline, len(self.starts), scored=scored)
+            problem = replace(problem, planned_doses=doses.replaced_by(timeline.doses))
         current, given = self.planned or self.signals, timeline.signals
         starts, ends, asked_until = problem.starts, problem.ends, timeline.last_times
         warn_if_outlasted(current, given, kinds, asked_until, starts, ends)
@@ -244,6 +287,16 @@ class ODEProblem(RunsProblem):
             warn(finding.message)
         ends = np.maximum(ends, last_by_run(given.times, given.runs, len(ends)))
         return replace(problem, planned=current.replaced_by(given), ends=ends) if given else problem
+
+    def check_timeline(self, timeline: Timeline) -> None:
+        """Refuse signals and doses that this model cannot follow."""
+        if timeline.doses is not None:
+            check_doses(self.spec.equations, timeline.doses, self.starts)
+        if (timeline.signals.times == -np.inf).any() and not self.spec.settings.steady:
+            raise ValueError(
+                "X gives signals at the time -inf, under which the system would come to rest "
+                "before the start. Set steady=True, or drop those rows."
+            )
 
     def with_runs_of(self, timeline: Timeline) -> Self:
         """The problem with a start and an end for each run that the timeline adds.
@@ -258,8 +311,12 @@ class ODEProblem(RunsProblem):
         if start is None and time in domain:
             start = layout.setting(time, list(domain[time]))[0]
         firsts = -last_by_run(-timeline.times, timeline.runs, layout.n_runs)[known:]
-        starts = np.append(self.starts, firsts if start is None else np.full(len(firsts), start))
-        ends = np.append(self.ends, timeline.last_times[known:])
+        firsts = np.nan_to_num(firsts, posinf=0) if start is None else np.full(len(firsts), start)
+        lasts = timeline.last_times[known:]
+        starts, ends = (
+            np.append(self.starts, firsts),
+            np.append(self.ends, np.where(np.isinf(lasts), firsts, lasts)),
+        )
         wider: dict[str, Any] = {"layout": layout, "starts": starts, "ends": ends}
         experiments = tuple(replace(each, **wider) for each in self.experiments)
         return replace(self, experiments=experiments, **wider)
@@ -270,6 +327,9 @@ class ODEProblem(RunsProblem):
         The earlier readings stay as an experiment, so they still inform the parameters.
         """
         bare = replace(super().as_new_run(), signals=Signals.none(), planned=None)
+        bare = replace(
+            bare, doses=None if self.doses is None else self.doses[:0], planned_doses=None
+        )
         return replace(bare, ends=self.starts, experiments=self.experiments or (self,))
 
     def with_readings(self, readings: Readings) -> Self:
@@ -279,15 +339,14 @@ class ODEProblem(RunsProblem):
         own, unless a discrepancy or bias ties them to the new ones.
         """
         self.model.check_readings(readings)
-        signals = self.planned or self.signals
         experiments: list[ODEProblem] = [*self.experiments] or [self]
         # A discrepancy ties readings of one run together, so they must share an experiment.
         is_tied = self.model.formulas and len(self.readings)
         added = Readings.join([experiments.pop().readings, readings]) if is_tied else readings
-        experiments.append(replace(self.on_sample(added), signals=signals))
+        experiments.append(self.on_sample(added).as_planned())
         last = last_by_run(readings.points[:, 0], readings.runs, len(self.ends))
         joined, ends = super().with_readings(readings), np.maximum(self.ends, last)
-        return replace(joined, signals=signals, ends=ends, experiments=tuple(experiments))
+        return replace(joined.as_planned(), ends=ends, experiments=tuple(experiments))
 
     def on_sample(self, sample: Readings) -> Self:
         return replace(self, readings=sample, experiments=())
@@ -303,18 +362,24 @@ class ODEProblem(RunsProblem):
             super().some_runs(runs),
             signals=self.signals.of_runs(runs),
             planned=self.planned and self.planned.of_runs(runs),
+            doses=None if self.doses is None else self.doses.of_runs(runs),
+            planned_doses=None if self.planned_doses is None else self.planned_doses.of_runs(runs),
             starts=self.starts[runs],
             ends=self.ends[runs],
             experiments=tuple(each for each in experiments if len(each.readings)),
         )
 
     def check_points(self, points: Array, runs: Array) -> None:
-        starts = self.starts[runs]
-        for row in np.flatnonzero(points[:, 0] < starts - rounding_of(starts, 0.0))[:1]:
+        starts, is_at_rest = self.starts[runs], np.isinf(points[:, 0]) & self.spec.settings.steady
+        for row in np.flatnonzero((points[:, 0] < starts - rounding_of(starts, 0.0)) & ~is_at_rest)[
+            :1
+        ]:
             raise ValueError(
                 f"The solution starts at {self.layout.inputs[0]} = {starts[row]:g}, so it has no "
                 f"value at {points[row, 0]:g}. Move the start with the operator's `domain` or its "
                 "conditions."
+                + " For the rest before it, set steady=True."
+                * bool(np.isinf(points[row, 0]))
             )
 
     # Description
@@ -329,6 +394,7 @@ class ODEProblem(RunsProblem):
             known_noises=[name for name in model.outputs if names >= {*model.noise_names(name)}],
             added=model.parts_by_output(model.outputs),
             robust=[name for name, family in model.families.items() if family == "student"],
+            derived=self.spec.equations.derived,
             smooths_readings=bool(model.formulas),
             learns_from_new_readings=bool(self.space.learned),
         )
@@ -376,20 +442,21 @@ class ODEProblem(RunsProblem):
         depths = [1.0]
         for index, output in enumerate(self.model.outputs):
             sizes = np.abs(self.readings.values[self.readings.outputs == index])
-            if self.model.families[output] in ("lognormal", "combined") and sizes.any():
+            is_relative = self.model.families[output] in ("lognormal", "combined")
+            if (is_relative or output in self.model.scatters) and sizes.any():
                 depths.append(sizes[sizes > 0].min() / sizes.max())
         return min(depths)
 
     @cached_property
-    def _schedule(self) -> Schedule:
-        """What the integrator needs to reach the readings, which are also its nudging targets."""
+    def _targets(self) -> Array:
+        """For each query of the `course`, the value to nudge towards, or NaN for none."""
         own = self.residuals.readings
-        queries, targets = (own.runs, own.points[:, 0], own.outputs), own.values.copy()
+        targets = own.values.copy()
         for index in np.unique(own.outputs):
             # Noise must not pull an amount below zero, where its equation may mean nothing.
             values = targets[own.outputs == index]
             if values.min() > -Tuning.amount_dip * values.max():
                 least = min(np.abs(values).min(), Tuning.target_floor * values.max())
                 targets[own.outputs == index] = np.maximum(values, least)
-        schedule = self.model.integrator.schedule(self.starts, self.signals, *queries)
-        return schedule._replace(targets=targets)
+        targets[own.marks != 0] = np.nan
+        return np.append(targets, targets + np.nan) if self.model.scatters else targets

@@ -32,7 +32,8 @@ from .._inference.optimize import Mode, climb, polish, ranked
 from .._inference.scoring import Curved, ascend, covariance_root
 from .._results.residual_checks import is_patterned
 from .._results.rivals import HOPELESS
-from .integrator import FAILURES
+from .integrator import FAILURES, REMEDIES
+from .legs import FAR
 from .ode_problem import UNEASED, Easing, ODEProblem
 
 
@@ -81,6 +82,8 @@ def fit_ode(problem: ODEProblem, earlier: Sequence[Mode], search: Search) -> Out
             modes = carried_over(earlier, problem, plain)
         else:
             modes = _explore(plain, search)
+        if search.start and not search.local and plain.space.learned:
+            modes = ranked([*modes, *_from_start(plain, search)])
         if not modes:
             raise ValueError(_why_undefined(plain))
         modes = _finish(plain, modes, search)
@@ -119,6 +122,17 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     return modes
 
 
+def _from_start(problem: ODEProblem, search: Search) -> list[Mode]:
+    """Climb from the user's values along every route. Other parameters take several guesses."""
+    space = problem.space
+    points = search.started(space, candidates_for(space, Tuning.n_starts, search.seed))
+    heights = _curved((problem, Tuning.loose), search)(points, 0)[0]
+    starts = screened(points, heights, Tuning.n_contenders)
+    return [
+        mode for route in _routes(problem, Tuning.loose) for mode in _follow(route, starts, search)
+    ]
+
+
 def eased_likelihoods(problem: ODEProblem) -> list[ByRun]:
     """The likelihoods through which a fit of groups climbs, from the smoothest to nearly the true.
 
@@ -135,7 +149,7 @@ def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
     readings, last = pilot.readings, (pilot, rough)
     if any(pilot.model.flow.state_behind(int(i)) is not None for i in np.unique(readings.outputs)):
         yield [*((pilot, replace(rough, gain=gain)) for gain in Tuning.gains), last]
-    elapsed = readings.points[:, 0] - pilot.starts[readings.runs]
+    elapsed = np.clip(readings.points[:, 0] - pilot.starts[readings.runs], -FAR, FAR)
     early = [readings[elapsed <= np.quantile(elapsed, share)] for share in Tuning.spans]
     early = [part for part in early if len(part) >= len(pilot.space.learned)]
     if early:
@@ -189,6 +203,8 @@ def _with_processes(
         for theta in bases[: 1 if rank or problem.size > Tuning.dear_size else None].copy():
             theta[[space.names.index(name) for name in plain.space.names]] = values
             starts.append(space.coordinates(theta))
+    if not search.start.keys() <= set(plain.space.names):
+        starts += [*search.started(space, np.array(starts[:1]))]
     found = ranked([climb(density, start, root=problem.climbing_root(start)) for start in starts])
     if not found:
         raise ValueError(_why_undefined(plain))
@@ -245,15 +261,21 @@ def _why_undefined(problem: ODEProblem) -> str:
     theta = problem.space.central_theta()
     curves = problem.curves(np.repeat(theta[:, None], len(problem.starts), axis=1), False)
     opening = "No start was found at which the readings are possible. At the priors' centre"
+    if (outcome := curves.outcomes.max()) in REMEDIES:
+        return f"{opening} the solution {FAILURES[outcome]}. {REMEDIES[outcome]}"
     if curves.outcomes.any():
         return (
             f"{opening} the solution {FAILURES[curves.outcomes.max()]}. Check the equations' signs "
             "and units, the initial state, and that the priors cover values at which a solution "
             "exists up to the last reading."
         )
+    if fault := problem.residuals.scatter_fault(curves):
+        return f"{opening}: {fault}"
     readings = problem.residuals.readings
     logged = np.array([problem.model.is_logged(name) for name in problem.layout.outputs])
-    wrong = ~np.isfinite(curves.values[0]) | (logged[readings.outputs] & (curves.values[0] <= 0))
+    wrong = ~np.isfinite(curves.values[0]) | (
+        logged[readings.outputs] & (readings.marks <= 0) & (curves.values[0] <= 0)
+    )
     index = np.argmax(wrong)
     return (
         f"{opening} {problem.layout.outputs[readings.outputs[index]]!r} is "

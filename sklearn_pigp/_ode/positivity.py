@@ -13,6 +13,7 @@ import numpy as np
 from .._autodiff import Expression, evaluate
 from .._base.types import Array
 from .._data.signals import Signals
+from .._operators.graph import integral_name, tap_name
 from .._parameters.space import ParameterSpace
 from .flow import Flow
 
@@ -53,7 +54,14 @@ def never_negative(flow: Flow, probes: Mapping[str, Array]) -> list[bool]:
                 pushes = (evaluate(by[row], at_zero) * probes[n] for n, by in flow.kicks.items())
                 if may_fall(flow.rates[row], at_zero) or any(np.any(push < 0) for push in pushes):
                     falling.add(state)
+            jumps = (jump for event in flow.events for jump in event.jumps.items())
+            falling |= {state for state, value in jumps if may_fall(value, {**values})}
             if falling <= signed:
+                # Between limits, an integral has the sign that it has from the start.
+                for number, tap in enumerate(flow.taps):
+                    values[tap_name(number)] = values[integral_name(tap.integral)] * (
+                        not tap.is_lower
+                    )
                 return [not may_fall(output, values) for output in flow.outputs]
             signed |= falling
 
@@ -83,4 +91,4 @@ def plausible_inputs(
         if channel.is_slope:
             low, high = low - high, high - low
         probes[name] = rng.choice(np.linspace(low, high, 5), Tuning.n_probes)
-    return probes
+    return probes | dict.fromkeys(flow.doses, np.ones(Tuning.n_probes))

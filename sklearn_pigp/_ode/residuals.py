@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import special
 
 from .._base.matrices import diagonals, sums_by_run
 from .._base.types import Array
@@ -19,9 +20,23 @@ from .._data.readings import Readings
 from .._parameters.density import Evaluation
 from .._problem.described import LeftOut
 from .._processes.conditioned import Process
+from .censored import StandIns, informative_share, stand_ins, tail_scores
 from .correlated import Correlated, correlated_parts
-from .integrator import Solution
+from .course import Solution
+from .likelihoods import Terms
 from .ode_model import ODEModel
+
+# As a share of a limit: a curve so far below it that no scatter in the logarithm could reach it.
+_NIL = 1e-30
+
+
+class Curves(NamedTuple):
+    """The fields of a `Solution` at the readings, and any formula's value for their `scatter`."""
+
+    values: Array
+    slopes: Array
+    outcomes: Array
+    scatter: Solution | None = None
 
 
 class Residuals:
@@ -36,26 +51,46 @@ class Residuals:
         self.model, self.readings = model, readings
         self.independent: dict[str, Any] = {}
         self.correlated: list[Correlated] = []
+        placed = (
+            replace(readings, points=model.placed(readings.points)) if model.formulas else readings
+        )
         for index in np.unique(readings.outputs):
             output, where = model.outputs[index], np.flatnonzero(readings.outputs == index)
             if model.parts(output):
-                self.correlated += correlated_parts(model, output, readings, where, n_runs)
+                self.correlated += correlated_parts(model, output, placed, where, n_runs)
             else:
                 self.independent[output] = slice(None) if len(where) == len(readings) else where
         self._columns = {name: model.noise_columns(name) for name in self.independent}
         settings = [column for columns in self._columns.values() for column in columns]
         self._to_names = np.eye(len(model.space.names))[[*model.moving, *settings]]
+        self._censored = {
+            name: np.flatnonzero(readings.marks[at]) for name, at in self.independent.items()
+        }
         self.size = max((part.size for part in self.correlated), default=1)
 
-    def noise_of(self, output: str, theta: Array, where: Any) -> tuple[Any, Any]:
+    def noise_of(self, output: str, theta: Array, curves: Curves, where: Any) -> tuple[Any, Any]:
         """The arguments `noise` and `relative` of a `Likelihood`, for the readings at `where`."""
         scales, runs = self.readings.scales[where], self.readings.runs[where]
         columns = self._columns.get(output) or self.model.noise_columns(output)
-        each = (theta[:, :, c] if theta.shape[1] == 1 else theta[:, runs, c] for c in columns)
+        each = [theta[:, :, c] if theta.shape[1] == 1 else theta[:, runs, c] for c in columns]
+        if output in self.model.scatters:
+            assert curves.scatter is not None
+            formula = curves.scatter.values[:, where]
+            each.insert(0, np.where(formula > 0, formula, np.nan))
         noise, relative, *_ = *(values * scales for values in each), 0.0, 0.0
         return np.sqrt(noise**2 + self.model.floors[output] ** 2), relative
 
-    def evaluate(self, theta: Array, curves: Solution, order: int) -> Evaluation:
+    def scatter_fault(self, curves: Curves) -> str:
+        """Describe the first reading whose formula for the noise is not positive, or return ""."""
+        for output in self.model.scatters if curves.scatter else ():
+            values, own = cast(Solution, curves.scatter).values[0], self.readings
+            for at in np.flatnonzero(
+                (own.outputs == self.model.outputs.index(output)) & ~(values > 0)
+            ):
+                return self.model.scatter_fault(output, values[at], f"in row {own.rows[at]}")
+        return ""
+
+    def evaluate(self, theta: Array, curves: Curves, order: int) -> Evaluation:
         """Each run's log-likelihood, with its derivatives up to `order`.
 
         Order 1 adds the gradient, and order 2 adds Fisher's information. The information is
@@ -68,56 +103,79 @@ class Residuals:
         # its information about the curve and then about each noise parameter.
         table = np.zeros((batch, len(y), 1 + n_columns * min(order, 1)))
         weights = np.zeros((batch, len(y), 1 + n_columns - n_moving)) if order > 1 else table
+        by_scatter = np.zeros((batch, len(y) if curves.scatter and order > 1 else 0, 1))
         column = 1 + n_moving
         for output, where in self.independent.items():
             likelihood, mu = self.model.likelihood(output), curves.values[:, where]
-            noise = self.noise_of(output, theta, where)
-            table[:, where, 0], slopes = likelihood.log_density(y[where], mu, *noise)
+            noise = self.noise_of(output, theta, curves, where)
+            log_densities, slopes = self._log_densities(output, mu, noise)
+            table[:, where, 0] = log_densities
             if not order:
                 continue
             table[:, where, 1 : 1 + n_moving] = slopes.curve[:, :, None] * curves.slopes[:, where]
             scales = self.readings.scales[where]
             above_floor = np.sqrt(np.maximum(1 - (self.model.floors[output] / noise[0]) ** 2, 0))
-            chain = (scales * above_floor, scales)[: len(likelihood.settings)]
-            for k, factor in enumerate(chain):
-                table[:, where, column + k] = slopes[1 + k] * factor
             if order > 1:
                 information = likelihood.information(mu, *noise)
+                if len(at := self._censored[output]):
+                    shares = np.ones(mu.shape)
+                    shares[:, at] = informative_share(log_densities[:, at])
+                    information = Terms(*(each * shares for each in information))
                 weights[:, where, 0] = information.curve
-                for k, factor in enumerate(chain):
-                    weights[:, where, column - n_moving + k] = information[1 + k] * factor**2
-            column += len(chain)
+            for k, factor in enumerate((scales * above_floor, scales)[: len(likelihood.settings)]):
+                if not k and curves.scatter and output in self.model.scatters:
+                    pulls = (slopes.noise * factor)[:, :, None]
+                    table[:, where, 1 : 1 + n_moving] += pulls * curves.scatter.slopes[:, where]
+                    if order > 1:
+                        by_scatter[:, where, 0] = information.noise * factor**2
+                    continue
+                table[:, where, column] = slopes[1 + k] * factor
+                if order > 1:
+                    weights[:, where, column - n_moving] = information[1 + k] * factor**2
+                column += 1
         sums = sums_by_run(table, self.readings.runs, n_runs)
         found = Evaluation(
             sums[..., 0],
             sums[..., 1:] @ self._to_names if order else np.zeros(theta.shape),
             self._information(curves.slopes, weights, n_runs) if order > 1 else np.zeros(0),
         )
+        if curves.scatter and order > 1:
+            only = np.concatenate([by_scatter, 0 * weights[:, :, 1:]], axis=2)
+            found.information[:] += self._information(curves.scatter.slopes, only, n_runs)
         for part in self.correlated:
             self._add_correlated(part, theta, curves, order, found)
         return found
 
-    def left_out(self, theta: Array, curves: Solution) -> list[LeftOut]:
+    def left_out(self, theta: Array, curves: Curves) -> list[LeftOut]:
         """For each output, how well every reading is predicted from the others.
 
         The curve is not refitted. One reading hardly moves it, so the plain residual of an
         independent reading stands in for its leave-one-out residual.
         """
         y, misses = self.readings.values, self.readings.values - curves.values
-        scores, densities = np.empty((2, *misses.shape))
+        (scores, densities), marks = np.empty((2, *misses.shape)), self.readings.marks
         for output, where in self.independent.items():
-            arguments = y[where], curves.values[:, where], *self.noise_of(output, theta, where)
-            scores[:, where] = self.model.likelihood(output).scores(*arguments)
-            densities[:, where] = self.model.likelihood(output).log_density(*arguments)[0]
+            mu, noise = curves.values[:, where], self.noise_of(output, theta, curves, where)
+            scores[:, where] = self.model.likelihood(output).scores(y[where], mu, *noise)
+            densities[:, where] = self._log_densities(output, mu, noise)[0]
         for part in self.correlated:
-            about, variances, _ = self._about_curves(part, theta, curves)
-            precision, where = part.precisions(theta, variances), part.where
-            miss = -part.score(theta, about, variances, True).by_residuals / precision
-            misses[:, where], scores[:, where] = miss, miss * np.sqrt(precision)
+            about, _ = self._about_curves(part, theta, curves)
+            precision, where = part.precisions(theta, about.variances), part.where
+            miss = -part.score(theta, *about[:2], True).by_residuals / precision
+            scores[:, where] = miss * np.sqrt(precision)
             densities[:, where] = 0.5 * (np.log(precision / (2 * np.pi)) - scores[:, where] ** 2)
+            at = np.flatnonzero(marks[where])
+            miss[:, at] = marks[where[at]] * about.margins
             if self.model.is_logged(part.output):
                 misses[:, where] = -y[where] * np.expm1(-miss)
                 densities[:, where] -= np.log(y[where])
+            else:
+                misses[:, where] = miss
+            densities[:, where[at]] = special.log_ndtr(about.margins / about.spreads)
+        if len(at := np.flatnonzero(marks)):
+            scores[:, at] = tail_scores(densities[:, at], marks[at])
+            # A curve on the right side of a limit does not miss it.
+            misses[:, at] *= marks[at] * misses[:, at] < 0
         as_given = np.argsort(self.readings.rows)
         whole = LeftOut("", self.readings, misses, scores, densities)[as_given]
         return [
@@ -125,7 +183,7 @@ class Residuals:
             for index in np.unique(whole.readings.outputs)
         ]
 
-    def processes(self, theta: Array, curves: Solution) -> dict[str, tuple[Process, Array]]:
+    def processes(self, theta: Array, curves: Curves) -> dict[str, tuple[Process, Array]]:
         """Condition the added processes of a single run on its residuals.
 
         Each output that has any gets its conditioned process, and the curve's slopes at its
@@ -133,38 +191,69 @@ class Residuals:
         """
         found = {}
         for part in self.correlated:
-            residuals, variances, slopes = self._about_curves(part, theta, curves)
-            found[part.output] = part.process(theta, residuals, variances), slopes
+            about, slopes = self._about_curves(part, theta, curves)
+            found[part.output] = part.process(theta, about.residuals, about.variances), slopes
         return found
 
+    def _log_densities(self, output: str, mu: Array, noise: tuple[Any, Any]) -> tuple[Array, Terms]:
+        """For an independent output, each reading's log-density or, if censored, its tail's."""
+        where, at, likelihood = (
+            self.independent[output],
+            self._censored[output],
+            self.model.likelihood(output),
+        )
+        values, slopes = likelihood.log_density(self.readings.values[where], mu, *noise)
+        if not len(at):
+            return values, slopes
+        own = self.readings[where][at]
+        arguments = (np.broadcast_to(each, mu.shape)[:, at] for each in (mu, *noise))
+        values[:, at], of_tails = likelihood.log_tail(own.values, own.marks, *arguments)
+        columns = [np.array(np.broadcast_to(each, mu.shape)) for each in slopes]
+        for column, each in zip(columns, of_tails, strict=True):
+            column[:, at] = each
+        return values, Terms(*columns)
+
     def _about_curves(
-        self, part: Correlated, theta: Array, curves: Solution
-    ) -> tuple[Array, Array, Array]:
-        """A part's residuals, noise variances and curve slopes; of the logarithm if "lognormal"."""
-        y = self.readings.values[part.where]
+        self, part: Correlated, theta: Array, curves: Curves
+    ) -> tuple[StandIns, Array]:
+        """A part's residuals and variances, and the curve's slopes; of the log if "lognormal"."""
+        y, marks = self.readings.values[part.where], self.readings.marks[part.where]
         mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
-        variances = self.noise_of(part.output, theta, part.where)[0] ** 2
+        variances = self.noise_of(part.output, theta, curves, part.where)[0] ** 2
+        residuals = y - mu
         if self.model.is_logged(part.output):
-            return np.log(y / mu), variances, slopes / mu[..., None]
-        return y - mu, variances, slopes
+            # A curve that is still zero is far below any limit, and stays so.
+            is_nil = (marks > 0) & (mu < _NIL * y)
+            mu, slopes = np.where(is_nil, _NIL * y, mu), np.where(is_nil[..., None], 0.0, slopes)
+            residuals, slopes = np.log(y / mu), slopes / mu[..., None]
+        if marks.any():
+            return stand_ins(part, theta, residuals, variances, marks), slopes
+        return StandIns(residuals, variances, *[residuals[:, :0]] * 3), slopes
 
     def _add_correlated(
-        self, part: Correlated, theta: Array, curves: Solution, order: int, into: Evaluation
+        self, part: Correlated, theta: Array, curves: Curves, order: int, into: Evaluation
     ) -> None:
         """Add one correlated part's log-likelihood and derivatives `into` the totals, in place."""
-        residuals, variances, slopes = self._about_curves(part, theta, curves)
+        (residuals, variances, corrections, *_), slopes = self._about_curves(part, theta, curves)
         scored, moving = part.score(theta, residuals, variances, order > 0), self.model.moving
         by_run = partial(sums_by_run, runs=self.readings.runs[part.where], n_runs=theta.shape[1])
         into.values[:] += scored.values
+        own, added = self.readings[part.where], np.zeros(residuals.shape)
         if self.model.is_logged(part.output):
-            into.values[:] -= by_run(np.log(self.readings.values[None, part.where]))
+            added -= np.log(own.values)
+        added[:, own.marks != 0] = corrections
+        into.values[:] += by_run(added)
         if not order:
             return
-        (noise,) = self.model.noise_columns(part.output)
-        weights = self.readings.scales[part.where] ** 2
         into.gradients[:] += scored.by_theta
-        by_noise_squared = by_run(scored.by_variances * weights)
-        into.gradients[:, :, noise] += 2 * theta[:, :, noise] * by_noise_squared
+        by_squares = scored.by_variances * own.scales**2
+        if curves.scatter and part.output in self.model.scatters:
+            scatter = curves.scatter.at(part.where)
+            by_scatter = (2 * by_squares * scatter.values)[:, :, None]
+            into.gradients[:, :, moving] += by_run(by_scatter * scatter.slopes)
+        else:
+            (noise,) = self.model.noise_columns(part.output)
+            into.gradients[:, :, noise] += 2 * theta[:, :, noise] * by_run(by_squares)
         into.gradients[:, :, moving] -= by_run(scored.by_residuals[:, :, None] * slopes)
         if order > 1:
             white = part.whitened(theta, slopes, variances)

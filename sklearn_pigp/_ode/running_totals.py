@@ -32,16 +32,18 @@ def running_totals(problem: ODEProblem, theta: Array) -> list[Finding]:
     curves = None
     for output, where in residuals.independent.items():
         own = residuals.readings[where]
-        is_step = (np.diff(own.runs) == 0) & (np.diff(own.points[:, 0]) > 0)
+        is_step = (np.diff(own.runs) == 0) & (own.points[1:, 0] > own.points[:-1, 0])
+        is_step &= (own.marks[1:] == 0) & (own.marks[:-1] == 0)
         steps = np.diff(own.values)[is_step]
         one_way = len(steps) >= Tuning.fewest_steps and (steps.min() >= 0) != (steps.max() <= 0)
         if not one_way or (own.values % 1).any():
             continue
-        curves = problem.curves(theta, False).values if curves is None else curves
+        curves = problem.curves(theta, False) if curves is None else curves
         likelihood = model.likelihood(output)
-        variances = likelihood.variance(curves[:, where], *residuals.noise_of(output, theta, where))
+        noise = residuals.noise_of(output, theta, curves, where)
+        variances = likelihood.variance(curves.values[:, where], *noise)
         spreads = np.sqrt(variances[0, 1:] + variances[0, :-1])[is_step]
-        expected = np.diff(curves[0, where])[is_step]
+        expected = np.diff(curves.values[0, where])[is_step]
         telling = spreads > Tuning.least_spread
         steps, expected, spreads = steps[telling], expected[telling], spreads[telling]
         never_back = special.ndtr((np.sign(steps.sum()) * expected + 0.5) / spreads).prod()
@@ -55,7 +57,8 @@ def running_totals(problem: ODEProblem, theta: Array) -> list[Finding]:
                 f"The readings of {output!r} look like a running total: they only ever move one "
                 "way, and more steadily than independent readings would. Each then repeats the "
                 "errors of all before it, so the intervals are far too narrow. Fit the changes "
-                "instead: take differences, and define an output for the rate times the interval."
+                "instead: take differences, and define an output for each interval's total, as in "
+                "'cases = integral(rate, t, t - 1, t)'."
             )
             findings.append(Finding("misfit", (), message))
     return findings

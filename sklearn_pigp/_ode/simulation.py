@@ -1,4 +1,4 @@
-"""The work behind `ODERegressor.simulate`: the solution alone, at given parameters.
+"""The work behind `ODERegressor.simulate` and `log_likelihood`, which take given parameters.
 
 A fit checks the integrator's accuracy against its readings, but a simulation may use any parameters
 and times. So each solution is confirmed by integrating again at a finer tolerance.
@@ -12,12 +12,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.messages import listed, suggestion, warn
+from .._base.resources import evaluating
 from .._base.types import Array
 from .._parameters.space import ParameterSpace
 from .._problem.queries import Query
 from .forecast import Forecaster
 from .integrator import FAILURES, FINEST_RTOL, MAX_STEPS
-from .ode_problem import ODEProblem
+from .ode_problem import Easing, ODEProblem
 
 # Another fit's `params_` may bring these along, and none of them moves the solution.
 _IDLE = ("noise.", "discrepancy.", "bias.")
@@ -34,6 +35,8 @@ class Tuning:
     # The share by which solutions may differ at most, and a laxer depth. These are the bars where
     # no finer tolerance is left, and failing them means a warning.
     widest_gap, deepest_at_the_finest = 0.01, 1e-6
+    # A log-likelihood is confirmed once a finer tolerance changes it by less than this.
+    likelihood_gap = 1e-3
     # A peak is needed only roughly. It is sought at so many even times, and at so many delays after
     # each of some changes of the signals. The least delay, a share of the run, catches fast spikes.
     n_even, n_delays, n_changes, least_delay = 200, 30, 50, 1e-9
@@ -56,7 +59,9 @@ def simulate(
     solution = np.empty((len(points), len(outputs)))
     for run in np.unique(runs):
         label, own = groups[run] if groups else None, points[runs == run]
-        theta = _theta(problem.space, _for_group(fitted, label), _for_group(passed, label))
+        idle = {name: 1.0 for name in problem.space.learned if name.startswith(_IDLE)}
+        moving = {name: value for name, value in passed.items() if not name.startswith(_IDLE)}
+        theta = _theta("simulate", problem.space, label, idle | dict(fitted), moving)
         query = Query(np.repeat(own, len(outputs), axis=0), np.tile(outputs, len(own)), "physics")
         values, doubt = _confirmed_solution(bare.one_run(run).forecaster, theta, query)
         solution[runs == run] = values.reshape(len(own), -1)
@@ -67,6 +72,43 @@ def simulate(
                 ConvergenceWarning,
             )
     return solution
+
+
+def log_likelihood(
+    problem: ODEProblem, fitted: Mapping[str, float], passed: Mapping[str, float]
+) -> float:
+    """The log-density of a problem's readings. `passed` values override those `fitted`."""
+    labels, rtol = problem.layout.groups or [None], problem.spec.settings.rtol
+    read = np.unique(problem.readings.runs)
+    theta = np.zeros((1, len(labels), len(problem.space.names)))
+    for run in read:
+        theta[:, run] = _theta("log_likelihood", problem.space, labels[run], fitted, passed)
+    for doubt in problem.course.doubts(theta):
+        warn(doubt)
+    last, slack = np.nan, 1.0
+    with evaluating(problem.size):
+        while True:
+            curves = problem.curves(theta, False, Easing(slack=slack, max_steps=Tuning.max_steps))
+            if curves.outcomes.any():
+                warn(
+                    f"The solution {FAILURES[curves.outcomes.max()]}, so the readings count as "
+                    "impossible."
+                )
+                return -np.inf
+            if fault := problem.residuals.scatter_fault(curves):
+                raise ValueError(fault)
+            value = float(problem.residuals.evaluate(theta, curves, 0).values[0, read].sum())
+            if not np.isfinite(value) or np.isclose(value, last, rtol, Tuning.likelihood_gap):
+                return value if np.isfinite(value) else -np.inf
+            if rtol * slack <= FINEST_RTOL:
+                break
+            last, slack = value, max(slack / Tuning.refinement, FINEST_RTOL / rtol)
+    if abs(value - last) > Tuning.widest_gap:
+        warn(
+            f"The log-likelihood still changes by {abs(value - last):.2g} at rtol={FINEST_RTOL:g}.",
+            ConvergenceWarning,
+        )
+    return value
 
 
 def _confirmed_solution(run: Forecaster, theta: Array, query: Query) -> tuple[Array, str]:
@@ -103,11 +145,13 @@ def _peaks_and_signs(run: Forecaster, theta: Array, query: Query) -> tuple[Array
     The times asked for may show neither. So the run is sampled evenly, and also at geometrically
     growing delays after its start and after changes of the signals.
     """
-    start, end, changes = run.start, query.points.max(), run.signals.times
+    drive, finite = run.drive, query.points[np.isfinite(query.points)]
+    start, end = drive.starts[0], finite.max(initial=drive.starts[0])
+    changes = np.append(drive.signals.times, () if drive.doses is None else drive.doses.times)
     origins = np.append(changes[:: len(changes) // Tuning.n_changes + 1], start)
     delays = (end - start) * np.geomspace(Tuning.least_delay, 1, Tuning.n_delays)
     later, even = np.add.outer(origins, delays).ravel(), np.linspace(start, end, Tuning.n_even)
-    times = np.clip([*later, *even, *query.points[:, 0]], start, end)
+    times = np.append(np.clip([*later, *even], start, end), query.points[:, 0])
     outputs, places = np.unique(query.outputs, return_inverse=True)
     everywhere = Query(np.repeat(times, len(outputs))[:, None], np.tile(outputs, len(times)))
     curves = run.attempt(theta, everywhere, run.spec.settings.rtol, False).values[0]
@@ -120,17 +164,27 @@ def _for_group(values: Mapping[str, float], label: Any) -> dict[str, float]:
     """The values for one group, by plain name: "ka[7]" replaces "ka" for the group labelled 7."""
     ending = f"[{label}]"
     own = {n.removesuffix(ending): v for n, v in values.items() if n.endswith(ending)}
-    return {n: v for n, v in values.items() if not n.endswith(("]", ".spread"))} | own
+    plain = (
+        n for n in values if not n.endswith(("]", ".spread")) and not n.startswith("correlation.")
+    )
+    return {name: values[name] for name in plain} | own
 
 
-def _theta(space: ParameterSpace, fitted: dict[str, float], passed: dict[str, float]) -> Array:
-    """The parameter vector, of shape (1, names). It raises if a value that matters is missing."""
-    passed = {name: value for name, value in passed.items() if not name.startswith(_IDLE)}
-    values = {name: 1.0 for name in space.learned if name.startswith(_IDLE)} | fitted | passed
+def _theta(
+    caller: str,
+    space: ParameterSpace,
+    label: Any,
+    fitted: Mapping[str, float],
+    passed: Mapping[str, float],
+) -> Array:
+    """One group's parameter vector, of shape (1, names). It raises if a value is missing."""
+    passed = _for_group(passed, label)
+    values = _for_group(fitted, label) | passed
     if missing := [name for name in space.learned if name not in values]:
         unknown = (suggestion(name, missing) for name in passed if name not in space.names)
+        where = "" if label is None else f" in the group {label!r}"
         raise ValueError(
-            f"simulate needs a value for {listed(missing)}. Pass them in params, or fit first."
-            + next(unknown, "")
+            f"{caller} needs a value for {listed(missing)}{where}. Pass them in params, or fit "
+            "first." + next(unknown, "")
         )
     return space.replace(space.theta_of(values)[0], passed)[None]

@@ -17,21 +17,28 @@ import numpy as np
 
 from .._autodiff import Expression, Level, derivative, record, symbol
 from .._autodiff.expression import Atom
+from .._autodiff.piecewise import Piecewise
+from .._base.types import Array
 from .._operators.functions import COMPUTED
 from .engine.records import FUNCTION_OPS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
-from .landmarks import Pace, Switch, paces_of, switches_of
+from .landmarks import Pace, Switch, has_stairs, paces_of, switches_of
 
 
-def write_tape(flow: Flow, learned: Sequence[str], interpolated: set[str]) -> Tape:
+def write_tape(flow: Flow, learned: Sequence[str], interpolated: set[str], has_clock: bool) -> Tape:
     """Write a flow's tape, with slopes in the `learned` parameters.
 
     `interpolated` names the channels that move between their entries, and do not merely jump.
+    Unless it `has_clock`, the equations' time is the integrator's own.
     """
     couplings = None if interpolated else _constant_couplings(flow)
-    return _Writer(flow, learned, couplings, paces_of(flow, {"input 0", *interpolated})).tape
+    return _Writer(
+        flow, learned, couplings, paces_of(flow, {"input 0", *interpolated}), has_clock
+    ).tape
 
 
+# The registers from which a flow with a clock of its own gets its time. See `Schedule.clocks`.
+_CLOCK = "clock origin", "clock speed"
 _SLOPES = {FUNCTION_OPS[name]: function.slope for name, function in COMPUTED.items()}
 # For one register: the register that holds its slope in each variable, by the variable's number.
 Slopes = dict[int, int]
@@ -49,25 +56,35 @@ class _Writer:
     """
 
     def __init__(
-        self, flow: Flow, learned: Sequence[str], couplings: Couplings | None, paces: list[Pace]
+        self,
+        flow: Flow,
+        learned: Sequence[str],
+        couplings: Couplings | None,
+        paces: list[Pace],
+        has_clock: bool,
     ) -> None:
         self._flow, self._values, self._couplings = flow, list[float](), couplings
         self._constants: dict[float, int] = {}
         self._static: set[int] = set()
         self._prologue: dict[tuple[int, int, int], int] = {}
         self._primal: dict[tuple[int, int, int], int] = {}
-        self._is_primal = True
-        names = [*flow.states.values(), "input 0", *flow.parameters]
+        self._is_primal, self._has_clock = True, has_clock
+        names = [*flow.states.values(), "input 0", *flow.parameters, *_CLOCK]
         self._symbols = {name: self._new() for name in names}
-        self._static |= {self._symbols[name] for name in flow.parameters}
+        self._static |= {self._symbols[name] for name in (*flow.parameters, *_CLOCK)}
+        self._stored: dict[tuple[str, int], tuple[int, Array]] = {}
         self._switches, self._paces = switches_of(flow), paces
         self._first_channel, self._first_switch = len(names), len(names) + 3 * len(flow.channels)
         self._values += [0.0] * (3 * len(flow.channels) + SWITCH_REGISTERS * len(self._switches))
+        for switch in (each for each in self._switches if has_stairs(each.atom) and not each.edge):
+            # A call starts on its stair, between the two edges, and is moved from there.
+            self._values[self._side(switch)] = 1.0
         self._zero, self._one = self._constant(0.0), self._constant(1.0)
         variables = [*flow.states.values(), "input 0", *learned]
         self._seeds = {self._symbols[name]: {i: self._one} for i, name in enumerate(variables)}
 
         no_kick = [Expression({})] * len(flow.states)
+        kicks = [flow.kicks.get(name, no_kick) for name in (*flow.channels, *flow.doses)]
         # In the order of the functions in `records.py`, each with whether its switches are held.
         functions: list[tuple[Sequence[Expression | Switch], bool]] = [
             ([channel.lag for channel in flow.channels.values()], False),
@@ -75,9 +92,11 @@ class _Writer:
             (flow.rates, True),
             (self._switches, True),
             ([pace.argument for pace in paces], True),
-            ([kick for name in flow.channels for kick in flow.kicks.get(name, no_kick)], False),
+            ([kick for by_state in kicks for kick in by_state], False),
             (list((couplings or {}).values()), False),
-            *(([output], False) for output in flow.outputs),
+            ([event.test for event in flow.events], True),
+            ([value for event in flow.events for value in event.jumps.values()], False),
+            *(([report], False) for report in flow.reports),
         ]
         written = [self._function(*each) for each in functions]
         prologue = [(op, target, a, b) for (op, a, b), target in self._prologue.items()]
@@ -94,6 +113,12 @@ class _Writer:
             code, results, partials = code + own, results + outcomes, partials + slopes
             spans = starts[1], len(results), starts[2], len(partials)
             sections.append((starts[0], starts[0] + n_values, len(code), *spans))
+        states, n_live = list(self._flow.states.values()), len(self._values)
+        events = enumerate(self._flow.events)
+        assignments = [(number, states.index(s)) for number, event in events for s in event.jumps]
+        for pointer, numbers in self._stored.values():
+            self._values[pointer] = len(self._values)
+            self._values += numbers.tolist()
         # Unsigned indices spare the compiled code its checks for negative ones.
         return Tape(
             np.array(code, dtype=np.uint32).reshape(-1, 4),
@@ -107,6 +132,8 @@ class _Writer:
             np.array([pace[1:] for pace in self._paces], dtype=float).reshape(-1, 2),
             self._couplings is not None,
             np.array(list(self._couplings or {}), dtype=np.uint32).reshape(-1, 2),
+            np.array(assignments, dtype=np.int64).reshape(-1, 2),
+            n_live,
         )
 
     def _function(
@@ -200,6 +227,9 @@ class _Writer:
 
         A channel's value is level + slope × (time − lag − the time of that level).
         """
+        if name == "input 0" and self._has_clock:
+            origin, speed = (self._symbols[each] for each in _CLOCK)
+            return self._emit(Op.ADD, origin, self._emit(Op.MULTIPLY, speed, self._symbols[name]))
         if name in self._symbols:
             return self._symbols[name]
         if name.startswith("register "):
@@ -227,17 +257,43 @@ class _Writer:
             return self._emit(Op.ADD, *chosen)
         if self._switched and Switch(atom) in self._switches:
             return self._on_its_side(atom, first, *others)
+        if atom.curve:
+            return self._looked_up(atom.curve, first)
         if name == "power" and first not in self._static:
             first = self._emit(Op.FLOORED, first, self._new())
         return self._emit(FUNCTION_OPS.get(name) or Op[name.upper()], first, *others)
 
+    def _looked_up(self, curve: Piecewise, x: int, piece: int | None = None) -> int:
+        """A table's value at x, by Horner's rule on the given `piece` or the one that holds x."""
+
+        def pointer(column: int, numbers: Array) -> int:
+            if (curve.__name__, column) not in self._stored:
+                # Its value is set last, when the tables' place among the registers is known.
+                self._stored[curve.__name__, column] = (register := self._new()), numbers
+                self._static.add(register)
+            return self._stored[curve.__name__, column][0]
+
+        if piece is None:
+            piece = self._emit(Op.PIECE, x, pointer(-2, np.append(len(curve.knots), curve.knots)))
+        # A switch that slides at the last knot can ask for a piece beyond the last.
+        columns = np.pad(np.vstack([curve.anchors, curve.coefficients.T]), ((0, 0), (0, 1)), "edge")
+        anchor, *coefficients = (
+            self._emit(Op.FETCH, piece, pointer(i, column)) for i, column in enumerate(columns)
+        )
+        distance, total = self._emit(Op.SUBTRACT, x, anchor), self._zero
+        for coefficient in reversed(coefficients):
+            total = self._emit(Op.ADD, self._emit(Op.MULTIPLY, total, distance), coefficient)
+        return total
+
     def _guard(self, switch: Switch) -> int:
         """A switch's guard: the quantity that is zero at its jump or kink."""
         first, *others = switch.atom.arguments
-        if switch.atom.name != "floor":
+        if not has_stairs(switch.atom):
             return self._expression(first - others[0] if others else first)
         edge = self._emit(Op.ADD, self._stair(switch.atom), self._constant(switch.edge))
-        return self._emit(Op.SUBTRACT, self._expression(first), edge)
+        place, curve = self._expression(first), switch.atom.curve
+        place = self._looked_up(curve.position, place) if curve else place
+        return self._emit(Op.SUBTRACT, place, edge)
 
     def _side(self, switch: Switch) -> int:
         return self._first_switch + SWITCH_REGISTERS * self._switches.index(switch)
@@ -251,11 +307,17 @@ class _Writer:
 
     def _on_its_side(self, atom: Atom, first: int, second: int = 0) -> int:
         """A call that jumps or kinks, rewritten as a smooth function of its switch's side."""
+        if atom.curve and not atom.curve.jumps:
+            piece = self._emit(Op.ADD, self._stair(atom), self._one)
+            return self._looked_up(atom.curve, first, piece)
         emit, above = self._emit, self._is_above(Switch(atom))
         below = emit(Op.SUBTRACT, self._one, above)
-        if atom.name == "floor":
+        if has_stairs(atom):
             beyond = emit(Op.SUBTRACT, self._is_above(Switch(atom, 1)), below)
-            return emit(Op.ADD, self._stair(atom), beyond)
+            stair = emit(Op.ADD, self._stair(atom), beyond)
+            if atom.curve:
+                return self._looked_up(atom.curve, first, emit(Op.ADD, stair, self._one))
+            return stair
         if atom.name == "larger":
             return emit(Op.ADD, emit(Op.MULTIPLY, above, first), emit(Op.MULTIPLY, below, second))
         if atom.name == "step":

@@ -6,18 +6,22 @@ and `reader` turns each tree into an expression. `parsing` leads those steps and
 needs.
 """
 
+from .dose import Dose
 from .graph import Equations, input_symbol
 from .operator import DifferentialOperator
 from .system import Constraint, System
+from .table import Table
 from .terms import LinearForm
 from .warp import Warp
 
 __all__ = [
     "Constraint",
     "DifferentialOperator",
+    "Dose",
     "Equations",
     "LinearForm",
     "System",
+    "Table",
     "Warp",
     "input_symbol",
 ]

@@ -155,6 +155,8 @@ _TRAITS |= dict.fromkeys(("unexpanded", "where"), Trait.TOTAL | Trait.KEEPS_UNIT
 
 def has_trait(atom: Atom, traits: Trait) -> bool:
     """Whether an atom is a call of a function that has any of these traits."""
+    if atom.curve:
+        return bool((Trait.TOTAL | (Trait.JUMPS if atom.curve.jumps else Trait.KINKS)) & traits)
     return atom.function is not None and bool(_TRAITS.get(atom.name, Trait.NONE) & traits)
 
 

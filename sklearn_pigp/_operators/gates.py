@@ -3,7 +3,7 @@
 A user who writes step(t − 1) * sqrt(t − 1) means zero before t = 1, but in floating point 0 × NaN
 is NaN. The steps of a product are its *gate*. While the gate is zero, each function in the product
 that could fail gets a harmless argument in place of its own. The product is then zero, and so are
-its derivatives, whichever code evaluates them.
+its derivatives, whichever code evaluates them. A choice by `where` is the sum of two such products.
 """
 
 from .._autodiff.expression import Atom, Expression, Level, call, constant
@@ -32,6 +32,13 @@ def gated(product: Expression) -> Expression:
     return result
 
 
+def only_if(gate: Expression, value: Expression) -> Expression:
+    """`value` where the `gate` is 1, and zero where it is 0, even if the value is undefined."""
+    if gate.number is not None:
+        return gate * value
+    return gate.whole() * _Shield(gate.whole(), always=True).expression(value).whole()
+
+
 def _is_gate(atom: Atom) -> bool:
     """Whether an atom is a step, or a sum made of steps and signs alone, such as 1 − step(x)."""
     if atom.function is None or atom.name != "unexpanded":
@@ -41,15 +48,20 @@ def _is_gate(atom: Atom) -> bool:
 
 
 class _Shield:
-    """Rewrites the factors of one product so that they stay finite while its `gate` is zero."""
+    """Rewrites the factors of one product so that they stay finite while its `gate` is zero.
 
-    def __init__(self, gate: Expression) -> None:
+    Unless it shields `always`, a gate that varies with the data leaves parameters' factors alone.
+    """
+
+    def __init__(self, gate: Expression, *, always: bool = False) -> None:
         self._gate, self._done = gate, dict[Atom, Expression]()
+        self._level = Level.MIXED if always else gate.level | Level.DATA
+        self._spares_parameters = gate.level & Level.DATA and not always
 
     def factor(self, atom: Atom, power: int) -> Expression:
         """A power of an atom, with every risky argument or divisor in it made harmless."""
         # What is undefined at all times is a fault in the parameters, and not the gate's concern.
-        if self._gate.level & Level.DATA and not atom.level & Level.DATA:
+        if self._spares_parameters and not atom.level & Level.DATA:
             return atom.raised(power)
         if atom not in self._done:
             self._done[atom] = self._call(atom) if atom.function else atom.raised()
@@ -62,13 +74,16 @@ class _Shield:
         exponent of a power.
         """
         assert atom.function is not None
-        first, *others = map(self._expression, atom.arguments)
+        first, *others = map(self.expression, atom.arguments)
+        if atom.curve:
+            # A table is finite everywhere, but a value beyond its ends would earn a warning.
+            return call(atom.function, self._harmless(first, constant(atom.curve.knots[:2].mean())))
         is_safe = has_trait(atom, Trait.TOTAL)
         if atom.name == "power":
             others = [self._harmless(exponent) for exponent in others]
         return call(atom.function, first if is_safe else self._harmless(first), *others)
 
-    def _expression(self, expression: Expression) -> Expression:
+    def expression(self, expression: Expression) -> Expression:
         total = constant(0.0)
         for monomial, coefficient in expression.terms.items():
             term = constant(coefficient)
@@ -77,7 +92,7 @@ class _Shield:
             total += term
         return total
 
-    def _harmless(self, value: Expression) -> Expression:
+    def _harmless(self, value: Expression, safe: Expression = _HARMLESS) -> Expression:
         """An expression that is `value` where the gate is open, and a safe number elsewhere.
 
         A value is left alone if it has that form already, or varies with neither the data nor the
@@ -87,6 +102,6 @@ class _Shield:
             atom.arguments[:1] == (self._gate,) and value == atom.raised() and atom.name == "where"
             for atom in value.atoms
         )
-        if is_shielded or not value.level & (self._gate.level | Level.DATA):
+        if is_shielded or not value.level & self._level:
             return value
-        return call(where, self._gate, value, _HARMLESS)
+        return call(where, self._gate, value, safe)

@@ -1,17 +1,21 @@
 """A parsed set of equations, as expressions. Linear forms and ODEs are both derived from it.
 
-The expressions hold four kinds of symbol: parameters under the user's names, inputs, derivatives of
-fields, and channels. A channel is a signal as one term sees it, perhaps delayed or differentiated.
+The expressions hold these kinds of symbol: parameters under the user's names, inputs, derivatives
+of fields, channels, integrals and taps. A channel is a signal as one term sees it, perhaps delayed
+or differentiated. An integral runs from the start until now, and a tap is its value at another
+time, so that an integral between limits is a difference of two of these.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._autodiff import Expression, Level, linear_in, symbol
+from .._autodiff import Expression, Level, calls_in, linear_in, symbol
+from .._autodiff.piecewise import Piecewise
 from ..priors._rule import Quantity
 
-SIGNAL_KINDS = ("hold", "linear", "impulse")
+# The kinds of signal that have a column of their own; and the kind of a `Dose`, which has none.
+SIGNAL_KINDS, DOSE = ("hold", "linear", "impulse"), "dose"
 
 
 # The names of these symbols hold a space, so they cannot clash with a user's.
@@ -28,6 +32,25 @@ def field_symbol(index: int, orders: Iterable[int]) -> Expression:
 def channel_symbol(index: int) -> Expression:
     """The symbol of the channel at this position in `Equations.channels`."""
     return symbol(f"channel {index}", Level.DATA)
+
+
+def integral_name(index: int) -> str:
+    """The name of the integral whose integrand is at this position in `Equations.integrands`."""
+    return f"integral {index}"
+
+
+def integral_symbol(index: int) -> Expression:
+    return symbol(integral_name(index), Level.DATA)
+
+
+def tap_name(index: int) -> str:
+    """The name of the tap at this position in `Equations.taps`."""
+    return f"tap {index}"
+
+
+def has_symbol(expression: Expression, *kinds: str) -> bool:
+    """Whether an expression has a symbol of any of these kinds, such as "field" or "tap"."""
+    return any(" " in name and name.split()[0] in kinds for name in expression.symbols)
 
 
 def derivatives_in(expression: Expression) -> dict[str, tuple[int, tuple[int, ...]]]:
@@ -61,6 +84,32 @@ class Relation:
 
 
 @dataclass(frozen=True)
+class Tap:
+    """The value that an `integral`, given by its position, has at the time `limit`."""
+
+    integral: int
+    limit: Expression
+    is_lower: bool
+
+
+@dataclass(frozen=True)
+class Event:
+    """Whenever `test` goes from 0 to 1, each state in `jumps`, by symbol, takes a new value."""
+
+    text: str
+    test: Expression
+    jumps: Mapping[str, Expression]
+
+
+@dataclass(frozen=True)
+class DoseRule:
+    """A `Dose` with its settings read: the compartment that it takes, and expressions by name."""
+
+    compartment: str | None
+    settings: Mapping[str, Expression]
+
+
+@dataclass(frozen=True)
 class Equations:
     """Everything that a `DifferentialOperator` says, parsed and checked.
 
@@ -75,9 +124,11 @@ class Equations:
     domain
         The (low, high) that the user gave, by input.
     signals
-        The kind of each signal, which is one of `SIGNAL_KINDS`.
-    channels
-        What each channel symbol stands for.
+        The kind of each signal, which is `DOSE` or one of `SIGNAL_KINDS`.
+    channels, integrands, taps
+        What each symbol of those kinds stands for.
+    tables, doses
+        The known functions, and the signals of the kind `DOSE`, by name.
     """
 
     inputs: tuple[str, ...]
@@ -89,6 +140,11 @@ class Equations:
     domain: Mapping[str, Any] = field(default_factory=dict)
     signals: Mapping[str, str] = field(default_factory=dict)
     channels: tuple[Channel, ...] = ()
+    integrands: tuple[Expression, ...] = ()
+    taps: tuple[Tap, ...] = ()
+    events: tuple[Event, ...] = ()
+    tables: Mapping[str, Piecewise] = field(default_factory=dict)
+    doses: Mapping[str, DoseRule] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, inputs: tuple[str, ...]) -> "Equations":
@@ -97,8 +153,33 @@ class Equations:
 
     @property
     def expressions(self) -> list[Expression]:
-        """The expression of each output, and then the residual of each law and condition."""
-        return [*self.outputs.values(), *(relation.residual for relation in self.relations)]
+        """Every expression but the doses' settings, beginning with the outputs."""
+        return [
+            *self.outputs.values(),
+            *(relation.residual for relation in self.relations),
+            *self.integrands,
+            *(tap.limit for tap in self.taps),
+            *(each for event in self.events for each in (event.test, *event.jumps.values())),
+        ]
+
+    @property
+    def derived(self) -> dict[str, Expression]:
+        """The outputs that depend on parameters alone, such as a half-life."""
+        return {name: e for name, e in self.outputs.items() if e.level == Level.PARAMETER}
+
+    def lookups(self, expressions: Iterable[Expression]) -> list[tuple[str, Expression]]:
+        """Each use of a table, or of its derivative, in some expressions: its name and argument."""
+        calls = sorted(atom for atom in calls_in(*expressions) if atom.curve)
+        # A derivative shares its table's knots.
+        names = {curve.knots.tobytes(): name for name, curve in self.tables.items()}
+        names |= {curve.__name__.encode(): name for name, curve in self.tables.items()}
+        return list(
+            dict.fromkeys(
+                (names.get(a.name.encode()) or names[a.curve.knots.tobytes()], a.arguments[0])
+                for a in calls
+                if a.curve
+            )
+        )
 
     @property
     def sources(self) -> set[str]:

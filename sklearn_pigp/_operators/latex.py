@@ -3,10 +3,11 @@
 import ast
 from collections import Counter
 
+from .event_text import parse_events
 from .functions import FUNCTIONS
 from .graph import Equations
 from .parsing import split_condition
-from .syntax import chain, parse_equality, tidy
+from .syntax import CALLABLE, Vocabulary, canonical, chain, parse_equality, tidy
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
@@ -14,17 +15,28 @@ _GREEK = (
 )
 
 
-def typeset(equations: list[str], conditions: list[str], system: Equations) -> str:
-    """One aligned LaTeX display of the equations and conditions, as the user wrote them."""
+_RELATIONS = {ast.Lt: "<", ast.LtE: r"\le", ast.Gt: ">", ast.GtE: r"\ge", ast.Eq: "="}
+
+
+def typeset(
+    system: Equations, equations: list[str], conditions: list[str], events: list[str]
+) -> str:
+    """One aligned LaTeX display of the equations, conditions and events, as they were written."""
+    inputs, tables = (tuple(map(canonical, names)) for names in (system.inputs, system.tables))
+    vocabulary = Vocabulary(inputs, system.parameters, tables)
 
     def equality(text: str, sign: str) -> str:
-        return sign.join(map(_latex, parse_equality(text, system.inputs, system.parameters)))
+        return sign.join(map(_latex, parse_equality(text, vocabulary)))
 
     lines = [equality(tidy(text), " &= ") for text in equations]
     for text in conditions:
         equation, places = split_condition(tidy(text))
         where = ",\\ ".join(equality(place, " = ") for place in places)
         lines.append(rf"{equality(equation, ' &= ')} \quad \text{{at }} {where}")
+    for event in parse_events([tidy(text) for text in events], vocabulary):
+        jumps = ",\\ ".join(rf"{_latex(a)} \leftarrow {_latex(b)}" for a, b in event.assignments)
+        aligned = jumps.replace(r"\leftarrow", r"&\leftarrow", 1)
+        lines.append(rf"{aligned} \quad \text{{when }} {_latex(event.test)}")
     return "$$\\begin{aligned}" + " \\\\ ".join(lines) + "\\end{aligned}$$"
 
 
@@ -52,6 +64,17 @@ def _latex(node: ast.expr) -> str:
     match node:
         case ast.Name(id=name):
             return _name(name)
+        case ast.Compare(left=left, ops=ops, comparators=others):
+            signs = (_RELATIONS.get(type(op), r"\ne") for op in ops)
+            rest = (f" {sign} {_latex(each)}" for sign, each in zip(signs, others, strict=True))
+            return _latex(left) + "".join(rest)
+        case ast.BoolOp(op=joint, values=parts):
+            word = r" \text{ and } " if isinstance(joint, ast.And) else r" \text{ or } "
+            return word.join(
+                (_bracketed if isinstance(p, ast.BoolOp) else _latex)(p) for p in parts
+            )
+        case ast.UnaryOp(op=ast.Not(), operand=operand):
+            return rf"\text{{not }} {_bracketed(operand)}"
         case ast.UnaryOp(op=op, operand=operand):
             return ("-" if isinstance(op, ast.USub) else "") + _factor(operand)
         case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
@@ -61,15 +84,30 @@ def _latex(node: ast.expr) -> str:
             return _chain(node)
         case ast.Call(func=ast.Name(id="diff"), args=[target, *steps]):
             return _derivative(target, steps)
+        case ast.Call(func=ast.Name(id="where")):
+            return _cases(node)
+        case ast.Call(func=ast.Name(id="integral"), args=[integrand, variable, *limits]):
+            lower, upper = map(_latex, limits) if limits else ("", _latex(variable))
+            return rf"\int_{{{lower}}}^{{{upper}}} {_factor(integrand)} \, d{_latex(variable)}"
         case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
             return rf"\sqrt{{{_latex(argument)}}}"
         case ast.Call(func=ast.Name(id=name), args=arguments):
             inside = ", ".join(map(_latex, arguments))
-            form = FUNCTIONS[name].latex if name in FUNCTIONS else rf"\operatorname{{{name}}}"
+            plain = rf"\operatorname{{{name}}}" if name in CALLABLE else _name(name)
+            form = FUNCTIONS[name].latex if name in FUNCTIONS else plain
             if isinstance(form, str):
                 return rf"{form}\left({inside}\right)"
             return rf"\left{form[0]}{inside}\right{form[1]}"
     return ast.unparse(node)
+
+
+def _cases(node: ast.expr) -> str:
+    """A choice, with a row for each test of any further choices in its last place."""
+    rows = []
+    while isinstance(node, ast.Call) and ast.unparse(node.func) == "where":
+        test, chosen, node = node.args
+        rows.append(rf"{_latex(chosen)} & \text{{if }} {_latex(test)} \\ ")
+    return rf"\begin{{cases}}{''.join(rows)}{_latex(node)} & \text{{otherwise}}\end{{cases}}"
 
 
 def _chain(node: ast.BinOp) -> str:

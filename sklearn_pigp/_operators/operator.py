@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._base.settings import Configurable
+from .dose import Dose
 from .graph import Equations
 from .latex import typeset
 from .parsing import as_list, read_equations
+from .table import Table
 
 
 class DifferentialOperator(Configurable):
@@ -16,9 +18,11 @@ class DifferentialOperator(Configurable):
     ----------
     equations : str or list of str
         Arithmetic, `pi`, the usual functions (such as `exp`, `sin`, `abs`, `max` and `step`),
-        derivatives such as `diff(u, t)`, `diff(u, x, 2)` and `diff(r * diff(h, r), r)`, and
-        `delay(signal, lag)`. An equation whose left side is a new name defines an output, which
-        the others may use. Any other is a law, which holds everywhere in `domain`.
+        derivatives such as `diff(u, t)`, `diff(u, x, 2)` and `diff(r * diff(h, r), r)`,
+        `delay(signal, lag)`, choices such as `where(u > 0 and t <= 5, a, b)`, and integrals such
+        as `integral(c, t)` and `integral(c, t, t - 1, t)`. An equation whose left side is a new
+        name defines an output, which the others may use. Any other is a law, which holds
+        everywhere in `domain`. An output of parameters alone is listed by `summary()`.
     inputs : list of str
         The independent variables, such as `["t", "x"]`.
     parameters : dict, optional
@@ -36,7 +40,13 @@ class DifferentialOperator(Configurable):
         Known functions of the first input, read from the columns of X. A dict gives the kind of
         each. Between rows, a "hold" signal keeps its last value and a "linear" signal follows a
         straight line. Each value of an "impulse" signal is the area of a spike, such as a dose.
-        Signals given as a list are all of the kind "hold".
+        Signals given as a list are all of the kind "hold". A `Dose` is read from dosing records.
+    functions : dict, optional
+        A `Table` by name, for each known function that the equations call, as in `OCV(z)`.
+    events : list of str, optional
+        States that jump each time a test turns true, as in `"v = -e * v, n = n + 1 when h < 0"`.
+        The right sides use the values just before. A state that has no law, such as this `n`,
+        stays constant between events.
 
     Examples
     --------
@@ -47,8 +57,10 @@ class DifferentialOperator(Configurable):
     ['P', 'Q']
     """
 
-    # Operators that were stored without this setting have none.
-    signals: Sequence[str] | Mapping[str, str] | None = None
+    # Operators that were stored without these settings have none.
+    signals: Sequence[str] | Mapping[str, str | Dose] | None = None
+    functions: Mapping[str, Table] | None = None
+    events: Sequence[str] | None = None
 
     def __init__(
         self,
@@ -59,7 +71,9 @@ class DifferentialOperator(Configurable):
         fields: Sequence[str] | None = None,
         conditions: Sequence[str] | None = None,
         domain: Mapping[str, tuple[Any, Any]] | None = None,
-        signals: Sequence[str] | Mapping[str, str] | None = None,
+        signals: Sequence[str] | Mapping[str, str | Dose] | None = None,
+        functions: Mapping[str, Table] | None = None,
+        events: Sequence[str] | None = None,
     ) -> None:
         self.equations = equations
         self.inputs = inputs
@@ -68,6 +82,8 @@ class DifferentialOperator(Configurable):
         self.conditions = conditions
         self.domain = domain
         self.signals = signals
+        self.functions = functions
+        self.events = events
         self._equations()
 
     @property
@@ -80,4 +96,5 @@ class DifferentialOperator(Configurable):
         return read_equations(**self.get_params(deep=False))
 
     def _repr_latex_(self) -> str:
-        return typeset(as_list(self.equations), as_list(self.conditions), self._equations())
+        texts = map(as_list, (self.equations, self.conditions, self.events))
+        return typeset(self._equations(), *texts)

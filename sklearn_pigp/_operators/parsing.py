@@ -4,18 +4,48 @@ import ast
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .._autodiff import Expression, evaluate, linear_in
+from .._autodiff import Expression, Level, constant, evaluate, linear_in, symbol
+from .._autodiff.piecewise import Piecewise
 from .._base.messages import check_choice, listed, suggestion
 from ..priors._rule import Quantity, read_quantity, ungrouped
-from .graph import SIGNAL_KINDS, Equations, Relation, derivatives_in, field_symbol
+from .dose import Dose, compartment_name
+from .event_text import EventText, laws_of_held_states, parse_events
+from .graph import (
+    DOSE,
+    SIGNAL_KINDS,
+    Channel,
+    DoseRule,
+    Equations,
+    Event,
+    Relation,
+    channels_in,
+    derivatives_in,
+    field_symbol,
+    has_symbol,
+)
 from .reader import Reader
 from .roles import assign_roles
-from .syntax import RESERVED_FUNCTIONS, canonical, is_name, names_in, parse_equality, quoted, tidy
+from .syntax import (
+    CALLABLE,
+    RESERVED_FUNCTIONS,
+    Vocabulary,
+    canonical,
+    is_name,
+    names_in,
+    parse_equality,
+    parse_value,
+    quoted,
+    tidy,
+)
+from .table import Table
+
+# Turns a syntax tree into an expression. Its first argument is the text that errors quote.
+Read = Callable[[str, ast.expr], Expression]
 
 
 def as_list(value: Any) -> list[Any]:
@@ -57,21 +87,30 @@ def read_equations(
     conditions: Any,
     domain: Any,
     signals: Any,
+    functions: Any,
+    events: Any,
 ) -> Equations:
     """Parse and check the arguments of a `DifferentialOperator`.
 
     The definitions of outputs are read first, so that laws and conditions may use them.
     """
     quantities, kinds = read_parameters(parameters), _read_signals(signals)
-    inputs, fields = as_list(inputs), as_list(fields)
+    inputs, fields, tables = as_list(inputs), as_list(fields), _read_functions(functions)
     texts = [tidy(text) for text in as_list(equations)]
     if not inputs or not texts:
         raise ValueError("An operator needs at least one equation and one input, such as ['t'].")
-    _check_declared([*inputs, *quantities, *fields, *kinds])
+    _check_declared([*inputs, *quantities, *fields, *kinds, *tables])
     parsed_inputs = tuple(map(canonical, inputs))
-    equalities = [(text, *parse_equality(text, parsed_inputs, quantities)) for text in texts]
-
-    reader = Reader(parsed_inputs, quantities, kinds)
+    vocabulary = Vocabulary(parsed_inputs, quantities, [*map(canonical, tables)])
+    equalities = [(text, *parse_equality(text, vocabulary)) for text in texts]
+    placed = {text: split_condition(text) for text in map(tidy, as_list(conditions))}
+    sides = {text: parse_equality(equation, vocabulary) for text, (equation, _) in placed.items()}
+    event_texts = parse_events([tidy(text) for text in as_list(events)], vocabulary)
+    reader = Reader(parsed_inputs, quantities, kinds, tables)
+    in_conditions = [tree for pair in sides.values() for tree in pair]
+    equalities += laws_of_held_states(
+        event_texts, equalities, in_conditions, reader.meanings, parsed_inputs[0]
+    )
     meanings, parsed_fields = reader.meanings, [*map(canonical, fields)]
     found, defined = assign_roles(equalities, set(meanings), parsed_fields, parsed_inputs)
     fields = fields or found
@@ -81,6 +120,11 @@ def read_equations(
 
     def read(text: str, tree: ast.expr) -> Expression:
         _check_known(text, names_in(tree), meanings)
+        used.update(
+            node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and node.id in vocabulary.functions
+        )
         used.update(names_in(tree))
         return reader.read(text, tree)
 
@@ -97,17 +141,19 @@ def read_equations(
         else:
             relations.append(Relation(text, residual(text, left, right)))
     for text in map(tidy, as_list(conditions)):
-        equation, places = split_condition(text)
-        left, right = parse_equality(equation, parsed_inputs, quantities)
         place: dict[str, float] = {}
-        for each in places:
-            variable, where = parse_equality(each, parsed_inputs, quantities)
+        for each in placed[text][1]:
+            variable, where = parse_equality(each, vocabulary)
             name = _placed_input(text, variable, inputs, place)
             place[name] = _fixed_number(text, read(text, where), quantities)
-        relations.append(Relation(text, residual(text, left, right), place))
-    for name in set(defined) - used:
-        _require_field(defined[name][0], outputs[name])
-    _check_used(quantities, fields, kinds, used)
+        relations.append(Relation(text, residual(text, *sides[text]), place))
+    jumps = tuple(_read_event(each, read) for each in event_texts)
+    doses = {
+        name: _read_dose(name, signals[name], vocabulary, read, reader.channels, kinds)
+        for name, kind in kinds.items()
+        if kind == DOSE
+    }
+    _check_used(quantities, {"field": fields, "signal": kinds, "function": tables}, used)
     return Equations(
         inputs=tuple(inputs),
         fields=tuple(fields),
@@ -118,6 +164,11 @@ def read_equations(
         domain=_read_domain(domain, inputs, relations),
         signals=kinds,
         channels=tuple(reader.channels),
+        integrands=tuple(reader.integrands),
+        taps=tuple(reader.taps),
+        events=jumps,
+        tables=tables,
+        doses=doses,
     )
 
 
@@ -127,8 +178,65 @@ def _read_signals(signals: Any) -> dict[str, str]:
     _check_declared(names)
     kinds = dict(signals) if isinstance(signals, Mapping) else dict.fromkeys(names, "hold")
     for name, kind in kinds.items():
-        check_choice(f"The kind of the signal {name!r}", kind, SIGNAL_KINDS)
+        if isinstance(kind, Dose):
+            kinds[name] = DOSE
+        else:
+            check_choice(f"The kind of the signal {name!r}, if not a Dose(),", kind, SIGNAL_KINDS)
     return kinds
+
+
+def _read_functions(functions: Any) -> dict[str, Piecewise]:
+    """The curve of each known function. Python's functions are refused, since none is ever run."""
+    is_dict = functions is None or isinstance(functions, Mapping)
+    if not is_dict or not all(isinstance(each, Table) for each in (functions or {}).values()):
+        raise ValueError(
+            f"functions must be a dict such as {{'OCV': Table(x, y)}}, not {functions!r}. Write a "
+            "formula in the equations themselves, or tabulate it."
+        )
+    for name in set(functions or ()) & set(CALLABLE):
+        raise ValueError(f"The language already has a function {name!r}. Rename the Table.")
+    return {name: table._curve() for name, table in (functions or {}).items()}
+
+
+def _read_event(event: EventText, read: Read) -> Event:
+    jumps: dict[str, Expression] = {}
+    for left, right in event.assignments:
+        target = read(event.text, left)
+        names = list(derivatives_in(target))
+        if len(names) != 1 or target != symbol(names[0], Level.DATA) or names[0] in jumps:
+            raise ValueError(
+                f"Each left side in the event {quoted(event.text)} must be a different state: a "
+                "field, or a derivative such as diff(h, t)."
+            )
+        jumps[names[0]] = read(event.text, right)
+    return Event(event.text, read(event.text, event.test), jumps)
+
+
+def _read_dose(
+    name: str,
+    dose: Dose,
+    vocabulary: Vocabulary,
+    read: Read,
+    channels: list[Channel],
+    kinds: Mapping[str, str],
+) -> DoseRule:
+    """Read the settings of a dose, which may use only what is known on the dose's row."""
+    settings = {}
+    for key, given in dose._settings().items():
+        if isinstance(given, str):
+            settings[key] = value = read(f"{key}={given}", parse_value(tidy(given), vocabulary))
+            used = (channels[index] for index in channels_in(value).values())
+            if has_symbol(value, "field", "integral", "tap") or any(
+                each.lag or each.is_slope or kinds[each.signal] not in ("hold", "linear")
+                for each in used
+            ):
+                raise ValueError(
+                    f"The {key} of the dose {name!r} is {quoted(given)}, but it may use only "
+                    "parameters, and held or linear signals as they are on the dose's row."
+                )
+        elif given is not None:
+            settings[key] = constant(given)
+    return DoseRule(None if dose.cmt is None else compartment_name(dose.cmt), settings)
 
 
 def _check_declared(names: list[Any]) -> None:
@@ -136,8 +244,8 @@ def _check_declared(names: list[Any]) -> None:
     for name in names:
         if not is_name(name) or name in RESERVED_FUNCTIONS:
             raise ValueError(
-                f"{name!r} cannot name an input, parameter, field or signal. Use letters, digits "
-                "and underscores, and not the name of a function."
+                f"{name!r} cannot name an input, parameter, field, signal or table. Use letters, "
+                "digits and underscores, and not the name of a function."
             )
     for name, count in Counter(map(canonical, names)).items():
         if count > 1:
@@ -154,11 +262,11 @@ def _check_known(text: str, names: Iterable[str], known: Mapping[str, Any]) -> N
 
 
 def _check_used(
-    quantities: Mapping[str, Quantity], fields: list[str], signals: Iterable[str], used: set[str]
+    quantities: Mapping[str, Quantity], others: Mapping[str, Iterable[str]], used: set[str]
 ) -> None:
     """Refuse a declared name that no text uses, unless a parameter is tied to it."""
     tied_to = {quantity for quantity in quantities.values() if isinstance(quantity, str)}
-    for kind, names in (("parameter", quantities), ("field", fields), ("signal", signals)):
+    for kind, names in (("parameter", quantities), *others.items()):
         for name in names:
             if canonical(name) not in used and name not in tied_to:
                 raise ValueError(

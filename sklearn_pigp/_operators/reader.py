@@ -8,15 +8,29 @@ import ast
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 
 from .._autodiff import Expression, Level, constant, derivative, record, substitute, symbol
+from .._autodiff.piecewise import Piecewise
 from .._base.messages import listed
 from .functions import FUNCTIONS, jumps_with
-from .gates import gated
-from .graph import Channel, channel_symbol, channels_in, derivatives_in, field_symbol, input_symbol
+from .gates import gated, only_if
+from .graph import (
+    Channel,
+    Tap,
+    channel_symbol,
+    channels_in,
+    derivatives_in,
+    field_symbol,
+    has_symbol,
+    input_symbol,
+    integral_name,
+    integral_symbol,
+    tap_name,
+)
 from .syntax import canonical, chain, quoted
 
 # A covariance differentiates its kernel twice this often, and the smoothest Matérn allows no more.
@@ -30,6 +44,7 @@ MAX_SIZE = 250_000
 MAX_NESTING = 100
 # Differentiating is slow, so all of an operator's derivatives share this allowance of size.
 MAX_DIFFERENTIATED = 10_000
+_ONE = constant(1.0)
 
 
 class Reader:
@@ -42,13 +57,23 @@ class Reader:
         and the signals, and the caller adds the fields and the outputs.
     channels
         Each signal, and each delayed or differentiated signal that has been read so far.
+    integrands, taps
+        Those of the integrals that have been read so far.
     """
 
     def __init__(
-        self, inputs: tuple[str, ...], parameters: Iterable[str], signals: Mapping[str, str]
+        self,
+        inputs: tuple[str, ...],
+        parameters: Iterable[str],
+        signals: Mapping[str, str],
+        tables: Mapping[str, Piecewise],
     ) -> None:
         self._inputs, self._kinds = inputs, signals
+        self._functions = {name: each.of_arrays for name, each in FUNCTIONS.items()}
+        self._functions |= {canonical(name): curve for name, curve in tables.items()}
         self.channels: list[Channel] = []
+        self.integrands: list[Expression] = []
+        self.taps: list[Tap] = []
         self._text, self._differentiated = "", 0
         self.meanings = dict.fromkeys(("pi", "π"), constant(math.pi))
         self.meanings |= {name: input_symbol(index) for index, name in enumerate(inputs)}
@@ -56,16 +81,14 @@ class Reader:
         self.meanings |= {canonical(n): self._channel(Channel(n, constant(0.0))) for n in signals}
 
     def read(self, text: str, tree: ast.expr) -> Expression:
-        """The expression of a tree. `text` is the equation that error messages quote."""
+        """The expression of a tree, which for a test is 1 or 0. Errors quote the whole `text`."""
         self._text = text
         with np.errstate(all="ignore"):
             return self._read(tree)
 
     def _channel(self, channel: Channel) -> Expression:
         """The symbol of a channel, which is added to `channels` if it is new."""
-        if channel not in self.channels:
-            self.channels.append(channel)
-        return channel_symbol(self.channels.index(channel))
+        return channel_symbol(_position_in(self.channels, channel))
 
     def _read(self, node: ast.expr) -> Expression:
         """The expression of a node, refused if it is not finite or has grown too large."""
@@ -74,6 +97,8 @@ class Reader:
                 value = self.meanings[name]
             case ast.Constant(value=int() | float() as number):
                 value = constant(number if number < 1e308 else math.inf)
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+                value = self._test(node)
             case ast.UnaryOp(op=op, operand=operand):
                 value = self._signed(operand, isinstance(op, ast.USub))
             case ast.BinOp(op=ast.Pow()):
@@ -88,10 +113,18 @@ class Reader:
                 value = self._derivative(node)
             case ast.Call(func=ast.Name(id="delay")):
                 value = self._delayed(node)
+            case ast.Call(func=ast.Name(id="integral")):
+                value = self._integral(node)
+            case ast.Call(func=ast.Name(id="where"), args=[test, first, second]):
+                gate = self._read(test)
+                value = only_if(gate, self._read(first)) + only_if(_ONE - gate, self._read(second))
             case ast.Call(func=ast.Name(id=name), args=arguments):
                 value, *others = (self._read(argument).whole() for argument in arguments)
                 for other in [[each] for each in others] or [[]]:
-                    value = record(FUNCTIONS[name].of_arrays, value, *other)
+                    value = record(self._functions[name], value, *other)
+        return self._checked(node, value)
+
+    def _checked(self, node: ast.expr, value: Expression) -> Expression:
         if not all(map(math.isfinite, value.terms.values())):
             raise self._error(
                 node, "is not a finite number. Look for a division by zero or a typo."
@@ -137,10 +170,49 @@ class Reader:
             value *= factor**-1 if isinstance(op, ast.Div) else factor
         return gated(value)
 
+    def _test(self, node: ast.Compare | ast.BoolOp | ast.UnaryOp) -> Expression:
+        """Read a test into steps. As in Python, what follows `and` or `or` may go unevaluated."""
+        if isinstance(node, ast.UnaryOp):
+            return _ONE - self._read(node.operand)
+        if isinstance(node, ast.Compare):
+            sides = [self._read(each).whole() for each in (node.left, *node.comparators)]
+            parts = [_compared(*each) for each in zip(sides, node.ops, sides[1:], strict=False)]
+        else:
+            parts = [self._read(each) for each in node.values]
+        is_or = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
+        value = parts[0]
+        for part in parts[1:]:
+            value = value + only_if(_ONE - value, part) if is_or else only_if(value, part)
+            self._checked(node, value)
+        return value
+
+    def _integral(self, node: ast.Call) -> Expression:
+        """Read `integral(integrand, t)` or `integral(integrand, t, lower, upper)`."""
+        target, variable, *ends = node.args
+        if not isinstance(variable, ast.Name) or variable.id != self._inputs[0]:
+            time = self._inputs[0]
+            raise self._error(node, f"must run over {time!r}, as integral(c, {time}) does.")
+        integrand, *limits = map(self._read, (target, *ends))
+        if any(has_symbol(limit, "field", "integral", "tap") for limit in limits):
+            raise self._error(node, "must have limits made of the time, parameters and signals.")
+        if has_symbol(integrand, "tap"):
+            raise self._error(node, "holds an integral between limits, which only an output can.")
+        index = _position_in(self.integrands, integrand)
+        if not limits:
+            return integral_symbol(index)
+
+        def until(limit: Expression, is_lower: bool) -> Expression:
+            if limit == input_symbol(0):
+                return integral_symbol(index)
+            name = tap_name(_position_in(self.taps, Tap(index, limit, is_lower)))
+            return symbol(name, Level.DATA)
+
+        return (until(limits[1], False) - until(limits[0], True)).whole()
+
     def _delayed(self, node: ast.Call) -> Expression:
         """Read `delay(target, lag)`, by adding the lag to every channel in the target."""
         target, lag = (self._read(argument) for argument in node.args)
-        if derivatives_in(target):
+        if has_symbol(target, "field", "integral", "tap"):
             raise self._error(
                 node,
                 "delays a field, and only a signal can be delayed. A chain of first-order "
@@ -208,6 +280,11 @@ class Reader:
                     'kind "linear" has a derivative, and only a first one.',
                 )
             slopes[name] = self._channel(replace(channel, is_slope=True))
+        if has_symbol(value, "tap"):
+            raise self._error(node, "differentiates an integral between limits. Write that out.")
+        for index, integrand in enumerate(self.integrands) if axis == 0 else []:
+            if integral_name(index) in value.symbols:
+                slopes[integral_name(index)] = integrand.whole()
         if not jumps_with(value).isdisjoint(slopes):
             raise self._error(
                 node, "differentiates across a step or another jump. Smooth that with tanh."
@@ -217,3 +294,21 @@ class Reader:
             raise self._too_large(node)
         terms = (derivative(value, name).whole() * slope for name, slope in slopes.items())
         return sum(terms, start=constant(0.0))
+
+
+def _compared(left: Expression, op: ast.cmpop, right: Expression) -> Expression:
+    """A comparison as steps. Opposite tests share one step, and so one switch of an integrator."""
+    step = FUNCTIONS["step"].of_arrays
+    at_least, at_most = (record(step, each.whole()) for each in (left - right, right - left))
+    equal = at_least * at_most
+    true_when = {ast.GtE: at_least, ast.LtE: at_most, ast.Eq: equal}
+    false_when = {ast.Lt: at_least, ast.Gt: at_most, ast.NotEq: equal}
+    kind: Any = type(op)
+    return true_when[kind] if kind in true_when else _ONE - false_when[kind]
+
+
+def _position_in(known: list[Any], item: Any) -> int:
+    """The position of an item in a list, to which it is added if it is new."""
+    if item not in known:
+        known.append(item)
+    return known.index(item)

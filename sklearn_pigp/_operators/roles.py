@@ -43,14 +43,14 @@ def _definitions(
     """The equations that could define an output, by name. `uses` counts each name's appearances."""
     bare = [(e[1].id, e) for e in equalities if isinstance(e[1], ast.Name)]
     counts = Counter(name for name, _ in bare if name not in declared)
-    everywhere = _differentiated([tree for _, *sides in equalities for tree in sides])
+    everywhere = differentiated([tree for _, *sides in equalities for tree in sides])
     for name, count in counts.items():
         if count > 1 and (count == uses[name] or (everywhere and name not in everywhere)):
             raise ValueError(
                 f"{name!r} is defined by {count} equations. Keep one, or list {name!r} in `fields` "
                 "to make them laws."
             )
-    return {n: e for n, e in bare if counts[n] == 1 and n not in _differentiated([e[2]])}
+    return {n: e for n, e in bare if counts[n] == 1 and n not in differentiated([e[2]])}
 
 
 def _in_order_of_use(definitions: dict[str, Equality]) -> dict[str, Equality]:
@@ -66,7 +66,7 @@ def _in_order_of_use(definitions: dict[str, Equality]) -> dict[str, Equality]:
         ) from None
 
 
-def _differentiated(trees: list[ast.expr]) -> list[str]:
+def differentiated(trees: list[ast.expr]) -> list[str]:
     """The names that are the whole first argument of a diff, in order of appearance."""
     found = []
     for position, tree in enumerate(trees):
@@ -85,11 +85,11 @@ def _found_fields(
     inputs: tuple[str, ...],
 ) -> list[str]:
     """The `unknown` names as fields, or an error if some of them are probably not fields."""
-    differentiated = _differentiated([tree for _, *sides in equalities for tree in sides])
-    suspects = [name for name in unknown if name not in differentiated]
+    moving = differentiated([tree for _, *sides in equalities for tree in sides])
+    suspects = [name for name in unknown if name not in moving]
     if unknown and not suspects:
-        return [name for name in differentiated if name in unknown]
-    if len(unknown) > 1 or not differentiated:
+        return [name for name in moving if name in unknown]
+    if len(unknown) > 1 or not moving:
         refuse_subscripts(unknown, defined, inputs)
     if len(unknown) == 1:
         return unknown
@@ -98,7 +98,7 @@ def _found_fields(
             f"{quoted(equalities[0][0])} has no unknown function. If its left side is one, list it "
             "in `fields`."
         )
-    known = {*declared, *defined, *differentiated}
+    known = {*declared, *defined, *moving}
     raise ValueError(
         f"Unknown name {listed(suspects[:10])} in the equations. Add each constant to "
         "`parameters`, each variable to `inputs`, and each known function of time to `signals`; "

@@ -12,6 +12,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from .._base.messages import listed, suggestion
 from .functions import FUNCTIONS
@@ -22,11 +23,18 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 # Nothing may be declared under these names. The names of the other functions are free to use.
 RESERVED_FUNCTIONS = ("diff", "sin", "cos", "exp", "log", "sqrt", "tanh")
-_CALLABLE = ("diff", *FUNCTIONS, "delay")
+# What the calls that are not in `FUNCTIONS` take: in words, and as the counts that are allowed.
+_FORMS = {
+    "delay": ("a signal and a lag", (2,)),
+    "where": ("a test and two values, as in where(t < 5, a, b)", (3,)),
+    "integral": ("an integrand, an input and perhaps two limits, as in integral(c, t)", (2, 4)),
+}
+CALLABLE = ("diff", *FUNCTIONS, *_FORMS)
 
 # Typographic signs become plain ones, and invisible characters are dropped.
 _SIGNS = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∙∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
+    | {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
     | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
 )
 _SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
@@ -35,6 +43,18 @@ _NAME = r"[^\W\d]\w*"
 _ESCAPE = "_ǂ"
 _RESERVED = re.compile(r"\b(lambda|in|as|is|del|def|yield|class|global|pass|return)\b")
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+
+
+class Vocabulary(NamedTuple):
+    """The declared names that parsing must know.
+
+    The inputs and parameters serve to recognise notation such as du/dt.
+    """
+
+    inputs: tuple[str, ...]
+    parameters: Collection[str]
+    functions: Collection[str]
 
 
 def canonical(name: str) -> str:
@@ -67,21 +87,41 @@ def tidy(text: object) -> str:
     return " ".join(canonical(text.translate(_SIGNS)).translate(_SIGNS).replace("^", "**").split())
 
 
-def parse_equality(
-    text: str, inputs: tuple[str, ...], declared: Collection[str]
-) -> tuple[ast.expr, ast.expr]:
-    """The checked syntax trees of the two sides of an equation that has been through `tidy`.
+def split_outside_brackets(text: str, marks: str) -> list[str]:
+    """Split a text at each of the characters `marks` that no bracket encloses."""
+    parts, depth, begin = [], 0, 0
+    for position, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if character in marks and depth <= 0:
+            parts.append(text[begin:position].strip())
+            begin = position + 1
+    return [*parts, text[begin:].strip()]
 
-    `inputs` and the `declared` parameters serve to recognise notation such as du/dt.
-    """
-    _refuse_other_notation(text, inputs, declared)
-    sides = text.split("=")
+
+def parse_value(text: str, vocabulary: Vocabulary) -> ast.expr:
+    """The checked syntax tree of an expression that has been through `tidy`."""
+    _refuse_other_notation(text, vocabulary)
+    return _Checker(text, vocabulary).value(_parse(text, text))
+
+
+def parse_test(part: str, text: str, vocabulary: Vocabulary) -> ast.expr:
+    """The checked syntax tree of a test, such as "h < 0", which is a `part` of a longer `text`."""
+    _refuse_other_notation(part, vocabulary)
+    return _Checker(text, vocabulary).test(_parse(part, text))
+
+
+def parse_equality(text: str, vocabulary: Vocabulary) -> tuple[ast.expr, ast.expr]:
+    """The checked syntax trees of the two sides of an equation that has been through `tidy`."""
+    _refuse_other_notation(text, vocabulary)
+    # With an unclosed bracket, the error should speak of that and not of a missing sign.
+    sides = split_outside_brackets(text, "=") if text.count("=") > 1 else text.split("=")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise ValueError(
             f"{quoted(text)} must have one '=' with an expression on each side, as in "
             "'f = diff(u, t) + k * u'. Give several equations as a list."
         )
-    return _parse(sides[0], text), _parse(sides[1], text)
+    left, right = (_Checker(text, vocabulary).value(_parse(side, text)) for side in sides)
+    return left, right
 
 
 def names_in(tree: ast.expr) -> Iterator[str]:
@@ -108,8 +148,9 @@ def chain(node: ast.BinOp) -> tuple[ast.expr, list[tuple[ast.operator, ast.expr]
     return first, rest[::-1]
 
 
-def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collection[str]) -> None:
+def _refuse_other_notation(text: str, vocabulary: Vocabulary) -> None:
     """Refuse u', du/dt and an implied product such as 2x, and say how to write each."""
+    inputs, declared, _ = vocabulary
 
     def refuse(found: str, spelling: str) -> None:
         raise ValueError(f"Cannot read {quoted(found)} in {quoted(text)}. Write {spelling}.")
@@ -129,7 +170,7 @@ def _refuse_other_notation(text: str, inputs: tuple[str, ...], declared: Collect
     if ratio and f"d{ratio[3]}" not in declared:
         refuse(ratio[0], derivative(ratio[2], ratio[3], ratio[1]))
     number = r"(?<![\w.])((?>\d[\d_]*\.?\d*|\.\d+)(?>[eE][-+]?\d+)?+)"
-    if implied := re.search(rf"{number} ?({_NAME}|\()", text):
+    if implied := re.search(rf"{number} ?(?!(?:and|or)\b)({_NAME}|\()", text):
         refuse(implied[0], f"{implied[1]} * {implied[2]}")
 
 
@@ -152,11 +193,12 @@ def refuse_subscripts(unknown: list[str], outputs: set[str], inputs: tuple[str, 
 
 
 def _parse(side: str, text: str) -> ast.expr:
-    """The checked tree of one `side` of the equation `text`."""
-    if stray := re.search(r"[^\w+\-*/(),. \u0300-\u036f]", side):
+    """The tree, still unchecked, of one `side` of the equation `text`."""
+    if stray := re.search(r"[^\w+\-*/(),.<>=! \u0300-\u036f]", side):
         raise ValueError(
             f"{stray[0]!r} in {quoted(text)} is not part of the equation language, which has "
-            f"numbers, names, + - * / **, brackets, and {', '.join(_CALLABLE)}."
+            f"numbers, names, + - * / **, brackets, and {', '.join(CALLABLE)}. Tests are joined "
+            "by the words and, or, not."
         )
     depth = 0
     for character in side:
@@ -164,58 +206,98 @@ def _parse(side: str, text: str) -> ast.expr:
         if depth > MAX_DEPTH:
             raise _too_deep(text)
     try:
-        tree = ast.parse(_RESERVED.sub(rf"\1{_ESCAPE}", side.strip()), mode="eval").body
+        return ast.parse(_RESERVED.sub(rf"\1{_ESCAPE}", side.strip()), mode="eval").body
     except (RecursionError, MemoryError):
         raise _too_deep(text) from None
     except (SyntaxError, ValueError):
         raise ValueError(
             f"Cannot read {quoted(side.strip())} in {quoted(text)}. Check the brackets, and write "
             "each product with '*', as in '2 * R * u'."
+            + " In a test, compare with <, <=, >, >= or ==."
+            * ("=" in side)
         ) from None
-    _check_tree(tree, text, 0)
-    return tree
 
 
 def _too_deep(text: str) -> ValueError:
     return ValueError(f"{quoted(text)} is nested more than {MAX_DEPTH} deep. Simplify it.")
 
 
-def _check_tree(node: ast.expr, text: str, depth: int) -> None:
-    """Refuse any node that is outside the language, and restore the names that were escaped."""
-    if depth > MAX_DEPTH:
-        raise _too_deep(text)
-    children: list[ast.expr] = []
-    match node:
-        case ast.Name():
-            node.id = node.id.removesuffix(_ESCAPE)
-        case ast.Constant(value=value) if type(value) in (int, float):
-            pass
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-            children = [node.operand]
-        case ast.BinOp(op=op) if isinstance(op, _OPERATORS):
-            first, rest = chain(node)
-            children = [first, *(operand for _, operand in rest)]
-        case ast.Call(func=ast.Name(id=name), keywords=[]):
-            if name not in _CALLABLE:
+class _Checker:
+    """Refuses any node that is outside the language, and restores the names that were escaped.
+
+    A node is either a value, or a test that is true or false. Each method returns its node.
+    """
+
+    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
+        self._text, self._functions = text, vocabulary.functions
+
+    def value(self, node: ast.expr, depth: int = 0) -> ast.expr:
+        if depth > MAX_DEPTH:
+            raise _too_deep(self._text)
+        children: list[ast.expr] = []
+        match node:
+            case ast.Name():
+                node.id = node.id.removesuffix(_ESCAPE)
+            case ast.Constant(value=value) if type(value) in (int, float):
+                pass
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                children = [node.operand]
+            case ast.BinOp(op=op) if isinstance(op, _OPERATORS):
+                first, rest = chain(node)
+                children = [first, *(operand for _, operand in rest)]
+            case ast.Call(func=ast.Name() as called, keywords=[]):
+                called.id, children = called.id.removesuffix(_ESCAPE), node.args
+                self._check_call(called.id, len(children))
+                if called.id == "where":
+                    self.test(children[0], depth + 1)
+                    children = children[1:]
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
                 raise ValueError(
-                    f"Unknown function {name!r} in {quoted(text)}; the functions are "
-                    f"{listed(_CALLABLE, len(_CALLABLE))}. Write a product with '*', and a field "
-                    f"without its arguments.{suggestion(name, _CALLABLE)}"
+                    f"{quoted(self._text)} has a test where the equation language needs a value. "
+                    "Put it in a choice, as in where(t < 5, a, b)."
                 )
-            if name != "diff":
-                _check_arguments(name, len(node.args), text)
-            children = node.args
-        case _:
+            case _:
+                raise ValueError(
+                    f"{quoted(self._text)} uses Python ({type(node).__name__}) that is not part of "
+                    f"the equation language: numbers, names, + - * / **, and {', '.join(CALLABLE)}."
+                )
+        for child in children:
+            self.value(child, depth + 1)
+        return node
+
+    def test(self, node: ast.expr, depth: int = 0) -> ast.expr:
+        if depth > MAX_DEPTH:
+            raise _too_deep(self._text)
+        match node:
+            case ast.Compare(ops=ops) if all(isinstance(op, _COMPARISONS) for op in ops):
+                for operand in (node.left, *node.comparators):
+                    self.value(operand, depth + 1)
+            case ast.BoolOp(values=operands):
+                for operand in operands:
+                    self.test(operand, depth + 1)
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                self.test(operand, depth + 1)
+            case _:
+                raise ValueError(
+                    f"{quoted(self._text)} needs a test, such as 'u > 0 and t <= 5', where it has "
+                    "a value. Compare that value with something."
+                )
+        return node
+
+    def _check_call(self, name: str, count: int) -> None:
+        text, known = quoted(self._text), (*self._functions, *CALLABLE)
+        if name not in known:
             raise ValueError(
-                f"{quoted(text)} uses Python ({type(node).__name__}) that is not part of the "
-                f"equation language: numbers, names, + - * / **, and {', '.join(_CALLABLE)}."
+                f"Unknown function {name!r} in {text}; the functions are "
+                f"{listed(known, len(known))}. Declare a Table of that name in `functions`; or "
+                "write a product with '*', and a field without its arguments."
+                + suggestion(name, known)
             )
-    for child in children:
-        _check_tree(child, text, depth + 1)
-
-
-def _check_arguments(name: str, count: int, text: str) -> None:
-    of_delay = "a signal and a lag", 2, 2
-    wanted, least, most = of_delay if name == "delay" else FUNCTIONS[name].arguments
-    if not least <= count <= most:
-        raise ValueError(f"{name} takes {wanted} in {quoted(text)}.")
+        if name in FUNCTIONS:
+            wanted, least, most = FUNCTIONS[name].arguments
+            is_allowed = least <= count <= most
+        else:
+            wanted, counts = _FORMS.get(name, ("one argument", (1,)))
+            is_allowed = name == "diff" or count in counts
+        if not is_allowed:
+            raise ValueError(f"{name} takes {wanted} in {text}.")

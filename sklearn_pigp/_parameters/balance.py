@@ -66,6 +66,11 @@ def _log_size(expression: Expression, known: dict[str, float], imbalances: list[
 
 def _log_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> float:
     """Return the log-size of a symbol or a function call, and remember it in `known`."""
+    if atom not in known and atom.curve:
+        # A table's argument is likely within it, and its value of the size of its entries.
+        inner_size = _log_size(atom.arguments[0], known, imbalances)
+        imbalances.append(inner_size - math.log(np.abs(atom.curve.knots).mean()))
+        known[atom] = math.log(np.abs(atom.curve.coefficients[:, 0]).mean() or 1.0)
     if atom not in known and atom.function is not None:
         name, keeps_unit = atom.name, has_trait(atom, Trait.KEEPS_UNIT)
         inner = [_log_size(argument, known, imbalances) for argument in atom.arguments]

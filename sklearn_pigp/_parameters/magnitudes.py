@@ -10,11 +10,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._autodiff import Level, symbol
+from .._autodiff import Level, constant, symbol
 from .._base.types import Array
 from .._data.readings import Summary
 from .._operators import Equations
-from .._operators.graph import derivatives_in
+from .._operators.graph import derivatives_in, integral_name, integral_symbol, tap_name
 from ..priors import Prior
 from .balance import Size, balanced
 from .space import ParameterSpace
@@ -64,6 +64,13 @@ def guess_magnitudes(
     for expression in equations.expressions:
         for name, (index, orders) in derivatives_in(expression).items():
             set_size(name, index, orders)
+    for index, integrand in enumerate(equations.integrands):
+        # An integral is as large as its integrand, times the time over which things change.
+        name = integral_name(index)
+        unknown[name], sizes[name] = 1.0, (name, 1.0)
+        relations.append(integral_symbol(index) * constant(rates[0]) - integrand)
+    for index, tap in enumerate(equations.taps):
+        sizes[tap_name(index)] = sizes[integral_name(tap.integral)]
     return balanced(relations, sizes, unknown) if unknown else {}
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._autodiff import Expression
 from .._base.finding import Finding
 from .._base.types import Array
 from .._data.readings import Readings
@@ -42,6 +43,8 @@ class Description:
         Whether further readings call for new parameters. If not, they only move the fields.
     holds_its_rows
         If not, a stored copy can predict only at the parameters for which it was `prepared`.
+    derived
+        The outputs that depend on parameters alone, as expressions of them.
     basis_points
         If the model is approximated through its values at some points, those points by name.
     """
@@ -57,6 +60,7 @@ class Description:
     smooths_readings: bool = False
     learns_from_new_readings: bool = True
     holds_its_rows: bool = True
+    derived: Mapping[str, Expression] = field(default_factory=dict)
     basis_points: Mapping[str, Array] = field(default_factory=dict)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from .problem import KINDS, Problem
 
-FORMAT = 2
+FORMAT = 3
 # By format number, what turns a problem's stored state into that of the next format.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 

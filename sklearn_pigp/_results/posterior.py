@@ -20,6 +20,7 @@ from .diagnostics import diagnose
 from .mixture import Mixture
 from .prediction_methods import PredictionMethods
 from .report import Report, sampler_findings
+from .summary_table import derived_values, shared_derived
 
 _COLUMNS = ["mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat"]
 # Convergence is checked on about this many of the groups' own values, since all would be slow.
@@ -30,6 +31,7 @@ class Posterior(PredictionMethods):
     """Draws of a model's parameters, made by `sample_posterior` or by `fit`.
 
     `posterior["R"]` is an array of shape (chains, draws). Predictions average over the draws.
+    An output of parameters alone, such as a half-life, has its draws under its name too.
     A Laplace approximation's draws are independent, and only arranged in that shape.
 
     Attributes
@@ -54,12 +56,15 @@ class Posterior(PredictionMethods):
         self.method, self.n_prediction_draws = method, n_prediction_draws
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._draws:
-            raise KeyError(
-                f"There is no parameter {name!r}; the names are {listed(self._draws)}."
-                + suggestion(name, self._draws)
-            )
-        return self._draws[name].copy()
+        if name in self._draws:
+            return self._draws[name].copy()
+        if (draws := derived_values(self._problem, name, self._draws)) is not None:
+            return draws
+        known = [*self._problem.description.derived, *self._draws]
+        raise KeyError(
+            f"There is no parameter {name!r}; the names are {listed(known)}."
+            + suggestion(name, known)
+        )
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._draws)
@@ -81,7 +86,7 @@ class Posterior(PredictionMethods):
         return int(np.sum(self._statistics.get("diverging", 0)))
 
     def summary(self, *, groups: bool = False) -> pd.DataFrame:
-        """Return a table with a row for each learned parameter.
+        """Return a table with a row for each learned parameter, and each derived quantity.
 
         The columns are the mean, the standard deviation, the 5%, 50% and 95% quantiles, and ArviZ's
         convergence statistics. `ess_bulk` and `ess_tail` are effective sample sizes: how many
@@ -94,7 +99,8 @@ class Posterior(PredictionMethods):
         groups : bool
             Also list each group's own values. By default, only shared quantities are listed.
         """
-        return self._summarised(self._learned if groups else self._problem.space.shared.learned)
+        names = self._learned if groups else self._problem.space.shared.learned
+        return self._summarised([*names, *shared_derived(self._problem)])
 
     def to_frame(self) -> pd.DataFrame:
         """Return a column for each learned parameter, and a row for each chain and draw."""
@@ -171,9 +177,13 @@ class Posterior(PredictionMethods):
         """The summary's rows for these names. Each row is computed once and kept."""
         rows, laplace = self._rows, self.method == "laplace"
         for name in set(names) - set(rows):
-            draws = self._draws[name]
+            draws = self[name]
             quantiles = np.quantile(draws, [0.05, 0.5, 0.95])
-            convergence = arviz_bridge.UNDEFINED if laplace else arviz_bridge.convergence(draws)
+            convergence = (
+                arviz_bridge.UNDEFINED
+                if laplace or (name not in self._draws and not np.ptp(draws))
+                else arviz_bridge.convergence(draws)
+            )
             deviation = draws.std(ddof=min(1, draws.size - 1))
             rows[name] = [draws.mean(), deviation, *quantiles, *convergence.values()]
         columns = pd.Index(_COLUMNS, name="Laplace approximation" if laplace else None)

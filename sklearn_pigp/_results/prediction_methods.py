@@ -235,6 +235,7 @@ def conditioned(mixture: Mixture, readings: Readings) -> Mixture:
         overlapping &= np.isin(readings.runs, problem.readings.runs)
     # Parameters that learn from a stray reading would carry it to every other time too.
     overlapping |= problem.description.learns_from_new_readings
+    overlapping &= readings.marks == 0
     if overlapping.any() and _disagree(mixture, readings[overlapping]):
         warn(_BLENDED)
     return mixture.with_readings(readings)

@@ -91,8 +91,11 @@ def _neighbour_correlation(
     problem: Problem, left_out: LeftOut, values: Array
 ) -> tuple[float, float]:
     """The correlation of `values` between each reading and its two nearest, and its error."""
+    (low, high), span = problem.description.box, problem.description.span
+    # Readings at rest count as just beyond the rest of their run.
     points = left_out.readings.points
-    points = (points - points.min(axis=0)) / problem.description.span
+    points = np.where(np.isinf(points), np.clip(points, low - span, high + span), points)
+    points = (points - points.min(axis=0)) / span
     if problem.layout.groups:
         # Readings of different groups are never neighbours.
         points = np.column_stack([points, 10.0 * left_out.readings.runs])

@@ -28,6 +28,7 @@ class Scale:
     def of(cls, values: Array, setting: str = "auto", name: str = "scale") -> "Scale":
         """The scale that suits some values, under the user's `setting` of the argument `name`."""
         check_choice(name, setting, ("auto", "linear", "log"))
+        values = values[np.isfinite(values)]
         positive = np.unique(values[values > 0])
         if setting == "auto":
             is_wide = len(positive) > 2 and positive[-1] > _WIDE_RATIO * positive[0]

@@ -87,8 +87,8 @@ def test_what_fit_found_is_stored_with_the_model():
 @pytest.mark.parametrize("part", [lambda model: model, lambda model: model.posterior_])
 def test_a_newer_format_gets_a_clear_error(part):
     stored = part(sine_model(inference="laplace").fit(*sine_data()))
-    with pytest.raises(ValueError, match=r"format 3 by a newer.*Upgrade"):
-        object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 3})
+    with pytest.raises(ValueError, match=r"format 4 by a newer.*Upgrade"):
+        object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 4})
 
 
 @pytest.mark.parametrize("number", [1, 2])

@@ -11,6 +11,7 @@ from ..._autodiff import constant, evaluate
 from ..._base.messages import listed
 from ..._base.types import Array
 from ..._operators import DifferentialOperator, Equations, System, Warp
+from ..._operators.graph import DOSE
 from ..._parameters.magnitudes import CHANGES, guess_magnitudes
 from ..._parameters.space import Parameter, ParameterSpace
 from ..._problem.runs import Specification
@@ -100,9 +101,14 @@ class GPSpecification(Specification):
 def linear_view(equations: Equations) -> System:
     """Turn equations into linear forms of the fields, with each signal's delay as a number.
 
-    It refuses what a Gaussian process cannot follow: impulses, and delays that are learned.
+    It refuses what a Gaussian process cannot follow: jumps, integrals, and delays that are learned.
     """
-    if impulses := [name for name, kind in equations.signals.items() if kind == "impulse"]:
+    if equations.events or equations.integrands:
+        what = "events" if equations.events else "an integral"
+        raise ValueError(
+            f"The operator has {what}, which a GP estimator cannot take. Use ODERegressor."
+        )
+    if impulses := [n for n, kind in equations.signals.items() if kind in ("impulse", DOSE)]:
         raise ValueError(
             f"The impulse {listed(impulses)} makes a field jump, which a Gaussian process cannot. "
             "Use ODERegressor."

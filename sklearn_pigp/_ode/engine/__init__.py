@@ -7,7 +7,8 @@ joins the parts together:
 - `steppers.py` takes a Runge–Kutta step, with the coefficients in `methods.py` and, for a stiff
   system, the linear algebra in `linear_solver.py`. `series.py` steps a linear system exactly.
 - `tolerances.py` says how large an error each state may have.
-- `switches.py` handles jumps in the rates, and `channels.py` handles the signals.
+- `switches.py` handles jumps in the rates, `firing.py` jumps in the states, and `channels.py` the
+  signals and doses.
 
 The compiled functions allocate nothing, so they pass results to each other through the scratch
 arrays of a `Work`. Only `records.py` can be imported without loading Numba.

@@ -1,20 +1,25 @@
-"""Feed the signals to the integrator as time passes.
+"""Feed the signals and the doses to the integrator as time passes.
 
 A channel is a signal as one term of the equation sees it, perhaps delayed by a lag. Each channel
 has a cursor on its next entry, and steps end where an entry falls due. An impulse then kicks the
 state, and any other entry updates the channel's registers. If a lag is learned, the time of the
-change depends on the parameters, so the sensitivities jump as they do in `switches.py`.
+change depends on the parameters, so the sensitivities jump as they do in `switches.py`. Doses
+arrive as jolts, which `records.py` describes, and are handled in the same way.
 """
 
 import math
 
 from ..._base.compiling import compiled, in_order
 from ..._base.instants import rounding_of
+from ..._base.types import Array
+from .firing import fire_events
 from .machine import copy, drift, evaluate
-from .records import IMPULSE, KICKS, LINEAR, Schedule, Tape, Work
-from .switches import refresh
+from .records import IMPULSE, KICKS, LINEAR, NEXT_JOLT, SIZE, TARGET, WHEN, Schedule, Tape, Work
+from .switches import NO_CROSSING, refresh
 
 time_rounding = in_order(rounding_of)
+# A sum that is below this share of its last term is only the rounding of those before it.
+_CANCELLED = 1e-12
 
 
 @compiled
@@ -47,37 +52,83 @@ def apply_changes(
 
     Simultaneous impulses all act on the state as it was before any of them.
     """
-    time, state, size = schedule.starts[run] + elapsed, work.state, len(work.state)
-    before, after, untouched, kicks = work.stages[1], work.stages[0], work.trial, work.found
-    copy(state, untouched)
+    time = schedule.starts[run] + elapsed
+    copy(work.state, work.trial)
     for channel in range(len(schedule.kinds)):
         if (schedule.kinds[channel] == IMPULSE) != impulses:
             continue
         while _due(schedule, run, work, channel) <= elapsed:
-            copy(after, before)
-            area = schedule.signal_values[work.cursors[channel]]
+            entry, delay = work.cursors[channel], work.lags[channel]
             work.cursors[channel] += 1
             if impulses:
-                evaluate(tape, KICKS, work.registers, time, untouched, kicks)
-                for row in range(size):
-                    kick = channel * size + row
-                    growth = drift(tape, KICKS, kick, work.registers, before)
-                    state[row, 0] += area * kicks[kick, 0]
-                    for column in range(1, state.shape[1]):
-                        moved = growth * work.lags[channel, column]
-                        state[row, column] += area * (kicks[kick, column] + moved)
+                _kick(tape, work, channel, time, schedule.signal_values[entry : entry + 1], delay)
             else:
                 _load(tape, schedule, run, work, channel)
-            refresh(tape, work, time)
-            # A longer lag leaves the old rates in force for longer.
-            is_moved = False
-            for column in range(1, state.shape[1]):
-                is_moved |= work.lags[channel, column] != 0
-                for row in range(size):
-                    jump = before[row, 0] - after[row, 0]
-                    state[row, column] += jump * work.lags[channel, column]
-            if is_moved:
-                refresh(tape, work, time)
+            _resume(tape, work, time, delay)
+
+
+@in_order
+def next_jolt(schedule: Schedule, run: int, work: Work, jolts: Array) -> float:
+    """How long after the run's start its next jolt comes."""
+    position = int(work.tally[NEXT_JOLT])
+    return jolts[position, WHEN, 0] if position < schedule.jolts[run + 1] else math.inf
+
+
+@compiled
+def apply_jolts(
+    tape: Tape, schedule: Schedule, run: int, work: Work, elapsed: float, jolts: Array
+) -> None:
+    """Apply the jolts that are due by `elapsed`, one after another."""
+    time, state = schedule.starts[run] + elapsed, work.state
+    while next_jolt(schedule, run, work, jolts) <= elapsed:
+        jolt = jolts[int(work.tally[NEXT_JOLT])]
+        target, size = int(jolt[TARGET, 0]), jolt[SIZE]
+        work.tally[NEXT_JOLT] += 1
+        if target < len(state):
+            for column in range(len(size)):
+                state[target, column] += size[column]
+                # When overlapping infusions have all ended, their rounding must not trickle on.
+                if abs(state[target, column]) < _CANCELLED * abs(size[column]):
+                    state[target, column] = 0.0
+        else:
+            copy(state, work.trial)
+            _kick(tape, work, len(schedule.kinds) + target - len(state), time, size, jolt[WHEN])
+        _resume(tape, work, time, jolt[WHEN])
+
+
+@compiled
+def _kick(tape: Tape, work: Work, source: int, time: float, area: Array, delay: Array) -> None:
+    """Add `area` times the kick numbered `source`, which is taken at the state in `work.trial`.
+
+    After their first entries, `area` and `delay` hold as many sensitivities as they have.
+    """
+    state, kicks, size = work.state, work.found, len(work.state)
+    evaluate(tape, KICKS, work.registers, time, work.trial, kicks)
+    for row in range(size):
+        kick = source * size + row
+        growth = drift(tape, KICKS, kick, work.registers, work.stages[0])
+        for column in range(state.shape[1]):
+            state[row, column] += area[0] * kicks[kick, column]
+        for column in range(1, len(area)):
+            state[row, column] += area[column] * kicks[kick, 0]
+        for column in range(1, len(delay)):
+            state[row, column] += area[0] * growth * delay[column]
+
+
+@compiled
+def _resume(tape: Tape, work: Work, time: float, delay: Array) -> None:
+    """Bring the rates up to date after a sudden change, and fire any events that it sets off."""
+    before, after, is_moved = work.stages[1], work.stages[0], False
+    copy(after, before)
+    refresh(tape, work, time)
+    # A longer delay leaves the old rates in force for longer.
+    for column in range(1, len(delay)):
+        is_moved |= delay[column] != 0
+        for row in range(len(work.state)):
+            work.state[row, column] += (before[row, 0] - after[row, 0]) * delay[column]
+    if is_moved:
+        refresh(tape, work, time)
+    fire_events(tape, work, time, delay, NO_CROSSING)
 
 
 @compiled

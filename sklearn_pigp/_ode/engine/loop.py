@@ -5,16 +5,17 @@ stepped by its series where that pays. Otherwise the loop chooses the explicit o
 Runge–Kutta method, by comparing the step with the system's fastest rate, and shortens the step
 until its error is within the tolerance. That error also sets the size of the next step.
 
-A step never passes a *stop*: a change of a signal, the end of the run or, where interpolation would
-not serve, a query. It is also cut short where a switch crosses. Queries that fall within a step are
-interpolated.
+A step never passes a *stop*: a change of a signal, a dose, the end of the run or, where
+interpolation would not serve, a query. It is also cut short where a switch crosses. Queries that
+fall within a step are interpolated.
 """
 
 import math
 
 from ..._base.compiling import compiled, entry_point, in_order
 from ..._base.types import Array
-from .channels import apply_changes, next_change, rewind, time_rounding
+from .channels import apply_changes, apply_jolts, next_change, next_jolt, rewind, time_rounding
+from .firing import arm_events, fire_events
 from .machine import call_function, copy, count_results, entries, evaluate, execute, partial
 from .records import (
     ALL_NEW,
@@ -24,10 +25,13 @@ from .records import (
     COUPLINGS,
     DAMPING,
     DOMINANT,
+    ENDLESS,
+    FIRINGS,
     FIRST_OUTPUT,
     GUARDS,
     INITIAL,
     LAGS,
+    NEXT_JOLT,
     NO_NEW,
     PEAKS,
     PROLOGUE,
@@ -36,8 +40,10 @@ from .records import (
     ROUNDING,
     SOLVED,
     STILL_NEW,
+    TESTS,
     TOO_MANY_STEPS,
     USUAL_FLOOR,
+    Limits,
     Method,
     Schedule,
     Tape,
@@ -45,7 +51,15 @@ from .records import (
 )
 from .series import REACH, series_pays, series_step
 from .steppers import coast, fastest_rate, interpolate, longest_step, step, step_error
-from .switches import NO_CROSSING, UNRESOLVED, cross, first_crossing, is_sliding, refresh
+from .switches import (
+    NO_CROSSING,
+    UNRESOLVED,
+    cross,
+    first_crossing,
+    is_crossed_at,
+    is_sliding,
+    refresh,
+)
 from .tolerances import instant_at, may_regrow, measure_rounding, set_floors
 
 # The explicit method is stable while step × fastest rate stays below this.
@@ -79,37 +93,51 @@ def integrate_all(
     schedule: Schedule,
     work: Work,
     parameters: Array,
+    jolts: Array,
+    given: Array,
     first_run: int,
     end_run: int,
-    rtol: float,
-    floor: float,
-    max_steps: int,
+    limits: Limits,
     into: Array,
+    finals: Array,
     outcomes: Array,
 ) -> None:
     """Integrate the runs from `first_run` up to `end_run`, for each member of a batch.
 
-    `parameters` has shape (batch, runs, parameters). The outputs and their sensitivities go `into`
-    an array of shape (batch, queries, columns), and `outcomes` gets how each run ended. `floor` is
-    the share of a state's peak below which its error is no longer relative. A run in which that
-    proves unsafe is started again with next to no floor.
+    `parameters` has shape (batch, runs, parameters). `jolts` has an array for each member, or one
+    for all. The outputs and their sensitivities go `into` an array of shape (batch, queries,
+    columns), and `outcomes` gets how each run ended. A run in which the floor on errors proves
+    unsafe is started again with next to no floor.
+
+    Unless they are empty, `given` holds the state array from which each member's runs start, and
+    `finals` gets those at their ends, with each state's peak in one more column.
     """
     for member in range(len(parameters)):
+        own, own_jolts = into[member], jolts[min(member, len(jolts) - 1)]
         for run in range(first_run, end_run):
             outcomes[member, run] = SOLVED
             if schedule.queries[run] == schedule.queries[run + 1]:
                 continue
-            if _has_nan(parameters[member, run]):
+            if _has_nan(parameters[member, run]) or (
+                len(given) and _has_nan(given[member, run, 0][:1])
+            ):
                 outcomes[member, run] = BLEW_UP
                 continue
-            own = into[member]
-            for share in (floor, _DEEPEST):
+            for floor in (limits.floor, _DEEPEST):
                 _begin(tape, schedule, run, work, parameters[member, run])
+                if len(given):
+                    copy(given[member, run], work.state)
+                refresh(tape, work, schedule.starts[run])
+                arm_events(tape, work, schedule.starts[run])
                 outcomes[member, run] = _integrate(
-                    tape, explicit, implicit, schedule, run, work, rtol, share, max_steps, own
+                    tape, explicit, implicit, schedule, run, work, own_jolts, limits, floor, own
                 )
                 if outcomes[member, run] != REGROWS:
                     break
+            if len(finals):
+                copy(work.state, finals[member, run])
+                for row in range(len(work.state)):
+                    finals[member, run, row, -1] = work.vectors[PEAKS, row]
 
 
 @compiled
@@ -124,10 +152,12 @@ def _has_nan(values: Array) -> bool:
 def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Array) -> None:
     """Reset the scratch space to the start of a run, under the given parameters."""
     registers, size, start = work.registers, len(work.state), schedule.starts[run]
-    for index in range(len(registers)):
+    for index in range(tape.constants):
         registers[index] = tape.registers[index]
     for index in range(len(parameters)):
         registers[size + 1 + index] = parameters[index]
+    for index in range(2):
+        registers[size + 1 + len(parameters) + index] = schedule.clocks[run, index]
     execute(tape.code, tape.sections[PROLOGUE, CODE], tape.sections[PROLOGUE, CODE_END], registers)
     evaluate(tape, LAGS, registers, start, work.trial, work.lags)
     rewind(tape, schedule, run, work)
@@ -139,7 +169,7 @@ def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Arr
     for switch in range(count_results(tape, GUARDS)):
         work.guards[-1, switch] = 0.0
     work.extent[0], work.extent[1] = start, schedule.times[schedule.queries[run + 1] - 1] - start
-    refresh(tape, work, start)
+    work.tally[NEXT_JOLT] = schedule.jolts[run]
 
 
 @compiled
@@ -150,9 +180,9 @@ def _integrate(
     schedule: Schedule,
     run: int,
     work: Work,
-    rtol: float,
+    jolts: Array,
+    limits: Limits,
     floor: float,
-    max_steps: int,
     into: Array,
 ) -> int:
     """Integrate one run from its start to its last query, and return how it ended.
@@ -168,12 +198,17 @@ def _integrate(
     span = times[end - 1] - start
     now, h, rate, is_stiff, votes, n_steps = 0.0, span / 200, 0.0, False, 0, 0
     n_queries, may_sum, has_changed = end - query, tape.is_linear, True
+    rtol, n_jolts = limits.rtol, schedule.jolts[run + 1] - schedule.jolts[run]
     while True:
-        # Whatever is due within rounding of now happens now: changes, readings, then impulses.
+        # Whatever is due within rounding of now happens now: changes, jolts, readings, impulses.
         soon = now + time_rounding(start + now, now)
         if next_change(schedule, run, work) <= soon:
             apply_changes(tape, schedule, run, work, soon, False)
             has_changed = True
+        if next_jolt(schedule, run, work, jolts) <= soon:
+            apply_jolts(tape, schedule, run, work, soon, jolts)
+        if work.tally[FIRINGS] > limits.max_firings:
+            return ENDLESS
         while query < end and times[query] - start <= soon:
             _report(tape, schedule, work, query, state, into)
             if schedule.gain:
@@ -186,12 +221,12 @@ def _integrate(
             has_changed = True
         for row in range(len(state)):
             work.vectors[PEAKS, row] = max(work.vectors[PEAKS, row], abs(state[row, 0]))
-        stop = min(next_change(schedule, run, work), span)
+        stop = min(next_change(schedule, run, work), next_jolt(schedule, run, work, jolts), span)
 
         if may_sum and has_changed:
             rate, has_changed = fastest_rate(tape, work, start + now), False
             evaluate(tape, COUPLINGS, work.registers, start + now, state, work.couplings)
-            may_sum = series_pays(span * rate, n_queries, schedule.gain > 0)
+            may_sum = series_pays(span * rate, n_queries, n_jolts, schedule.gain > 0)
         if may_sum:
             then = min(stop, times[query] - start, now + REACH / rate)
             may_sum = then > now and series_step(tape, work, then - now, rtol)
@@ -227,7 +262,7 @@ def _integrate(
 
         while True:
             n_steps += 1
-            if n_steps > max_steps:
+            if n_steps > limits.max_steps + limits.steps_per_stop * (n_jolts + work.tally[FIRINGS]):
                 return TOO_MANY_STEPS
             taken = stop - now if now + _STRETCH * h > stop else h
             tiny = min(_TINY * span, 0.01 / rate, 0.01 * (times[query] - start - now))
@@ -263,8 +298,17 @@ def _integrate(
         h = max(h, grown) if taken < h else grown
 
         then = stop if taken == stop - now and share == 1 else min(now + share * taken, stop)
-        while query < end and times[query] - start < then - time_rounding(start + then, then):
-            interpolate(method, work, taken, (times[query] - start - now) / taken, state.shape[1])
+        rounding = time_rounding(start + then, then)
+        while query < end and times[query] - start <= then + rounding:
+            at = (times[query] - start - now) / taken
+            # At an event's very instant, its test decides which comes first: t > 5 or t ≥ 5.
+            if times[query] - start >= then - rounding and (
+                switch == NO_CROSSING
+                or not count_results(tape, TESTS)
+                or is_crossed_at(tape, method, work, switch, times[query], taken, at)
+            ):
+                break
+            interpolate(method, work, taken, at, state.shape[1])
             _report(tape, schedule, work, query, work.base, into)
             query += 1
         if switch == NO_CROSSING:
@@ -272,10 +316,12 @@ def _integrate(
             copy(work.stages[len(method.c) - 1], work.stages[0])
             if sliding:
                 refresh(tape, work, start + then)
+                fire_events(tape, work, start + then, work.delay[:1], NO_CROSSING)
         else:
             interpolate(method, work, taken, share, state.shape[1])
             copy(work.base, state)
             cross(tape, work, switch, start + then, rtol)
+            fire_events(tape, work, start + then, work.delay, switch)
         now = then
 
 
@@ -293,8 +339,10 @@ def _nudge(tape: Tape, schedule: Schedule, work: Work, query: int, into: Array) 
     """Pull a state towards its reading, so that a wrong frequency cannot drift out of phase.
 
     The move is the share `gain` of a Newton step on the output, and the sensitivities follow it.
-    The query's output must already be in `into`.
+    The query's output must already be in `into`. A target of NaN pulls nothing.
     """
+    if math.isnan(schedule.targets[query]):
+        return
     state, time = work.state, schedule.times[query]
     output, row = FIRST_OUTPUT + schedule.outputs[query], schedule.nudged[schedule.outputs[query]]
     call_function(tape, output, work.registers, time, state, True)
@@ -305,3 +353,5 @@ def _nudge(tape: Tape, schedule: Schedule, work: Work, query: int, into: Array) 
             for column in range(state.shape[1]):
                 state[row, column] -= schedule.gain * into[query, column] / slope
             refresh(tape, work, time)
+            fire_events(tape, work, time, work.delay[:1], NO_CROSSING)
+            return

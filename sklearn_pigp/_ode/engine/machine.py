@@ -53,9 +53,29 @@ def execute(code: Array, begin: int, end: int, registers: Array) -> None:
             value = min(max(b + a * registers[code[line, 3] + 1], 0.0), 1.0)
         elif op == Op.RAMP_SLOPE.value:
             value = registers[code[line, 3] + 1] if 0 < a < 1 else 0.0
+        elif op == Op.FETCH.value:
+            # An undefined argument must not become an address.
+            place = b + a + 0.5
+            value = registers[int(place)] if b <= place < len(registers) else math.nan
+        elif op == Op.PIECE.value:
+            value = _piece(a, int(b), registers)
         else:
             value = _function(op, a, b)
         registers[code[line, 1]] = value
+
+
+@compiled
+def _piece(x: float, first: int, registers: Array) -> float:
+    """How many knots lie at or below x, by bisection. The last knot counts only if below.
+
+    The register `first` holds the number of knots, and they follow it.
+    """
+    count = int(registers[first])
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if registers[first + 1 + middle] <= x else (low, middle)
+    return low - (x == registers[first + count])
 
 
 @compiled
@@ -81,6 +101,8 @@ def bound_rounding(tape: Tape, function: int, n_inputs: int, registers: Array, i
             carried = in_a * registers[code[line, 3] + 1]
         elif op == Op.KEEP.value or op == Op.DROP.value:
             carried = in_b if value else 0.0
+        elif op == Op.PIECE.value or op == Op.FETCH.value:
+            carried = 0.0
         else:
             carried = abs(_function(op, a + in_a, b + in_b) - value)
         into[code[line, 1]] = carried + _EPSILON * abs(value)

@@ -18,17 +18,22 @@ from ..._operators.functions import COMPUTED
 #   RAMP         The side, from 0 to 1, of the switch whose guard is a and whose registers are at b.
 #   RAMP_SLOPE   The slope of a RAMP in its guard, given the RAMP's result as a.
 #   KEEP, DROP   b if a is nonzero (KEEP) or zero (DROP), and otherwise 0. They make up `where`.
+#   PIECE        The number of the piece that holds a, among the knots stored from register b on.
+#   FETCH        The register that lies a places after register b, such as a piece's coefficient.
 Op = IntEnum(
     "Op",
-    "MULTIPLY ADD SUBTRACT DIVIDE POWER LARGER FLOORED LOG_OR_ZERO RAMP RAMP_SLOPE KEEP DROP",
+    "MULTIPLY ADD SUBTRACT DIVIDE POWER LARGER FLOORED LOG_OR_ZERO RAMP RAMP_SLOPE KEEP DROP "
+    "PIECE FETCH",
 )
 # Each function of the language that the machine computes is one more operation.
 FUNCTION_OPS = {name: code for code, name in enumerate(COMPUTED, start=len(Op) + 1)}
 
 # The functions on a tape. PROLOGUE computes, once, all that depends on the parameters alone. The
 # others give the channels' delays, the initial state, the rates, the switches' guards, the
-# arguments that limit the step, the impulses' effects, a linear system's Jacobian, and each output.
-PROLOGUE, LAGS, INITIAL, RATES, GUARDS, PACES, KICKS, COUPLINGS, FIRST_OUTPUT = range(9)
+# arguments that limit the step, the effects of impulses and doses, a linear system's Jacobian, the
+# events' tests, the values that they assign, and each output.
+PROLOGUE, LAGS, INITIAL, RATES, GUARDS, PACES, KICKS, COUPLINGS, TESTS, JUMPS = range(10)
+FIRST_OUTPUT = JUMPS + 1
 # The columns of `Tape.sections`: where a function's instructions, results and partials begin and
 # end. The instructions from SLOPE_CODE on are needed only for the partials.
 CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
@@ -49,7 +54,8 @@ class Tape(NamedTuple):
         A row for each nonzero partial derivative: a result, a variable, and the register that holds
         the slope. The variables are numbered as the states, the time and the learned parameters.
     registers
-        Their starting values. The first registers are the states, the time and the parameters.
+        Their starting values. The first registers are the states, the time, the parameters and the
+        run's clock. The tables come last, from the register `constants` on, and never change.
     channels, switches
         Where the channels' registers begin (three each: level, slope, and the time of that level),
         and where the switches' registers begin.
@@ -60,6 +66,8 @@ class Tape(NamedTuple):
     is_linear, pattern
         Whether the rates are linear in the states, with coefficients that are constant between
         changes of the signals; and if so, the row and the column of each result of COUPLINGS.
+    assignments
+        For each result of JUMPS, its event and the state that takes it.
     """
 
     code: Array
@@ -73,6 +81,8 @@ class Tape(NamedTuple):
     strides: Array
     is_linear: bool
     pattern: Array
+    assignments: Array
+    constants: int
 
 
 # A switch's side (0 or 1), its ramp's steepness (0 unless it is sliding), and a floor's stair.
@@ -80,7 +90,8 @@ SWITCH_REGISTERS = 3
 # The kinds of signal, in the order of SIGNAL_KINDS.
 HOLD, LINEAR, IMPULSE = range(3)
 # How a run can end. REGROWS never leaves the loop, which starts the run again with a deeper floor.
-SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS = range(4)
+# The last two are found outside the engine: a system that never settles, and an impossible dose.
+SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS, ENDLESS, RESTLESS, BAD_DOSE = range(7)
 # At the default tolerance, errors in a state below this share of its peak so far are judged
 # against that share.
 USUAL_FLOOR = 1e-3
@@ -94,7 +105,8 @@ class Schedule(NamedTuple):
 
     A query is one entry of `times` and `outputs`, and `queries` holds where each run's entries
     begin. `signals`, of shape (runs, channels, 2), holds where each channel's entries of
-    `signal_times` and `signal_values` begin and end.
+    `signal_times` and `signal_values` begin and end. `jolts` holds where each run's jolts begin.
+    The equations' own time is `clocks[run, 0] + clocks[run, 1] ×` the time here.
 
     A positive `gain` turns nudging on. At each query, the state that `nudged` lists for the output
     (-1 for none) is moved so that the output goes that share of the way to its entry of `targets`.
@@ -111,6 +123,22 @@ class Schedule(NamedTuple):
     nudged: Array
     targets: Array
     gain: float
+    jolts: Array
+    clocks: Array
+
+
+class Limits(NamedTuple):
+    """How finely to integrate, and when to give up.
+
+    `floor` is the share of a state's peak below which its error is no longer relative. A run may
+    take `max_steps`, and `steps_per_stop` more for each jolt and each of at most `max_firings`.
+    """
+
+    rtol: float
+    floor: float
+    max_steps: int
+    steps_per_stop: int
+    max_firings: int
 
 
 class Method(NamedTuple):
@@ -147,6 +175,10 @@ class Work(NamedTuple):
         Each channel's delay with its sensitivities, and the position of its next entry.
     matrix, pivots
         The LU factors of an implicit step.
+    delay
+        From its second entry on, the slopes in the parameters of the last crossing's time.
+    jumps, events, tally
+        The values that events would assign; a row of facts for each event; and the run's counts.
     """
 
     registers: Array
@@ -164,21 +196,26 @@ class Work(NamedTuple):
     matrix: Array
     couplings: Array
     pivots: Array
+    delay: Array
+    jumps: Array
+    events: Array
+    tally: Array
 
     @classmethod
     def allocate(cls, tape: Tape, size: int, n_channels: int, width: int) -> "Work":
         """Make room for `size` states, in state arrays of `width` columns."""
-        n_guards = tape.sections[GUARDS, RESULTS_END] - tape.sections[GUARDS, RESULTS]
+        counts = tape.sections[:, RESULTS_END] - tape.sections[:, RESULTS]
+        n_guards = counts[GUARDS]
         state, trial, base = np.zeros((3, size, width))
         return cls(
-            registers=np.empty(len(tape.registers)),
-            errors=np.zeros(len(tape.registers)),
+            registers=tape.registers.copy(),
+            errors=np.zeros(tape.constants),
             extent=np.zeros(2),
             state=state,
             trial=trial,
             base=base,
             stages=np.zeros((7, size, width)),
-            found=np.empty((max(size, size * n_channels, n_guards), width)),
+            found=np.empty((max(size, counts[KICKS], n_guards), width)),
             lags=np.empty((n_channels, width)),
             cursors=np.empty(n_channels, dtype=np.int64),
             guards=np.empty((GUARD_SAMPLES + 1, n_guards)),
@@ -186,6 +223,10 @@ class Work(NamedTuple):
             matrix=np.empty((size, size)),
             couplings=np.empty((len(tape.pattern), width)),
             pivots=np.empty(size, dtype=np.int64),
+            delay=np.zeros(width),
+            jumps=np.empty((counts[JUMPS], width)),
+            events=np.empty((counts[TESTS], 3)),
+            tally=np.zeros(2),
         )
 
 
@@ -194,3 +235,12 @@ class Work(NamedTuple):
 PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, N_VECTORS = range(7)
 # `Work.guards` has a row for each of so many samples along a step, and one for the guards' peaks.
 GUARD_SAMPLES = 9
+# The columns of `Work.events`: the test's last value, whether the event waits to fire, and when it
+# last did. The entries of `Work.tally`: the number of firings, and the position of the next jolt.
+WAS_TRUE, IS_DUE, LAST_FIRED = range(3)
+FIRINGS, NEXT_JOLT = range(2)
+# A *jolt* is a sudden addition whose time and size were worked out beforehand, as a dose's are. In
+# an array of shape (jolts, 3, columns), it has these rows. The time counts from the run's start,
+# and it and the size are followed by their sensitivities. A target below the number of states is
+# the state to add to. From there on, it counts the kicks that follow the channels' on the tape.
+TARGET, WHEN, SIZE = range(3)

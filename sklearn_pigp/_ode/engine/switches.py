@@ -8,7 +8,7 @@ slope.
 
 If the rates point back at the switch from both sides, as under dry friction, the switch becomes a
 narrow ramp for the solution to slide along. A call of `floor` is two switches, at the edges of its
-present stair, and they move on with it.
+present stair, and they move on with it. So is a call of a table, whose stairs are its pieces.
 
 Source: Galán, Feehery and Barton (1999), "Parametric Sensitivity Functions for Hybrid
 Discrete/Continuous Systems", for the jump in the sensitivities.
@@ -31,6 +31,8 @@ NO_CROSSING, UNRESOLVED = -1, -2
 _BEND = 0.05
 # A ramp's width, as a multiple of the tolerance on its guard.
 _RAMP_WIDTH = 10.0
+# A guard within this share of its peak is at its edge. Bisection leaves far less than that.
+_EDGE = 1e-9
 # A rate has a pole if it falls by the first factor within an instant. Its integral is still
 # accurate if it falls by less than the second over the next hundred, as t to the power −0.65 does.
 _POLE, _STEEPEST = 100.0, 20.0
@@ -126,7 +128,7 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
     """Move a switch to its other side, or make it a ramp if the new rates lead straight back.
 
     A parameter that delays the crossing trades time at the new rates for time at the old ones,
-    which is added to the sensitivities.
+    which is added to the sensitivities. That delay is left in `work.delay`.
     """
     registers, state, side = work.registers, work.state, _side_of(tape, switch)
     before, after, guards = work.stages[1], work.stages[0], work.found
@@ -138,17 +140,52 @@ def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None
     _pass_pole(tape, work, time)
     call_function(tape, GUARDS, registers, time, state, True)
     approach = drift(tape, GUARDS, switch, registers, before)
+    for column in range(state.shape[1]):
+        work.delay[column] = 0.0
     if drift(tape, GUARDS, switch, registers, after) * (registers[side] - 0.5) < 0:
         registers[side] = 0.5
         registers[side + 1] = 1 / (_RAMP_WIDTH * rtol * work.guards[-1, switch])
     elif approach and math.isfinite(approach):
         for column in range(1, state.shape[1]):
-            later = -guards[switch, column] / approach
+            later = work.delay[column] = -guards[switch, column] / approach
             for row in range(len(state)):
                 state[row, column] += (before[row, 0] - after[row, 0]) * later
     _move_stairs(tape, registers, NO_CROSSING)
     evaluate(tape, RATES, registers, time, state, after)
     _pass_pole(tape, work, time)
+
+
+@compiled
+def settle_after_jump(tape: Tape, work: Work, time: float, crossed: int) -> None:
+    """After an event, put the switches on their sides and the rates in the first stage.
+
+    `work.found` must hold the guards from before. If the switch that `crossed` to set the event off
+    is still at its edge but now heads back, as a ball does after a bounce, it goes back at once.
+    Otherwise a flight shorter than a step could pass unseen.
+    """
+    registers, rates = work.registers, work.stages[0]
+    _settle(tape, work, time, crossed)
+    evaluate(tape, RATES, registers, time, work.state, rates)
+    if crossed == NO_CROSSING:
+        return
+    call_function(tape, GUARDS, registers, time, work.state, True)
+    side, guard = _side_of(tape, crossed), result(tape, GUARDS, crossed, registers)
+    is_at_edge = abs(guard) <= _EDGE * work.guards[-1, crossed]
+    if is_at_edge and drift(tape, GUARDS, crossed, registers, rates) * (registers[side] - 0.5) < 0:
+        registers[side] = 1 - registers[side]
+    _move_stairs(tape, registers, NO_CROSSING)
+    evaluate(tape, RATES, registers, time, work.state, rates)
+
+
+@compiled
+def is_crossed_at(
+    tape: Tape, method: Method, work: Work, switch: int, time: float, h: float, share: float
+) -> bool:
+    """Whether a switch has crossed by the `time` that lies at a `share` of the step just tried."""
+    interpolate(method, work, h, share, 1)
+    call_function(tape, GUARDS, work.registers, time, work.base, False)
+    guard = result(tape, GUARDS, switch, work.registers)
+    return _is_crossed(work.registers, _side_of(tape, switch), guard)
 
 
 @compiled

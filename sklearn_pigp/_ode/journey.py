@@ -1,0 +1,194 @@
+"""Integrate some legs for one batch of parameters, perhaps from rest and on to the final rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base.instants import rounding_of
+from .._base.types import Array
+from .._data.signals import Signals
+from .._operators.functions import jumps_with
+from .engine.records import SOLVED, WHEN, Schedule
+from .integrator import NO_JOLTS, Effort, Integrator, Jolts
+from .legs import Legs
+from .settling import Goal, settled
+
+
+class Tuning:
+    # Each round on the way to rest is this many times longer than the last.
+    growth = 4.0
+    # A law with the time in it may lie still and then stir, so its first round is this many spans.
+    far_future = 1e6
+
+
+@dataclass(frozen=True)
+class Itinerary:
+    """What is known of some legs before the parameters are. `span` is a typical length of time."""
+
+    integrator: Integrator
+    legs: Legs
+    signals: Signals
+    span: float
+
+    def schedule(self, legs: Array, times: Array, reports: Array) -> Schedule:
+        return self.integrator.schedule(self.legs, self.signals, legs, times, reports)
+
+    def held(self, is_final: bool) -> Itinerary:
+        """The same legs, under each signal's first value for ever, or its last."""
+        signals, kinds = self.signals, list(self.integrator.equations.signals.values())
+        is_first = (np.diff(signals.runs, prepend=-1) != 0) | (
+            np.diff(signals.signals, prepend=-1) != 0
+        )
+        kept = signals[np.roll(is_first, -1) if is_final else is_first]
+        return replace(self, signals=kept[np.array(kinds, dtype=str)[kept.signals] != "impulse"])
+
+    @cached_property
+    def before_start(self) -> Itinerary:
+        """The legs as they were before their start, with the clock stopped."""
+        stopped = self.legs.starts - self.legs.offsets
+        if any("input 0" in jumps_with(each) for each in self.integrator.flow.watched):
+            # What is switched on at the start was still off.
+            stopped = stopped - rounding_of(stopped, self.span)
+        return replace(self.held(is_final=False), legs=replace(self.legs, stopped_at=stopped))
+
+
+class Questions:
+    """Some reports that are wanted at times of legs, in any order. Times may be infinite."""
+
+    def __init__(self, itinerary: Itinerary, legs: Array, times: Array, reports: Array) -> None:
+        self.legs, self.times, self.reports = legs, times, reports
+        order = np.lexsort((times, legs))
+        self.finite = order[np.isfinite(times[order])]
+        self.is_plain = np.array_equal(self.finite, np.arange(len(legs)))
+        self.schedule = itinerary.schedule(*(each[self.finite] for each in (legs, times, reports)))
+
+
+@dataclass(frozen=True)
+class Journey:
+    """An itinerary at `theta`, of shape (batch, legs, names), for state arrays `width` wide.
+
+    `states` holds those from which the legs start, unless that is the flow's initial state.
+    `outcomes` says for each member and leg whether it has failed already.
+    """
+
+    itinerary: Itinerary
+    theta: Array
+    effort: Effort
+    width: int
+    outcomes: Array
+    states: Array | None = None
+    jolts: Jolts = NO_JOLTS
+
+    def __getitem__(self, members: slice) -> Journey:
+        states, jolts = (
+            None if self.states is None else self.states[members],
+            self.jolts.of(members),
+        )
+        own = self.theta[members], self.outcomes[members]
+        return replace(self, theta=own[0], outcomes=own[1], states=states, jolts=jolts)
+
+    def from_initial_states(self, legs: Array) -> Journey:
+        """Spell out the states from which some legs start."""
+        return replace(self, states=self._states_at(legs, self.itinerary.legs.starts[legs])[0])
+
+    def from_rest(self, legs: Array) -> Journey:
+        """Let some legs start from where they come to rest under the signals' first values."""
+        before, flow = replace(self, itinerary=self.itinerary.before_start), self._integrator.flow
+        rows = flow.upstream(flow.states[name] for name in flow.named_states)
+        rested = before.from_initial_states(legs)._at_rest(legs, rows, self.itinerary.span)
+        return replace(rested, itinerary=self.itinerary)
+
+    def dosed(self, jolts: Jolts, states: Array | None, outcomes: Array) -> Journey:
+        """The journey with what `Dosing` made of it."""
+        outcomes = _first_failure(self.outcomes, outcomes)
+        return replace(self, jolts=jolts, states=states, outcomes=outcomes)
+
+    def answers(
+        self, questions: Questions, nudging: tuple[float, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The answers, of shape (batch, questions, width), and the legs' outcomes.
+
+        `nudging` holds the gain, and a target for each question.
+        """
+        schedule = questions.schedule
+        if nudging:
+            schedule = schedule._replace(gain=nudging[0], targets=nudging[1][questions.finite])
+        task = schedule, self.theta, self.effort, self.width, self.states, self.jolts
+        some, _, outcomes = self._integrator.integrate(*task)
+        outcomes = _first_failure(self.outcomes, outcomes)
+        if questions.is_plain:
+            return some, outcomes
+        found = np.empty((len(some), len(questions.times), self.width))
+        found[:, questions.finite] = some
+        for time in (-np.inf, np.inf):
+            where = np.flatnonzero(questions.times == time)
+            if len(where := where[np.argsort(questions.legs[where], kind="stable")]):
+                legs, reports = questions.legs[where], questions.reports[where]
+                rested = self._finally(np.unique(legs), reports) if time > 0 else self._initially()
+                at_rest = Questions(
+                    rested.itinerary, legs, rested.itinerary.legs.starts[legs], reports
+                )
+                found[:, where], ends = rested.answers(at_rest)
+                outcomes = _first_failure(outcomes, ends)
+        return found, outcomes
+
+    @property
+    def _integrator(self) -> Integrator:
+        return self.itinerary.integrator
+
+    def _initially(self) -> Journey:
+        return replace(self, itinerary=self.itinerary.before_start, jolts=NO_JOLTS)
+
+    def _finally(self, legs: Array, reports: Array) -> Journey:
+        """Go past the last signal and dose of some legs, and on to the rest of what is reported."""
+        itinerary, flow, span = self.itinerary, self._integrator.flow, self.itinerary.span
+        times, ends = itinerary.signals.times, itinerary.legs.starts.copy()
+        ends[legs] += self.jolts.table[:, :, WHEN, 0].max(initial=0)
+        ends[legs] = np.maximum(ends[legs], times[np.isfinite(times)].max(initial=-np.inf))
+        lags = (self._integrator.compute(c.lag, self.theta, 1, {}) for c in flow.channels.values())
+        ends[legs] += span + max((np.nan_to_num(lag).max(initial=0) for lag in lags), default=0)
+        states, outcomes = self._states_at(legs, ends[legs])
+
+        def starting_at(times: Array) -> Itinerary:
+            return replace(
+                itinerary.held(is_final=True), legs=replace(itinerary.legs, starts=times)
+            )
+
+        later = Journey(starting_at(ends), self.theta, self.effort, self.width, outcomes, states)
+        rows = flow.upstream(
+            name for each in np.unique(reports) for name in flow.reports[each].symbols
+        )
+        is_timed = any("input 0" in each.symbols for each in flow.watched)
+        rested = later._at_rest(legs, rows, span * (Tuning.far_future if is_timed else 1))
+        return replace(rested, itinerary=starting_at(ends + Tuning.far_future * span))
+
+    def _states_at(self, legs: Array, times: Array) -> tuple[Array, Array]:
+        """The state arrays of some legs at one time each, with NaN for the rest; and outcomes."""
+        schedule = self.itinerary.schedule(legs, times, 0 * legs)
+        task = schedule, self.theta, self.effort, self.width, self.states, self.jolts
+        _, finals, outcomes = self._integrator.integrate(*task, with_finals=True)
+        return finals[..., :-1], _first_failure(self.outcomes, outcomes)
+
+    def _at_rest(self, legs: Array, rows: list[int], first_length: float) -> Journey:
+        """Let the states at `rows` come to rest. The signals must be constant."""
+        integrator, starts = self._integrator, self.itinerary.legs.starts
+        schedule = self.itinerary.schedule(legs, starts[legs], 0 * legs)
+
+        def advance(given: Array, number: int) -> tuple[Array, Array]:
+            length = first_length * Tuning.growth**number
+            begin = starts + (length - first_length) / (Tuning.growth - 1)
+            stretch = schedule._replace(starts=begin, times=begin[legs] + length)
+            return integrator.advance(stretch, self.theta, self.effort, given, NO_JOLTS)
+
+        assert self.states is not None
+        goal = Goal(rows, integrator.n_learned, self.effort.rtol, integrator.is_linear)
+        states, outcomes = settled(advance, self.states, goal)
+        return replace(self, states=states, outcomes=_first_failure(self.outcomes, outcomes))
+
+
+def _first_failure(earlier: Array, later: Array) -> Array:
+    """Combine outcomes. Whatever follows a failure fails too, and says less about the cause."""
+    return np.where(earlier != SOLVED, earlier, later)

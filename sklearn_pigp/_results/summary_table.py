@@ -1,0 +1,130 @@
+"""The table of estimates that `summary()` returns, and the derived quantities in it.
+
+Without draws, the uncertainty is that of Laplace's Gaussian in the unconstrained coordinates. A
+quantity's standard deviation follows by the delta method. The ends of its interval are its values
+at the Gaussian's own ends, along the direction in which it changes fastest. So they keep within its
+bounds, and follow the skew of a positive quantity.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.exceptions import ConvergenceWarning
+
+from .._autodiff import evaluate
+from .._base.messages import warn
+from .._base.resources import evaluating
+from .._base.types import Array
+from .._problem.problem import Problem
+from .approximation import approximate
+from .noise_levels import widening_of
+
+_COLUMNS = ["estimate", "sd", "low", "high"]
+# In standard deviations: a step short enough to be linear, and long enough to outgrow rounding.
+_STEP = 1e-4
+
+
+def shared_derived(problem: Problem) -> list[str]:
+    """The derived quantities that have one value for all groups, or a typical one."""
+    names = set(problem.space.shared.names)
+    return [name for name, each in problem.description.derived.items() if each.symbols <= names]
+
+
+def derived_values(problem: Problem, name: str, values: Mapping[str, Array]) -> Array | None:
+    """A derived quantity from the parameters' values, or None if there is none of that name.
+
+    A name such as "half_life[7]" takes the values of that group.
+    """
+    plain, bracket, label = str(name).partition("[")
+    expression, groups = problem.description.derived.get(plain), problem.layout.groups
+    if expression is None or (bracket and label[:-1] not in map(str, groups)):
+        return None
+    sources = {
+        symbol: problem.space.shared.source.get(symbol, symbol) for symbol in expression.symbols
+    }
+    known = {
+        s: values.get(source + bracket + label, values.get(s)) for s, source in sources.items()
+    }
+    if any(each is None for each in known.values()):
+        return None
+    with np.errstate(all="ignore"):
+        return np.array(evaluate(expression, known), dtype=float)
+
+
+def summary_of_draws(
+    problem: Problem, draws: Mapping[str, Array], ends: Sequence[float]
+) -> pd.DataFrame:
+    """The mean, standard deviation and quantiles at `ends` of each quantity's draws."""
+    rows = {
+        name: [each.mean(), each.std(ddof=min(1, each.size - 1)), *np.quantile(each, ends)]
+        for name, each in _quantities(problem, draws).items()
+    }
+    return _table(rows)
+
+
+def summary_of_estimate(
+    problem: Problem, theta: Array, ends: Sequence[float], *, with_prior: bool
+) -> pd.DataFrame:
+    """The table for the mode `theta`, which is that of the likelihood unless `with_prior`."""
+    space, point = problem.space.shared, problem.space.coordinates(theta)[0]
+    centre = point[: len(space.learned)]
+
+    def at(moves: Array) -> dict[str, Array]:
+        return _quantities(
+            problem, dict(zip(space.names, space.theta_at(centre + moves).T, strict=True))
+        )
+
+    root, score = _root_and_score(problem, theta, ends[1], with_prior)
+    above, below = at(_STEP * root.T), at(-_STEP * root.T)
+    best, rows = _quantities(problem, dict(zip(space.names, theta.T, strict=False))), {}
+    for name, (estimate,) in best.items():
+        slopes = (above[name] - below[name]) / (2 * _STEP)
+        deviation = float(np.linalg.norm(slopes))
+        direction = root @ slopes / (deviation or 1.0)
+        reached = at(np.outer([-score, score], direction))[name]
+        rows[name] = [estimate, deviation, *np.sort([*reached, estimate])[[0, -1]]]
+    return _table(rows)
+
+
+def _root_and_score(
+    problem: Problem, theta: Array, upper: float, with_prior: bool
+) -> tuple[Array, float]:
+    """A root of the shared coordinates' covariance, and how many deviations reach `upper`.
+
+    Both allow for uncertain noise levels, as the bands of predictions do.
+    """
+    space, point = problem.space.shared, problem.space.coordinates(theta)[0]
+    if not space.learned:
+        return np.zeros((0, 0)), 0.0
+    with evaluating(problem.size):
+        shared = problem.shared(point, with_prior=with_prior)
+        gaussian = approximate(shared, point[: len(space.learned)])
+        widening = widening_of(problem, theta, with_noise=True)
+        plain = problem.uncertainty_about(theta)(theta).root
+    if not gaussian.proper:
+        warn(
+            "The fit has no clear peak, so these intervals cannot be trusted. See diagnose(), or "
+            "use inference='nuts'.",
+            ConvergenceWarning,
+        )
+    root = gaussian.root.copy()
+    # With groups, the readings are many, and the roots are of each group's own parameters.
+    for axis in () if problem.layout.groups else space.physical:
+        row = space.names.index(space.learned[axis])
+        before, after = (np.linalg.norm(each[row]) for each in (plain, widening.uncertainty))
+        root[axis] *= after / before if before else 1.0
+    shifted = min((widening.probability(name, upper) for name in widening.tails), default=upper)
+    return root, float(special.ndtri(shifted))
+
+
+def _quantities(problem: Problem, values: Mapping[str, Array]) -> dict[str, Array]:
+    """The values of each learned shared quantity, and then of each derived one."""
+    found = {name: values[name] for name in problem.space.shared.learned}
+    derived = ((name, derived_values(problem, name, values)) for name in shared_derived(problem))
+    return found | {name: each for name, each in derived if each is not None}
+
+
+def _table(rows: Mapping[str, list[float]]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=_COLUMNS, dtype=float)
