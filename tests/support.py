@@ -8,9 +8,11 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 from scipy.stats import multivariate_normal
+from sklearn.base import clone
 
 from sklearn_pigp import DifferentialOperator, PhysicsInformedGPRegressor
 from sklearn_pigp._fitting.search import Search
+from sklearn_pigp._problem.queries import Query
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import LogUniform, Uniform
 
@@ -166,3 +168,38 @@ def dosed(doses, t, seed=0, **settings):
     readings = pd.DataFrame({"t": t, "c": noisy(after_doses(doses, t, **settings), 0.05, seed)})
     rows = pd.concat([pd.DataFrame({"t": doses, "dose": 100.0}), readings], ignore_index=True)
     return rows.sort_values("t", kind="stable")
+
+
+def solved_with_slopes(model, X, params, output):
+    """An unfitted ODE model's solution, and its slopes by name, as a fit would get them."""
+    problem = clone(model).set_params(rtol=1e-10)._unfitted(X)
+    points, _, outputs = problem.layout.query(X, output)
+    theta = problem.space.theta_of(params)
+    found = problem.forecaster.attempt(theta, Query(points, outputs[:, 0]), 1e-10, True)
+    names = [problem.space.names[column] for column in problem.model.moving]
+    return found.values[0], dict(zip(names, found.slopes[0].T, strict=True))
+
+
+def assert_matches_with_slopes(model, X, params, output, oracle, rows=slice(None), tolerance=1e-5):
+    """`oracle(**params)` gives the values at `rows`, and its central differences the slopes."""
+    values, slopes = solved_with_slopes(model, X, params, output)
+    expected = oracle(**params)
+    size = np.abs(expected).max() + 1e-30
+    np.testing.assert_allclose(values[rows], expected, rtol=0, atol=tolerance / 10 * size)
+    assert slopes.keys() == params.keys()
+    for name, value in params.items():
+        up, down = (oracle(**params | {name: value * f}) for f in (1 + 1e-6, 1 - 1e-6))
+        effect = (up - down) / 2e-6
+        limit = 10 * tolerance * max(size, np.abs(effect).max())
+        np.testing.assert_allclose(value * slopes[name][rows], effect, 0, limit, err_msg=name)
+
+
+def ode(laws, names="", start="", **settings):
+    """An operator in t whose parameters have wide priors, and whose `start` holds at t = 0."""
+    parameters = dict.fromkeys(names.split(), LogUniform(1e-3, 1e3)) | settings.pop("priors", {})
+    conditions = [f"{each} at t = 0" for each in start.split(";") if each]
+    return DifferentialOperator(laws, ["t"], parameters, conditions=conditions, **settings)
+
+
+def times(*values):
+    return pd.DataFrame({"t": np.hstack(values).astype(float)})

@@ -74,7 +74,9 @@ def as_numbers(column: pd.Series, role: str) -> Array:
         return seconds
     if column.dtype.kind in "fiub":
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
-    return np.array([_number(value, role) for value in column.astype(object)], dtype=float)
+    return np.array(
+        [_number(value, role, row) for row, value in enumerate(column.astype(object))], dtype=float
+    )
 
 
 def check_finite(values: Array, role: str) -> None:
@@ -87,7 +89,7 @@ def check_finite(values: Array, role: str) -> None:
         )
 
 
-def _number(value: Any, role: str) -> float:
+def _number(value: Any, role: str, row: int) -> float:
     """Convert one cell to a float. An empty text or a lone "." is a missing value."""
     blank = isinstance(value, str) and value.strip() in ("", ".")
     if blank or value is None or value is pd.NA or value is np.ma.masked:
@@ -104,8 +106,8 @@ def _number(value: Any, role: str) -> float:
         return float(value.replace("−", "-") if isinstance(value, str) else value)
     except (TypeError, ValueError):
         raise ValueError(
-            f"{role} holds {value!r}, which is not a real number. Convert the column first, for "
-            "example with pandas.to_numeric or pandas.to_datetime."
+            f"{role} holds {value!r}, which is not a real number, in row {row}. Convert the column "
+            "first, for example with pandas.to_numeric or pandas.to_datetime."
         ) from None
 
 

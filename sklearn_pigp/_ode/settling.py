@@ -33,6 +33,9 @@ class Tuning:
     # A direction that shrinks by less than this share in a round counts as conserved, and a drift
     # along it below the second share as rounding.
     conserved, drift = 1e-9, 1e-11
+    # Near a line of rest points, the direction along it seems to shrink a little. So a nonlinear
+    # system rests only once rounds are long enough for all that is not conserved to shrink by this.
+    shrinking = 0.1
     # An oscillation that decays by less than this share in a radian may be undamped.
     least_damping = 1e-3
     # Rest integrates for ever longer, so its rounds cover any time scale. A dose's interval is
@@ -137,10 +140,12 @@ def _newton(x: Array, end: Array, slopes: Array, peaks: Array, goal: Goal) -> _S
     is_total = sizes < Tuning.conserved
     # Adding this makes the matrix regular, and gives the solution that keeps every total.
     steps = np.linalg.pinv(shrinkage + (right.mT * is_total[:, None]) @ left.mT) @ moves
+    steps[..., 0] *= is_stirred
     unexplained = np.abs(left.mT @ moves * is_total[..., None]).max(axis=1)
 
     scale = np.maximum(np.abs(end[..., 0]) / units[..., 0], USUAL_FLOOR)
-    length, target = np.abs(steps[..., 0] / scale).max(axis=1), x + steps * units
+    # This equals x + δ, but keeps the digits of a state that has all but vanished.
+    length, target = np.abs(steps[..., 0] / scale).max(axis=1), end + slopes @ steps * units
     if not goal.is_linear:
         crosses = (target[..., 0] * end[..., 0] < 0) & (length > Tuning.near)[:, None]
         target = np.where(crosses[..., None], Tuning.short_of_zero * end, target)
@@ -153,5 +158,7 @@ def _newton(x: Array, end: Array, slopes: Array, peaks: Array, goal: Goal) -> _S
     # a line, as an epidemic does. Newton's step allows for neither.
     rounding = np.sqrt(Tuning.drift) * np.abs(moves[..., 1:]).max(axis=1)
     needs_path = (unexplained[:, 1:] > rounding).any(axis=1)
-    needs_path |= is_total.any(axis=1) & (not goal.is_linear and not goal.is_dosed)
+    if not goal.is_linear and not goal.is_dosed:
+        needs_path |= is_total.any(axis=1)
+        is_stable &= (is_total | (sizes > Tuning.shrinking)).all(axis=1)
     return _Step(target, length, is_stable, unexplained[:, 0] > Tuning.drift, needs_path)

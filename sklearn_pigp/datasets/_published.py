@@ -13,6 +13,7 @@ from ._sources import (
     LYNX_HARE,
     PATIENT,
     PENDULUM,
+    PHENOBARBITAL,
     SCRATCH_ASSAY,
     TCLAB,
     THEOPH,
@@ -182,6 +183,28 @@ def fetch_warfarin(data_home: Folder = None, *, download_if_missing: bool = True
     """
     file = WARFARIN.fetch(data_home, download_if_missing)
     return WARFARIN.credited(pd.read_csv(file, na_values="."))
+
+
+def fetch_phenobarbital(
+    data_home: Folder = None, *, download_if_missing: bool = True
+) -> pd.DataFrame:
+    """Load phenobarbital in the blood of 59 newborns, from the study of Grasela and Donn.
+
+    The arguments are those of `fetch_patient`.
+
+    Returns
+    -------
+    DataFrame
+        Dosing records as NONMEM takes them, with 0 for "none": `ID`, `TIME` (h), the dose `AMT`
+        (mg), the weight `WT` (kg), the Apgar score `APGR`, the concentration `DV` (mg/L), `MDV` and
+        `EVID`. `attrs` holds the `credit` and `source`.
+    """
+    import rdata
+
+    with _quiet_rdata():
+        table = rdata.read_rda(PHENOBARBITAL.fetch(data_home, download_if_missing))["pheno_sd"]
+    counts = dict.fromkeys(("ID", "APGR", "MDV", "EVID"), int)
+    return PHENOBARBITAL.credited(table.rename(columns=str).astype(counts).reset_index(drop=True))
 
 
 def fetch_scratch_assay(

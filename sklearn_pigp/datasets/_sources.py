@@ -127,6 +127,14 @@ WARFARIN = _Source(
     "789928b5a52f9450aabf60231c1ef1aed7d75161658c0ddc7311b12e53092833",
     "O'Reilly's study, in the R package Rsmlx (BSD 2-Clause licence)",
 )
+PHENOBARBITAL = _Source(
+    "pheno_sd.rda",
+    "nlmixr2/nlmixr2data",
+    "f7bd1f7b1b893f30b8239420af277f3275139611",
+    "data/pheno_sd.rda",
+    "483c61d0af46527499b971240d4da92748997aaea19585a0ea1e65831679a6a3",
+    "Grasela and Donn (1985), in the R package nlmixr2data (GPL 3 or later)",
+)
 SCRATCH_ASSAY = _Source(
     "CellDensity_20.csv",
     "DanielVandH/EquationLearning.jl",
