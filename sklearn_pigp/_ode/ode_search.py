@@ -30,6 +30,7 @@ from .._fitting.search import Outcome, Search, carried_over
 from .._groups.group_search import ByRun
 from .._inference.optimize import Mode, climb, polish, ranked
 from .._inference.scoring import Curved, ascend, covariance_root
+from .._operators.functions import jumps_with
 from .._results.residual_checks import is_patterned
 from .._results.rivals import HOPELESS
 from .integrator import FAILURES, REMEDIES
@@ -60,6 +61,8 @@ class Tuning:
     stage_tolerance, route_tolerance, final_tolerance = 0.2, 0.01, 1e-6
     # Eased likelihoods and samples rank modes only roughly, so more and lower ones stay in.
     n_contenders, within = 4, 3 * HOPELESS
+    # Two thresholds with priors two decades wide may both be reached at one candidate in fifty.
+    more_candidates = 8
     # A discrepancy may explain fine or broad structure, so besides the median its length scale
     # starts at these quantiles, unless its matrices exceed this order and climbs are dear.
     length_quantiles, dear_size = (0.05, 0.9), 1000
@@ -112,6 +115,8 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
         search.tick.stage(f"round {number + 1} of the search", expected)
         for route in routes:
             starts = screened(candidates, _curved(route[0], search)(candidates, 0)[0], n_starts)
+            if number:
+                starts += _with_thresholds_in_play(route[0], n_starts, search, number)
             modes = ranked([*modes, *_follow(route, starts, search)])
         patience -= bool(modes) and modes[0].value < best + Tuning.least_gain
         if modes and (not patience or not leaves_pattern(pilot, modes[0])):
@@ -120,6 +125,24 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
         search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
         modes = _follow([(stage, Tuning.loose)], [*_contenders(modes)], search)
     return modes
+
+
+def _with_thresholds_in_play(stage: Eased, count: int, search: Search, number: int) -> list[Array]:
+    """Starts at which the parameters that decide when things jump all have an effect.
+
+    A threshold that is never reached has no slope, so no climb can bring it into play, and most of
+    its prior may be like that. So many more candidates than usual are tried.
+    """
+    space, watched = stage[0].space, stage[0].model.flow.watched
+    deciding = {space.source.get(name) for each in watched for name in jumps_with(each)}
+    if not (is_deciding := np.isin(space.learned, [*filter(None, deciding)])).any():
+        return []
+    seed = search.seed + Tuning.max_rounds + number
+    candidates = candidates_for(space, Tuning.more_candidates * count, seed)
+    heights, slopes, *_ = _curved(stage, search, with_prior=False)(candidates, 1)
+    n_in_play = np.isfinite(heights) * np.count_nonzero(slopes[:, is_deciding], axis=1)
+    is_best = n_in_play == n_in_play.max()
+    return screened(candidates[is_best], heights[is_best], count)
 
 
 def _from_start(problem: ODEProblem, search: Search) -> list[Mode]:

@@ -3,21 +3,12 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
+from benchmarks.as_written import bouncing
 from sklearn_pigp import Dose, ODERegressor, PhysicsInformedGPRegressor
 from tests.generators import generated, pick
 from tests.support import assert_matches_with_slopes, ode, times
 
 BALL = ["diff(h, t) = v", "diff(v, t) = -g"]
-
-
-def bouncing(t, g, e, h0):
-    """The height and the number of bounces so far."""
-    first = np.sqrt(2 * h0 / g)
-    speeds = g * first * e ** np.arange(1, 400)
-    impacts = first + np.append(0, np.cumsum(2 * speeds / g))
-    count = np.searchsorted(impacts, t)
-    since = t - impacts[count - 1]
-    return np.where(count, speeds[count - 1] * since - g * since**2 / 2, h0 - g * t**2 / 2), count
 
 
 @generated(6)
