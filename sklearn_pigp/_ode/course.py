@@ -54,7 +54,7 @@ class Course:
         self._legs = Legs.of(drive)
         legs, elapsed = self._legs.at(runs, times), times - drive.starts[runs]
         span = float(elapsed[np.isfinite(elapsed)].max(initial=0)) or 1.0
-        self._itinerary = itinerary = Itinerary(integrator, self._legs, drive.signals, span)
+        self._itinerary = itinerary = Itinerary.of(integrator, self._legs, drive.signals, span)
         self._used, self._windows, self._dosing = np.unique(legs), None, None
         if any(has_symbol(flow.askable[index], "tap") for index in np.unique(asked)):
             self._windows = Windows(itinerary, legs, times, asked)

@@ -19,7 +19,7 @@ import numpy as np
 from .._base.types import Array
 from .._data.signals import Signals
 from .arrivals import Arrivals, Timing, check_doses
-from .engine.records import BAD_DOSE, SIZE, SOLVED, TARGET, WHEN
+from .engine.records import BAD_DOSE, SIZE, SOLVED, TARGET, WHEN, Schedule
 from .integrator import Effort, Integrator, Jolts
 from .legs import Drive, Legs
 from .settling import Goal, settled
@@ -163,7 +163,7 @@ class Dosing:
         """Settle the trials, update `states` and `outcomes`, and return the further jolts."""
         doses, own, targets = self._doses, self._own, self._arrivals.targets
         added = self._steady[doses.steady[self._steady] == 2]
-        records, counts = np.append(self._steady, added), self._intervals_spanned(timing)
+        records, counts = self._trial_records, self._intervals_spanned(timing)
         legs, trials = (
             self._legs.of_doses[records],
             np.searchsorted(self._steady, self._arrivals.records),
@@ -183,7 +183,7 @@ class Dosing:
         within = _sorted(
             [_Part(trials[at], targets[at], phases[:, at], timing.sizes[:, at])], len(records)
         )
-        found, ends = self._trials(theta, records, start, within, effort)
+        found, ends = self._settled(theta, start, within, effort)
         ended = infused[own.is_constant[infused]]
         found[:, trials[ended], targets[ended]] = 0.0
         np.maximum.at(outcomes.T, legs, ends.T)
@@ -205,11 +205,16 @@ class Dosing:
             )
         return parts
 
-    def _trials(
-        self, theta: Array, records: Array, start: Array, jolts: Jolts, effort: Effort
-    ) -> tuple[Array, Array]:
-        """The steady state of one trial for each of the `records`, and the outcomes."""
-        integrator, doses, numbers = self._integrator, self._doses[records], np.arange(len(records))
+    @property
+    def _trial_records(self) -> Array:
+        """The record of each trial: those at steady state, and again with no dose where SS is 2."""
+        return np.append(self._steady, self._steady[self._doses.steady[self._steady] == 2])
+
+    @cached_property
+    def _trials(self) -> Schedule:
+        """The interval before each trial's row, under that row's signals."""
+        integrator, records = self._integrator, self._trial_records
+        doses, numbers = self._doses[records], np.arange(len(records))
         kinds, signals = integrator.equations.signals, [Signals.none()]
         for name in {each.signal for each in integrator.flow.channels.values()}:
             if kinds[name] != "impulse":
@@ -217,12 +222,17 @@ class Dosing:
                 values = self._arrivals.covariate(name, records)
                 signals.append(Signals(numbers, positions, doses.times, values))
         legs = Legs(numbers, doses.times - self._periods[records], doses.offsets, numbers[:0])
-        schedule = integrator.schedule(
-            legs, Signals.join(signals), numbers, doses.times, 0 * numbers
-        )
+        blank = integrator.schedule(legs, Signals.join(signals))
+        return integrator.asking(blank, numbers, doses.times, 0 * numbers)
+
+    def _settled(
+        self, theta: Array, start: Array, jolts: Jolts, effort: Effort
+    ) -> tuple[Array, Array]:
+        """The steady state of each trial, and the outcomes."""
+        integrator, by_trial = self._integrator, theta[:, self._doses.runs[self._trial_records]]
 
         def advance(given: Array, _: int) -> tuple[Array, Array]:
-            return integrator.advance(schedule, theta[:, doses.runs], effort, given, jolts)
+            return integrator.advance(self._trials, by_trial, effort, given, jolts)
 
         goal = Goal(integrator.flow.active, integrator.n_learned, effort.rtol, integrator.is_linear)
         return settled(advance, start, goal._replace(is_dosed=True))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class Integrator:
         self._n_knots = sum(len(equations.tables[name].knots) for name, _ in flow.lookups)
         self._split = Splitter()
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether the states that feed back are linear in themselves and in the doses."""
         flow, states = self.flow, list(self.flow.states.values())
@@ -108,32 +109,19 @@ class Integrator:
             return False
         return all(linear_in(flow.rates[row], states) is not None for row in flow.active)
 
-    def schedule(
-        self, legs: Legs, signals: Signals, asked_of: Array, times: Array, reports: Array
-    ) -> Schedule:
-        """Pack what is to be integrated, for use in any number of calls of `integrate`.
-
-        Each leg is one of the engine's runs. Query i asks for `reports[i]` of the leg `asked_of[i]`
-        at `times[i]`. The queries must be sorted by leg and then by time.
-        """
+    def schedule(self, legs: Legs, signals: Signals) -> Schedule:
+        """Pack some legs and their signals, with no queries yet. Each leg is one engine run."""
         kinds, names = self.equations.signals, [each.signal for each in self.flow.channels.values()]
         positions = [list(kinds).index(name) for name in names]
         signals = _changes_only(replace(signals, times=np.clip(signals.times, -FAR, FAR)), kinds)
         bounds = signals.bounds(legs.runs[-1] + 1, len(kinds))[legs.runs][:, positions]
         codes = np.array([SIGNAL_KINDS.index(kinds[name]) for name in names], dtype=np.int64)
-        for leg, channel in np.argwhere((bounds[..., 0] == bounds[..., 1]) & (codes != IMPULSE)):
-            if leg in asked_of:
-                where = " in one of the groups" if legs.runs[-1] else ""
-                raise ValueError(
-                    f"The signal {names[channel]!r} has no value{where}. Give it on at least one "
-                    "row; it holds before and after that."
-                )
         behind = map(self.flow.state_behind, range(len(self.flow.outputs)))
         return Schedule(
             starts=_packed(legs.starts, float),
-            queries=_packed(np.searchsorted(asked_of, np.arange(len(legs) + 1)), np.int64),
-            times=_packed(times, float),
-            outputs=_packed(reports, np.int64),
+            queries=np.zeros(len(legs) + 1, dtype=np.int64),
+            times=np.zeros(0),
+            outputs=np.zeros(0, dtype=np.int64),
             kinds=codes,
             signals=_packed(bounds, np.int64),
             signal_times=_packed(signals.times, float),
@@ -143,6 +131,26 @@ class Integrator:
             gain=0.0,
             jolts=np.zeros(len(legs) + 1, dtype=np.int64),
             clocks=_packed(legs.clocks, float),
+        )
+
+    def asking(self, schedule: Schedule, legs: Array, times: Array, reports: Array) -> Schedule:
+        """A schedule in which query i asks for `reports[i]` of the leg `legs[i]` at `times[i]`.
+
+        The queries must be sorted by leg and then by time.
+        """
+        queries, bounds = np.searchsorted(legs, np.arange(len(schedule.queries))), schedule.signals
+        is_lacking = (bounds[..., 0] == bounds[..., 1]) & (schedule.kinds != IMPULSE)
+        for channel in np.nonzero(is_lacking[queries[1:] > queries[:-1]])[1][:1]:
+            name = list(self.flow.channels.values())[channel].signal
+            where = " in one of the groups" if len(schedule.starts) > 1 else ""
+            raise ValueError(
+                f"The signal {name!r} has no value{where}. Give it on at least one row; it holds "
+                "before and after that."
+            )
+        return schedule._replace(
+            queries=_packed(queries, np.int64),
+            times=_packed(times, float),
+            outputs=_packed(reports, np.int64),
         )
 
     def integrate(

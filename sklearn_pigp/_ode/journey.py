@@ -26,33 +26,51 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Itinerary:
-    """What is known of some legs before the parameters are. `span` is a typical length of time."""
+    """What is known of some legs before the parameters are.
+
+    `span` is a typical length of time, and `blank` the legs' schedule with no queries.
+    """
 
     integrator: Integrator
     legs: Legs
     signals: Signals
     span: float
+    blank: Schedule
+
+    @classmethod
+    def of(cls, integrator: Integrator, legs: Legs, signals: Signals, span: float) -> Itinerary:
+        return cls(integrator, legs, signals, span, integrator.schedule(legs, signals))
 
     def schedule(self, legs: Array, times: Array, reports: Array) -> Schedule:
-        return self.integrator.schedule(self.legs, self.signals, legs, times, reports)
+        return self.integrator.asking(self.blank, legs, times, reports)
 
-    def held(self, is_final: bool) -> Itinerary:
-        """The same legs, under each signal's first value for ever, or its last."""
+    def starting_at(self, times: Array) -> Itinerary:
+        return replace(
+            self, legs=replace(self.legs, starts=times), blank=self.blank._replace(starts=times)
+        )
+
+    @cached_property
+    def after_end(self) -> Itinerary:
+        """The legs under each signal's last value."""
+        return self._held(self.legs, is_final=True)
+
+    @cached_property
+    def before_start(self) -> Itinerary:
+        """The legs under each signal's first value, with the clock stopped."""
+        stopped = self.legs.starts - self.legs.offsets
+        if any("input 0" in jumps_with(each) for each in self.integrator.flow.watched):
+            # What is switched on at the start was still off.
+            stopped = stopped - rounding_of(stopped, self.span)
+        return self._held(replace(self.legs, stopped_at=stopped), is_final=False)
+
+    def _held(self, legs: Legs, *, is_final: bool) -> Itinerary:
         signals, kinds = self.signals, list(self.integrator.equations.signals.values())
         is_first = (np.diff(signals.runs, prepend=-1) != 0) | (
             np.diff(signals.signals, prepend=-1) != 0
         )
         kept = signals[np.roll(is_first, -1) if is_final else is_first]
-        return replace(self, signals=kept[np.array(kinds, dtype=str)[kept.signals] != "impulse"])
-
-    @cached_property
-    def before_start(self) -> Itinerary:
-        """The legs as they were before their start, with the clock stopped."""
-        stopped = self.legs.starts - self.legs.offsets
-        if any("input 0" in jumps_with(each) for each in self.integrator.flow.watched):
-            # What is switched on at the start was still off.
-            stopped = stopped - rounding_of(stopped, self.span)
-        return replace(self.held(is_final=False), legs=replace(self.legs, stopped_at=stopped))
+        kept = kept[np.array(kinds, dtype=str)[kept.signals] != "impulse"]
+        return Itinerary.of(self.integrator, legs, kept, self.span)
 
 
 class Questions:
@@ -152,11 +170,7 @@ class Journey:
         ends[legs] += span + max((np.nan_to_num(lag).max(initial=0) for lag in lags), default=0)
         states, outcomes = self._states_at(legs, ends[legs])
 
-        def starting_at(times: Array) -> Itinerary:
-            return replace(
-                itinerary.held(is_final=True), legs=replace(itinerary.legs, starts=times)
-            )
-
+        starting_at = itinerary.after_end.starting_at
         later = Journey(starting_at(ends), self.theta, self.effort, self.width, outcomes, states)
         rows = flow.upstream(
             name for each in np.unique(reports) for name in flow.reports[each].symbols

@@ -14,16 +14,23 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from .._autodiff import evaluate
-from .._base.messages import warn
+from .._base.messages import listed, warn
 from .._base.resources import evaluating
 from .._base.types import Array
+from .._inference.laplace import Gaussian
+from .._parameters.density import Density
 from .._problem.problem import Problem
 from .approximation import approximate
 from .noise_levels import widening_of
 
 _COLUMNS = ["estimate", "sd", "low", "high"]
-# In standard deviations: a step short enough to be linear, and long enough to outgrow rounding.
-_STEP = 1e-4
+
+
+class Tuning:
+    # In standard deviations: a step short enough to be linear, and long enough to outgrow rounding.
+    step = 1e-4
+    # A peak's skew, or a slight bend in a ridge, changes the distance to an end by less than this.
+    mismatch = 3.0
 
 
 def shared_derived(problem: Problem) -> list[str]:
@@ -77,10 +84,10 @@ def summary_of_estimate(
         )
 
     root, score = _root_and_score(problem, theta, ends[1], with_prior)
-    above, below = at(_STEP * root.T), at(-_STEP * root.T)
+    above, below = at(Tuning.step * root.T), at(-Tuning.step * root.T)
     best, rows = _quantities(problem, dict(zip(space.names, theta.T, strict=False))), {}
     for name, (estimate,) in best.items():
-        slopes = (above[name] - below[name]) / (2 * _STEP)
+        slopes = (above[name] - below[name]) / (2 * Tuning.step)
         deviation = float(np.linalg.norm(slopes))
         direction = root @ slopes / (deviation or 1.0)
         reached = at(np.outer([-score, score], direction))[name]
@@ -103,10 +110,12 @@ def _root_and_score(
         gaussian = approximate(shared, point[: len(space.learned)])
         widening = widening_of(problem, theta, with_noise=True)
         plain = problem.uncertainty_about(theta)(theta).root
-    if not gaussian.proper:
+        doubtful = _unlike_gaussian(shared.density, gaussian, float(special.ndtri(upper)))
+    if doubtful:
         warn(
-            "The fit has no clear peak, so these intervals cannot be trusted. See diagnose(), or "
-            "use inference='nuts'.",
+            f"The fit's peak is far from Gaussian in {listed(doubtful)}, so its intervals cannot "
+            "be "
+            "trusted. See diagnose(), or use inference='nuts'.",
             ConvergenceWarning,
         )
     root = gaussian.root.copy()
@@ -117,6 +126,23 @@ def _root_and_score(
         root[axis] *= after / before if before else 1.0
     shifted = min((widening.probability(name, upper) for name in widening.tails), default=upper)
     return root, float(special.ndtri(shifted))
+
+
+def _unlike_gaussian(density: Density, gaussian: Gaussian, score: float) -> list[str]:
+    """The physical parameters at whose intervals' ends the density is not as the Gaussian says."""
+    space, covariance = density.space, gaussian.root @ gaussian.root.T
+    if not gaussian.proper:
+        return list(space.learned)
+    moves = score * (covariance / np.sqrt(covariance.diagonal())).T[space.physical]
+    points = gaussian.mean + np.vstack([0 * gaussian.mean, moves, -moves])
+    top, *ends = density(points, False)[0]
+    # In standard deviations, how far out the ends really are.
+    with np.errstate(invalid="ignore"):
+        scores = np.sqrt(2 * np.maximum(top - np.reshape(ends, (2, -1)), 0))
+    is_sound = (scores > score / Tuning.mismatch) & (scores < score * Tuning.mismatch)
+    return [
+        space.learned[axis] for axis in np.array(space.physical, dtype=int)[~is_sound.all(axis=0)]
+    ]
 
 
 def _quantities(problem: Problem, values: Mapping[str, Array]) -> dict[str, Array]:
