@@ -47,7 +47,9 @@ nav:
       - Choose priors and kernels: how-to/priors.md
       - Fit an ODE: how-to/odes.md
       - Choose a likelihood: how-to/likelihoods.md
-      - Use known signals and doses: how-to/signals.md
+      - Use known signals: how-to/signals.md
+      - Fit dosing records: how-to/dosing.md
+      - Use events, totals and rest: how-to/events.md
       - Use a noisy driving input: how-to/driving-inputs.md
       - Use laws and conditions: how-to/laws.md
       - Fit a nonlinear equation: how-to/nonlinear.md

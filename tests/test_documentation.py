@@ -36,6 +36,7 @@ PUBLISHED = {
         "pendulum",
         "theophylline",
         "warfarin",
+        "phenobarbital",
         "scratch_assay",
     )
 }
@@ -83,9 +84,10 @@ def test_code_blocks_run_in_order(page, monkeypatch, tmp_path, request):
     plt.close("all")
 
 
-def test_docstring_example_is_true():
+@pytest.mark.parametrize("name", ["DifferentialOperator", "Dose", "Table"])
+def test_docstring_example_is_true(name):
     (example,) = doctest.DocTestFinder().find(
-        sklearn_pigp.DifferentialOperator, globs=vars(sklearn_pigp), module=False
+        getattr(sklearn_pigp, name), globs=vars(sklearn_pigp), module=False
     )[:1]
     result = doctest.DocTestRunner().run(example)
     assert result.attempted and not result.failed

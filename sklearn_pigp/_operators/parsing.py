@@ -4,48 +4,37 @@ import ast
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .._autodiff import Expression, Level, constant, evaluate, linear_in, symbol
-from .._autodiff.piecewise import Piecewise
+from .._autodiff import Expression, evaluate, linear_in
 from .._base.messages import check_choice, listed, suggestion
 from ..priors._rule import Quantity, read_quantity, ungrouped
-from .dose import Dose, compartment_name
-from .event_text import EventText, laws_of_held_states, parse_events
+from .attachments import read_dose, read_event, read_functions
+from .dose import Dose
+from .event_text import laws_of_held_states, parse_events
 from .graph import (
     DOSE,
     SIGNAL_KINDS,
-    Channel,
-    DoseRule,
     Equations,
-    Event,
     Relation,
-    channels_in,
     derivatives_in,
     field_symbol,
-    has_symbol,
 )
 from .reader import Reader
 from .roles import assign_roles
 from .syntax import (
-    CALLABLE,
     RESERVED_FUNCTIONS,
     Vocabulary,
     canonical,
     is_name,
     names_in,
     parse_equality,
-    parse_value,
     quoted,
     tidy,
 )
-from .table import Table
-
-# Turns a syntax tree into an expression. Its first argument is the text that errors quote.
-Read = Callable[[str, ast.expr], Expression]
 
 
 def as_list(value: Any) -> list[Any]:
@@ -95,7 +84,7 @@ def read_equations(
     The definitions of outputs are read first, so that laws and conditions may use them.
     """
     quantities, kinds = read_parameters(parameters), _read_signals(signals)
-    inputs, fields, tables = as_list(inputs), as_list(fields), _read_functions(functions)
+    inputs, fields, tables = as_list(inputs), as_list(fields), read_functions(functions)
     texts = [tidy(text) for text in as_list(equations)]
     if not inputs or not texts:
         raise ValueError("An operator needs at least one equation and one input, such as ['t'].")
@@ -147,9 +136,9 @@ def read_equations(
             name = _placed_input(text, variable, inputs, place)
             place[name] = _fixed_number(text, read(text, where), quantities)
         relations.append(Relation(text, residual(text, *sides[text]), place))
-    jumps = tuple(_read_event(each, read) for each in event_texts)
+    jumps = tuple(read_event(each, read) for each in event_texts)
     doses = {
-        name: _read_dose(name, signals[name], vocabulary, read, reader.channels, kinds)
+        name: read_dose(name, signals[name], vocabulary, read, reader.channels, kinds)
         for name, kind in kinds.items()
         if kind == DOSE
     }
@@ -183,60 +172,6 @@ def _read_signals(signals: Any) -> dict[str, str]:
         else:
             check_choice(f"The kind of the signal {name!r}, if not a Dose(),", kind, SIGNAL_KINDS)
     return kinds
-
-
-def _read_functions(functions: Any) -> dict[str, Piecewise]:
-    """The curve of each known function. Python's functions are refused, since none is ever run."""
-    is_dict = functions is None or isinstance(functions, Mapping)
-    if not is_dict or not all(isinstance(each, Table) for each in (functions or {}).values()):
-        raise ValueError(
-            f"functions must be a dict such as {{'OCV': Table(x, y)}}, not {functions!r}. Write a "
-            "formula in the equations themselves, or tabulate it."
-        )
-    for name in set(functions or ()) & set(CALLABLE):
-        raise ValueError(f"The language already has a function {name!r}. Rename the Table.")
-    return {name: table._curve() for name, table in (functions or {}).items()}
-
-
-def _read_event(event: EventText, read: Read) -> Event:
-    jumps: dict[str, Expression] = {}
-    for left, right in event.assignments:
-        target = read(event.text, left)
-        names = list(derivatives_in(target))
-        if len(names) != 1 or target != symbol(names[0], Level.DATA) or names[0] in jumps:
-            raise ValueError(
-                f"Each left side in the event {quoted(event.text)} must be a different state: a "
-                "field, or a derivative such as diff(h, t)."
-            )
-        jumps[names[0]] = read(event.text, right)
-    return Event(event.text, read(event.text, event.test), jumps)
-
-
-def _read_dose(
-    name: str,
-    dose: Dose,
-    vocabulary: Vocabulary,
-    read: Read,
-    channels: list[Channel],
-    kinds: Mapping[str, str],
-) -> DoseRule:
-    """Read the settings of a dose, which may use only what is known on the dose's row."""
-    settings = {}
-    for key, given in dose._settings().items():
-        if isinstance(given, str):
-            settings[key] = value = read(f"{key}={given}", parse_value(tidy(given), vocabulary))
-            used = (channels[index] for index in channels_in(value).values())
-            if has_symbol(value, "field", "integral", "tap") or any(
-                each.lag or each.is_slope or kinds[each.signal] not in ("hold", "linear")
-                for each in used
-            ):
-                raise ValueError(
-                    f"The {key} of the dose {name!r} is {quoted(given)}, but it may use only "
-                    "parameters, and held or linear signals as they are on the dose's row."
-                )
-        elif given is not None:
-            settings[key] = constant(given)
-    return DoseRule(None if dose.cmt is None else compartment_name(dose.cmt), settings)
 
 
 def _check_declared(names: list[Any]) -> None:

@@ -31,8 +31,8 @@ class Table(Configurable):
 
     Examples
     --------
-    >>> float(Table([0, 1, 3], [3.0, 3.6, 4.2])(2))
-    3.9
+    >>> float(Table([0, 1, 3], [3.0, 3.5, 4.5])(2))
+    4.0
     """
 
     def __init__(self, x: Any, y: Any, kind: str = "linear") -> None:

@@ -187,6 +187,7 @@ TOKENS = [
     "0",
     "2",
     "1e308",
+    *("where(", "integral(", " < ", " >= ", " and ", " or ", "not ", " when ", " = "),
     ".5",
     " ",
 ]
@@ -200,6 +201,8 @@ TERMS = st.recursive(
             inner,
         )
         | st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "delay"]), inner, inner)
+        | st.builds("where({} < {} or not t > 0, {}, R)".format, inner, inner, inner)
+        | st.builds("integral({}, t{})".format, inner, st.sampled_from(["", ", t - R, t"]))
         | st.builds("diff({}, {})".format, inner, st.sampled_from(["t", "x, 2"]))
     ),
 )
@@ -212,3 +215,6 @@ def test_any_text_gives_an_operator_or_a_value_error(text):
         with contextlib.suppress(ValueError):
             parsed = operator(equation)
             assert parsed.outputs and parsed._repr_latex_()
+    for event in (text, f"u = {text} when u > {text}"):
+        with contextlib.suppress(ValueError):
+            assert operator("diff(u, t) = R", events=[event])._repr_latex_()
