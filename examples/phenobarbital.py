@@ -1,4 +1,4 @@
-"""Dosing records as NONMEM takes them: phenobarbital in 59 newborns, with about three readings each."""
+"""Dosing records as NONMEM takes them: phenobarbital in 59 newborns, with few readings each."""
 
 import pandas as pd
 from common import parse, save, show

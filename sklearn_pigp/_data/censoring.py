@@ -19,7 +19,21 @@ class CensoredError(ValueError):
     """Censored readings were given to a model that cannot take them."""
 
 
-def values_and_marks(column: pd.Series) -> tuple[Array, Array]:
+def cells_and_marks(
+    table: pd.DataFrame, column: pd.Series | None, *, is_allowed: bool
+) -> tuple[Array, Array]:
+    """Read y to numbers, and mark each cell by its text and by any `column` of marks."""
+    pairs = (_values_and_marks(each) for _, each in table.items())
+    cells, marks = map(np.column_stack, zip(*pairs, strict=True))
+    for row, place in () if is_allowed else np.argwhere(marks)[:1]:
+        raise CensoredError(
+            f"y holds {table.iloc[row, place]!r}, which is not a real number but a limit, and this "
+            "estimator takes no censored readings."
+        )
+    return cells, marks if column is None else _with_column(marks, cells, column)
+
+
+def _values_and_marks(column: pd.Series) -> tuple[Array, Array]:
     """Convert a column of y to numbers, with the mark that each one's text gives it."""
     marks, is_closed = np.zeros(len(column), dtype=np.int8), np.zeros(len(column), dtype=bool)
     if column.dtype.kind in "fiubmM":
@@ -37,7 +51,7 @@ def values_and_marks(column: pd.Series) -> tuple[Array, Array]:
     ), marks
 
 
-def with_column_of_marks(marks: Array, cells: Array, column: pd.Series) -> Array:
+def _with_column(marks: Array, cells: Array, column: pd.Series) -> Array:
     """Add a column of X to the `marks` from y's text. Both those and `cells` have y's shape."""
     name, counts = f"The censoring column {column.name!r}", (~np.isnan(cells)).sum(axis=1)
     given = as_numbers(column, name)

@@ -1,10 +1,12 @@
 """Which columns of X are the inputs, the signals, the labels, and the marks of censoring."""
 
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .._base.messages import listed
+from .columns import has_names
 from .names import column_position, has_column
 
 
@@ -84,3 +86,23 @@ def by_position(roles: Roles, frame: pd.DataFrame) -> Columns:
     taken = {role: columns.pop(min(places[role], len(columns) - 1)) for role in from_the_right}
     signals = dict(zip(roles.signals, columns[count:], strict=False))
     return Columns(columns[:count], taken.get("labels"), signals, taken.get("groups"), marks)
+
+
+def header_at(frame: pd.DataFrame, position: int | None) -> str | None:
+    """Return the header of the column at a position, or None if there is no such header."""
+    return str(frame.columns[position]) if position is not None and has_names(frame) else None
+
+
+def position_of(frame: pd.DataFrame, column: Any, setting: str) -> int | None:
+    """Find the column that a setting gives by name or by position, which may be negative."""
+    if column is None:
+        return None
+    if isinstance(column, str) and has_names(frame):
+        return column_position([str(name) for name in frame.columns], column)
+    width = frame.shape[1]
+    if isinstance(column, Integral) and -width <= int(column) < width:
+        return int(column) % width
+    raise ValueError(
+        f"{setting}={column!r} is not a column of X. Give its name if X is a DataFrame, "
+        f"or its position among the {width} columns."
+    )

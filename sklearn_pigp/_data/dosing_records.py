@@ -72,6 +72,12 @@ class DosingRecords:
         self._refuse("mdv", ~np.isin(self._values("mdv"), (0, 1)), "must be 0 or 1")
         return ~self.is_dose & (self._values("evid") == 0) & (self._values("mdv") == 0)
 
+    def on_readings(self, column: pd.Series) -> pd.Series:
+        """A column with its cells emptied on the rows that cannot have a reading."""
+        if column.dtype.kind in "iub":
+            column = column.astype(float)
+        return column.reset_index(drop=True).where(self.may_be_read)
+
     @property
     def times(self) -> Array:
         """Each row's time on the continuous clock of its run."""

@@ -7,7 +7,6 @@ layout, y has one column, and a label column in X says which output each row mea
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,8 @@ from .._base.messages import listed, warn
 from .._base.types import Array
 from .._operators import Equations
 from .._operators.graph import DOSE
-from .censoring import CensoredError, values_and_marks, with_column_of_marks
-from .column_roles import Columns, Roles, by_name, by_position
+from .censoring import cells_and_marks
+from .column_roles import Columns, Roles, by_name, by_position, header_at, position_of
 from .columns import as_frame, as_numbers, check_finite, has_names, is_table, unmasked
 from .dosing_records import DosingRecords, dosing_columns
 from .groups import run_numbers, with_labels_of
@@ -97,9 +96,9 @@ class Layout:
         the label and group columns is an input, and the one output is called "y".
         """
         frame = as_frame(X, "X")
-        position = _position(frame, settings.output_column, "output_column")
-        group = _position(frame, settings.group_column, "group_column")
-        mark = _position(frame, settings.censor_column, "censor_column")
+        position = position_of(frame, settings.output_column, "output_column")
+        group = position_of(frame, settings.group_column, "group_column")
+        mark = position_of(frame, settings.censor_column, "censor_column")
         names = [name for index, name in enumerate(frame.columns) if index not in (position, group)]
         if system is not None:
             layout = cls(system.inputs, tuple(system.outputs), signals=dict(system.signals))
@@ -117,9 +116,9 @@ class Layout:
         else:
             labels = labels_by_output(list(frame.iloc[:, position].unique()), layout.outputs)
             layout = replace(layout, label_position=position, output_headers=labels)
-        label_name, group_name = _header(frame, position), _header(frame, group)
+        label_name, group_name = header_at(frame, position), header_at(frame, group)
         layout = replace(layout, label_name=label_name, group_position=group, group_name=group_name)
-        layout = replace(layout, mark_position=mark, mark_name=_header(frame, mark))
+        layout = replace(layout, mark_position=mark, mark_name=header_at(frame, mark))
         layout = replace(layout, integrates=settings.integrates)
         return layout._with_inputs_of(frame).with_groups_of(frame)
 
@@ -323,23 +322,13 @@ class Layout:
         if self.has_doses:
             records = self.records(frame)
             column = records.columns.get("cens") if self.mark_position is None else column
-            table = table.astype(object).where(
-                np.tile(records.may_be_read[:, None], table.shape[1])
-            )
-            column = None if column is None else column.astype(object).where(records.may_be_read)
-        pairs = (values_and_marks(each) for _, each in table.items())
-        cells, marks = map(np.column_stack, zip(*pairs, strict=True))
-        if column is not None:
-            return cells, with_column_of_marks(marks, cells, column)
-        if self.mark_position is not None and not marks.any():
+            table = pd.concat([records.on_readings(each) for _, each in table.items()], axis=1)
+            column = None if column is None else records.on_readings(column)
+        cells, marks = cells_and_marks(table, column, is_allowed=self.integrates)
+        if column is None and self.mark_position is not None and not marks.any():
             warn(
                 f"X lacks the censoring column {self.mark_name or self.mark_position!r}, so every "
                 "reading is taken as an ordinary one. Add it, with 0 if that is right."
-            )
-        for row, place in np.argwhere(marks)[: not self.integrates]:
-            raise CensoredError(
-                f"y holds {table.iloc[row, place]!r}, which is not a real number but a limit, and "
-                "this estimator takes no censored readings."
             )
         return cells, marks
 
@@ -429,23 +418,3 @@ def per_cell(values: Any, shape: tuple[int, ...], role: str) -> Array:
             "or y's own shape."
         )
     return np.broadcast_to(np.column_stack([as_numbers(c, role) for _, c in table.items()]), shape)
-
-
-def _header(frame: pd.DataFrame, position: int | None) -> str | None:
-    """Return the header of the column at a position, or None if there is no such header."""
-    return str(frame.columns[position]) if position is not None and has_names(frame) else None
-
-
-def _position(frame: pd.DataFrame, column: Any, setting: str) -> int | None:
-    """Find the column that a setting gives by name or by position, which may be negative."""
-    if column is None:
-        return None
-    if isinstance(column, str) and has_names(frame):
-        return column_position([str(name) for name in frame.columns], column)
-    width = frame.shape[1]
-    if isinstance(column, Integral) and -width <= int(column) < width:
-        return int(column) % width
-    raise ValueError(
-        f"{setting}={column!r} is not a column of X. Give its name if X is a DataFrame, "
-        f"or its position among the {width} columns."
-    )

@@ -20,6 +20,12 @@ from .flow import Flow
 from .legs import Drive
 
 
+class Tuning:
+    # An output counts as an amount if its readings dip below zero by less than the first share of
+    # their peak. Its targets for nudging are then raised, by a floor of at most the second share.
+    amount_dip, target_floor = 0.2, 1e-3
+
+
 @dataclass(frozen=True)
 class Hints:
     """What a look at the readings suggests about the solution.
@@ -83,3 +89,15 @@ def channel_sizes(flow: Flow, equations: Equations, drive: Drive, rate: float) -
         if values.any():
             sizes[name] = float(np.abs(values[values != 0]).mean()) * (rate if is_rate else 1)
     return sizes
+
+
+def nudging_targets(readings: Readings) -> Array:
+    """For each reading, the value towards which a search nudges the curve, or NaN if censored."""
+    targets = readings.values.copy()
+    for index in np.unique(readings.outputs):
+        # Noise must not pull an amount below zero, where its equation may mean nothing.
+        values = targets[readings.outputs == index]
+        if values.min() > -Tuning.amount_dip * values.max():
+            least = min(np.abs(values).min(), Tuning.target_floor * values.max())
+            targets[readings.outputs == index] = np.maximum(values, least)
+    return np.where(readings.marks == 0, targets, np.nan)

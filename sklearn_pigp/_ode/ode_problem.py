@@ -45,7 +45,7 @@ from .._problem.uncertainty import Uncertainty
 from .arrivals import check_doses
 from .course import Course
 from .forecast import Forecaster
-from .hints import channel_sizes
+from .hints import channel_sizes, nudging_targets
 from .integrator import FAILURES, MAX_STEPS, Effort
 from .legs import Drive
 from .ode_conditional import ODEConditional
@@ -69,9 +69,6 @@ class Tuning:
     n_draws, widening = 200, 1.3
     # Failures at a smaller share of plausible parameters cut off too little to mention.
     failing_share = 0.02
-    # An output counts as an amount if its readings dip below zero by less than the first share of
-    # their peak. Its targets for nudging are then raised, by a floor of at most the second share.
-    amount_dip, target_floor = 0.2, 1e-3
 
 
 @dataclass(frozen=True)
@@ -450,13 +447,5 @@ class ODEProblem(RunsProblem):
     @cached_property
     def _targets(self) -> Array:
         """For each query of the `course`, the value to nudge towards, or NaN for none."""
-        own = self.residuals.readings
-        targets = own.values.copy()
-        for index in np.unique(own.outputs):
-            # Noise must not pull an amount below zero, where its equation may mean nothing.
-            values = targets[own.outputs == index]
-            if values.min() > -Tuning.amount_dip * values.max():
-                least = min(np.abs(values).min(), Tuning.target_floor * values.max())
-                targets[own.outputs == index] = np.maximum(values, least)
-        targets[own.marks != 0] = np.nan
+        targets = nudging_targets(self.residuals.readings)
         return np.append(targets, targets + np.nan) if self.model.scatters else targets
