@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.matrices import diagonals
 from .._base.types import Array
-from ..priors._distributions import Mapped
+from ..priors._prior import Mapped
 from .space import ParameterSpace
 
 
@@ -39,7 +39,7 @@ class Density:
         with np.errstate(all="ignore"):
             mapped = self.space.joint.map(u)
             values, by_theta = self.log_likelihood(self.space.theta(mapped.value), gradient)
-            gradients = by_theta @ self.space.copies.T * mapped.value_slope
+            gradients = self.space.joint.to_coordinates(u, mapped, by_theta @ self.space.copies.T)
             log_priors = np.where(self.prior_weights, self.prior_weights * mapped.log_density, 0)
             values = values + log_priors.sum(axis=1)
             gradients += self.prior_weights * mapped.log_density_slope

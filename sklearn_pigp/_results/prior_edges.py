@@ -63,7 +63,8 @@ def _at_bound(
         name = space.learned[axis]
         parameter, prior = space.by_name[name], space.priors[name]
         share = prior._share_below(values[axis])
-        side, edge = "upper" if share > 0.5 else "lower", prior._edges()[share > 0.5]
+        side = "upper" if share > 0.5 else "lower"
+        edge = prior._edge_beside(values[axis], share > 0.5)
         beyond = min(share, 1 - share)
         if edge is None:
             found = axis in space.physical and beyond < Tuning.tail_share

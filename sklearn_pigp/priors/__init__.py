@@ -1,17 +1,21 @@
 """Prior distributions. Give one wherever a quantity should be learned.
 
-A prior says which values are plausible before the readings are seen. `ByGroup` and `Pooled` wrap a
-prior, to give each group of readings, such as a patient, a value of its own.
+A prior says which values are plausible before the readings are seen. Its method `truncated`
+confines it between bounds. `ByGroup` and `Pooled` wrap a prior, to give each group of readings,
+such as a patient, a value of its own.
 """
 
 from .._base.settings import publish
-from ._distributions import Gamma, HalfNormal, LogNormal, LogUniform, Normal, Prior, Uniform
+from ._distributions import Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform
 from ._groups import ByGroup, Pooled
+from ._prior import Prior, Truncated
 
 __all__ = [
+    "Beta",
     "ByGroup",
     "Gamma",
     "HalfNormal",
+    "Laplace",
     "LogNormal",
     "LogUniform",
     "Normal",
@@ -20,4 +24,6 @@ __all__ = [
     "Uniform",
 ]
 
-publish(__name__, ByGroup, Pooled, Gamma, HalfNormal, LogNormal, LogUniform, Normal, Prior, Uniform)
+publish(__name__, Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform)
+# Users make a `Truncated` through `Prior.truncated`, but pickles need a lasting name for it.
+publish(__name__, ByGroup, Pooled, Prior, Truncated)

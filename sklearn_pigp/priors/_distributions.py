@@ -1,145 +1,25 @@
 """The families of priors, each with its map from an unconstrained coordinate u.
 
-Optimisers and samplers work in u, where every real number is an allowed value. It is the logit of a
-bounded quantity, the logarithm of a positive one, and otherwise the quantity itself. It is also
-shifted and scaled so that the prior sits near 0 with a width near 1, whatever the user's units. The
-density of u includes the Jacobian of the map, and "map" estimates are modes of that density.
+Up to a shift and a scale, u is the logit of a bounded quantity, the logarithm of a positive one,
+and otherwise the quantity's score.
 """
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass, fields
-from numbers import Real
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from .._base.types import Array
-
-# Standard normal scores and their probabilities: a table that is fine in the tails too.
-_SCORES = np.linspace(-6, 6, 121)
-_SHARES = special.ndtr(_SCORES)
+from ._prior import Mapped, Prior, score_of_tails
 
 
 class Tuning:
     # A wall's width in the logarithm: narrow enough to hold, and smooth enough to climb along.
     wall_width = 0.02
-    # Random starts reach about 30 times a typical draw, or three decades in linear coordinates.
-    positive_decades, signed_decades = math.log10(30), 3
-    # Multiples of a typical draw that lie just beyond those reaches, to test for a vague prior.
-    vague_factors = 31, 1 / 31, 1e-4
-    # A value is plausible while its log-density is within a Gaussian's fall over three deviations.
-    plausible_fall = 4.5
-
-
-class Mapped(NamedTuple):
-    """The result of mapping unconstrained coordinates u through a prior.
-
-    It holds the value in the user's units, the log-density of u up to a constant, and the
-    derivative of each in u.
-    """
-
-    value: Array
-    value_slope: Array
-    log_density: Array
-    log_density_slope: Array
-
-
-@dataclass(frozen=True)
-class Prior(ABC):
-    """Base class of the priors. A prior is immutable, and checks its settings when it is made."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            finite = isinstance(value, Real) and math.isfinite(value)
-            self._require(finite, f"{field.name} must be a finite number")
-        self._check()
-
-    def _require(self, holds: bool, rule: str) -> None:
-        if not holds:
-            raise ValueError(f"{self!r} has no support: {rule}.")
-
-    @abstractmethod
-    def _check(self) -> None:
-        """Raise ValueError if the settings describe no distribution."""
-
-    @abstractmethod
-    def to_scipy(self) -> Any:
-        """Return the same distribution as a frozen `scipy.stats` one, for `pdf` or `rvs`."""
-
-    @abstractmethod
-    def _quantile(self, probability: Array) -> Array:
-        """The value below which the prior has this probability."""
-
-    @abstractmethod
-    def _coordinate(self, value: Array) -> Array:
-        """The unconstrained coordinate u of a value: the inverse of `_map`."""
-
-    @staticmethod
-    @abstractmethod
-    def _map(u: Array, *settings: Any) -> Mapped:
-        """The value and the log-density at u, for a prior with these `_settings`.
-
-        It is static, so that all priors of one family can be mapped in one call on arrays of
-        settings.
-        """
-
-    def _settings(self) -> tuple[float, ...]:
-        """The numbers that `_map` takes after u."""
-        return astuple(self)
-
-    def _cut_at_zero(self) -> Prior:
-        """The prior restricted to positive values, for a quantity that cannot be negative."""
-        return self
-
-    def _uncut(self) -> Prior:
-        """A prior of a public class that `_cut_at_zero` turns into this prior."""
-        return self
-
-    def _edges(self) -> tuple[float | None, float | None]:
-        """The lower and upper bounds at which the density stops short; None where it fades away."""
-        return None, None
-
-    def _share_below(self, value: float) -> float:
-        """The probability below a value, accurate to a percent of the nearer tail.
-
-        It is interpolated from the quantiles, since SciPy's distributions take far longer.
-        """
-        return float(special.ndtr(np.interp(value, self._quantile(_SHARES), _SCORES)))
-
-    def _magnitude(self) -> float:
-        """The size of a typical draw."""
-        return float(np.median(np.abs(self._quantile(np.linspace(0.1, 0.9, 9))))) or 1e-300
-
-    def _is_signed(self) -> bool:
-        """Whether the prior gives negative values more than a negligible probability."""
-        return bool(self._quantile(np.array(1e-9)) < 0)
-
-    def _is_vague(self) -> bool:
-        """Whether some plausible values lie where random starts would miss them."""
-        return any(self._overlooks(self._magnitude() * factor) for factor in Tuning.vague_factors)
-
-    def _overlooks(self, value: float) -> bool:
-        """Whether a value is plausible, and yet so far from a typical draw that starts miss it.
-
-        Plausible means that the density there, per unit or per decade, is not far below the density
-        at the median. This is the package's own heuristic.
-        """
-        ratio = abs(value) / self._magnitude()
-        reach = Tuning.signed_decades if self._is_signed() else Tuning.positive_decades
-        if abs(math.log10(ratio)) < reach:
-            return False
-        with np.errstate(all="ignore"):
-            u = self._coordinate(np.array([value, float(self._quantile(np.array(0.5)))]))
-            mapped = self._map(u, *self._settings())
-            densities = mapped.log_density - np.log(mapped.value_slope)
-        # The last term turns densities per unit into densities per decade, where that helps.
-        fall = densities[1] - densities[0] - max(math.log(ratio), 0)
-        return bool(fall < Tuning.plausible_fall)
 
 
 @dataclass(frozen=True)
@@ -171,6 +51,12 @@ class Uniform(Prior):
         up, down = special.expit(u), special.expit(-u)
         slope = up * down
         return Mapped(low * down + high * up, (high - low) * slope, np.log(slope), down - up)
+
+    def _support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _between(self, low: float, high: float) -> Prior:
+        return Uniform(low, high)
 
     def _cut_at_zero(self) -> Prior:
         self._require(self.high > 0, "the quantity must be positive")
@@ -208,6 +94,12 @@ class LogUniform(Prior):
         value = np.exp(logarithm.value)
         return logarithm._replace(value=value, value_slope=value * logarithm.value_slope)
 
+    def _support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _between(self, low: float, high: float) -> Prior:
+        return LogUniform(low, high)
+
     def _edges(self) -> tuple[float | None, float | None]:
         return self.low, self.high
 
@@ -238,6 +130,12 @@ class Normal(Prior):
     def _map(u: Array, *settings: Any) -> Mapped:
         loc, scale = settings
         return Mapped(loc + scale * u, scale, -0.5 * u * u, -u)
+
+    def _score(self, value: Array) -> Array:
+        return (value - self.loc) / self.scale
+
+    def _at_score(self, score: Array) -> Array:
+        return self.loc + self.scale * score
 
     def _cut_at_zero(self) -> Prior:
         self._require(self.loc > -6 * self.scale, "the quantity must be positive")
@@ -271,8 +169,61 @@ class PositiveNormal(Normal):
         slope = width * (1 - score * value / scale)
         return Mapped(value, width * value, width * u - 0.5 * score * score, slope)
 
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def _between(self, low: float, high: float) -> Prior:
+        return self._uncut()._between(low, high)
+
     def _uncut(self) -> Prior:
         return Normal(self.loc, self.scale)
+
+
+@dataclass(frozen=True)
+class Laplace(Prior):
+    """A density that falls exponentially on each side of `loc`, by a factor e over each `scale`.
+
+    Its standard deviation is √2 × `scale`, and its tails are heavier than a Gaussian's. It suits a
+    quantity that is probably close to `loc`, but may be far from it. Estimates are drawn towards
+    `loc` but, unlike the lasso's, are not set exactly to it. For a quantity that must be positive,
+    it is cut off at zero.
+    """
+
+    loc: float
+    scale: float
+
+    def _check(self) -> None:
+        self._require(self.scale > 0, "scale must be positive; to fix a value, give a number")
+
+    def to_scipy(self) -> Any:
+        return stats.laplace(self.loc, self.scale)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self._at_score(special.ndtri(probability))
+
+    def _coordinate(self, value: Array) -> Array:
+        # The density has a kink at its centre, where no climb would converge and no curvature
+        # exists. That of the score is Gaussian, and the value's slope in the score is continuous.
+        return self._score(value)
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        loc, scale = settings
+        slope = scale * math.sqrt(2 / math.pi) / special.erfcx(np.abs(u) / math.sqrt(2))
+        return Mapped(loc - scale * np.sign(u) * _log_beyond(np.abs(u)), slope, -0.5 * u * u, -u)
+
+    def _score(self, value: Array) -> Array:
+        return np.sign(value - self.loc) * _size_beyond(-np.abs(value - self.loc) / self.scale)
+
+    def _at_score(self, score: Array) -> Array:
+        return self.loc - self.scale * np.sign(score) * _log_beyond(np.abs(score))
+
+    def _log_pdf(self, value: Array) -> Array:
+        # SciPy takes the logarithm of the density, which underflows.
+        return -np.abs(value - self.loc) / self.scale - math.log(2 * self.scale)
+
+    def _cut_at_zero(self) -> Prior:
+        return self._positive_part()
 
 
 @dataclass(frozen=True)
@@ -301,6 +252,12 @@ class HalfNormal(Prior):
         ratio = np.exp(u)
         value, square = settings[0] * ratio, ratio * ratio
         return Mapped(value, value, u - 0.5 * square, 1 - square)
+
+    def _score(self, value: Array) -> Array:
+        return -special.ndtri_exp(_log_beyond(value / self.scale))
+
+    def _at_score(self, score: Array) -> Array:
+        return self.scale * _size_beyond(special.log_ndtr(-score))
 
     def _edges(self) -> tuple[float | None, float | None]:
         return 0.0, None
@@ -333,6 +290,12 @@ class LogNormal(Prior):
         median, sigma = settings
         value = median * np.exp(sigma * u)
         return Mapped(value, sigma * value, -0.5 * u * u, -u)
+
+    def _score(self, value: Array) -> Array:
+        return self._coordinate(value)
+
+    def _at_score(self, score: Array) -> Array:
+        return self.median * np.exp(self.sigma * score)
 
 
 @dataclass(frozen=True)
@@ -391,5 +354,74 @@ class Gamma(Prior):
         value, log_density = mean * ratio, shape * (width * u - ratio)
         return Mapped(value, width * value, log_density, shape * width * (1 - ratio))
 
+    def _score(self, value: Array) -> Array:
+        scaled = self.rate * value
+        below, above = special.gammainc(self.shape, scaled), special.gammaincc(self.shape, scaled)
+        return score_of_tails(below, above)
+
+    def _at_score(self, score: Array) -> Array:
+        tail = special.ndtr(-np.abs(score))
+        upper = special.gammainccinv(self.shape, tail) / self.rate
+        return np.where(score < 0, self._quantile(tail), upper)
+
     def _edges(self) -> tuple[float | None, float | None]:
         return 0.0 if self.shape <= 1 else None, None
+
+
+@dataclass(frozen=True)
+class Beta(Prior):
+    """A fraction between 0 and 1, with mean `a / (a + b)`.
+
+    The larger `a + b`, the narrower it is. `Beta(1, 1)` is uniform.
+    """
+
+    a: float
+    b: float
+
+    def _check(self) -> None:
+        self._require(self.a > 0 and self.b > 0, "a and b must be positive")
+
+    def to_scipy(self) -> Any:
+        return stats.beta(self.a, self.b)
+
+    def _quantile(self, probability: Array) -> Array:
+        return special.betaincinv(self.a, self.b, probability)
+
+    def _settings(self) -> tuple[float, ...]:
+        width = min(1.0, math.sqrt(1 / self.a + 1 / self.b))
+        return self.a, self.b, math.log(self.a / self.b), width
+
+    def _coordinate(self, value: Array) -> Array:
+        _, _, centre, width = self._settings()
+        return (special.logit(value) - centre) / width
+
+    @staticmethod
+    def _map(u: Array, *settings: Any) -> Mapped:
+        a, b, centre, width = settings
+        logit = centre + width * u
+        up, down = special.expit(logit), special.expit(-logit)
+        log_density = a * special.log_expit(logit) + b * special.log_expit(-logit)
+        return Mapped(up, width * up * down, log_density, width * (a * down - b * up))
+
+    def _score(self, value: Array) -> Array:
+        below = special.betainc(self.a, self.b, value)
+        return score_of_tails(below, special.betaincc(self.a, self.b, value))
+
+    def _at_score(self, score: Array) -> Array:
+        tail = special.ndtr(-np.abs(score))
+        return np.where(score < 0, self._quantile(tail), special.betainccinv(self.a, self.b, tail))
+
+    def _edges(self) -> tuple[float | None, float | None]:
+        return 0.0 if self.a <= 1 else None, 1.0 if self.b <= 1 else None
+
+
+def _log_beyond(size: Array) -> Array:
+    """log P(|z| > size) for a standard normal z, to full precision for small and large sizes."""
+    near = np.log1p(-special.erf(np.minimum(size, 1) / math.sqrt(2)))
+    return np.where(size < 1, near, math.log(2) + special.log_ndtr(-size))
+
+
+def _size_beyond(log_share: Array) -> Array:
+    """The inverse of `_log_beyond`."""
+    near = math.sqrt(2) * special.erfinv(-np.expm1(log_share))
+    return np.where(log_share > -1, near, -special.ndtri_exp(log_share - math.log(2)))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._base.types import Array
-from ._distributions import Mapped, Prior
+from ._prior import Mapped, Prior
 
 
 class JointPrior:
@@ -31,10 +31,12 @@ class JointPrior:
             # One unit spans a few magnitudes, and more if the value may have to change its sign.
             self.units[index] = min(1.0, (10 if prior._is_signed() else 2) * abs(value) / slope)
         self._families = []
-        for family in dict.fromkeys(type(prior) for prior in priors):
-            members = [index for index, prior in enumerate(priors) if type(prior) is family]
+        families = [prior._family() for prior in priors]
+        for family in dict.fromkeys(families):
+            members = [index for index, own in enumerate(families) if own == family]
             settings = np.array([priors[index]._settings() for index in members], dtype=float)
-            self._families.append((family._map, np.array(members), tuple(settings.T[:, :, None])))
+            transform = priors[members[0]]._map
+            self._families.append((transform, np.array(members), tuple(settings.T[:, :, None])))
 
     def map(self, u: Array) -> Mapped:
         """Each prior's value and log-density at u, with their slopes, all in the shape of u."""
@@ -47,6 +49,14 @@ class JointPrior:
         if self._moved:
             parts[1::2] *= self.units[:, None]
         return Mapped(*parts.transpose(0, 2, 1))
+
+    def to_coordinates(self, u: Array, mapped: Mapped, by_values: Array) -> Array:
+        """Turn gradients in the values into gradients in u. `mapped` is `map(u)`."""
+        return by_values * mapped.value_slope
+
+    def to_values(self, point: Array, by_coordinates: Array) -> Array:
+        """Turn the gradient in u at a single point into the gradient in the values."""
+        return by_coordinates / self.map(point[None]).value_slope[0]
 
     def curvature(self, u: Array) -> Array:
         """Minus the second derivative of each log-density in u, by a central difference.

@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from ._distributions import Gamma, HalfNormal, LogNormal, LogUniform, Normal, Prior, Uniform
+from ._distributions import Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform
 from ._groups import ByGroup, Pooled
+from ._prior import Prior
+from ._truncated_scipy import TruncatedDistribution
 
 
 @dataclass(frozen=True)
@@ -61,17 +63,24 @@ def ungrouped(quantity: Any) -> Any:
 
 def _from_scipy(name: str, frozen: Any) -> Prior:
     """The prior that equals a frozen `scipy.stats` distribution."""
+    if isinstance(frozen.dist, TruncatedDistribution) and not (frozen.args or frozen.kwds):
+        return frozen.dist.truncated
     family = frozen.dist.name
     if family not in _FAMILIES:
         raise ValueError(
             f"{name!r} has a scipy.stats.{family} prior, which is not supported. Use uniform, "
-            "loguniform, norm, halfnorm, lognorm or gamma."
+            "loguniform, norm, truncnorm, halfnorm, lognorm, laplace, gamma or beta."
         )
     order = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, frozen.args, strict=False)), **frozen.kwds}
-    if given["loc"] != 0 and family not in ("uniform", "norm"):
+    if given["loc"] != 0 and family not in ("uniform", "norm", "truncnorm", "laplace"):
         raise ValueError(
             f"{name!r} has a shifted {family} prior, which is not supported: use loc=0."
+        )
+    if given["scale"] != 1 and family == "beta":
+        raise ValueError(
+            f"{name!r} has a stretched beta prior, which is not supported: use scale=1, and "
+            "multiply by the scale in the equation."
         )
     if not given["scale"] > 0:
         raise ValueError(f"The prior of {name!r} has no support: its scale must be positive.")
@@ -84,6 +93,11 @@ _FAMILIES: dict[str, Callable[..., Prior]] = {
     "loguniform": lambda a, b, loc, scale: LogUniform(a * scale, b * scale),
     "reciprocal": lambda a, b, loc, scale: LogUniform(a * scale, b * scale),
     "norm": Normal,
+    "truncnorm": lambda a, b, loc, scale: Normal(loc, scale).truncated(
+        loc + a * scale, loc + b * scale
+    ),
+    "laplace": Laplace,
+    "beta": lambda a, b, loc, scale: Beta(a, b),
     "halfnorm": lambda loc, scale: HalfNormal(scale),
     "lognorm": lambda s, loc, scale: LogNormal(scale, s),
     "gamma": lambda a, loc, scale: Gamma(a, 1 / scale),

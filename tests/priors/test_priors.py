@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sklearn_pigp.priors import Gamma, HalfNormal, LogNormal, LogUniform, Normal, Uniform
+from sklearn_pigp.priors import (
+    Beta,
+    Gamma,
+    HalfNormal,
+    Laplace,
+    LogNormal,
+    LogUniform,
+    Normal,
+    Uniform,
+)
 from sklearn_pigp.priors._joint import JointPrior
 from sklearn_pigp.priors._rule import read_quantity
 
@@ -13,8 +22,17 @@ PAIRS = [
     (HalfNormal(2), stats.halfnorm(scale=2)),
     (LogNormal(3, 0.7), stats.lognorm(0.7, scale=3)),
     (Gamma(3, 2), stats.gamma(a=3, scale=0.5)),
+    (Laplace(1, 0.4), stats.laplace(1, 0.4)),
+    (Beta(2, 5), stats.beta(2, 5)),
+    (Beta(0.5, 0.7), stats.beta(0.5, b=0.7)),
+    (Normal(2, 0.5).truncated(1.5, 4), stats.truncnorm(-1, 4, 2, 0.5)),
+    (Normal(0, 1).truncated(None, -8), stats.truncnorm(-np.inf, -8)),
 ]
-CUT = [(Normal(0.5, 2)._cut_at_zero(), stats.truncnorm(-0.25, np.inf, 0.5, 2))]
+CUT = [
+    (Normal(0.5, 2)._cut_at_zero(), stats.truncnorm(-0.25, np.inf, 0.5, 2)),
+    (Normal(0, 1).truncated(-1, 2)._cut_at_zero(), stats.truncnorm(0, 2)),
+    (Laplace(-1, 2)._cut_at_zero(), stats.expon(scale=2)),
+]
 
 
 @pytest.mark.parametrize(("prior", "frozen"), PAIRS + CUT)
@@ -53,6 +71,11 @@ def test_frozen_scipy_distributions_convert(prior, frozen):
         lambda: HalfNormal(-1),
         lambda: LogNormal(-1, 1),
         lambda: Gamma(0, 1),
+        lambda: Laplace(0, 0),
+        lambda: Laplace(-30, 1)._cut_at_zero(),
+        lambda: Beta(0, 1),
+        lambda: Beta(1, np.inf),
+        lambda: Normal(0, 1).truncated(None, 0)._cut_at_zero(),
         lambda: read_quantity("R", stats.uniform(1, 0)),
     ],
 )
@@ -61,7 +84,10 @@ def test_a_prior_with_no_support_is_refused(make):
         make()
 
 
-@pytest.mark.parametrize("value", [stats.beta(2, 2), stats.gamma(2, loc=1), (1, 2), np.inf, True])
+@pytest.mark.parametrize(
+    "value",
+    [stats.cauchy(), stats.beta(2, 2, scale=3), stats.gamma(2, loc=1), (1, 2), np.inf, True],
+)
 def test_other_values_are_refused_by_name(value):
     with pytest.raises(ValueError, match="'R'"):
         read_quantity("R", value)
