@@ -70,7 +70,7 @@ class MarginalLikelihood:
         value = self.value(phi, z)
         if gradient and value > -np.inf:
             columns = [shared.names.index(name) for name in shared.learned]
-            slopes[columns] = self._slope(phi, z) / shared.joint.map(phi[None]).value_slope[0]
+            slopes[columns] = shared.joint.to_values(phi, self._slope(phi, z))
         return value, slopes, replace(self, phi=phi, z=z)
 
     def without_unpooled_priors(self) -> MarginalLikelihood:
@@ -85,9 +85,8 @@ class MarginalLikelihood:
         """
         if not self.z.size:
             return self.z
-        centre, scale = self.terms.space.links(np.array([self.phi, phi]))[:2]
         # As φ moves, a group with informative readings keeps its value, and any other keeps its z.
-        starts = np.array([self.z, (centre[0] + scale[0] * self.z - centre[1]) / scale[1]])
+        starts = np.array([self.z, self.terms.space.carried(self.z, self.phi, phi[None])[0]])
         better = self.terms(np.array([phi, phi]), starts, 0).values.argmax(axis=0)
         start = starts[better, np.arange(len(better))][None]
         found, _ = self.terms.modes(phi[None], start, Tuning.own_tolerance, pooled_only=pooled_only)

@@ -20,6 +20,7 @@ from .._base.types import Array
 from .._fitting.multistart import contenders, multistart, spread_shares
 from .._fitting.search import EVALUATIONS_PER_CLIMB, Outcome, Search
 from .._inference.optimize import Mode, ranked
+from .._parameters.correlations import correlated_names
 from .._parameters.density import Evaluation
 from .._parameters.settled import Settled
 from .._problem.runs import AnyRuns
@@ -110,6 +111,8 @@ def fit_groups(
     If `strategy.finish` asks for a finer problem, the modes are climbed again on that problem,
     until it is satisfied. Each mode's point holds φ and then every group's z.
     """
+    # A lone correlated quantity is refused now, and not after the scouts' fits.
+    correlated_names(inner.space)
     scouts, doubts = _scout(inner, search, strategy)
     problem = GroupedProblem.around(strategy.adopt(inner, [scout for scout, _ in scouts]))
     with evaluating(problem.size):

@@ -127,7 +127,7 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
         return GroupedPosterior(Density(self.space.shared, marginal, weights), marginal, self.inner)
 
     def fixing(self, values: Mapping[str, float]) -> Self:
-        """Shared values can be fixed, and the typical values and spreads of pooled ones."""
+        """Shared values can be fixed, and pooled ones' typical values, spreads and correlations."""
         self.space.shared.check_fixable(values)
         common = values.keys() & set(self.inner.space.learned) - set(self.space.own)
         inner = self.inner.fixing({name: values[name] for name in common}) if common else self.inner
@@ -238,27 +238,33 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
     def doubts_of_setting(self) -> list[Finding]:
         """The inner problem's doubts, and one more if values are pooled over a single group."""
         findings = self.inner.doubts_of_setting()
-        spreads = tuple(name for name in self.space.shared.learned if name.endswith(".spread"))
-        if not spreads or len(np.unique(self.readings.runs)) != 1:
+        spreads = self._learned_as("spread")
+        scatter = spreads + self._learned_as("correlation")
+        if not scatter or len(np.unique(self.readings.runs)) != 1:
             return findings
         message = (
             "Only one group has readings, so they say nothing of how groups differ: "
-            f"{listed(spreads)} and the typical values rest on their priors. Add groups, or give "
+            f"{listed(scatter)} and the typical values rest on their priors. Add groups, or give "
             "plain priors in place of Pooled."
         )
-        names = (*spreads, *(name.removesuffix(".spread") for name in spreads))
+        names = (*scatter, *(name.removesuffix(".spread") for name in spreads))
         return [*findings, Finding("unidentified", names, message)]
 
     def doubts_of_draws(self, theta: Array) -> list[Finding]:
         some = theta[:: max(len(theta) // Tuning.checked_draws, 1)]
         return self.inner.doubts_of_run_draws(self.space.by_group(some))
 
+    def _learned_as(self, role: str) -> tuple[str, ...]:
+        """The learned shared parameters that have a role."""
+        shared = self.space.shared
+        return tuple(name for name in shared.learned if shared.by_name[name].role == role)
+
     # Storage
 
     def to_state(self) -> dict[str, Any]:
         """The inner problem, with the spreads' priors and any fixed values."""
-        priors = self.space.shared.priors.items()
-        spreads = {name: prior._uncut() for name, prior in priors if name.endswith(".spread")}
+        priors = self.space.shared.priors
+        spreads = {name: priors[name]._uncut() for name in self._learned_as("spread")}
         return {"inner": store_problem(self.inner), "spreads": spreads, "fixed": self.settled.fixed}
 
     @classmethod

@@ -100,9 +100,7 @@ def _given_readings(
             "A new group's readings are impossible for every value that was tried. Check them, "
             "and that condition_on holds its doses and other signals."
         )
-    location, scale = terms.space.links(np.vstack([centre, phi]))[:2]
-    start = (location[0] + scale[0] * best - location[1:]) / scale[1:]
-    mode = terms.modes(phi, start[:, None], Tuning.tolerance)[0]
+    mode = terms.modes(phi, terms.space.carried(best[None], centre, phi), Tuning.tolerance)[0]
     factors = np.linalg.cholesky(terms(phi, mode, 2).curvatures[:, 0])
     normal = rng.standard_normal((len(phi), Tuning.n_proposals, mode.shape[2]))
     proposals = mode + Tuning.widening * normal @ np.linalg.inv(factors)

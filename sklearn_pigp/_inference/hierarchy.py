@@ -22,9 +22,11 @@ from .._base.types import Array
 from .laplace import Gaussian
 from .layers import Layer, Linear, Pullback
 from .log_density import LogDensity
+from .scalings import Scaling, apply, scaling_of
 from .transport import OnRequest, Transport, are_enough
 
-# The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared).
+# The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared). For
+# correlated values the scale is a matrix, so it and its slopes have a second axis of own values.
 Links = Callable[[Array], tuple[Array, Array, Array, Array]]
 
 
@@ -49,34 +51,35 @@ class GivenShared(Layer):
 
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
         phi, w = self._split(x)
-        links = _, scale, by_centre, by_scale = self.links(phi)
-        mean, inverse, slope = self._moments(phi, links)
-        moved = _apply(self.root, w)
-        scale = scale[:, None]
-        size = scale.shape[2]
+        centre, by_centre, scale = _linked(self.links, phi)
+        mean, inverse, slope = self._moments(phi, centre, scale)
+        moved, size = apply(self.root, w), w.shape[2]
 
         def pullback(gradients: Array) -> Array:
             by_phi, by_z = self._split(gradients)
-            half = _apply(inverse, by_z)
-            adjoint = _apply(inverse.mT, half)
-            felt = _apply(self.information, scale * adjoint)
-            in_scale = adjoint * (slope - _apply(self.information, scale * mean)) - mean * felt
+            half = apply(inverse, by_z)
+            adjoint = apply(inverse.mT, half)
+            scaled = scale.times(adjoint)
+            felt = apply(self.information, scaled)
+            at_mean = slope - apply(self.information, scale.times(mean))
+            in_scale = scale.outer(at_mean, adjoint) - scale.outer(felt, mean)
             # Through Cholesky's factor, and its determinant.
             lower = moved[..., :, None] * half[..., None, :] * (np.tri(size) - np.eye(size) / 2)
             by_precision = inverse.mT @ (lower + lower.mT + np.eye(size)) @ inverse
-            in_scale -= _apply(by_precision * self.information, scale)
-            by_phi = by_phi + _apply(by_scale.mT, in_scale.sum(axis=1))
-            by_phi -= _apply(by_centre.mT, felt.sum(axis=1))
-            by_phi -= (scale * adjoint).reshape(len(x), -1) @ self.coupling.reshape(w[0].size, -1)
-            return _join(by_phi, _apply(self.root.mT, half))
+            in_scale -= scale.between(self.information, by_precision)
+            by_phi = by_phi + scale.to_shared(in_scale)
+            by_phi -= apply(by_centre.mT, felt.sum(axis=1))
+            by_phi -= scaled.reshape(len(x), -1) @ self.coupling.reshape(w[0].size, -1)
+            return _join(by_phi, apply(self.root.mT, half))
 
         log_volume = np.log(diagonals(inverse)).sum(axis=(1, 2))
-        return _join(phi, mean + _apply(inverse.mT, moved)), log_volume, pullback
+        return _join(phi, mean + apply(inverse.mT, moved)), log_volume, pullback
 
     def inverse(self, y: Array) -> Array:
         phi, z = self._split(y)
-        mean, inverse, _ = self._moments(phi, self.links(phi))
-        return _join(phi, _apply(np.linalg.inv(inverse.mT @ self.root), z - mean))
+        centre, _, scale = _linked(self.links, phi)
+        mean, inverse, _ = self._moments(phi, centre, scale)
+        return _join(phi, apply(np.linalg.inv(inverse.mT @ self.root), z - mean))
 
     @classmethod
     def at_mode(
@@ -86,13 +89,14 @@ class GivenShared(Layer):
 
         `curvature` is each group's in z, prior included, and `follows` the slope of its mode in φ.
         """
-        centre, scale, by_centre, by_scale = (each[0] for each in links(phi[None]))
-        information = _positive(curvature - np.eye(z.shape[1])) / np.outer(scale, scale)
+        centre, by_centre, scale = _linked(links, phi[None])
+        information = scale.from_z(_positive(curvature - np.eye(z.shape[1])))[0]
         # Of the mode's motion, what the centre and scale do not explain is the likelihood's own.
-        moved = by_centre + z[:, :, None] * by_scale
-        coupling = -(curvature @ follows) / scale[:, None] - information @ moved
+        moved = by_centre + scale.moves(z[None])[0]
+        coupling = -scale.transposed_solve(curvature @ follows)[0] - information @ moved
+        seen, pull = centre + scale.times(z[None]), scale.transposed_solve(z[..., None])
         identity = np.broadcast_to(np.eye(z.shape[1]), curvature.shape)
-        return cls(links, phi, centre + scale * z, z / scale, information, coupling, identity)
+        return cls(links, phi, seen[0], pull[0, :, :, 0], information, coupling, identity)
 
     def refitted(self, u: Array, gradients: Array, direct: Array) -> GivenShared:
         """Fit the stand-ins to draws `u` and the log-density's gradients there.
@@ -101,8 +105,9 @@ class GivenShared(Layer):
         axes of φ, which are those that enter the likelihood by themselves.
         """
         (phi, z), size = self._split(u), self.seen.shape[1]
-        centre, scale = (each[:, None] for each in self.links(phi)[:2])
-        seen, slopes = centre + scale * z, (self._split(gradients)[1] + z) / scale
+        centre, _, scale = _linked(self.links, phi)
+        seen = centre + scale.times(z)
+        slopes = scale.transposed_solve((self._split(gradients)[1] + z)[..., None])[..., 0]
         common = np.broadcast_to(phi[:, None, direct], (*z.shape[:2], len(direct)))
         causes = np.concatenate([seen, common], axis=2)
         causes = (causes - causes.mean(axis=0)).swapaxes(0, 1)
@@ -121,15 +126,15 @@ class GivenShared(Layer):
         w, by_w = (self._split(each)[1].swapaxes(0, 1) for each in layer.backward(u, gradients))
         return replace(layer, root=_matched_root(w.mT @ w / len(u), by_w.mT @ by_w / len(u)))
 
-    def _moments(self, phi: Array, links: tuple[Array, ...]) -> tuple[Array, ...]:
+    def _moments(self, phi: Array, centre: Array, scale: Scaling) -> tuple[Array, ...]:
         """The mean of z, L⁻¹ for its precision L Lᵀ, and the stand-in's slope where z is zero."""
-        centre, scale = links[0][:, None], np.clip(np.nan_to_num(links[1][:, None]), 0, 1e50)
-        slope = self.pull - _apply(self.information, centre - self.seen)
+        scale = scale.capped()
+        slope = self.pull - apply(self.information, centre - self.seen)
         slope -= np.moveaxis(self.coupling @ (phi - self.phi).T, 2, 0)
-        identity = np.eye(scale.shape[2])
-        precision = scale[..., None] * self.information * scale[..., None, :]
+        identity = np.eye(centre.shape[2])
+        precision = scale.to_z(self.information)
         inverse = np.linalg.inv(np.linalg.cholesky(precision * (1 + 1e-12 * identity) + identity))
-        return _apply(inverse.mT, _apply(inverse, scale * slope)), inverse, slope
+        return apply(inverse.mT, apply(inverse, scale.transposed_times(slope))), inverse, slope
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         """Split points into φ, and an array of shape (batch, groups, own)."""
@@ -193,9 +198,10 @@ class Hierarchy:
         return Transport((OnFirst(shared, count), groups) if shared and count else (groups,))
 
 
-def _apply(matrices: Array, vectors: Array) -> Array:
-    """Multiply each matrix by its vector, broadcasting over the leading axes."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)
+def _linked(links: Links, phi: Array) -> tuple[Array, Array, Scaling]:
+    """The centre, with an axis for the groups; its slopes; and the scale."""
+    centre, scale, by_centre, by_scale = links(phi)
+    return centre[:, None], by_centre, scaling_of(scale, by_scale)
 
 
 def _join(phi: Array, own: Array) -> Array:

@@ -5,6 +5,9 @@ quantity adds its typical value and its spread to φ, and its z is standard norm
 is then typical + spread × z, or typical × exp(spread × z) if it must be positive. This is the
 non-centred form of Papaspiliopoulos, Roberts and Sköld (2007). For a `ByGroup` quantity, z is the
 coordinate of its own prior.
+
+Correlated quantities also add their correlations to φ. Their z stay independent, and a root of the
+correlation matrix mixes them before the spreads apply. So the prior of z never depends on φ.
 """
 
 from __future__ import annotations
@@ -16,7 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
+from .._inference.scalings import scaling_of
 from ..priors import HalfNormal, Pooled, Prior
+from ..priors._joint import JointPrior
+from .correlations import CorrelatedSpace, correlated_names, correlation_parameters
 from .settled import Settled
 from .space import Parameter, ParameterSpace, Space, joint_prior
 
@@ -39,7 +45,8 @@ class GroupedSpace(Space):
 
     `inner` is the space of a single group, and `shared` an ordinary space over φ. `own` names the
     quantities that differ by group. Among those, `is_pooled` marks the pooled ones, and `is_logged`
-    the ones pooled on a log scale. `unpooled` is the joint prior of the rest.
+    the ones pooled on a log scale. `unpooled` is the joint prior of the rest. `correlated`
+    holds the positions of those that are correlated.
     """
 
     def __init__(self, inner: ParameterSpace, labels: Sequence[object], settled: Settled) -> None:
@@ -61,6 +68,7 @@ class GroupedSpace(Space):
         self._own_at = np.array([inner.learned.index(name) for name in self.own], dtype=int)
         common = [name for name in inner.learned if name not in self.own]
         self._common_at = [inner.learned.index(name) for name in common]
+        self.correlated = np.array([self.own.index(n) for n in correlated_names(inner)], dtype=int)
         self._common = [self.shared.names.index(name) for name in common]
 
     def theta(self, values: Array) -> Array:
@@ -82,7 +90,12 @@ class GroupedSpace(Space):
             shift = np.where(logged, np.log(pooled / typical), pooled - typical)
             z[:, :, self.is_pooled] = np.nan_to_num(shift / spreads, posinf=0, neginf=0)
         z[:, :, ~self.is_pooled] = self.unpooled.coordinates(z[:, :, ~self.is_pooled])
-        u = np.hstack([self.shared.coordinates(shared), z.reshape(len(rows), -1)])
+        phi = self.shared.coordinates(shared)
+        if isinstance(self.shared, CorrelatedSpace):
+            matrix = self.shared.joint.matrix
+            root = matrix.at(phi[:, self.shared.joint.axes]).root
+            z[:, :, self.correlated] = matrix.whitened(root, z[:, :, self.correlated])
+        u = np.hstack([phi, z.reshape(len(rows), -1)])
         return u.reshape(*theta.shape[:-1], -1)
 
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
@@ -125,8 +138,10 @@ class GroupedSpace(Space):
         values[:, :, self._common_at] = shared[:, None, self._common]
         slopes[:, :, self._common_at, : self.n_shared] = by_phi[:, None, self._common]
         own, by_z, log_prior, prior_slope = np.empty(z.shape), np.empty(z.shape), -(z**2) / 2, -z
+        mixing = scaling_of(*self._mixing(phi)) if len(self.correlated) else None
         if self.is_pooled.any():
-            pooled, logged = z[:, :, self.is_pooled], self.is_logged[self.is_pooled]
+            mixed = mixing.times(z) if mixing else z
+            pooled, logged = mixed[:, :, self.is_pooled], self.is_logged[self.is_pooled]
             typical, spread = shared[:, None, self._typical], shared[:, None, self._spreads]
             by_typical = np.where(logged, np.exp(spread * pooled), 1.0)
             own[:, :, self.is_pooled] = value = typical * by_typical + ~logged * spread * pooled
@@ -142,14 +157,19 @@ class GroupedSpace(Space):
             for into, part in zip((own, by_z, log_prior, prior_slope), mapped, strict=True):
                 into[:, :, ~self.is_pooled] = part.reshape(*z.shape[:2], -1)
         values[:, :, self._own_at] = own
-        slopes[:, :, self._own_at, self.n_shared + np.arange(self.n_own)] = by_z
+        if mixing:
+            slopes[:, :, self._own_at, : self.n_shared] += by_z[..., None] * mixing.moves(z)
+            slopes[:, :, self._own_at, self.n_shared :] = by_z[..., None] * mixing.scale
+        else:
+            slopes[:, :, self._own_at, self.n_shared + np.arange(self.n_own)] = by_z
         return Spread(values, slopes, log_prior, prior_slope)
 
     def links(self, phi: Array) -> tuple[Array, Array, Array, Array]:
         """Return the centre and the scale of each own quantity, and then their slopes in φ.
 
         A group's likelihood depends on z only through centre + scale × z. That sum is a pooled
-        value or its logarithm, and for an unpooled quantity it is z itself.
+        value or its logarithm, and for an unpooled quantity it is z itself. If any quantities are
+        correlated, the scale is a matrix.
         """
         shared, by_phi = self._shared_at(phi)
         centre, scale = np.zeros((len(phi), self.n_own)), np.ones((len(phi), self.n_own))
@@ -160,16 +180,43 @@ class GroupedSpace(Space):
         by_centre[:, self.is_pooled] = by_phi[:, self._typical] / divisor[:, :, None]
         scale[:, self.is_pooled] = shared[:, self._spreads]
         by_scale[:, self.is_pooled] = by_phi[:, self._spreads]
+        if len(self.correlated):
+            root, by_root = self._mixing(phi)
+            by_scale = by_scale[:, :, None] * root[..., None] + scale[:, :, None, None] * by_root
+            scale = scale[:, :, None] * root
         return centre, scale, by_centre, by_scale
+
+    def carried(self, z: Array, source: Array, targets: Array) -> Array:
+        """For each φ in `targets`, the z that keeps the values that `z` gives at the φ `source`.
+
+        `z` has shape (groups, own), and the result (targets, groups, own).
+        """
+        centre, scale, _, by_scale = self.links(np.vstack([source, targets]))
+        seen = centre[0] + scaling_of(scale[:1], by_scale[:1]).times(z[None])
+        return scaling_of(scale[1:], by_scale[1:]).solve(seen - centre[1:, None])
 
     @property
     def common_axes(self) -> Array:
         """The axes of φ that enter the likelihood directly, and not through a group's own value."""
         return np.flatnonzero(self.shared.copies[:, self._common].any(axis=1))
 
+    def _mixing(self, phi: Array) -> tuple[Array, Array]:
+        """A root of the correlation matrix of all own quantities, and its slopes in φ."""
+        assert isinstance(self.shared, CorrelatedSpace)
+        joint, rows, columns = self.shared.joint, self.correlated[:, None], self.correlated
+        built, slopes = joint.matrix.with_slopes(phi[:, joint.axes])
+        root = np.tile(np.eye(self.n_own), (len(phi), 1, 1))
+        by_root = np.zeros((*root.shape, self.n_shared))
+        root[:, rows, columns] = built.root
+        by_root[:, rows, columns, joint.axes] = np.moveaxis(slopes.root, 1, -1)
+        return root, by_root
+
     def _shared_at(self, phi: Array) -> tuple[Array, Array]:
-        """The shared `theta`, and its slopes in φ, of shape (batch, names, shared)."""
-        mapped = self.shared.joint.map(phi)
+        """The shared `theta`, and its slopes in φ, of shape (batch, names, shared).
+
+        The correlations' entries are not to be used, since `_mixing` deals with those.
+        """
+        mapped = JointPrior.map(self.shared.joint, phi)
         return self.shared.theta(mapped.value), self.shared.copies.T * mapped.value_slope[:, None]
 
 
@@ -185,8 +232,11 @@ def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
         if isinstance(pooled := inner.grouped.get(name), Pooled):
             default = _default_spread(inner.priors[name])
             parameters.append(Parameter(f"{name}.spread", "spread", pooled.spread, default))
+    kind = ParameterSpace
+    if correlated := correlated_names(inner):
+        kind, parameters = CorrelatedSpace, parameters + correlation_parameters(correlated)
     fixed = {**inner.settled.fixed, **settled.fixed}
-    space = ParameterSpace(parameters, Settled(settled.priors, inner.settled.magnitudes, fixed))
+    space = kind(parameters, Settled(settled.priors, inner.settled.magnitudes, fixed))
     for name in space.grouped:
         raise ValueError(f"{name!r} is the spread between groups, so it cannot differ by group.")
     return space

@@ -122,7 +122,7 @@ class ParameterSpace(Space):
         self.copies = np.array(marks, dtype=float).reshape(len(self.learned), len(self.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ParameterSpace, (list(self.by_name.values()), self.settled)
+        return type(self), (list(self.by_name.values()), self.settled)
 
     def check_fixable(self, names: Iterable[str]) -> None:
         """Raise an error unless all these names are learned."""
@@ -136,7 +136,7 @@ class ParameterSpace(Space):
         """Return the space with another prior for one parameter, which loses any magnitude."""
         others = {n: size for n, size in self.settled.magnitudes.items() if n != name}
         settled = Settled({**self.priors, name: prior}, others, self.settled.fixed)
-        return ParameterSpace(list(self.by_name.values()), settled)
+        return type(self)(list(self.by_name.values()), settled)
 
     def theta(self, values: Array) -> Array:
         return values @ self.copies + self._fixed
@@ -279,9 +279,13 @@ class ParameterSpace(Space):
 
 def joint_prior(priors: Mapping[str, Prior], settled: Settled) -> JointPrior:
     """Join priors by name into one over a vector, with coordinates centred on any magnitudes."""
+    return JointPrior(list(priors.values()), magnitudes_by_axis(priors, settled))
+
+
+def magnitudes_by_axis(names: Iterable[str], settled: Settled) -> dict[int, float]:
+    """The magnitudes that have been settled, by position among `names`."""
     sizes = settled.magnitudes
-    magnitudes = {axis: sizes[name] for axis, name in enumerate(priors) if name in sizes}
-    return JointPrior(list(priors.values()), magnitudes)
+    return {axis: sizes[name] for axis, name in enumerate(names) if name in sizes}
 
 
 def _plausible(prior: Prior, values: Array) -> Array:

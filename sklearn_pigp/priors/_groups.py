@@ -1,7 +1,9 @@
 """Wrappers of a prior that give each group its own value of a quantity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,25 @@ class Pooled:
     spread : number, prior or name, optional
         How much the groups differ. The default is `HalfNormal(0.5)` if the prior allows no
         negative value, and otherwise `HalfNormal` of the prior's standard deviation.
+    correlated : bool
+        If True, this quantity's z is correlated with those of all the others that are so marked.
+        The correlation matrix is learned under an LKJ(2) prior, which mildly favours weak
+        correlations. The entry for `CL` and `V` is named `correlation.CL.V`, in the order of the
+        operator's `parameters`.
     """
 
     prior: Any = None
     spread: Any = None
+    # Objects that were stored without this setting read the default from the class.
+    correlated: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.correlated, bool | np.bool_):
+            raise ValueError(
+                f"correlated must be True or False, not {self.correlated!r}. Set it to True on "
+                "each of the quantities whose correlations should be learned."
+            )
+
+    def __repr__(self) -> str:
+        marked = ", correlated=True" if self.correlated else ""
+        return f"Pooled(prior={self.prior!r}, spread={self.spread!r}{marked})"

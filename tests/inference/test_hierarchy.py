@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from sklearn_pigp._inference.hierarchy import GivenShared
 
@@ -10,7 +11,19 @@ def links(phi):
     return phi[:, :1] * [1, 0], np.exp(phi[:, 1:]), by_centre, by_scale
 
 
-def test_the_layer_inverts_and_its_volume_and_pullback_equal_finite_differences():
+def correlated_links(phi):
+    """The same, but φ₀ also mixes the two values."""
+    centre, spreads, by_centre, by_spreads = links(phi)
+    mixing = np.array([[0, 0.3], [1, 0]])
+    by_scale = np.eye(2)[:, :, None] * by_spreads[:, :, None] + mixing[:, :, None] * [1, 0, 0]
+    return centre, np.eye(2) * spreads[:, None] + mixing * phi[:, :1, None], by_centre, by_scale
+
+
+both = pytest.mark.parametrize("links", [links, correlated_links])
+
+
+@both
+def test_the_layer_inverts_and_its_volume_and_pullback_equal_finite_differences(links):
     rng = np.random.default_rng(0)
     roots, x, slope = rng.normal(size=(4, 2, 2)), rng.normal(size=(1, 11)), rng.normal(size=11)
     arrays = *rng.normal(size=(2, 4, 2)), 9 * roots @ roots.mT, rng.normal(size=(4, 2, 3))
@@ -23,3 +36,17 @@ def test_the_layer_inverts_and_its_volume_and_pullback_equal_finite_differences(
     np.testing.assert_allclose(pullback(slope[None])[0], expected, rtol=1e-5, atol=1e-7)
     constant = np.linalg.slogdet(layer.root)[1].sum()
     np.testing.assert_allclose(volume + constant, np.linalg.slogdet(jacobian)[1], atol=1e-6)
+
+
+@both
+def test_a_refit_to_a_gaussian_likelihood_recovers_its_information(links):
+    rng, information = np.random.default_rng(0), np.array([[5.0, 2.0], [2.0, 3.0]])
+    u = rng.normal(0, 0.3, (200, 5))
+    centre, scale = links(u[:, :3])[:2]
+    scale = scale if scale.ndim == 3 else np.eye(2) * scale[:, None]
+    seen = centre + np.einsum("bij,bj->bi", scale, u[:, 3:])
+    by_z = -np.einsum("bij,bi->bj", scale, seen @ information) - u[:, 3:]
+    blank = np.zeros((1, 2)), np.eye(2)[None], np.zeros((1, 2, 3))
+    layer = GivenShared.at_mode(links, np.zeros(3), *blank)
+    layer = layer.refitted(u, np.c_[0 * u[:, :3], by_z], np.arange(0))
+    np.testing.assert_allclose(layer.information[0], information, rtol=1e-6)
