@@ -281,15 +281,17 @@ def test_misuse_is_named(fitted):
 def test_nuts_matches_importance_sampling_however_much_a_group_says(noise):
     model, X, y = waves(6, noise=noise)
     posterior = model.fit(X, y).sample_posterior(300, random_state=0)
-    # Draws from the priors, weighted by the likelihood with the typical values integrated out.
-    rng, count, rows = np.random.default_rng(0), 400_000, design(X.t[:6].to_numpy())
+    # Correlations come from their prior, and spreads from a log-normal that covers their posterior.
+    # The weights hold the likelihood with the typical values integrated out.
+    rng, count, rows = np.random.default_rng(0), 1_000_000, design(X.t[:6].to_numpy())
     unit = rng.normal(size=(count, 3, 6))
     unit /= np.linalg.norm(unit, axis=2, keepdims=True)
-    matrices, spreads = unit @ unit.mT, np.abs(rng.normal(0, 3, (count, 3)))
+    proposal = stats.lognorm(0.6 + noise / 4)
+    matrices, spreads = unit @ unit.mT, proposal.rvs((count, 3), random_state=rng)
     own = np.linalg.lstsq(rows, y.reshape(-1, 6).T)[0]
     scatter = matrices * spreads[:, None] * spreads[:, :, None]
     scatter += noise**2 * np.linalg.inv(rows.T @ rows)
-    logs = 0
+    logs = (stats.halfnorm(scale=3).logpdf(spreads) - proposal.logpdf(spreads)).sum(axis=1)
     for covariance, squares, times in [
         (scatter, np.cov(own), 5),
         (scatter / 6 + 9 * np.eye(3), np.outer(*[own.mean(axis=1)] * 2), 1),
@@ -297,6 +299,7 @@ def test_nuts_matches_importance_sampling_however_much_a_group_says(noise):
         traces = (np.linalg.inv(covariance) * squares).sum(axis=(1, 2))
         logs -= times * (np.linalg.slogdet(covariance)[1] + traces) / 2
     weights = np.exp(logs - logs.max())
+    assert weights.sum() ** 2 / (weights @ weights) > 1000
     expected = dict(zip(PAIRS, matrices[:, [0, 0, 1], [1, 2, 2]].T, strict=True))
     # Six groups say little of nine shared values, and a rare transition diverges in their tails.
     assert posterior.n_divergent < 0.002 * posterior[PAIRS[0]].size
