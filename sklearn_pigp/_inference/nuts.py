@@ -30,6 +30,9 @@ class Tuning:
     # With a step in this range some chain nearly always needs 15, and the batch waits for it. The
     # low end needs no more, and diverges far less on the awkward posteriors that land here.
     wasteful_steps = 0.31, 0.52
+    # In many dimensions, 15 steps in that range can come full circle, and the turn is then missed
+    # again and again. A tree this many times the usual chain's shows that.
+    circling = 16
     # Each transition scales its step by a random factor in this range, so that no one step size
     # can resonate with the posterior.
     jitter = 0.92, 1.08
@@ -115,6 +118,7 @@ def _warm_up(
     `refit(u, gradients)` returns a new transport, or None if the draws are too few.
     """
     step_size, draws, gradients, diverged = Tuning.longest_step / 2, [], [], False
+    (low, high), longest = Tuning.wasteful_steps, Tuning.longest_step
     ends = sorted({0, *(round(fraction * length) for fraction in Tuning.refits), length})
     for begin, end in pairwise(ends):
         states, sizes, diverged = [], [], False
@@ -124,7 +128,10 @@ def _warm_up(
             gain = Tuning.largest_rise / (1 - target_accept)
             error = statistics.acceptance_rate.mean() - target_accept
             change = max(gain * error / count**0.5, -Tuning.largest_cut)
-            step_size = min(step_size * np.exp(change), Tuning.longest_step)
+            lengths = statistics.n_steps
+            if low < step_size < high and lengths.max() > Tuning.circling * np.median(lengths):
+                longest = low
+            step_size = min(step_size * np.exp(change), longest)
             diverged |= bool(statistics.diverging.any())
             states.append(state)
             sizes.append(step_size)
@@ -141,7 +148,6 @@ def _warm_up(
 
         if end < length and (transport := refit(u, slopes)):
             batch.use(transport, u[-len(state.value) :])
-    low, high = Tuning.wasteful_steps
     # The mean acceptance rate hides a tail where the step is too long, but a divergence shows it.
     return min(low, step_size) if step_size < high or diverged else step_size
 
