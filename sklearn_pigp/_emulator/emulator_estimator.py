@@ -22,7 +22,7 @@ from .._operators.parsing import read_parameters
 from .._parameters.space import Parameter, ParameterSpace
 from .._processes.rows import distinct
 from ..kernels import RBF
-from ..priors import LogNormal, LogUniform
+from ..priors import LogNormal, LogUniform, Truncated
 from .emulator_model import Simulations
 from .emulator_problem import EmulatedProblem, EmulatorSpecification
 
@@ -173,7 +173,8 @@ class KennedyOHaganRegressor(Calibrator[EmulatedProblem]):
         hypercube = qmc.LatinHypercube(size, scramble=False, optimization="random-cd", seed=seed)
         shares = 0.5 + (hypercube.random(count) - 0.5) * _DESIGN_SPAN * count / (count - 1)
         values = {n: p._quantile(shares[:, i]) for i, (n, p) in enumerate(space.priors.items())}
-        logged = tuple(n for n, p in space.priors.items() if isinstance(p, LogUniform | LogNormal))
+        whole = {n: p.prior if isinstance(p, Truncated) else p for n, p in space.priors.items()}
+        logged = tuple(n for n, p in whole.items() if isinstance(p, LogUniform | LogNormal))
         design = np.column_stack([np.log(v) if n in logged else v for n, v in values.items()])
         pending = np.zeros((count, len(points)))
         planned = Simulations(given, space.learned, logged, design, points, pending)

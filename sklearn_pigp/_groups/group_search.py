@@ -189,7 +189,12 @@ def _explore(
         jury = GroupedProblem.around(problem.inner.some_runs(members))
     own = _OwnSearch(jury, strategy.stages(jury.inner), search)
     tried = ranked([own.modes_at(phi, like=values) for phi, values in starts])
-    modes = multistart(tried[: Tuning.n_contenders], [own.refine])
+    chosen = tried[: Tuning.n_contenders]
+    if search.start:
+        guess = tried[0].point if tried else np.zeros(len(jury.space.learned))
+        phi, z = jury.space.split_one(search.started(jury.space, guess[None])[0])
+        chosen += ranked([own.modes_at(phi, z=z)])
+    modes = multistart(chosen, [own.refine])
     modes[1:] = [mode for mode in contenders(modes)[1:] if _is_rival(jury, modes[0], mode)]
     if jury is problem:
         return modes

@@ -100,10 +100,26 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         """With the pooled values integrated out. The gradient is NaN; `shared` offers one."""
         values = []
-        for phi, z in zip(*self.space.split(self.space.coordinates(theta)), strict=True):
-            marginal = MarginalLikelihood(self.terms, phi, z).without_unpooled_priors()
+        for row in theta:
+            problem = self._with_fixed_values_of(row)
+            phi, z = problem.space.split_one(problem.space.coordinates(row))
+            marginal = MarginalLikelihood(problem.terms, phi, z).without_unpooled_priors()
             values.append(marginal.value(phi, marginal.modes_at(phi, pooled_only=True)))
         return np.array(values), np.full(theta.shape, np.nan)
+
+    def _with_fixed_values_of(self, row: Array) -> Self:
+        """The problem under a vector's values of the fixed quantities, which have no coordinate."""
+        shared, spec = self.space.shared, self.inner.spec
+        values = zip(shared.names, row.tolist(), strict=False)
+        changed = {name: v for name, v in values if shared.fixed_value(name) not in (None, v)}
+        if not changed:
+            return self
+        common = {
+            n: v for n, v in changed.items() if n in spec.space.names and n not in self.space.own
+        }
+        inner = self.inner.with_priors(spec.space.priors)
+        inner = inner.respecified(settled=inner.spec.settled.with_fixed(common))
+        return replace(self, inner=inner, settled=self.settled.with_fixed(changed))
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> LogDensity:
         """The joint log-posterior of φ and every z. It always includes the priors."""

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from sklearn_pigp import ODERegressor
-from sklearn_pigp.priors import LogNormal, Pooled
+from sklearn_pigp.priors import ByGroup, LogNormal, LogUniform, Pooled
 from tests.ode.test_censoring import T, decay
 from tests.support import no_warnings, noisy, ode, times
 
@@ -57,3 +57,32 @@ def test_a_start_finds_a_peak_too_narrow_for_the_search():
     ]:
         with pytest.raises(ValueError, match=message):
             model.set_params(start=start).fit(times(t), y)
+
+
+def test_a_start_serves_groups_too():
+    t = np.sort(np.random.default_rng(0).uniform(0, 200, 30))
+    rates, laws = {"a": 77.7, "b": 31.3}, ["diff(u, t) = 0", "y = u * sin(w * t)"]
+    X = pd.concat([times(t).assign(g=label) for label in rates])
+    operator = ode(laws, "", "u = 1", priors={"w": ByGroup(LogUniform(1, 1000))})
+    start = {f"w[{label}]": rate + 0.001 for label, rate in rates.items()}
+    model = ODERegressor(
+        operator, group_column="g", noise=0.05, start=start, n_restarts_optimizer=0
+    )
+    model.fit(X, noisy(np.sin(X.g.map(rates) * X.t), 0.05).rename("y"))
+    assert dict(model.group_params_.w) == pytest.approx(rates, 1e-5)
+
+
+def test_with_groups_the_marginal_likelihood_follows_a_fixed_value_that_is_changed():
+    X = pd.concat([times(T).assign(g=label) for label in range(3)])
+    y = noisy(5 * np.exp(-(0.2 + X.g / 10) * X.t), 0.1).rename("u")
+    pooled = Pooled(LogNormal(0.3, 1), spread=0.4)
+    model = decay(group_column="g", noise=0.1).set_params(operator__parameters__k=pooled).fit(X, y)
+
+    def by_quadrature(sd, spread):
+        z = np.linspace(-5, 5, 4001)
+        curves = model.params_["u0"] * np.exp(-np.outer(model.params_["k"] * np.exp(spread * z), T))
+        each = (stats.norm(curves, sd).pdf(y[X.g == g].to_numpy()).prod(axis=1) for g in range(3))
+        return sum(np.log(np.trapezoid(one * stats.norm.pdf(z), z)) for one in each)
+
+    found = model.log_marginal_likelihood({"noise.u": 0.2, "k.spread": 0.8})
+    assert found == pytest.approx(by_quadrature(0.2, 0.8), abs=0.05)

@@ -91,13 +91,14 @@ def test_a_newer_format_gets_a_clear_error(part):
         object.__new__(type(stored)).__setstate__(stored.__getstate__() | {"format": 4})
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_every_estimator_keeps_its_priors_and_predictions(number):
     """The files are never written again; write_samples.py records how they were made."""
     with (Path(__file__).parent / f"samples_{number}.pkl").open("rb") as file:
         stored = PublicOnly(file).load()
     assert {"exact", "sparse", "emulated", "law", "given"} <= set(stored)
     assert number == 1 or {"ode", "grouped", "nonlinear", "warped", "filtered"} <= set(stored)
+    assert number < 3 or {"doses", "event", "censored", "grouped and correlated"} <= set(stored)
     for model, X, expected, priors in stored.values():
         for each in (model, pickle.loads(pickle.dumps(model))):
             got = each.predict(X, True, output=0)

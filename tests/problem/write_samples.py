@@ -35,6 +35,30 @@ def later_estimators():
     return models | {"filtered": filtered.fit(*sine_data(n=8))}
 
 
+def written_forms():
+    """Tables, events, integrals, rest, doses, censoring, formulas for noise, and correlations."""
+    from benchmarks.group_cases import cohort
+    from sklearn_pigp.priors import Beta, LogNormal, Pooled
+    from tests.ode.test_combinations import NAMES, readings, written
+
+    models = {}
+    for name in NAMES:
+        model, X = written(name)
+        model.set_params(
+            operator__parameters__k=Beta(2, 4),
+            operator__parameters__a=LogNormal(1.5, 0.5).truncated(0.5, 9),
+        )
+        models[name] = model.fit(X, readings(model, X, name))
+    pooled, X, y, _ = cohort(6, 0)
+    marked = {
+        n: Pooled(p.prior, correlated=True) if isinstance(p, Pooled) else p
+        for n, p in pooled.operator.parameters.items()
+    }
+    return models | {
+        "grouped and correlated": pooled.set_params(operator__parameters=marked).fit(X, y)
+    }
+
+
 if __name__ == "__main__":
     X, y = sine_data(n=8)
     law, t, u = cases.oscillator()
@@ -52,9 +76,11 @@ if __name__ == "__main__":
     }
     if sys.argv[1] != "1":
         models |= later_estimators()
+    if int(sys.argv[1]) > 2:
+        models |= written_forms()
     stored = {}
     for name, model in models.items():
-        points = np.array([[0.2, 1], [0.7, 9]] if name == "grouped" else [[0.2], [0.7]])
+        points = np.array([[0.2, 1], [0.7, 9]] if name.startswith("grouped") else [[0.2], [0.7]])
         stored[name] = model, points, model.predict(points, True, output=0), quartiles(model)
     with (Path(__file__).parent / f"samples_{sys.argv[1]}.pkl").open("xb") as file:
         pickle.dump(stored, file, protocol=4)
