@@ -21,7 +21,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without Numba's runtime nothing can be allocated, and no time goes into counting references.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # A thread that waits for the compiler looks for Ctrl-C this often, which feels immediate.
 _SECONDS_PER_LOOK = 0.1
@@ -31,13 +31,12 @@ _WAITING: set[threading.Event] = set()
 
 def compiled(function: _Function) -> _Function:
     """Compile a function that only other compiled functions call."""
-    return cast(_Function, numba.njit(function, **_INNER))
+    return _inner(function)
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a small function into its callers. Its sums may be reordered, to vectorise them."""
-    options = {**_INNER, "forceinline": True, "fastmath": {"reassoc", "contract"}}
-    return cast(_Function, numba.njit(function, **options))
+    return _inner(function, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 def in_order(function: _Function) -> _Function:
@@ -45,7 +44,17 @@ def in_order(function: _Function) -> _Function:
 
     Inlining also spares copying the records that the function takes as arguments.
     """
-    return cast(_Function, numba.njit(function, **_INNER, forceinline=True, fastmath={"contract"}))
+    return _inner(function, forceinline=True, fastmath={"contract"})
+
+
+def _inner(function: _Function, **options: Any) -> _Function:
+    """Compile a function once for each set of types, not again for each constant passed to it."""
+    dispatcher: Any = numba.njit(function, **_INNER, **options)
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: template_for(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return cast(_Function, dispatcher)
 
 
 def entry_point(function: _Function) -> _Function:
@@ -56,7 +65,7 @@ def entry_point(function: _Function) -> _Function:
     """
     # Numba watches only the function's own file for changes.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
-    dispatcher: Any = numba.njit(function, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, **_OPTIONS, no_cfunc_wrapper=True)
     without_disk = dispatcher._cache
     with suppress(RuntimeError, OSError):
         dispatcher.enable_caching()
