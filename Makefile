@@ -46,10 +46,12 @@ calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.false_alarms
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.new_groups
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.nonlinear_coverage
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.as_written coverage
 
 search: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.textbook
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.as_written search scaling
 
 # A peer that cannot be installed is reported as such in the table.
 .venv-%/installed: benchmarks/peers/%.txt

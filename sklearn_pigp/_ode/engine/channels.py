@@ -128,10 +128,11 @@ def _resume(tape: Tape, work: Work, time: float, delay: Array) -> None:
             work.state[row, column] += (before[row, 0] - after[row, 0]) * delay[column]
     if is_moved:
         refresh(tape, work, time)
-    fire_events(tape, work, time, delay, NO_CROSSING)
+    if len(work.events):
+        fire_events(tape, work, time, delay, NO_CROSSING)
 
 
-@compiled
+@in_order
 def _due(schedule: Schedule, run: int, work: Work, channel: int) -> float:
     """How long after the start a channel's next entry takes effect."""
     if work.cursors[channel] == schedule.signals[run, channel, 1]:

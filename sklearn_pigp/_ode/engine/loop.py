@@ -128,7 +128,8 @@ def integrate_all(
                 if len(given):
                     copy(given[member, run], work.state)
                 refresh(tape, work, schedule.starts[run])
-                arm_events(tape, work, schedule.starts[run])
+                if len(work.events):
+                    arm_events(tape, work, schedule.starts[run])
                 outcomes[member, run] = _integrate(
                     tape, explicit, implicit, schedule, run, work, own_jolts, limits, floor, own
                 )
@@ -148,7 +149,7 @@ def _has_nan(values: Array) -> bool:
     return False
 
 
-@compiled
+@in_order
 def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Array) -> None:
     """Reset the scratch space to the start of a run, under the given parameters."""
     registers, size, start = work.registers, len(work.state), schedule.starts[run]

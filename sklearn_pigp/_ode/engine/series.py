@@ -9,7 +9,7 @@ Source: Moler and Van Loan (1978), "Nineteen Dubious Ways to Compute the Exponen
 
 import math
 
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, in_order
 from .records import Tape, Work
 
 # The longest step × fastest rate. The terms then cancel to no more than three digits.
@@ -30,7 +30,7 @@ def series_pays(reach: float, n_queries: int, n_jolts: int, lands_on_each: bool)
     )
 
 
-@compiled
+@in_order
 def series_step(tape: Tape, work: Work, h: float, rtol: float) -> bool:
     """Sum the series for a step of length h into `work.trial`, and return whether it converged.
 

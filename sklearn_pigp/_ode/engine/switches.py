@@ -40,10 +40,11 @@ _POLE, _STEEPEST = 100.0, 20.0
 _BISECTIONS, _TRISECTIONS = 44, 40
 
 
-@compiled
+@in_order
 def refresh(tape: Tape, work: Work, time: float) -> None:
     """After a jump, put each switch on its guard's side and the rates in the first stage."""
-    _settle(tape, work, time, NO_CROSSING)
+    if count_results(tape, GUARDS):
+        _settle(tape, work, time, NO_CROSSING)
     evaluate(tape, RATES, work.registers, time, work.state, work.stages[0])
     total = 0.0
     for row in range(len(work.state)):
