@@ -14,6 +14,9 @@ from .columns import as_numbers
 
 _LIMIT = re.compile(r"\s*(<=|>=|[<>≤≥])\s*(\S.*)")
 
+# How laboratories write "below the limit" without giving it.
+_UNDETECTED = re.compile(r"\s*(<\s*|B)?(L?LO?[QD]|QL|DL|N\.?D\.?)\s*", re.IGNORECASE)
+
 
 class CensoredError(ValueError):
     """Censored readings were given to a model that cannot take them."""
@@ -44,6 +47,11 @@ def _values_and_marks(column: pd.Series) -> tuple[Array, Array]:
             marks[row], is_closed[row] = 1 if found[1][0] in "<≤" else -1, found[1] not in "<>"
             # A bare "." would otherwise pass for a missing reading.
             cells[row] = found[2] if re.search(r"\d", found[2]) else cell
+        if isinstance(cell, str) and _UNDETECTED.fullmatch(cell):
+            raise ValueError(
+                f"y holds {cell!r} in row {row}, which is not a real number and does not say what "
+                "the limit is. Write the limit out, as in '<0.5'."
+            )
     values = as_numbers(pd.Series(cells, index=column.index, dtype=object), "y")
     # A count that is at most 5 is below the next number after 5.
     return np.where(

@@ -33,7 +33,9 @@ def doubtful_records(system: Equations, timeline: Timeline, X: Any) -> list[Find
     for header, column in frame.items():
         name = split_unit(header)[0]
         if name.casefold() in _FOREIGN and not {name, header} & used:
-            cells = set(column.dropna().astype(str)) - {".", "", "0", "0.0"}
+            cells = set(column.dropna().astype(str)) - {".", ""}
+            # Zero means "none", except as a limit.
+            cells -= set() if name.casefold() == "limit" else {"0", "0.0"}
             # One date, or one route, leaves nothing to tell apart.
             if len(cells) > name.casefold().startswith(("adm", "dat")):
                 remedy = _FOREIGN[name.casefold()]

@@ -52,7 +52,7 @@ FAILURES = {
 # The way out of those failures that have one of their own.
 REMEDIES = {
     ENDLESS: f"Events may fire {MAX_FIRINGS:,} times in a run, and not ever faster, as a bouncing "
-    "ball's do in the end. Stop before that, or let the test exclude the smallest ones.",
+    "ball's do in the end. Stop before that, or let the event end the motion once it is small.",
     RESTLESS: "It may oscillate, or grow for ever, as under more drug than can be eliminated. A "
     "state that only adds up a flow must be written as an integral(...).",
     BAD_DOSE: "A fraction or a lag is negative, a rate or a duration is not positive, or at steady "

@@ -36,6 +36,8 @@ class Tuning:
     # Near a line of rest points, the direction along it seems to shrink a little. So a nonlinear
     # system rests only once rounds are long enough for all that is not conserved to shrink by this.
     shrinking = 0.1
+    # A round in which something shrinks by less is too short to tell it from a conserved total.
+    least_shrinking = 1e-4
     # An oscillation that decays by less than this share in a radian may be undamped.
     least_damping = 1e-3
     # Rest integrates for ever longer, so its rounds cover any time scale. A dose's interval is
@@ -93,13 +95,15 @@ def settled(advance: Advance, start: Array, goal: Goal) -> tuple[Array, Array]:
         peaks[live] = np.max([peaks[live], final[..., -1], np.abs(end[..., 0])], axis=0)
         step = _newton(x[live], end, slopes, peaks[live], goal)
         limit = np.where(step.needs_path, Tuning.reach_with_totals, reach[live])
-        leaps = step.is_stable & (step.length <= limit)
+        leaps = step.is_stable & (step.length <= limit) & ~step.drifts
+        if not goal.is_dosed and number < Tuning.rounds_to_rest - 1:
+            leaps &= ~step.is_too_soon
         x[live] = np.where(leaps[:, None, None], step.target, end)
         plain[live] = np.where(leaps[:, None, None], end, np.nan)
         is_close = (step.length <= goal.rtol) | (np.maximum(step.length, last[live]) <= Tuning.near)
         last[live] = np.where(leaps, step.length, np.inf)
         n_drifts[live] = (n_drifts[live] + 1) * (step.drifts & goal.is_dosed)
-        outcomes[live] = np.where(leaps & is_close & ~step.drifts, SOLVED, RESTLESS)
+        outcomes[live] = np.where(leaps & is_close, SOLVED, RESTLESS)
         is_open &= (outcomes != SOLVED) & (n_drifts < Tuning.rounds_of_drift)
     state[:, :, rows] = x
     state[outcomes != SOLVED] = np.nan
@@ -109,8 +113,9 @@ def settled(advance: Advance, start: Array, goal: Goal) -> tuple[Array, Array]:
 class _Step(NamedTuple):
     """Newton's `target` for each run, and the step's `length` relative to the states' sizes.
 
-    A run `drifts` if it moves in a direction that nothing pulls back. It `needs_path` if where it
-    settles depends on how it gets there.
+    A run `drifts` if it moves in a direction that nothing pulls back, where no step can help. It
+    `needs_path` if where it settles depends on how it gets there. It `is_too_soon` to tell if the
+    round was so short that a slow state seemed not to move at all.
     """
 
     target: Array
@@ -118,6 +123,7 @@ class _Step(NamedTuple):
     is_stable: Array
     drifts: Array
     needs_path: Array
+    is_too_soon: Array
 
 
 def _newton(x: Array, end: Array, slopes: Array, peaks: Array, goal: Goal) -> _Step:
@@ -145,7 +151,8 @@ def _newton(x: Array, end: Array, slopes: Array, peaks: Array, goal: Goal) -> _S
 
     scale = np.maximum(np.abs(end[..., 0]) / units[..., 0], USUAL_FLOOR)
     # This equals x + δ, but keeps the digits of a state that has all but vanished.
-    length, target = np.abs(steps[..., 0] / scale).max(axis=1), end + slopes @ steps * units
+    target = end + slopes @ steps * units
+    length = (np.maximum(np.abs(steps[..., 0]), np.abs(moves[..., 0])) / scale).max(axis=1)
     if not goal.is_linear:
         crosses = (target[..., 0] * end[..., 0] < 0) & (length > Tuning.near)[:, None]
         target = np.where(crosses[..., None], Tuning.short_of_zero * end, target)
@@ -161,4 +168,7 @@ def _newton(x: Array, end: Array, slopes: Array, peaks: Array, goal: Goal) -> _S
     if not goal.is_linear and not goal.is_dosed:
         needs_path |= is_total.any(axis=1)
         is_stable &= (is_total | (sizes > Tuning.shrinking)).all(axis=1)
-    return _Step(target, length, is_stable, unexplained[:, 0] > Tuning.drift, needs_path)
+    n_slow = (np.abs(1 - factors) < Tuning.least_shrinking).sum(axis=1)
+    is_too_soon = (n_slow > is_total.sum(axis=1)) | is_total.all(axis=1)
+    drifts = unexplained[:, 0] > Tuning.drift
+    return _Step(target, length, is_stable, drifts, needs_path, is_too_soon)

@@ -37,15 +37,37 @@ def parse_events(texts: Sequence[str], vocabulary: Vocabulary) -> list[EventText
         parts = split_outside_brackets(changes, ",;")
         assignments = [parse_equality(part, vocabulary) for part in parts]
         test = parse_test(tests[0], text, vocabulary)
-        if any(isinstance(node, ast.Eq) for node in ast.walk(test)) and isinstance(
-            test, ast.Compare
-        ):
+        if _is_momentary(test):
             raise ValueError(
                 f"The test of {quoted(text)} could be true for an instant, and so be missed. Say "
-                "which way it is crossed, with < or >."
+                "which way it is crossed, with < or >. For every 24 units of time, write "
+                "'mod(t, 24) < 12'."
             )
         events.append(EventText(text, test, assignments))
     return events
+
+
+def _is_momentary(test: ast.expr) -> bool:
+    """Whether a test can turn true only by an equality, as `t == 5` and `mod(t, 24) <= 0` do."""
+    match test:
+        case ast.BoolOp(op=op, values=parts):
+            # Beside another test, an equality may be of a switch, which stays at its value.
+            bounds = (p for p in parts if not any(isinstance(n, ast.Eq) for n in ast.walk(p)))
+            return any(map(_is_momentary, parts if isinstance(op, ast.Or) else bounds))
+        case (
+            ast.Compare(
+                left=ast.Call(func=ast.Name(id="mod" | "abs")),
+                ops=[ast.LtE()],
+                comparators=[ast.Constant(value=0)],
+            )
+            | ast.Compare(
+                left=ast.Constant(value=0),
+                ops=[ast.GtE()],
+                comparators=[ast.Call(func=ast.Name(id="mod" | "abs"))],
+            )
+        ):
+            return True
+    return isinstance(test, ast.Compare) and any(isinstance(op, ast.Eq) for op in test.ops)
 
 
 def laws_of_held_states(

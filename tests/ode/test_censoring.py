@@ -205,3 +205,10 @@ def test_a_scatter_that_is_not_positive_is_an_error():
     )
     with pytest.raises(ValueError, match=r"is -0.5 at time 20"):
         shrinking.predict(times(20), True, include_noise=True)
+
+
+@pytest.mark.parametrize("text", ["BLQ", "<LOQ", "n.d.", "< LLOQ"])
+def test_a_word_for_an_undetected_reading_is_refused_with_the_way_to_write_it(text):
+    model = ODERegressor(ode(["diff(u, t) = -k * u"], "k", "u = 1"))
+    with pytest.raises(ValueError, match=r"row 1.*as in '<0\.5'"):
+        model.fit(times([1, 2]), pd.Series([0.5, text]))

@@ -157,3 +157,25 @@ def test_a_gp_refuses_events_and_names_the_estimator_that_takes_them():
         PhysicsInformedGPRegressor(ode(BALL, "g", events="v = 0 when h < 0")).fit(
             times(0, 1), [0, 1]
         )
+
+
+@pytest.mark.parametrize(
+    "test", ["mod(t, 24) <= 0", "0 >= mod(t, 24) and n < 9", "t == 5 or n > 3"]
+)
+def test_a_test_that_holds_for_an_instant_is_refused_and_its_remedy_works(test):
+    def counter(test):
+        return ode(["diff(u, t) = -k * u"], "k", "u = 1; n = 0", events=[f"n = n + 1 when {test}"])
+
+    with pytest.raises(ValueError, match=r"mod\(t, 24\) < 12"):
+        counter(test)
+    model = ODERegressor(counter("mod(t, 24) < 12"))
+    assert list(model.simulate(times([23, 25, 49, 241]), {"k": 0}, output="n")) == [0, 1, 2, 10]
+
+
+def test_a_ball_can_be_brought_to_rest():
+    laws, start = ["diff(h, t) = v", "diff(v, t) = -g * flying"], "h = 1; v = 0; flying = 1"
+    event = "v = where(v < -0.1, -0.8 * v, 0), flying = where(v < -0.1, 1, 0) when h < 0"
+    model = ODERegressor(ode(laws, "g", start, events=[event]))
+    assert model.simulate(times([12, 99]), {"g": 9.8}, output="h") == pytest.approx(
+        [0, 0], abs=1e-9
+    )

@@ -153,3 +153,35 @@ def test_an_initial_state_that_rest_forgets_is_named():
     model = ODERegressor(operator, steady=True)
     (message,) = warnings_of(model.fit, X, y)
     assert "'initial.u'" in message and model.params_["k"] == pytest.approx(0.5, rel=0.02)
+
+
+@generated(6)
+def test_totals_at_rest_are_right_in_any_unit_of_time(rng):
+    k, back = decades(rng, -19, 3) * np.array([1, rng.uniform(0.2, 5)])
+    laws = ["diff(y, t) = -k * y", "diff(z, t) = k * y", "area = integral(y, t)"]
+    end, values = times([np.inf]), {"k": k}
+    chain = ODERegressor(ode(laws, "k", "y = 1; z = 0")).simulate(end, values).iloc[0]
+    assert [chain.y, chain.z, chain.area * k] == pytest.approx([0, 1, 1], abs=1e-5)
+    alone = ODERegressor(ode(laws[:1], "k", "y = 1")).simulate(end, values, output="y")
+    assert alone == pytest.approx([0], abs=1e-6)
+    laws = ["diff(y, t) = b * z - k * y", "diff(z, t) = k * y - b * z"]
+    pair = ODERegressor(ode(laws, "k b", "y = 1; z = 0"))
+    assert pair.simulate(end, {"k": k, "b": back}, output="y") == pytest.approx(
+        [back / (k + back)], rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("k", [0, 1e-7, 0.1])
+@pytest.mark.parametrize(
+    "inflow", ["where(10 < t < 11, 1, 0)", "exp(-(t - 30)^2) / sqrt(pi)", "t^5 * exp(-t) / 120"]
+)
+def test_an_inflow_after_the_last_finite_row_counts_once(inflow, k):
+    laws = [f"diff(y, t) = {inflow} - k * y", "total = y + integral(k * y, t)"]
+    model = ODERegressor(ode(laws, "k", "y = 0"))
+    assert model.simulate(times([np.inf]), {"k": k}, output="total") == pytest.approx([1], 1e-4)
+
+
+def test_a_total_that_grows_ever_more_slowly_has_no_rest():
+    model = ODERegressor(ode(["diff(y, t) = -k * y^2", "area = integral(y, t)"], "k", "y = 1"))
+    with pytest.raises(ValueError, match="never comes to rest"):
+        model.simulate(times([np.inf]), {"k": 1}, output="area")
