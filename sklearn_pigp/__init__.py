@@ -7,7 +7,7 @@ from ._base.settings import publish as _publish
 from ._emulator.emulator_estimator import KennedyOHaganRegressor
 from ._gp.gp_estimator import PhysicsInformedGPRegressor
 from ._ode.ode_estimator import ODERegressor
-from ._operators import DifferentialOperator, Dose, Table
+from ._operators import DifferentialOperator, Dose, Table, Unknown
 from ._results.posterior import Posterior
 from ._results.report import Report
 from ._sparse.sparse_estimator import SparsePIGPRegressor
@@ -25,6 +25,7 @@ __all__ = [
     "Report",
     "SparsePIGPRegressor",
     "Table",
+    "Unknown",
     "datasets",
     "kernels",
     "plotting",
@@ -43,4 +44,5 @@ _publish(
     Report,
     SparsePIGPRegressor,
     Table,
+    Unknown,
 )

@@ -73,8 +73,9 @@ def derivative(expression: Expression, name: str) -> Expression:
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
-    """The expression with some symbols replaced by other expressions, and simplified again."""
-    names = sorted(expression.symbols)
+    """The expression with some symbols or calls replaced by others, and simplified again."""
+    calls = (key for key in replacements if isinstance(key, Atom) and key.function)
+    names = [*sorted(expression.symbols), *calls]
 
     def evaluated(*values: Any) -> Any:
         return evaluate(expression, dict(zip(names, values, strict=True)))

@@ -32,6 +32,7 @@ from .._fitting.dose_rows import misread_dose_rows
 from .._fitting.multistart import fit_from_priors
 from .._fitting.sampling import Sampling, draw_posterior
 from .._fitting.search import Search
+from .._functions.evidence import log_evidence
 from .._groups.group_search import GroupStrategy, Solved, fit_groups
 from .._groups.grouped_problem import inner_of
 from .._operators import Equations
@@ -218,7 +219,8 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
             fit = replace(fit, point_estimate=self.inference)
         fit = fit.prepared()
         fitted = features | self._attributes(inner_of(problem), fit.typical_params())
-        fitted |= {**fit.group_attributes(), **sampled, "params_": dict(fit.params), "_fit": fit}
+        fitted |= {**fit.group_attributes(), **sampled, "_fit": fit}
+        fitted["params_"] = {name: fit.params[name] for name in problem.space.public(fit.params)}
         # One assignment, so that even Ctrl-C cannot leave half of each fit.
         self.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")} | fitted
         return self
@@ -254,12 +256,15 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
     def log_marginal_likelihood(self, params: Mapping[str, float] | None = None) -> float:
         """Return log p(readings | known rows) at `params_`, or with the named values replaced.
 
-        For VFE this is the bound. Pooled values are integrated out by Laplace's method.
+        For VFE this is the bound. Pooled values, and unknown functions, are integrated out by
+        Laplace's method.
         """
         check_is_fitted(self)
         problem = self._fit.problem
         theta = problem.space.replace(self._fit.theta[0], params or {})
         with evaluating(problem.size):
+            if problem.description.functions:
+                return log_evidence(problem, theta)
             return float(problem.log_likelihood(theta[None], False)[0][0])
 
     def score(

@@ -152,10 +152,10 @@ def _check_gaussian(density: Density, gaussian: Gaussian, some: Array) -> list[F
     if gaussian.proper and spread < allowed:
         return []
     message = (
-        f"The posterior of {listed(space.learned)} is far from Gaussian, so the Laplace "
+        f"The posterior of {listed(space.shown)} is far from Gaussian, so the Laplace "
         "approximation's intervals cannot be trusted. Use inference='nuts'."
     )
-    return [Finding("convergence", space.learned, message)]
+    return [Finding("convergence", space.shown, message)]
 
 
 def _too_few_readings(problem: Problem, mode: Array) -> list[Finding]:

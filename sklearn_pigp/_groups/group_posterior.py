@@ -69,8 +69,7 @@ class MarginalLikelihood:
         z = self.modes_at(phi)
         value = self.value(phi, z)
         if gradient and value > -np.inf:
-            columns = [shared.names.index(name) for name in shared.learned]
-            slopes[columns] = shared.joint.to_values(phi, self._slope(phi, z))
+            slopes = shared.to_theta(phi, self._slope(phi, z))
         return value, slopes, replace(self, phi=phi, z=z)
 
     def without_unpooled_priors(self) -> MarginalLikelihood:

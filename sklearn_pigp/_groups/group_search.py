@@ -122,7 +122,7 @@ def fit_groups(
             finer, findings = strategy.finish(problem.inner, theta)
             if finer is problem.inner:
                 if strategy.nearby is not None:
-                    findings += strategy.nearby(finer, _plausible_draws(problem, modes[0].point))
+                    findings += strategy.nearby(finer, plausible_draws(problem, modes[0].point))
                 return problem, modes, [*findings, *strategy.heeded(doubts)]
             problem = problem.with_inner(finer)
             modes = ranked([_climb(problem, search, mode) for mode in modes])
@@ -274,7 +274,7 @@ def _is_rival(problem: GroupedProblem[AnyRuns], best: Mode, other: Mode) -> bool
     return is_apart(density, best.point[:count], other.point[:count])
 
 
-def _plausible_draws(problem: GroupedProblem[AnyRuns], point: Array) -> Array:
+def plausible_draws(problem: GroupedProblem[AnyRuns], point: Array) -> Array:
     """Draws from Laplace's approximation about a mode, of shape (draws, groups, names)."""
     count = int(np.clip(Tuning.plausible_rows // len(problem.readings), *Tuning.plausible_draws))
     space, rng = problem.space, np.random.default_rng(0)

@@ -19,7 +19,7 @@ from .._base.batches import in_pieces
 from .._base.matrices import diagonals, inverse_root, symmetric_power
 from .._base.types import Array
 from .._inference.scoring import ascend_rows
-from .._parameters.density import Evaluation
+from .._parameters.density import Evaluation, prior_terms
 from .._parameters.pooling import GroupedSpace
 
 # The step for differencing gradients, in coordinates whose priors have widths near 1.
@@ -91,10 +91,9 @@ class GroupTerms:
         """The log-posterior and its gradient, for rows `u` that hold φ and then every z."""
         phi, z = self.space.split(u)
         terms, count = self(phi, z, int(gradient)), phi.shape[1]
-        with np.errstate(all="ignore"):
-            prior = self.space.shared.joint.map(phi)
-        values = terms.values.sum(axis=1) + prior.log_density.sum(axis=1)
-        by_phi = terms.gradients[:, :, :count].sum(axis=1) + prior.log_density_slope
+        log_prior, prior_slope, _ = prior_terms(self.space.shared, phi, 1)
+        values = terms.values.sum(axis=1) + log_prior
+        by_phi = terms.gradients[:, :, :count].sum(axis=1) + prior_slope
         gradients = np.hstack([by_phi, terms.gradients[:, :, count:].reshape(len(u), -1)])
         failed = ~np.isfinite(values)
         values[failed], gradients[failed] = -np.inf, 0.0
@@ -146,7 +145,7 @@ class GroupTerms:
         own = own + 1e-9 * np.eye(z.shape[1])
         follows = -np.linalg.solve(own, coupling)
         shared = (curvatures[:, :count, :count] + coupling.mT @ follows).sum(axis=0)
-        of_priors = np.diag(self.space.shared.joint.curvature(phi[None])[0])
+        of_priors = prior_terms(self.space.shared, phi[None], 2)[2][0]
         return Curvature(shared + of_priors, follows, own)
 
     def _terms(self, phi: Array, z: Array, order: int, whole: bool) -> Terms:

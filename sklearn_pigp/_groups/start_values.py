@@ -20,7 +20,7 @@ def read_start(setting: Any, problem: RunsProblem) -> dict[str, float]:
     known, priors = {*problem.space.names, *space.names}, problem.space.priors | space.shared.priors
     for name, value in setting.items():
         if name not in known:
-            learned = dict.fromkeys((*problem.space.learned, *space.shared.learned))
+            learned = dict.fromkeys((*problem.space.shown, *space.shared.shown))
             raise ValueError(
                 f"start names {name!r}, but the learned quantities are {listed(learned)}."
                 + suggestion(name, learned)

@@ -16,7 +16,6 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._base.resources import evaluating
 from .._base.types import Array
-from .._data.signal_checks import last_by_run
 from .._fitting.search import Outcome, Search
 from .._fitting.wide_priors import across_decades
 from .._groups.group_search import GroupStrategy, fit_groups
@@ -25,7 +24,6 @@ from .._inference.optimize import ranked
 from .._inference.scoring import covariance_root
 from .._parameters.magnitudes import vague_parameters
 from .._results.table_edges import beyond_tables
-from .course import Course
 from .integrator import FINEST_RTOL
 from .ode_problem import Easing, ODEProblem
 from .ode_search import eased_likelihoods, fit_ode, leaves_pattern
@@ -49,8 +47,6 @@ class Tuning:
     second_look = 1.01
     # A noise below this share of the smallest nonzero reading can only be fitting the zeros.
     collapsed_share = 0.02
-    # Besides at its readings, a run is checked against the tables' ends at this many even times.
-    n_table_checks = 300
 
 
 _INACCURATE = (
@@ -64,7 +60,7 @@ def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
 
     Returns the problem at the tolerance that sufficed, its modes, and the findings of the checks.
     """
-    problem, modes, findings = _fit_across_decades(problem, search)
+    problem, modes, findings = fit_across_decades(problem, search)
     with evaluating(problem.size):
         while True:
             theta = problem.space.theta_at(modes[0].point[None])[:, None]
@@ -75,12 +71,17 @@ def fit_accurately(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
             if leaves_pattern(problem, modes[0]):
                 # The errors may have misled the search itself.
                 modes = ranked([*modes, *fit_ode(problem, (), search)[1]])
-        root = covariance_root(problem.curved(), modes[0].point, Tuning.least_curvature)
-        affordable = Tuning.readings_in_all_draws // len(problem.readings)
-        count = int(np.clip(affordable, Tuning.fewest_draws, Tuning.most_draws))
-        normal = np.random.default_rng(0).standard_normal((count, len(root)))
-        theta = problem.space.theta_at(modes[0].point + normal @ root.T)[:, None]
+        theta = plausible_near(problem, modes[0].point)
         return problem, modes, [*findings, *doubts, *problem.doubts_of_run_draws(theta)]
+
+
+def plausible_near(problem: ODEProblem, point: Array) -> Array:
+    """Draws from Laplace's approximation about the mode of one run."""
+    root = covariance_root(problem.curved(), point, Tuning.least_curvature)
+    affordable = Tuning.readings_in_all_draws // len(problem.readings)
+    count = int(np.clip(affordable, Tuning.fewest_draws, Tuning.most_draws))
+    normal = np.random.default_rng(0).standard_normal((count, len(root)))
+    return problem.space.theta_at(point + normal @ root.T)[:, None]
 
 
 def fit_ode_groups(problem: ODEProblem, search: Search) -> Outcome[GroupedProblem[ODEProblem]]:
@@ -89,11 +90,12 @@ def fit_ode_groups(problem: ODEProblem, search: Search) -> Outcome[GroupedProble
     The scouts, the few groups that are first fitted alone, skip the check of accuracy. It is made
     once, on all the groups.
     """
-    strategy = GroupStrategy(_fit_across_decades, stages=eased_likelihoods, finish=tightened)
+    strategy = GroupStrategy(fit_across_decades, stages=eased_likelihoods, finish=tightened)
     return fit_groups(problem, search, replace(strategy, nearby=ODEProblem.doubts_of_run_draws))
 
 
-def _fit_across_decades(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
+def fit_across_decades(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
+    """Fit one run, with no check of its accuracy."""
     return across_decades(problem, search, guess=_vague_magnitudes, solve=fit_ode)
 
 
@@ -125,20 +127,10 @@ def tightened(problem: ODEProblem, theta: Array) -> tuple[ODEProblem, list[Findi
 
 def _beyond_tables(problem: ODEProblem, theta: Array) -> list[Finding]:
     """Report each table whose argument leaves its range, at a reading or on the way to one."""
-    flow, own = problem.model.flow, problem.readings
-    if not flow.lookups:
+    if not (tables := problem.spec.equations.tables):
         return []
-    runs, shares = np.unique(own.runs), np.linspace(0, 1, Tuning.n_table_checks)
-    starts = problem.starts[runs]
-    lengths = np.maximum(
-        last_by_run(own.points[:, 0], own.runs, len(problem.starts))[runs] - starts, 0
-    )
-    times = np.append(starts[:, None] + lengths[:, None] * shares, own.points[:, 0])
-    runs, uses = np.append(np.repeat(runs, len(shares)), own.runs), []
-    for number, (name, _) in enumerate(flow.lookups, start=len(flow.outputs)):
-        course = Course(problem.model.integrator, problem.drive, runs, times, 0 * runs + number)
-        uses.append((name, course.solve(theta, problem.effort(), False).values))
-    return beyond_tables(problem.spec.equations.tables, uses)
+    uses = problem.argument_values(theta).items()
+    return beyond_tables(tables, ((name, values) for name, values in uses if name in tables))
 
 
 def _collapsed_noises(problem: ODEProblem, theta: Array) -> list[Finding]:
@@ -177,7 +169,8 @@ def _idle_parameters(problem: ODEProblem, theta: Array) -> list[Finding]:
         )
     used = {space.source[space.names[column]] for column in moving[felt]}
     used |= {space.source[name] for name in space.names[len(problem.model.flow.parameters) :]}
-    idle = [name for name in space.learned if name not in used]
+    idle = [name for name in space.shown if name not in used]
+    idle += [n for n, each in problem.functions.described.items() if used.isdisjoint(each.weights)]
     message = (
         f"No reading depends on {listed(idle)}, whose estimates merely repeat their priors. Add "
         "readings of an output that they affect, or fix them."

@@ -108,7 +108,7 @@ def flow_of(equations: Equations) -> Flow:
         return Event(event.text, in_states(event.text, event.test), jumps)
 
     texts, every_state = equations.definitions, states | {name: name for name in hidden}
-    lookups = equations.lookups(equations.expressions)
+    lookups = equations.lookups(equations.expressions) + equations.unknown_uses
     return Flow(
         states=every_state,
         rates=rates,

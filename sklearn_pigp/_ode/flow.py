@@ -2,15 +2,31 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
-from .._autodiff import Expression, Level, constant, symbol
+from .._autodiff import Expression, Level, calls_in, constant, substitute, symbol
 from .._operators.graph import Channel, Event, Tap, derivatives_in, has_symbol, integral_name
+from .._operators.unknown_calls import unknown_in
 
 
 def infusion_name(channel: str) -> str:
     """The name of the state that holds the present rate of infusion through a dose's channel."""
     return f"infusion {channel}"
+
+
+@lru_cache(maxsize=256)
+def present_parts(output: Expression) -> tuple[Expression, dict[str, Expression]]:
+    """Split what only the engine can evaluate from an output that has taps.
+
+    Returns the output with a symbol in place of each call of an unknown function; and by symbol,
+    the expression behind each of those and each state, channel, integral or time.
+    """
+    calls = {atom: f"call {atom}" for atom in sorted(calls_in(output)) if unknown_in(atom)}
+    if calls:
+        output = substitute(output, {a: symbol(name, Level.DATA) for a, name in calls.items()})
+    names = sorted(name for name in output.symbols if " " in name and not name.startswith("tap "))
+    behind = {name: atom.raised() for atom, name in calls.items()}
+    return output, {name: behind.get(name, symbol(name, Level.DATA)) for name in names}
 
 
 @dataclass(frozen=True)
@@ -39,7 +55,7 @@ class Flow:
     start
         The time at which the conditions hold, or None if there are no conditions.
     lookups
-        The name and the argument of each use of a table.
+        The name and the argument of each use of a table, or of an unknown function.
     """
 
     states: Mapping[str, str]
@@ -68,7 +84,7 @@ class Flow:
 
     @cached_property
     def askable(self) -> tuple[Expression, ...]:
-        """What can be asked of a solution, by position: the outputs, then the tables' arguments."""
+        """What can be asked of a solution, by position: the outputs, then lookups' arguments."""
         return (*self.outputs, *(argument for _, argument in self.lookups))
 
     @cached_property
@@ -79,8 +95,7 @@ class Flow:
         ingredients follow: its other symbols, and each tap's integral, integrand and limit.
         """
         tapped = [each for each in self.askable if has_symbol(each, "tap")]
-        names = sorted({name for each in tapped for name in each.symbols if " " in name})
-        parts = [symbol(name, Level.DATA) for name in names if not name.startswith("tap ")]
+        parts = [part for each in tapped for part in present_parts(each)[1].values()]
         for tap in self.taps:
             parts += [*self.integral_of(tap), tap.limit]
         plain = (constant(0.0) if each in tapped else each for each in self.askable)

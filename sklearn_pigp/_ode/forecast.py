@@ -10,11 +10,13 @@ import numpy as np
 
 from .._base.messages import warn
 from .._base.types import Array
+from .._functions.function_checks import beyond_data
 from .._problem.queries import Query
 from .course import Course, Solution
 from .engine.records import BLEW_UP, ENDLESS, TOO_MANY_STEPS
 from .integrator import FAILURES, MAX_STEPS, REMEDIES, Effort
 from .legs import Drive
+from .lookups import argument_values, ranges_of
 from .ode_model import ODESpecification
 from .positivity import never_negative, plausible_inputs, plausible_parameters
 
@@ -67,6 +69,14 @@ class Forecaster:
                 raise ValueError(f"{fault}. {remedy}")
             warn(f"{fault} for {failed.sum()} of {len(failed)} draws. Predictions leave those out.")
             members[failed] = np.resize(members[~failed], failed.sum())
+        if functions := self.spec.model.functions.described:
+            typical = np.median(theta[members], axis=0)[None, None]
+            asked = np.zeros(len(query), dtype=int), query.points[:, 0]
+            values = argument_values(
+                self.spec.model.integrator, self.drive, *asked, typical, effort
+            )
+            for doubt in beyond_data(functions, ranges_of(values)):
+                warn(doubt)
         return Solution(found.values[members], found.slopes[members], found.outcomes)
 
     def nearby(self, theta: Array, root: Array, query: Query) -> Array:

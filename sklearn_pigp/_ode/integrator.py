@@ -34,7 +34,7 @@ from .engine.records import (
 )
 from .flow import Flow
 from .legs import FAR, Legs
-from .tape_writer import write_tape
+from .tape_writer import Spline, write_tape
 
 # Each run may take this many steps, and a few more for each output time, change of a signal, dose,
 # point of a table and firing of an event. Its events may fire this often in all.
@@ -86,18 +86,27 @@ NO_JOLTS = Jolts(None, np.zeros((1, 0, 3, 1)))
 class Integrator:
     """Solves the `flow` of some equations for any parameters, times and signals.
 
-    `learned` names the parameters of the flow in which slopes are wanted. If it `is_steady`, runs
+    `learned` names the parameters of the flow in which slopes are wanted, and `splines` holds the
+    unknown functions. If it `is_steady`, runs
     start from rest.
     """
 
     def __init__(
-        self, equations: Equations, flow: Flow, learned: Sequence[str], is_steady: bool
+        self,
+        equations: Equations,
+        flow: Flow,
+        learned: Sequence[str],
+        splines: Sequence[Spline],
+        is_steady: bool,
     ) -> None:
         self.equations, self.flow, self.is_steady = equations, flow, is_steady
         self._learned, self.n_learned, kinds = learned, len(learned), equations.signals
         linear = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
-        self._tape = write_tape(flow, learned, linear, has_clock=is_steady or bool(equations.doses))
-        self._n_knots = sum(len(equations.tables[name].knots) for name, _ in flow.lookups)
+        self._tape = write_tape(
+            flow, learned, splines, linear, has_clock=is_steady or bool(equations.doses)
+        )
+        self._n_knots = sum(len(table.knots) for table in equations.tables.values())
+        self._n_knots += sum(basis.size for basis, _ in splines)
         self._split = Splitter()
 
     @cached_property

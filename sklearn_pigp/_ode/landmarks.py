@@ -12,6 +12,7 @@ from typing import NamedTuple
 from .._autodiff import Expression, Level, calls_in
 from .._autodiff.expression import Atom
 from .._operators.functions import Trait, has_trait
+from .._operators.unknown_calls import unknown_in
 from .flow import Flow
 
 # A step may take an argument only this share of the way to zero, where a pulse or a pole lies, so
@@ -36,6 +37,8 @@ class Pace(NamedTuple):
     argument: Expression
     absolute: float
     relative: float
+    # If it is not None, the argument is measured in the cells of this unknown function.
+    in_cells_of: int | None = None
 
 
 def has_stairs(atom: Atom) -> bool:
@@ -62,7 +65,10 @@ def paces_of(flow: Flow, clocks: set[str]) -> list[Pace]:
     calls = sorted(calls_in(*flow.watched))
     for atom in calls:
         first, last = atom.arguments[0], atom.arguments[-1]
-        if has_trait(atom, Trait.LOCAL) and first.symbols & moving:
+        if (use := unknown_in(atom)) and first.symbols & moving:
+            # Error control watches only the values, and a flat function still has narrow splines.
+            paces.append(Pace(first, 1.0, 0.0, use[0]))
+        elif has_trait(atom, Trait.LOCAL) and first.symbols & moving:
             paces.append(Pace(first, _APPROACH, _APPROACH))
         elif has_trait(atom, Trait.PERIODIC) and first.symbols & clocks:
             paces.append(Pace(first, 1.0, 0.0))

@@ -26,6 +26,7 @@ from .._results.prediction_methods import check_new_run, starts_anew
 from .accuracy import fit_accurately, fit_ode_groups
 from .first_order import flow_of
 from .hints import Hints
+from .ode_functions import fit_with_functions, with_first_bases
 from .ode_model import ODESettings, ODESpecification
 from .ode_problem import ODEProblem
 from .simulation import log_likelihood, simulate
@@ -87,7 +88,7 @@ class ODERegressor(Calibrator[ODEProblem]):
         Every parameter by name: its best value, or its mean in `posterior_`. A starting value that
         the conditions do not fix is named `initial.<state>`.
     operator_ : DifferentialOperator
-        The operator with its fitted values.
+        The operator with its fitted values, and a `Table` in place of each `Unknown`.
     rtol_ : float
         The tolerance that the fit and its predictions use.
     time_origins_ : dict of str
@@ -268,18 +269,23 @@ class ODERegressor(Calibrator[ODEProblem]):
         problem.model.check_readings(readings)
         problem.check_points(readings.points, readings.runs)
         problem = problem.respecified(hints=Hints.of(readings, outputs, problem.starts))
-        if problem.summary.count.all():
-            return problem
-        sizes = {name: size for name, size in problem.magnitudes().items() if name in outputs}
-        return problem.respecified(hints=replace(problem.spec.hints, sizes=sizes))
+        if not problem.summary.count.all():
+            sizes = {name: size for name, size in problem.magnitudes().items() if name in outputs}
+            problem = problem.respecified(hints=replace(problem.spec.hints, sizes=sizes))
+        return with_first_bases(problem) if problem.functions.bases else problem
 
     def _solve(self, problem: ODEProblem, search: Search) -> Solved[ODEProblem]:
         search = replace(search, start=read_start(self.start, problem))
+        if problem.functions.bases:
+            return fit_with_functions(problem, search)
         return (fit_ode_groups if problem.layout.groups else fit_accurately)(problem, search)
 
     def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
+        operator = fitted_operator(problem.spec.operator, params)
+        if tables := problem.functions.as_tables(params):
+            operator.functions = {**operator.functions, **tables}
         return {
-            "operator_": fitted_operator(problem.spec.operator, params),
+            "operator_": operator,
             "rtol_": problem.spec.settings.rtol,
             "time_origins_": problem.layout.time_origins(),
         }

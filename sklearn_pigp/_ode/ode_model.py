@@ -1,8 +1,8 @@
 """The model of an initial-value problem: its parameters, likelihoods and added processes.
 
 This file turns the user's settings into one list of parameters. In order, they are the equations'
-own, the initial states, the settings of any discrepancy or bias, and the noise levels. The first
-two kinds are what the integrator takes.
+own, the initial states, the weights of any unknown functions, the settings of their kernels and of
+any discrepancy or bias, and the noise levels. The first three kinds are what the integrator takes.
 """
 
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from .._base.messages import check_choice, listed, suggestion
 from .._base.types import Array
 from .._data.readings import Readings, Summary
+from .._functions.functions import FunctionChoices, Functions
 from .._operators import DifferentialOperator, Equations, LinearForm, System
 from .._parameters.space import Parameter, ParameterSpace
 from .._problem.runs import Specification
@@ -61,6 +62,7 @@ class ODESpecification(Specification):
     operator: DifferentialOperator
     settings: ODESettings
     hints: Hints = field(default_factory=Hints)
+    functions: FunctionChoices = field(default_factory=FunctionChoices)
 
     @cached_property
     def equations(self) -> Equations:
@@ -103,6 +105,9 @@ class ODEModel(Processes):
     def __init__(self, spec: ODESpecification) -> None:
         equations, flow, settings, layout = spec.equations, spec.flow, spec.settings, spec.layout
         summary, hints = spec.summary, spec.hints
+        self.functions = functions = Functions(equations, spec.functions)
+        if weights := [each.name for each in functions.weights]:
+            flow = replace(flow, parameters=(*flow.parameters, *weights))
         self.flow, self.outputs = flow, tuple(equations.outputs)
         self._summary, self._hints = summary, hints
         chosen = by_name("likelihood", settings.likelihood, self.outputs)
@@ -123,17 +128,26 @@ class ODEModel(Processes):
                     f'A discrepancy or bias needs the likelihood "normal" or "lognormal", but '
                     f"{output!r} has {self.families[output]!r}. Change one or the other."
                 )
-        parameters = [Parameter(name, "physical", q) for name, q in equations.parameters.items()]
+        levels = functions.default_levels()
+        parameters = [
+            Parameter(n, "physical", q, levels.get(n)) for n, q in equations.parameters.items()
+        ]
         for state, given in read_initial(flow, settings.initial).items():
             is_by_group = given is None and layout.groups
             parameters.append(self._initial(state, ByGroup() if is_by_group else given))
+        parameters += [*functions.weights, *functions.settings]
         parameters += [each for formula in formulas.values() for each in formula.parameters]
         parameters += self._noises(settings.noise)
-        super().__init__(1, formulas, ParameterSpace(parameters, spec.settled))
+        super().__init__(
+            1,
+            formulas,
+            ParameterSpace(parameters, spec.settled, functions.prior if weights else None),
+        )
         self.floors = {name: _RESOLUTION * settings.rtol * self._noise_size(name) for name in forms}
         learned = [name for name in flow.parameters if name in self.space.varying]
         self.moving = np.array([self.space.names.index(name) for name in learned], dtype=int)
-        self.integrator = Integrator(equations, flow, learned, bool(settings.steady))
+        splines = [(functions.bases[name], f.weights[0]) for name, f in functions.described.items()]
+        self.integrator = Integrator(equations, flow, learned, splines, bool(settings.steady))
 
     def likelihood(self, output: str) -> Likelihood:
         return LIKELIHOODS[self.families[output]]

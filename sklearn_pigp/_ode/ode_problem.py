@@ -33,6 +33,8 @@ from .._data.signal_checks import (
 )
 from .._data.signals import Signals
 from .._data.timeline import Timeline
+from .._functions.function_problem import FunctionProblem, Ranges
+from .._functions.functions import FunctionChoices, Functions
 from .._inference.laplace import Gaussian
 from .._inference.optimize import CLOSE, Mode, climb
 from .._inference.scoring import ascend, covariance_root
@@ -40,7 +42,6 @@ from .._parameters.density import CurvedDensity, Evaluation
 from .._parameters.magnitudes import guess_magnitudes
 from .._problem.described import Description, LeftOut
 from .._problem.record import stored_as
-from .._problem.runs import RunsProblem
 from .._problem.uncertainty import Uncertainty
 from .arrivals import check_doses
 from .course import Course
@@ -48,6 +49,7 @@ from .forecast import Forecaster
 from .hints import channel_sizes, nudging_targets
 from .integrator import FAILURES, MAX_STEPS, Effort
 from .legs import Drive
+from .lookups import argument_values, ranges_of
 from .ode_conditional import ODEConditional
 from .ode_model import ODEModel, ODESpecification
 from .residuals import Curves, Residuals
@@ -88,7 +90,7 @@ UNEASED = Easing()
 
 
 @dataclass(frozen=True, kw_only=True)
-class ODEProblem(RunsProblem):
+class ODEProblem(FunctionProblem):
     """An initial-value problem, with readings that scatter about its solution.
 
     Attributes
@@ -195,7 +197,7 @@ class ODEProblem(RunsProblem):
             found = self.by_run(theta[:, None], order, easing)
             return [each[:, 0] if each.size else each for each in found]
 
-        return CurvedDensity(self.space, evaluate, float(with_prior))
+        return CurvedDensity(self.space, evaluate, self.space.prior_weights(with_prior))
 
     def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
         """Climb from a point by Levenberg–Marquardt, or by L-BFGS if there are added processes."""
@@ -215,6 +217,23 @@ class ODEProblem(RunsProblem):
         equations, rate = self.spec.equations, self.spec.hints.rate
         channels = channel_sizes(self.model.flow, equations, self.drive, rate)
         return guess_magnitudes(equations, self.summary, np.array([rate]), self.space, channels)
+
+    # Functions
+
+    @property
+    def functions(self) -> Functions:
+        return self.model.functions
+
+    def with_functions(self, choices: FunctionChoices) -> Self:
+        return self.respecified(functions=choices)
+
+    def arguments(self, theta: Array) -> Ranges:
+        return ranges_of(self.argument_values(theta))
+
+    def argument_values(self, theta: Array) -> dict[str, Array]:
+        """By table or unknown function, its argument at the readings and on the way to them."""
+        read_at = self.readings.runs, self.readings.points[:, 0]
+        return argument_values(self.model.integrator, self.drive, *read_at, theta, self.effort())
 
     # Prediction
 
@@ -251,7 +270,7 @@ class ODEProblem(RunsProblem):
             # A noise level's own width is no part of the curve's.
             precision, physical = np.linalg.inv(root @ root.T), space.physical
             log_volume = -np.linalg.slogdet(precision[np.ix_(physical, physical)])[1] / 2
-            return Uncertainty(space.copies.T * space.joint.map(u).value_slope @ root, log_volume)
+            return Uncertainty(space.slopes_at(u)[1][0] @ root, log_volume)
 
         return at
 
@@ -391,6 +410,7 @@ class ODEProblem(RunsProblem):
             known_noises=[name for name in model.outputs if names >= {*model.noise_names(name)}],
             added=model.parts_by_output(model.outputs),
             robust=[name for name, family in model.families.items() if family == "student"],
+            functions=model.functions.described,
             derived=self.spec.equations.derived,
             smooths_readings=bool(model.formulas),
             learns_from_new_readings=bool(self.space.learned),

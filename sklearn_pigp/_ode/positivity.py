@@ -14,6 +14,7 @@ from .._autodiff import Expression, evaluate
 from .._base.types import Array
 from .._data.signals import Signals
 from .._operators.graph import integral_name, tap_name
+from .._operators.unknown_calls import unknown_name
 from .._parameters.space import ParameterSpace
 from .flow import Flow
 
@@ -85,6 +86,8 @@ def plausible_inputs(
     """Probes of the time, up to twice the run's length, and of each channel, over its range."""
     rng = np.random.default_rng(2)
     probes = {"input 0": rng.uniform(start, 2 * end - start, Tuning.n_probes)}
+    # An unknown function's process may have either sign, as the sine that plays its part has.
+    probes |= {unknown_name(i): np.zeros(Tuning.n_probes) for i in range(len(flow.lookups))}
     for name, channel in flow.channels.items():
         own = signals.values[signals.signals == list(kinds).index(channel.signal)]
         low, high = (own.min(), own.max()) if len(own) else (0.0, 0.0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -265,8 +266,11 @@ class Residuals:
         by_run = partial(sums_by_run, runs=self.readings.runs, n_runs=n_runs)
         n_moving, weighted = slopes.shape[2], slopes * weights[:, :, :1]
         own = np.zeros((len(slopes), n_runs, len(self._to_names), len(self._to_names)))
-        if n_runs == 1:
-            own[:, 0, :n_moving, :n_moving] = weighted.mT @ slopes
+        if n_runs <= n_moving or n_runs == 1:
+            # The loop is over whichever is fewer, the runs or the parameters.
+            ends = np.searchsorted(self.readings.runs, np.arange(n_runs + 1))
+            for run, part in enumerate(starmap(slice, pairwise(ends))):
+                own[:, run, :n_moving, :n_moving] = weighted[:, part].mT @ slopes[:, part]
         else:
             for row in range(n_moving):
                 own[:, :, row, :n_moving] = by_run(weighted[:, :, [row]] * slopes)

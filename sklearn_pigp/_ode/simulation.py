@@ -180,6 +180,11 @@ def _theta(
     """One group's parameter vector, of shape (1, names). It raises if a value is missing."""
     passed = _for_group(passed, label)
     values = _for_group(fitted, label) | passed
+    if any(space.learned[axis] not in values for axis in space.weight_axes):
+        raise ValueError(
+            f"{caller} needs the values of the unknown functions. Fit first, or put a Table in the "
+            "place of each Unknown."
+        )
     if missing := [name for name in space.learned if name not in values]:
         unknown = (suggestion(name, missing) for name in passed if name not in space.names)
         where = "" if label is None else f" in the group {label!r}"

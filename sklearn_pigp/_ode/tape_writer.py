@@ -14,34 +14,49 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder
 
 from .._autodiff import Expression, Level, derivative, record, symbol
 from .._autodiff.expression import Atom
 from .._autodiff.piecewise import Piecewise
 from .._base.types import Array
+from .._functions.basis import CUBICS, Basis
 from .._operators.functions import COMPUTED
+from .._operators.unknown_calls import unknown_in
 from .engine.records import FUNCTION_OPS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
 from .landmarks import Pace, Switch, has_stairs, paces_of, switches_of
 
+# An unknown function's basis, and the name of its first weight. The others follow that in order.
+Spline = tuple[Basis, str]
 
-def write_tape(flow: Flow, learned: Sequence[str], interpolated: set[str], has_clock: bool) -> Tape:
+
+def write_tape(
+    flow: Flow,
+    learned: Sequence[str],
+    splines: Sequence[Spline],
+    interpolated: set[str],
+    has_clock: bool,
+) -> Tape:
     """Write a flow's tape, with slopes in the `learned` parameters.
 
+    `splines` holds the unknown functions in order, whose weights must all be learned.
     `interpolated` names the channels that move between their entries, and do not merely jump.
     Unless it `has_clock`, the equations' time is the integrator's own.
     """
     couplings = None if interpolated else _constant_couplings(flow)
     return _Writer(
-        flow, learned, couplings, paces_of(flow, {"input 0", *interpolated}), has_clock
+        flow, learned, splines, couplings, paces_of(flow, {"input 0", *interpolated}), has_clock
     ).tape
 
 
 # The registers from which a flow with a clock of its own gets its time. See `Schedule.clocks`.
 _CLOCK = "clock origin", "clock speed"
 _SLOPES = {FUNCTION_OPS[name]: function.slope for name, function in COMPUTED.items()}
-# For one register: the register that holds its slope in each variable, by the variable's number.
-Slopes = dict[int, int]
+# A variable's number, and a register whose value is to be added to that, or 0 for none.
+Variable = tuple[int, int]
+# For one register: the register that holds its slope in each variable.
+Slopes = dict[Variable, int]
 # The nonzero entries of the rates' Jacobian, by row and column.
 Couplings = dict[tuple[int, int], Expression]
 
@@ -59,6 +74,7 @@ class _Writer:
         self,
         flow: Flow,
         learned: Sequence[str],
+        splines: Sequence[Spline],
         couplings: Couplings | None,
         paces: list[Pace],
         has_clock: bool,
@@ -81,17 +97,18 @@ class _Writer:
             self._values[self._side(switch)] = 1.0
         self._zero, self._one = self._constant(0.0), self._constant(1.0)
         variables = [*flow.states.values(), "input 0", *learned]
-        self._seeds = {self._symbols[name]: {i: self._one} for i, name in enumerate(variables)}
+        self._seeds = {self._symbols[n]: {(i, 0): self._one} for i, n in enumerate(variables)}
+        self._splines, self._variables = splines, variables
 
         no_kick = [Expression({})] * len(flow.states)
         kicks = [flow.kicks.get(name, no_kick) for name in (*flow.channels, *flow.doses)]
         # In the order of the functions in `records.py`, each with whether its switches are held.
-        functions: list[tuple[Sequence[Expression | Switch], bool]] = [
+        functions: list[tuple[Sequence[Expression | Switch | Pace], bool]] = [
             ([channel.lag for channel in flow.channels.values()], False),
             (flow.initial, False),
             (flow.rates, True),
             (self._switches, True),
-            ([pace.argument for pace in paces], True),
+            (paces, True),
             ([kick for by_state in kicks for kick in by_state], False),
             (list((couplings or {}).values()), False),
             ([event.test for event in flow.events], True),
@@ -124,12 +141,12 @@ class _Writer:
             np.array(code, dtype=np.uint32).reshape(-1, 4),
             np.array(sections, dtype=np.int64),
             np.array(results, dtype=np.uint32),
-            np.array(partials, dtype=np.uint32).reshape(-1, 3),
+            np.array(partials, dtype=np.uint32).reshape(-1, 4),
             np.array(self._values),
             self._first_channel,
             self._first_switch,
             np.array([i - 1 for i, each in enumerate(self._switches) if each.edge], dtype=np.int64),
-            np.array([pace[1:] for pace in self._paces], dtype=float).reshape(-1, 2),
+            np.array([pace[1:3] for pace in self._paces], dtype=float).reshape(-1, 2),
             self._couplings is not None,
             np.array(list(self._couplings or {}), dtype=np.uint32).reshape(-1, 2),
             np.array(assignments, dtype=np.int64).reshape(-1, 2),
@@ -137,7 +154,7 @@ class _Writer:
         )
 
     def _function(
-        self, wanted: Sequence[Expression | Switch], switched: bool
+        self, wanted: Sequence[Expression | Switch | Pace], switched: bool
     ) -> tuple[list, int, list, list]:
         """Write one function, whose results are the `wanted` expressions or switches' guards.
 
@@ -148,24 +165,32 @@ class _Writer:
         self._atoms: dict[Atom, int] = {}
         self._primal.clear()
         self._switched, self._is_primal = switched, True
-        results = [self._guard(e) if isinstance(e, Switch) else self._expression(e) for e in wanted]
+        results = [self._result(each) for each in wanted]
         n_values, slopes = len(self._body), dict(self._seeds)
         self._is_primal = False
         for (op, a, b), target in self._primal.items():
-            if a in slopes or b in slopes:
+            if target not in slopes and (a in slopes or b in slopes):
                 slopes[target] = self._chain(op, a, b, target, slopes)
         partials = [
-            (row, variable, register)
+            (row, variable, register, shift)
             for row, result in enumerate(results)
-            for variable, register in sorted(slopes.get(result, {}).items())
+            for (variable, shift), register in sorted(slopes.get(result, {}).items())
         ]
-        needed = {*results, *(register for *_, register in partials)}
+        needed = {*results, *(register for _, _, register, _ in partials)}
         code = []
         for position, ((op, a, b), target) in reversed(list(enumerate(self._body.items()))):
             if target in needed or position < n_values:
                 needed |= {a, b}
                 code.append((op, target, a, b))
         return code[::-1], n_values, results, partials
+
+    def _result(self, wanted: Expression | Switch | Pace) -> int:
+        if isinstance(wanted, Switch):
+            return self._guard(wanted)
+        if not isinstance(wanted, Pace):
+            return self._expression(wanted)
+        value, index = self._expression(wanted.argument), wanted.in_cells_of
+        return value if index is None else self._looked_up(self._splines[index][0].position, value)
 
     def _new(self, value: float = 0.0) -> int:
         self._values.append(value)
@@ -248,6 +273,8 @@ class _Writer:
         A power's base counts as zero if it is barely negative, so that the integrator's own error
         cannot make a fractional power undefined.
         """
+        if use := unknown_in(atom):
+            return self._spline(self._splines[use[0]], self._expression(atom.arguments[0]), use[1])
         name = atom.name
         first, *others = map(self._expression, atom.arguments)
         if name == "unexpanded":
@@ -265,25 +292,60 @@ class _Writer:
 
     def _looked_up(self, curve: Piecewise, x: int, piece: int | None = None) -> int:
         """A table's value at x, by Horner's rule on the given `piece` or the one that holds x."""
-
-        def pointer(column: int, numbers: Array) -> int:
-            if (curve.__name__, column) not in self._stored:
-                # Its value is set last, when the tables' place among the registers is known.
-                self._stored[curve.__name__, column] = (register := self._new()), numbers
-                self._static.add(register)
-            return self._stored[curve.__name__, column][0]
-
         if piece is None:
-            piece = self._emit(Op.PIECE, x, pointer(-2, np.append(len(curve.knots), curve.knots)))
+            piece = self._piece(curve.__name__, curve.knots, x)
         # A switch that slides at the last knot can ask for a piece beyond the last.
         columns = np.pad(np.vstack([curve.anchors, curve.coefficients.T]), ((0, 0), (0, 1)), "edge")
         anchor, *coefficients = (
-            self._emit(Op.FETCH, piece, pointer(i, column)) for i, column in enumerate(columns)
+            self._emit(Op.FETCH, piece, self._pointer((curve.__name__, i), column))
+            for i, column in enumerate(columns)
         )
-        distance, total = self._emit(Op.SUBTRACT, x, anchor), self._zero
+        return self._horner(coefficients, self._emit(Op.SUBTRACT, x, anchor))
+
+    def _spline(self, spline: Spline, x: int, order: int) -> int:
+        """An unknown function's process at x, or its first or second derivative."""
+        emit, (basis, first) = self._emit, spline
+        place = self._looked_up(basis.position, x)
+        cell = self._piece(f"{basis.size} splines", np.arange(1.0, basis.size - 3), place)
+        within, weights = emit(Op.SUBTRACT, place, cell), []
+        for k in range(len(CUBICS)):
+            weights.append(emit(Op.FETCH, cell, self._constant(self._symbols[first] + k)))
+            self._seeds[weights[-1]] = {(self._variables.index(first) + k, cell): self._one}
+
+        def in_place(order: int) -> int:
+            """The derivative of this order in the position."""
+            total = self._zero
+            for weight, coefficients in zip(weights, polyder(CUBICS, order, axis=1), strict=True):
+                value = self._horner([*map(self._constant, coefficients)], within)
+                total = emit(Op.ADD, total, emit(Op.MULTIPLY, weight, value))
+            return total
+
+        if not order:
+            return in_place(0)
+        speed = self._looked_up(basis.position.slope, x)
+        if order == 1:
+            return emit(Op.MULTIPLY, in_place(1), speed)
+        bend = emit(Op.MULTIPLY, in_place(1), self._looked_up(basis.position.slope.slope, x))
+        return emit(Op.ADD, emit(Op.MULTIPLY, in_place(2), self._raised(speed, 2)), bend)
+
+    def _horner(self, coefficients: Sequence[int], x: int) -> int:
+        """A polynomial, from its coefficients in rising order."""
+        total = self._zero
         for coefficient in reversed(coefficients):
-            total = self._emit(Op.ADD, self._emit(Op.MULTIPLY, total, distance), coefficient)
+            total = self._emit(Op.ADD, self._emit(Op.MULTIPLY, total, x), coefficient)
         return total
+
+    def _piece(self, name: str, knots: Array, x: int) -> int:
+        """The number of the piece that holds x, among knots that are stored under `name`."""
+        return self._emit(Op.PIECE, x, self._pointer((name, -1), np.append(len(knots), knots)))
+
+    def _pointer(self, key: tuple[str, int], numbers: Array) -> int:
+        """The place from which some numbers are stored."""
+        if key not in self._stored:
+            # Its value is set last, when the tables' place among the registers is known.
+            self._stored[key] = (register := self._new()), numbers
+            self._static.add(register)
+        return self._stored[key][0]
 
     def _guard(self, switch: Switch) -> int:
         """A switch's guard: the quantity that is zero at its jump or kink."""

@@ -12,9 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._autodiff import Expression, Level, symbol
+from .._autodiff import Expression
 from .._base.types import Array
 from .._operators.graph import Tap, has_symbol, tap_name
+from .flow import present_parts
 from .journey import Itinerary, Journey, Questions
 
 
@@ -26,16 +27,15 @@ class Windows:
         self._flow = flow = itinerary.integrator.flow
         # A block is one ingredient of one output, at all the places `where` that is wanted.
         self._outputs: list[tuple[Expression, Array]] = []
-        self._present: list[tuple[str, Array]] = []
+        self._present: list[tuple[str, Expression, Array]] = []
         self._taps: list[tuple[int, Array]] = []
         for index in np.unique(asked):
             if has_symbol(output := flow.askable[index], "tap"):
+                output, parts = present_parts(output)
                 self._outputs.append((output, where := np.flatnonzero(asked == index)))
-                for name in sorted(name for name in output.symbols if " " in name):
-                    if name.startswith("tap "):
-                        self._taps.append((int(name.split()[1]), where))
-                    else:
-                        self._present.append((name, where))
+                self._present += [(name, part, where) for name, part in parts.items()]
+                taps = sorted(name for name in output.symbols if name.startswith("tap "))
+                self._taps += [(int(name.split()[1]), where) for name in taps]
         self._asked = asked
         for number, where in self._taps:
             if "input 0" in flow.taps[number].limit.symbols and (times[where] == np.inf).any():
@@ -90,8 +90,8 @@ class Windows:
     def _questions(self, limits: list[Array]) -> Questions:
         """The questions as asked; then the present ingredients; then each tap's two."""
         every, blocks = self._itinerary.legs, [(self._legs, self._times, self._asked)]
-        for name, where in self._present:
-            report = self._report(symbol(name, Level.DATA))
+        for _, part, where in self._present:
+            report = self._report(part)
             blocks.append((self._legs[where], self._times[where], np.full(len(where), report)))
         for (number, where), limit in zip(self._taps, limits, strict=True):
             legs, times = self._legs[where], np.nan_to_num(limit[0, :, 0], posinf=0)
@@ -129,7 +129,7 @@ class Windows:
             position += len(where)
             return answers[:, position - len(where) : position]
 
-        for name, where in self._present:
+        for name, _, where in self._present:
             parts[where[0]][name] = next_block(where)
         for (number, where), limit in zip(self._taps, limits, strict=True):
             total, *integrand = (next_block(where) for _ in self._ingredients(number))

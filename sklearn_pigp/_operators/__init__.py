@@ -12,6 +12,7 @@ from .operator import DifferentialOperator
 from .system import Constraint, System
 from .table import Table
 from .terms import LinearForm
+from .unknown import Unknown
 from .warp import Warp
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "LinearForm",
     "System",
     "Table",
+    "Unknown",
     "Warp",
     "input_symbol",
 ]

@@ -1,11 +1,13 @@
-"""Read what an operator has besides its equations: its tables, its events and its doses."""
+"""Read what an operator has besides its equations: its functions, its events and its doses."""
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from .._autodiff import Expression, Level, constant, symbol
 from .._autodiff.piecewise import Piecewise
+from ..priors import Prior
+from ..priors._rule import Quantity, ungrouped
 from .dose import Dose, compartment_name
 from .event_text import EventText
 from .graph import (
@@ -24,22 +26,41 @@ from .syntax import (
     tidy,
 )
 from .table import Table
+from .unknown import Unknown
+from .unknown_calls import level_name
 
 # Turns a syntax tree into an expression. Its first argument is the text that errors quote.
 Read = Callable[[str, ast.expr], Expression]
 
 
-def read_functions(functions: Any) -> dict[str, Piecewise]:
-    """The curve of each known function. Python's functions are refused, since none is ever run."""
+def read_functions(functions: Any) -> tuple[dict[str, Piecewise], dict[str, Unknown]]:
+    """The tables' curves, and the unknown functions. Python's are refused, as none is ever run."""
     is_dict = functions is None or isinstance(functions, Mapping)
-    if not is_dict or not all(isinstance(each, Table) for each in (functions or {}).values()):
+    if not is_dict or not all(isinstance(f, Table | Unknown) for f in (functions or {}).values()):
         raise ValueError(
-            f"functions must be a dict such as {{'OCV': Table(x, y)}}, not {functions!r}. Write a "
-            "formula in the equations themselves, or tabulate it."
+            "functions must be a dict such as {'OCV': Table(x, y), 'beta': Unknown()}, not "
+            f"{functions!r}. Write a formula in the equations themselves, or tabulate it."
         )
-    for name in set(functions or ()) & set(CALLABLE):
-        raise ValueError(f"The language already has a function {name!r}. Rename the Table.")
-    return {name: table._curve() for name, table in (functions or {}).items()}
+    functions = functions or {}
+    for name in set(functions) & set(CALLABLE):
+        kind = type(functions[name]).__name__
+        raise ValueError(f"The language already has a function {name!r}. Rename the {kind}.")
+    tables = {name: each._curve() for name, each in functions.items() if isinstance(each, Table)}
+    return tables, {name: each for name, each in functions.items() if name not in tables}
+
+
+def positive_unknowns(unknowns: Iterable[str], quantities: Mapping[str, Quantity]) -> set[str]:
+    """The functions whose level has a prior that allows no negative value, or is tied to one."""
+    positive = set()
+    for name in unknowns:
+        level = quantities[level_name(name)]
+        # A loop of ties is refused later, when all the names are known.
+        for _ in quantities:
+            level = quantities.get(level, level) if isinstance(level, str) else ungrouped(level)
+        level = ungrouped(level)
+        if isinstance(level, Prior) and not level._is_signed():
+            positive.add(name)
+    return positive
 
 
 def read_event(event: EventText, read: Read) -> Event:
@@ -70,7 +91,7 @@ def read_dose(
         if isinstance(given, str):
             settings[key] = value = read(f"{key}={given}", parse_value(tidy(given), vocabulary))
             used = (channels[index] for index in channels_in(value).values())
-            if has_symbol(value, "field", "integral", "tap") or any(
+            if has_symbol(value, "field", "integral", "tap", "unknown") or any(
                 each.lag or each.is_slope or kinds[each.signal] not in ("hold", "linear")
                 for each in used
             ):

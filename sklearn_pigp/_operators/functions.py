@@ -17,6 +17,7 @@ from scipy import special
 from .._autodiff.expression import Atom, Expression
 from .._autodiff.primitives import elementwise
 from .._autodiff.structure import calls_in
+from .unknown_calls import unknown_in
 
 
 class Trait(Flag):
@@ -157,6 +158,8 @@ def has_trait(atom: Atom, traits: Trait) -> bool:
     """Whether an atom is a call of a function that has any of these traits."""
     if atom.curve:
         return bool((Trait.TOTAL | (Trait.JUMPS if atom.curve.jumps else Trait.KINKS)) & traits)
+    if unknown_in(atom):
+        return bool(Trait.TOTAL & traits)
     return atom.function is not None and bool(_TRAITS.get(atom.name, Trait.NONE) & traits)
 
 

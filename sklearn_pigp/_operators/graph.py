@@ -13,6 +13,8 @@ from typing import Any
 from .._autodiff import Expression, Level, calls_in, linear_in, symbol
 from .._autodiff.piecewise import Piecewise
 from ..priors._rule import Quantity
+from .unknown import Unknown
+from .unknown_calls import unknown_in
 
 # The kinds of signal that have a column of their own; and the kind of a `Dose`, which has none.
 SIGNAL_KINDS, DOSE = ("hold", "linear", "impulse"), "dose"
@@ -129,6 +131,9 @@ class Equations:
         What each symbol of those kinds stands for.
     tables, doses
         The known functions, and the signals of the kind `DOSE`, by name.
+    unknowns, positive_unknowns, arguments
+        The functions to be learned, whose levels are among the `parameters`; the names of those
+        that are level × exp(f); and the text of each one's first argument.
     """
 
     inputs: tuple[str, ...]
@@ -145,6 +150,9 @@ class Equations:
     events: tuple[Event, ...] = ()
     tables: Mapping[str, Piecewise] = field(default_factory=dict)
     doses: Mapping[str, DoseRule] = field(default_factory=dict)
+    unknowns: Mapping[str, Unknown] = field(default_factory=dict)
+    positive_unknowns: frozenset[str] = frozenset()
+    arguments: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, inputs: tuple[str, ...]) -> "Equations":
@@ -180,6 +188,13 @@ class Equations:
                 if a.curve
             )
         )
+
+    @property
+    def unknown_uses(self) -> list[tuple[str, Expression]]:
+        """Each use of an unknown function, or of its derivative: its name and argument."""
+        names, calls = list(self.unknowns), sorted(calls_in(*self.expressions))
+        uses = ((names[use[0]], atom.arguments[0]) for atom in calls if (use := unknown_in(atom)))
+        return list(dict.fromkeys(uses))
 
     @property
     def sources(self) -> set[str]:

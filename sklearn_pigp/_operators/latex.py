@@ -22,8 +22,9 @@ def typeset(
     system: Equations, equations: list[str], conditions: list[str], events: list[str]
 ) -> str:
     """One aligned LaTeX display of the equations, conditions and events, as they were written."""
-    inputs, tables = (tuple(map(canonical, names)) for names in (system.inputs, system.tables))
-    vocabulary = Vocabulary(inputs, system.parameters, tables)
+    called = [*system.tables, *system.unknowns]
+    inputs, functions = (tuple(map(canonical, names)) for names in (system.inputs, called))
+    vocabulary = Vocabulary(inputs, system.parameters, functions)
 
     def equality(text: str, sign: str) -> str:
         return sign.join(map(_latex, parse_equality(text, vocabulary)))

@@ -9,6 +9,7 @@ from .graph import Equations
 from .latex import typeset
 from .parsing import as_list, read_equations
 from .table import Table
+from .unknown import Unknown
 
 
 class DifferentialOperator(Configurable):
@@ -42,7 +43,8 @@ class DifferentialOperator(Configurable):
         straight line. Each value of an "impulse" signal is the area of a spike, such as a dose.
         Signals given as a list are all of the kind "hold". A `Dose` is read from dosing records.
     functions : dict, optional
-        A `Table` by name, for each known function that the equations call, as in `OCV(z)`.
+        By name, each function of one value that the equations call, as in `OCV(z)`: a `Table` if
+        it is known, or an `Unknown` to have it learned.
     events : list of str, optional
         States that jump each time a test turns true, as in `"v = -e * v, n = n + 1 when h < 0"`.
         The right sides use the values just before. A state that has no law, such as this `n`,
@@ -59,7 +61,7 @@ class DifferentialOperator(Configurable):
 
     # Operators that were stored without these settings have none.
     signals: Sequence[str] | Mapping[str, str | Dose] | None = None
-    functions: Mapping[str, Table] | None = None
+    functions: Mapping[str, Table | Unknown] | None = None
     events: Sequence[str] | None = None
 
     def __init__(
@@ -72,7 +74,7 @@ class DifferentialOperator(Configurable):
         conditions: Sequence[str] | None = None,
         domain: Mapping[str, tuple[Any, Any]] | None = None,
         signals: Sequence[str] | Mapping[str, str | Dose] | None = None,
-        functions: Mapping[str, Table] | None = None,
+        functions: Mapping[str, Table | Unknown] | None = None,
         events: Sequence[str] | None = None,
     ) -> None:
         self.equations = equations

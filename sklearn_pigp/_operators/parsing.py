@@ -12,7 +12,7 @@ import numpy as np
 from .._autodiff import Expression, evaluate, linear_in
 from .._base.messages import check_choice, listed, suggestion
 from ..priors._rule import Quantity, read_quantity, ungrouped
-from .attachments import read_dose, read_event, read_functions
+from .attachments import positive_unknowns, read_dose, read_event, read_functions
 from .dose import Dose
 from .event_text import laws_of_held_states, parse_events
 from .graph import (
@@ -35,6 +35,7 @@ from .syntax import (
     quoted,
     tidy,
 )
+from .unknown_calls import level_name
 
 
 def as_list(value: Any) -> list[Any]:
@@ -84,18 +85,21 @@ def read_equations(
     The definitions of outputs are read first, so that laws and conditions may use them.
     """
     quantities, kinds = read_parameters(parameters), _read_signals(signals)
-    inputs, fields, tables = as_list(inputs), as_list(fields), read_functions(functions)
+    inputs, fields, (tables, unknowns) = as_list(inputs), as_list(fields), read_functions(functions)
+    called = [*tables, *unknowns]
     texts = [tidy(text) for text in as_list(equations)]
     if not inputs or not texts:
         raise ValueError("An operator needs at least one equation and one input, such as ['t'].")
-    _check_declared([*inputs, *quantities, *fields, *kinds, *tables])
+    _check_declared([*inputs, *quantities, *fields, *kinds, *called])
     parsed_inputs = tuple(map(canonical, inputs))
-    vocabulary = Vocabulary(parsed_inputs, quantities, [*map(canonical, tables)])
+    vocabulary = Vocabulary(parsed_inputs, quantities, [*map(canonical, called)])
     equalities = [(text, *parse_equality(text, vocabulary)) for text in texts]
     placed = {text: split_condition(text) for text in map(tidy, as_list(conditions))}
     sides = {text: parse_equality(equation, vocabulary) for text, (equation, _) in placed.items()}
     event_texts = parse_events([tidy(text) for text in as_list(events)], vocabulary)
-    reader = Reader(parsed_inputs, quantities, kinds, tables)
+    levels = {level_name(n): read_quantity(level_name(n), f.level) for n, f in unknowns.items()}
+    positive = positive_unknowns(unknowns, quantities | levels)
+    reader = Reader(parsed_inputs, quantities, kinds, tables, {n: n in positive for n in unknowns})
     in_conditions = [tree for pair in sides.values() for tree in pair]
     equalities += laws_of_held_states(
         event_texts, equalities, in_conditions, reader.meanings, parsed_inputs[0]
@@ -142,13 +146,16 @@ def read_equations(
         for name, kind in kinds.items()
         if kind == DOSE
     }
-    _check_used(quantities, {"field": fields, "signal": kinds, "function": tables}, used)
+    # A function's level or kernel may be tied to a parameter that no text uses.
+    settings = (value for each in unknowns.values() for value in each.get_params().values())
+    used |= {canonical(value) for value in settings if isinstance(value, str)}
+    _check_used(quantities, {"field": fields, "signal": kinds, "function": called}, used)
     return Equations(
         inputs=tuple(inputs),
         fields=tuple(fields),
         outputs=outputs,
         definitions={name: text for name, (text, _, _) in defined.items()},
-        parameters=quantities,
+        parameters=quantities | levels,
         relations=tuple(relations),
         domain=_read_domain(domain, inputs, relations),
         signals=kinds,
@@ -158,6 +165,9 @@ def read_equations(
         events=jumps,
         tables=tables,
         doses=doses,
+        unknowns=unknowns,
+        positive_unknowns=frozenset(positive),
+        arguments=reader.arguments,
     )
 
 
@@ -179,8 +189,8 @@ def _check_declared(names: list[Any]) -> None:
     for name in names:
         if not is_name(name) or name in RESERVED_FUNCTIONS:
             raise ValueError(
-                f"{name!r} cannot name an input, parameter, field, signal or table. Use letters, "
-                "digits and underscores, and not the name of a function."
+                f"{name!r} cannot name an input, parameter, field, signal or function. Use "
+                "letters, digits and underscores, and not the name of a function."
             )
     for name, count in Counter(map(canonical, names)).items():
         if count > 1:

@@ -13,7 +13,16 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from .._autodiff import Expression, Level, constant, derivative, record, substitute, symbol
+from .._autodiff import (
+    Expression,
+    Level,
+    calls_in,
+    constant,
+    derivative,
+    record,
+    substitute,
+    symbol,
+)
 from .._autodiff.piecewise import Piecewise
 from .._base.messages import listed
 from .functions import FUNCTIONS, jumps_with
@@ -32,6 +41,7 @@ from .graph import (
     tap_name,
 )
 from .syntax import canonical, chain, quoted
+from .unknown_calls import MAX_UNKNOWN_ORDER, level_name, unknown_call, unknown_in
 
 # A covariance differentiates its kernel twice this often, and the smoothest Matérn allows no more.
 MAX_ORDER = 4
@@ -59,6 +69,8 @@ class Reader:
         Each signal, and each delayed or differentiated signal that has been read so far.
     integrands, taps
         Those of the integrals that have been read so far.
+    arguments
+        The text of the first argument that each unknown function has been given.
     """
 
     def __init__(
@@ -67,7 +79,11 @@ class Reader:
         parameters: Iterable[str],
         signals: Mapping[str, str],
         tables: Mapping[str, Piecewise],
+        unknowns: Mapping[str, bool],
     ) -> None:
+        """`unknowns` says of each function to be learned whether it is positive."""
+        self._unknowns, self._unknown_names = unknowns, {canonical(n): n for n in unknowns}
+        self.arguments: dict[str, str] = {}
         self._inputs, self._kinds = inputs, signals
         self._functions = {name: each.of_arrays for name, each in FUNCTIONS.items()}
         self._functions |= {canonical(name): curve for name, curve in tables.items()}
@@ -118,6 +134,8 @@ class Reader:
             case ast.Call(func=ast.Name(id="where"), args=[test, first, second]):
                 gate = self._read(test)
                 value = only_if(gate, self._read(first)) + only_if(_ONE - gate, self._read(second))
+            case ast.Call(func=ast.Name(id=name)) if name in self._unknown_names:
+                value = self._unknown(self._unknown_names[name], node)
             case ast.Call(func=ast.Name(id=name), args=arguments):
                 value, *others = (self._read(argument).whole() for argument in arguments)
                 for other in [[each] for each in others] or [[]]:
@@ -186,6 +204,16 @@ class Reader:
             self._checked(node, value)
         return value
 
+    def _unknown(self, name: str, node: ast.Call) -> Expression:
+        """Read a call of a function that is to be learned, as level × exp(f) or as level + f."""
+        argument = self._read(node.args[0]).whole()
+        if has_symbol(argument, "tap"):
+            raise self._error(node, "cannot take an integral between limits as its argument.")
+        self.arguments.setdefault(name, quoted(ast.unparse(node.args[0])).strip("'"))
+        process = unknown_call(list(self._unknowns).index(name), argument)
+        level = symbol(level_name(name), Level.PARAMETER)
+        return level * record(anp.exp, process) if self._unknowns[name] else level + process
+
     def _integral(self, node: ast.Call) -> Expression:
         """Read `integral(integrand, t)` or `integral(integrand, t, lower, upper)`."""
         target, variable, *ends = node.args
@@ -193,7 +221,7 @@ class Reader:
             time = self._inputs[0]
             raise self._error(node, f"must run over {time!r}, as integral(c, {time}) does.")
         integrand, *limits = map(self._read, (target, *ends))
-        if any(has_symbol(limit, "field", "integral", "tap") for limit in limits):
+        if any(has_symbol(limit, "field", "integral", "tap", "unknown") for limit in limits):
             raise self._error(node, "must have limits made of the time, parameters and signals.")
         if has_symbol(integrand, "tap"):
             raise self._error(node, "holds an integral between limits, which only an output can.")
@@ -260,6 +288,8 @@ class Reader:
                 )
             for _ in range(order):
                 value = self._total_derivative(node, value, axis)
+        if any(use[1] > MAX_UNKNOWN_ORDER for use in map(unknown_in, calls_in(value)) if use):
+            raise self._error(node, "differentiates an unknown function more than twice.")
         return value
 
     def _total_derivative(self, node: ast.Call, value: Expression, axis: int) -> Expression:

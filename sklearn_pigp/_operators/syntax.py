@@ -289,8 +289,8 @@ class _Checker:
         if name not in known:
             raise ValueError(
                 f"Unknown function {name!r} in {text}; the functions are "
-                f"{listed(known, len(known))}. Declare a Table of that name in `functions`; or "
-                "write a product with '*', and a field without its arguments."
+                f"{listed(known, len(known))}. Declare a Table or an Unknown of that name in "
+                "`functions`; or write a product with '*', and a field without its arguments."
                 + suggestion(name, known)
             )
         if name in FUNCTIONS:

@@ -16,6 +16,7 @@ from .._autodiff import Expression
 from .._autodiff.expression import Atom
 from .._base.types import Array
 from .._operators.functions import Trait, has_trait
+from .._operators.unknown_calls import unknown_in, unknown_name
 
 # A symbol's magnitude: the unknown that it is proportional to, if any, and a factor.
 Size = tuple[str | None, float]
@@ -71,6 +72,9 @@ def _log_atom(atom: Atom, known: dict[str, float], imbalances: list[float]) -> f
         inner_size = _log_size(atom.arguments[0], known, imbalances)
         imbalances.append(inner_size - math.log(np.abs(atom.curve.knots).mean()))
         known[atom] = math.log(np.abs(atom.curve.coefficients[:, 0]).mean() or 1.0)
+    if atom not in known and (use := unknown_in(atom)):
+        inner_size = _log_size(atom.arguments[0], known, imbalances)
+        known[atom] = known[unknown_name(use[0])] - use[1] * inner_size
     if atom not in known and atom.function is not None:
         name, keeps_unit = atom.name, has_trait(atom, Trait.KEEPS_UNIT)
         inner = [_log_size(argument, known, imbalances) for argument in atom.arguments]

@@ -8,6 +8,7 @@ from .._base.messages import listed
 from .._base.types import Array
 from ..priors import Pooled
 from ..priors._correlation import CorrelatedPrior, Correlation, CorrelationMatrix, Pair
+from .coupling import Coupling
 from .settled import Settled
 from .space import Parameter, ParameterSpace, magnitudes_by_axis
 
@@ -53,8 +54,13 @@ class CorrelatedSpace(ParameterSpace):
 
     joint: CorrelatedPrior
 
-    def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
-        super().__init__(parameters, settled)
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        settled: Settled | None = None,
+        coupling: Coupling | None = None,
+    ) -> None:
+        super().__init__(parameters, settled, coupling)
         self._pairs = {p.name: p.pair for p in parameters if isinstance(p, CorrelationParameter)}
         fixed = {n: value for n in self._pairs if (value := self.fixed_value(n)) is not None}
         magnitudes = magnitudes_by_axis(self.priors, self.settled)

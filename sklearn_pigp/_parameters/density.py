@@ -38,7 +38,14 @@ class Density:
     def __call__(self, u: Array, gradient: bool = True) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             mapped = self.space.joint.map(u)
-            values, by_theta = self.log_likelihood(self.space.theta(mapped.value), gradient)
+            theta = self.space.theta(mapped.value)
+            if self.space.coupling is None:
+                values, by_theta = self.log_likelihood(theta, gradient)
+            else:
+                link = self.space.coupling.link(self.space.names, theta, int(gradient))
+                values, by_theta = self.log_likelihood(link.theta, gradient)
+                values = values + link.log_density
+                by_theta = link.gradients(by_theta) if gradient else by_theta
             gradients = self.space.joint.to_coordinates(u, mapped, by_theta @ self.space.copies.T)
             log_priors = np.where(self.prior_weights, self.prior_weights * mapped.log_density, 0)
             values = values + log_priors.sum(axis=1)
@@ -58,13 +65,13 @@ class CurvedDensity:
 
     space: ParameterSpace
     evaluate: Callable[[Array, int], Sequence[Array]]
-    prior_weight: float = 1.0
+    prior_weights: Array | float = 1.0
 
     def __call__(self, u: Array, order: int) -> tuple[Array, Array, Array]:
         space = self.space
         with np.errstate(all="ignore"):
             mapped = space.joint.map(u)
-            values, by_theta, information = self.evaluate(space.theta(mapped.value), order)
+            values, by_theta, information = self._linked(space.theta(mapped.value), order)
             gradients = by_theta @ space.copies.T * mapped.value_slope
             checks = gradients.sum(axis=1)
             if order > 1:
@@ -73,16 +80,47 @@ class CurvedDensity:
                 diagonal = diagonals(information)
                 correction = noise_correction(mapped, gradients, diagonal)
                 diagonal *= np.where(space.with_role("noise"), correction, 1)
-                diagonal += self.prior_weight * space.joint.curvature(u)
+                diagonal += self.prior_weights * space.joint.curvature(u)
                 checks = checks + diagonal.sum(axis=1)
-            if self.prior_weight:
-                values = values + mapped.log_density.sum(axis=1)
-                gradients += mapped.log_density_slope
+            values = values + np.where(self.prior_weights, mapped.log_density, 0).sum(axis=1)
+            gradients += np.where(self.prior_weights, mapped.log_density_slope, 0)
             failed = ~np.isfinite(values + checks)
         values[failed], gradients[failed] = -np.inf, 0.0
         if order > 1:
             information[failed] = 0.0
         return values, gradients, information
+
+    def _linked(self, standard: Array, order: int) -> Sequence[Array]:
+        """The likelihood as a function of the standard vector, with the weights' prior in it."""
+        if self.space.coupling is None:
+            return self.evaluate(standard, order)
+        link = self.space.coupling.link(self.space.names, standard, order)
+        values, gradients, information = self.evaluate(link.theta, order)
+        return (
+            values + link.log_density,
+            link.gradients(gradients) if order else gradients,
+            link.information(information) if order > 1 else information,
+        )
+
+
+def prior_terms(space: ParameterSpace, u: Array, order: int) -> tuple[Array, Array, Array]:
+    """The log-prior at coordinates u, its gradient and, for an order of 2, its curvature."""
+    with np.errstate(all="ignore"):
+        mapped = space.joint.map(u)
+    values, gradients, curvatures = mapped.log_density.sum(axis=1), mapped.log_density_slope, u[:0]
+    if order > 1:
+        curvatures = space.joint.curvature(u)[:, None] * np.eye(u.shape[1])
+    if space.coupling is None:
+        return values, gradients, curvatures
+    link = space.coupling.link(space.names, space.theta(mapped.value), max(order, 1))
+    chain = space.copies * mapped.value_slope[:, :, None]
+    if order > 1:
+        curvatures += chain @ link.curvature @ chain.mT
+    return (
+        values + link.log_density,
+        gradients + (chain @ link.slope[..., None])[..., 0],
+        curvatures,
+    )
 
 
 def noise_correction(mapped: Mapped, gradients: Array, information: Array) -> Array:

@@ -15,6 +15,7 @@ from .._base.types import Array
 from .._data.readings import Summary
 from .._operators import Equations
 from .._operators.graph import derivatives_in, integral_name, integral_symbol, tap_name
+from .._operators.unknown_calls import level_name, unknown_name
 from ..priors import Prior
 from .balance import Size, balanced
 from .space import ParameterSpace
@@ -31,6 +32,8 @@ def guess_magnitudes(
     channels: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
     """Return a magnitude for each parameter with a vague prior, and each unmeasured output.
+
+    The processes of unknown functions get one too, under the names of their symbols.
 
     `rates` says how fast fields change along each input, and `channels` how large signals are.
     """
@@ -69,6 +72,11 @@ def guess_magnitudes(
         name = integral_name(index)
         unknown[name], sizes[name] = 1.0, (name, 1.0)
         relations.append(integral_symbol(index) * constant(rates[0]) - integrand)
+    for index, function in enumerate(equations.unknowns):
+        name, level = unknown_name(index), level_name(function)
+        unknown[name], sizes[name] = 1.0, (name, 1.0)
+        if equations.parameters[level] in (None, 0.0):
+            sizes[level] = sizes[name]
     for index, tap in enumerate(equations.taps):
         sizes[tap_name(index)] = sizes[integral_name(tap.integral)]
     return balanced(relations, sizes, unknown) if unknown else {}

@@ -21,7 +21,6 @@ import numpy as np
 from .._base.types import Array
 from .._inference.scalings import scaling_of
 from ..priors import HalfNormal, Pooled, Prior
-from ..priors._joint import JointPrior
 from .correlations import CorrelatedSpace, correlated_names, correlation_parameters
 from .settled import Settled
 from .space import Parameter, ParameterSpace, Space, joint_prior
@@ -132,7 +131,7 @@ class GroupedSpace(Space):
 
     def spread(self, phi: Array, z: Array) -> Spread:
         """Compute every group's parameters from the coordinates, with their slopes."""
-        shared, by_phi = self._shared_at(phi)
+        shared, by_phi = self.shared.slopes_at(phi)
         values = np.empty((*z.shape[:2], len(self.inner.learned)))
         slopes = np.zeros((*values.shape, self.n_shared + self.n_own))
         values[:, :, self._common_at] = shared[:, None, self._common]
@@ -171,7 +170,7 @@ class GroupedSpace(Space):
         value or its logarithm, and for an unpooled quantity it is z itself. If any quantities are
         correlated, the scale is a matrix.
         """
-        shared, by_phi = self._shared_at(phi)
+        shared, by_phi = self.shared.slopes_at(phi)
         centre, scale = np.zeros((len(phi), self.n_own)), np.ones((len(phi), self.n_own))
         by_centre, by_scale = np.zeros((2, len(phi), self.n_own, self.n_shared))
         typical, logged = shared[:, self._typical], self.is_logged[self.is_pooled]
@@ -211,14 +210,6 @@ class GroupedSpace(Space):
         by_root[:, rows, columns, joint.axes] = np.moveaxis(slopes.root, 1, -1)
         return root, by_root
 
-    def _shared_at(self, phi: Array) -> tuple[Array, Array]:
-        """The shared `theta`, and its slopes in φ, of shape (batch, names, shared).
-
-        The correlations' entries are not to be used, since `_mixing` deals with those.
-        """
-        mapped = JointPrior.map(self.shared.joint, phi)
-        return self.shared.theta(mapped.value), self.shared.copies.T * mapped.value_slope[:, None]
-
 
 def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
     """Build the space over φ, which drops `ByGroup` quantities and gives pooled ones a spread."""
@@ -236,7 +227,9 @@ def _shared_space(inner: ParameterSpace, settled: Settled) -> ParameterSpace:
     if correlated := correlated_names(inner):
         kind, parameters = CorrelatedSpace, parameters + correlation_parameters(correlated)
     fixed = {**inner.settled.fixed, **settled.fixed}
-    space = kind(parameters, Settled(settled.priors, inner.settled.magnitudes, fixed))
+    space = kind(
+        parameters, Settled(settled.priors, inner.settled.magnitudes, fixed), inner.coupling
+    )
     for name in space.grouped:
         raise ValueError(f"{name!r} is the spread between groups, so it cannot differ by group.")
     return space

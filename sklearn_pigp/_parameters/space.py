@@ -17,6 +17,7 @@ from .._base.types import Array
 from ..priors import ByGroup, Pooled, Prior
 from ..priors._joint import JointPrior
 from ..priors._rule import Started, read_quantity, ungrouped
+from .coupling import WEIGHT, Coupling
 from .settled import Settled
 
 _PHYSICAL = ("physical", "initial")
@@ -51,7 +52,7 @@ class Parameter:
     @property
     def positive(self) -> bool:
         """Whether the role rules out negative values."""
-        return self.role not in (*_PHYSICAL, "mean")
+        return self.role not in (*_PHYSICAL, "mean", WEIGHT)
 
 
 class Space(ABC):
@@ -83,6 +84,16 @@ class Space(ABC):
     def replace(self, theta: Array, changes: Mapping[str, float]) -> Array:
         """One vector with some values changed. Tied names follow the name they are tied to."""
 
+    def public(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Leave out the weights of unknown functions, which mean nothing to a user."""
+        known = self.shared.by_name
+        return tuple(name for name in names if name not in known or known[name].role != WEIGHT)
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        """The learned names that a user sees."""
+        return self.public(self.learned)
+
     def theta_of(self, values: Mapping[str, Any]) -> Array:
         """Full vectors from values by name, which are numbers or arrays of draws."""
         columns = [np.ravel(values[name]) for name in self.learned]
@@ -94,11 +105,17 @@ class ParameterSpace(Space):
 
     `source` maps each name to the end of its chain of ties, which may be itself. `priors` holds the
     learned parameters' priors, and `joint` maps their coordinates to values. `grouped` holds the
-    quantities that would differ between several runs.
+    quantities that would differ between several runs. If there is a `coupling`, the values that
+    `joint` gives to weights are only standard ones, which it turns into those of `theta`.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], settled: Settled | None = None) -> None:
-        self.settled, self.shared = settled or Settled(), self
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        settled: Settled | None = None,
+        coupling: Coupling | None = None,
+    ) -> None:
+        self.settled, self.shared, self.coupling = settled or Settled(), self, coupling
         self.by_name = {parameter.name: parameter for parameter in parameters}
         self.names = tuple(self.by_name)
         given = {p.name: self.settled.fixed.get(p.name, p.given) for p in parameters}
@@ -122,30 +139,61 @@ class ParameterSpace(Space):
         self.copies = np.array(marks, dtype=float).reshape(len(self.learned), len(self.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (list(self.by_name.values()), self.settled)
+        return type(self), (list(self.by_name.values()), self.settled, self.coupling)
+
+    def uncoupled(self) -> "ParameterSpace":
+        """The space in which the weights are their own coordinates."""
+        return type(self)(list(self.by_name.values()), self.settled)
+
+    def prior_weights(self, with_prior: bool) -> Array | float:
+        """The factor on each log-prior. A function's is part of the model, so it always counts."""
+        if with_prior or self.coupling is None:
+            return float(with_prior)
+        return (self.with_role(WEIGHT) | np.isin(self.learned, self.coupling.settings)) * 1.0
 
     def check_fixable(self, names: Iterable[str]) -> None:
         """Raise an error unless all these names are learned."""
         for name in set(names) - set(self.learned):
             raise ValueError(
                 f"{name!r} cannot be fixed, because it is not among the learned parameters, "
-                f"{listed(self.learned)}." + suggestion(name, self.learned)
+                f"{listed(self.shown)}." + suggestion(name, self.shown)
             )
 
     def with_prior(self, name: str, prior: Prior) -> "ParameterSpace":
         """Return the space with another prior for one parameter, which loses any magnitude."""
         others = {n: size for n, size in self.settled.magnitudes.items() if n != name}
         settled = Settled({**self.priors, name: prior}, others, self.settled.fixed)
-        return type(self)(list(self.by_name.values()), settled)
+        return type(self)(list(self.by_name.values()), settled, self.coupling)
 
     def theta(self, values: Array) -> Array:
         return values @ self.copies + self._fixed
 
     def theta_at(self, u: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.theta(self.joint.map(u).value)
+            theta = self.theta(self.joint.map(u).value)
+        return self.coupling.link(self.names, theta, 0).theta if self.coupling else theta
+
+    def slopes_at(self, u: Array) -> tuple[Array, Array]:
+        """`theta_at`, and its slopes of shape (batch, names, learned), correlations apart."""
+        mapped = JointPrior.map(self.joint, u)
+        theta, slopes = self.theta(mapped.value), self.copies.T * mapped.value_slope[:, None]
+        if self.coupling is None:
+            return theta, slopes
+        link = self.coupling.link(self.names, theta, 1)
+        return link.theta, link.jacobian @ slopes
+
+    def to_theta(self, point: Array, by_coordinates: Array) -> Array:
+        """A gradient in `theta` that gives this gradient in the coordinates, at a single point."""
+        slopes, columns = np.zeros(len(self.names)), [*map(self.names.index, self.learned)]
+        slopes[columns] = self.joint.to_values(point, by_coordinates)
+        if self.coupling is None:
+            return slopes
+        standard = self.theta(self.joint.map(point[None]).value)
+        return np.linalg.solve(self.coupling.link(self.names, standard, 1).jacobian[0].T, slopes)
 
     def coordinates(self, theta: Array) -> Array:
+        if self.coupling:
+            theta = self.coupling.standard(self.names, np.atleast_2d(theta)).reshape(theta.shape)
         return self.joint.coordinates(theta[..., [self.names.index(n) for n in self.learned]])
 
     def fixed_value(self, name: str) -> float | None:
@@ -178,7 +226,9 @@ class ParameterSpace(Space):
             parameter, quantity = self.by_name[name], self._quantities[name]
             as_given = parameter.role in ("physical", "period") and quantity is not None
             guide = prior if as_given or parameter.guide is None else parameter.guide
+            # A function starts flat, since a random one is no better a guess.
             own = probabilities[:, index]
+            own = np.full(len(own), 0.5) if parameter.role == WEIGHT else own
             column = guide._quantile(own)
             if name in self.settled.magnitudes:
                 # The magnitude may be a poor guess, so some starts go by the prior all the same.
@@ -232,6 +282,11 @@ class ParameterSpace(Space):
         return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _PHYSICAL]
 
     @property
+    def weight_axes(self) -> list[int]:
+        """The axes of u that belong to the weights of unknown functions."""
+        return np.flatnonzero(self.with_role(WEIGHT)).tolist()
+
+    @property
     def rugged(self) -> list[int]:
         """The axes of u along which the likelihood can have many narrow peaks."""
         return [i for i, name in enumerate(self.learned) if self.by_name[name].role in _RUGGED]
@@ -273,8 +328,9 @@ class ParameterSpace(Space):
         return value
 
     def _no_such(self, name: str) -> str:
-        hint = suggestion(name, self.names)
-        return f"There is no parameter {name!r}; the names are {listed(self.names)}.{hint}"
+        names = self.public(self.names)
+        hint = suggestion(name, names)
+        return f"There is no parameter {name!r}; the names are {listed(names)}.{hint}"
 
 
 def joint_prior(priors: Mapping[str, Prior], settled: Settled) -> JointPrior:

@@ -16,6 +16,29 @@ from .._data.readings import Readings
 
 
 @dataclass(frozen=True, kw_only=True)
+class LearnedFunction:
+    """An unknown function: level × exp(f) if it `is_positive`, and otherwise level + f.
+
+    At some arguments, f is `design(arguments)` times the weights. `level` and `weights` are names
+    of parameters. It is resolved over `domain`, and the fit took its `argument` over `reached`.
+    """
+
+    level: str
+    weights: tuple[str, ...]
+    is_positive: bool
+    design: Callable[[Array], Array]
+    domain: tuple[float, float]
+    reached: tuple[float, float]
+    argument: str
+
+    def values(self, at: Array, params: Mapping[str, Any]) -> Array:
+        """Shape (draws, arguments), for parameters by name that are numbers or arrays of draws."""
+        level = np.reshape(params[self.level], (-1, 1))
+        process = np.column_stack([params[name] for name in self.weights]) @ self.design(at).T
+        return level * np.exp(process) if self.is_positive else level + process
+
+
+@dataclass(frozen=True, kw_only=True)
 class Description:
     """The facts about a model that do not depend on its parameters' values.
 
@@ -47,6 +70,8 @@ class Description:
         The outputs that depend on parameters alone, as expressions of them.
     basis_points
         If the model is approximated through its values at some points, those points by name.
+    functions
+        The unknown functions in the equations, by name.
     """
 
     box: tuple[Array, Array]
@@ -62,6 +87,7 @@ class Description:
     holds_its_rows: bool = True
     derived: Mapping[str, Expression] = field(default_factory=dict)
     basis_points: Mapping[str, Array] = field(default_factory=dict)
+    functions: Mapping[str, LearnedFunction] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class RunsProblem(Problem):
         return 1
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
-        return Density(self.space, self.log_likelihood, float(with_prior))
+        return Density(self.space, self.log_likelihood, self.space.prior_weights(with_prior))
 
     def shared(self, point: Array, *, with_prior: bool = True) -> SharedPosterior:
         return SharedPosterior(self.density(with_prior=with_prior))

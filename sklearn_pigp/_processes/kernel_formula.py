@@ -10,7 +10,7 @@ import copy
 import inspect
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,12 +22,23 @@ from ..kernels import Constant, Kernel, Product, StationaryKernel, Sum
 from ..kernels._sklearn import Shared, as_kernel
 from ..priors import LogNormal
 from ..priors._rule import read_quantity
-from .scales import Scales
 from .symbols import distance, parameter_symbol
 
 _SCALED = "scaled distance"
 # For an amplitude that multiplies another, and so has no unit.
 _RELATIVE = LogNormal(1.0, 1.5)
+
+
+class DefaultPriors(Protocol):
+    """What supplies a kernel's parameters with their default priors. `index` is of an input."""
+
+    def amplitude(self, process: str) -> LogNormal: ...
+
+    def length_scale(self, name: str, given: Any, index: int, n_inputs: int) -> Parameter: ...
+
+    def period(self, name: str, given: Any, index: int) -> Parameter: ...
+
+    def shape(self, name: str, given: Any, index: int) -> Parameter: ...
 
 
 class KernelTerm(NamedTuple):
@@ -54,7 +65,7 @@ class KernelFormula:
     """
 
     def __init__(
-        self, kernel: Any, process: str, prefix: str, inputs: tuple[str, ...], scales: Scales
+        self, kernel: Any, process: str, prefix: str, inputs: tuple[str, ...], scales: DefaultPriors
     ) -> None:
         self._kernel = as_kernel(kernel, inputs)
         self._inputs, self._scales = inputs, scales

@@ -45,9 +45,11 @@ def diagnose(problem: Problem, theta: Array, known: list[Finding]) -> Report:
         findings = [*known, *leaning_estimates(space, axes, centre, widths)]
         # Where a fit has failed, a flat likelihood says nothing about the data.
         if not any(finding.message.startswith(FAILED) for finding in known):
-            skipped = named(findings, "at_bound", "unidentified")
+            # A function's level always trades off with the rest of it, and need not be determined.
+            levels = {function.level for function in problem.description.functions.values()}
+            skipped = levels | named(findings, "at_bound", "unidentified", "confounded")
             findings += unidentified(shared, mode, covariance, skipped)
-            skipped = named(findings, "at_bound", "unidentified")
+            skipped |= named(findings, "unidentified")
             findings += confounded_in_all(shared.stand_ins(middle), skipped)
         at_peak = middle if len(u) == 1 or problem.space.each else space.theta_at(mode[None])
         left_out = problem.leave_one_out(at_peak)

@@ -60,6 +60,9 @@ class Estimate(Mixture):
         problem, theta, _ = self.problem.one_group(group, self.theta)
         return replace(self, problem=problem, theta=theta, wide=self._wide.one_group(group))
 
+    def with_uncertainty(self) -> Mixture:
+        return self._wide
+
     def moments(self, query: Query) -> tuple[Array, Array]:
         return self.mean(query), self._wide.moments(query)[1]
 

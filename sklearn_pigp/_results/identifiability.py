@@ -150,7 +150,8 @@ def _name_combination(shared: SharedPosterior, peak: Array, members: list[int], 
     # For a sum, no move takes the first member more than halfway to zero.
     shifts = np.sign(values) * np.minimum(np.abs(values), np.abs(values[0] / weights)) / 2
     # The axes: product or sum, made up for or not, up or down, the member moved, the parameters.
-    moved = np.tile(mapped.value[0], (2, 2, 2, len(members) - 1, 1))
+    at_peak = space.theta_at(peak[None])[:, [*map(space.names.index, space.learned)]]
+    moved = np.tile(at_peak[0], (2, 2, 2, len(members) - 1, 1))
     for index, member in enumerate(members[1:], start=1):
         for side, sign in enumerate((1, -1)):
             for_product, for_sum = moved[:, :, side, index - 1]
@@ -158,7 +159,7 @@ def _name_combination(shared: SharedPosterior, peak: Array, members: list[int], 
             for_product[0, members[0]] *= 2.0 ** (-sign * powers[index])
             for_sum[:, member] += sign * shifts[index]
             for_sum[0, members[0]] -= sign * shifts[index] * weights[index]
-    trials = np.vstack([mapped.value, moved.reshape(-1, len(peak))])
+    trials = np.vstack([at_peak, moved.reshape(-1, len(peak))])
     top, *heights = shared.density.log_likelihood(space.theta(trials), False)[0]
     made_up, unopposed = np.moveaxis(top - np.reshape(heights, (2, 2, -1)), 1, 0)
     allowed = np.maximum(Tuning.unnoticed, Tuning.share_left * np.nan_to_num(unopposed, posinf=0))

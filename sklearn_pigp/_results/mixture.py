@@ -74,6 +74,10 @@ class Mixture:
             return self
         return Mixture(*self.problem.one_group(group, self.theta, self.root))
 
+    def with_uncertainty(self) -> Mixture:
+        """A plain mixture that carries the parameters' uncertainty, as draws or as a `root`."""
+        return self
+
     def thinned(self, count: int) -> Mixture:
         """Keep at most `count` of the parameter vectors, chosen to stand for all."""
         if count >= len(self.theta):

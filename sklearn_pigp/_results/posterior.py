@@ -60,18 +60,18 @@ class Posterior(PredictionMethods):
             return self._draws[name].copy()
         if (draws := derived_values(self._problem, name, self._draws)) is not None:
             return draws
-        known = [*self._problem.description.derived, *self._draws]
+        known = [*self._problem.description.derived, *self]
         raise KeyError(
             f"There is no parameter {name!r}; the names are {listed(known)}."
             + suggestion(name, known)
         )
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._draws)
+        return iter(self._problem.space.public(self._draws))
 
     def __repr__(self) -> str:
         chains, draws = self._shape
-        names = ", ".join(self._problem.space.shared.learned)
+        names = ", ".join(self._problem.space.shared.shown)
         if self.method == "laplace":
             count = chains * draws
             return f"<Posterior by laplace: {count} draws of {names} from a Gaussian approximation>"
@@ -99,7 +99,7 @@ class Posterior(PredictionMethods):
         groups : bool
             Also list each group's own values. By default, only shared quantities are listed.
         """
-        names = self._learned if groups else self._problem.space.shared.learned
+        names = self._learned if groups else self._problem.space.shared.shown
         return self._summarised([*names, *shared_derived(self._problem)])
 
     def to_frame(self) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class Posterior(PredictionMethods):
         with evaluating(self._problem.size):
             scored = [part.readings for part in self._problem.leave_one_out(theta[:1])]
         space, labels = self._problem.space, self._problem.layout.groups
-        groups = {"posterior": {name: self[name] for name in space.shared.learned}}
+        groups = {"posterior": {name: self[name] for name in space.shared.shown}}
         dims = {"y": ["reading"]}
         if isinstance(space, GroupedSpace):
             for name, own in zip(space.own, space.own_values(theta).T, strict=True):
@@ -167,7 +167,7 @@ class Posterior(PredictionMethods):
 
     @property
     def _learned(self) -> tuple[str, ...]:
-        return self._problem.space.learned
+        return self._problem.space.shown
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -194,8 +194,12 @@ class Posterior(PredictionMethods):
         if not self._statistics:
             return []
         space = self._problem.space
-        names = space.shared.learned + space.each[:: len(space.each) // _CHECKED_OWN | 1]
-        return sampler_findings(self._summarised(names), self._statistics)
+        names = space.shared.shown + space.each[:: len(space.each) // _CHECKED_OWN | 1]
+        # A function is checked by its middle weight, and reported under its own name.
+        functions = self._problem.description.functions.items()
+        middles = {each.weights[len(each.weights) // 2]: name for name, each in functions}
+        summary = self._summarised([*names, *middles]).rename(index=middles)
+        return sampler_findings(summary, self._statistics)
 
     def _mixture_for(self, X: Any) -> Mixture:
         theta = self._problem.space.theta_of(self._draws)

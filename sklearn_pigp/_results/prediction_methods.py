@@ -14,6 +14,7 @@ from .._data.event_rows import read_timeline, warn_of_zeros_on_doses
 from .._data.layout import Layout
 from .._data.readings import Readings
 from .._problem.queries import Query
+from .function_values import function_band, read_arguments
 from .mixture import Mixture
 
 COMPONENTS = ("process", "physics", "discrepancy", "bias")
@@ -33,7 +34,7 @@ class Tuning:
 
 
 class PredictionMethods(ABC):
-    """Provides `predict`, `predict_interval` and `sample_y` to any class with a `Mixture`."""
+    """Provides `predict` and its relatives to any class with a `Mixture`."""
 
     @abstractmethod
     def _mixture_for(self, X: Any) -> Mixture:
@@ -149,6 +150,32 @@ class PredictionMethods(ABC):
         model, query, shape = self._ask(X, output, component, include_noise, condition_on, new_run)
         samples = model.samples(query, n_samples, generator(random_state))
         return _finite(samples).reshape(*shape, n_samples)
+
+    def predict_function(self, name: str, at: Any, return_std: bool = False) -> Any:
+        """Return the values of an `Unknown` function. With groups, its level is the typical one.
+
+        Parameters
+        ----------
+        name : str
+            The function's key in the operator's `functions`.
+        at : number or array-like
+            Values of its argument. Beyond those that the data reached, it returns to its level,
+            and its uncertainty grows to the prior's.
+        return_std : bool
+            Also return standard deviations.
+
+        Returns
+        -------
+        ndarray, or a pair of them
+            Shaped like `at`: the estimate, or a posterior's mean.
+        """
+        mixture = self._mixture_for(None)
+        points = read_arguments(mixture.problem, name, at)
+        band = function_band(
+            mixture.with_uncertainty() if return_std else mixture, name, points.ravel()
+        )
+        mean, sd = band.mean.reshape(points.shape), band.sd.reshape(points.shape)
+        return (mean, sd) if return_std else mean
 
     def _ask(
         self,

@@ -114,8 +114,7 @@ def _root_and_score(
     if doubtful:
         warn(
             f"The fit's peak is far from Gaussian in {listed(doubtful)}, so its intervals cannot "
-            "be "
-            "trusted. See diagnose(), or use inference='nuts'.",
+            "be trusted. See diagnose(), or use inference='nuts'.",
             ConvergenceWarning,
         )
     root = gaussian.root.copy()
@@ -132,7 +131,7 @@ def _unlike_gaussian(density: Density, gaussian: Gaussian, score: float) -> list
     """The physical parameters at whose intervals' ends the density is not as the Gaussian says."""
     space, covariance = density.space, gaussian.root @ gaussian.root.T
     if not gaussian.proper:
-        return list(space.learned)
+        return list(space.shown)
     moves = score * (covariance / np.sqrt(covariance.diagonal())).T[space.physical]
     points = gaussian.mean + np.vstack([0 * gaussian.mean, moves, -moves])
     top, *ends = density(points, False)[0]
@@ -147,7 +146,7 @@ def _unlike_gaussian(density: Density, gaussian: Gaussian, score: float) -> list
 
 def _quantities(problem: Problem, values: Mapping[str, Array]) -> dict[str, Array]:
     """The values of each learned shared quantity, and then of each derived one."""
-    found = {name: values[name] for name in problem.space.shared.learned}
+    found = {name: values[name] for name in problem.space.shared.shown}
     derived = ((name, derived_values(problem, name, values)) for name in shared_derived(problem))
     return found | {name: each for name, each in derived if each is not None}
 

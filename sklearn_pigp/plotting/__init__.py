@@ -6,6 +6,7 @@ Each `from_estimator` takes a fitted estimator or a `Posterior`, draws, and retu
 from .._base.settings import publish
 from ._curves import ComponentsDisplay, FitDisplay, InducingPointsDisplay
 from ._field import FieldDisplay
+from ._function import FunctionDisplay
 from ._group_values import GroupsDisplay
 from ._posterior import PosteriorDisplay
 from ._residuals import ResidualsDisplay
@@ -14,6 +15,7 @@ __all__ = [
     "ComponentsDisplay",
     "FieldDisplay",
     "FitDisplay",
+    "FunctionDisplay",
     "GroupsDisplay",
     "InducingPointsDisplay",
     "PosteriorDisplay",

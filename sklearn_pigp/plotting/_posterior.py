@@ -63,9 +63,9 @@ class PosteriorDisplay(Display):
             )
         space = posterior._problem.space.shared
         physical = [name for name in space.learned if space.by_name[name].role == "physical"]
-        names = as_list(parameters) or physical or list(space.learned)
-        if not names or not set(names) <= set(space.learned):
-            raise ValueError(f"Choose among the learned parameters: {listed(space.learned)}.")
+        names = as_list(parameters) or physical or list(space.shown)
+        if not names or not set(names) <= set(space.shown):
+            raise ValueError(f"Choose among the learned parameters: {listed(space.shown)}.")
         draws = {name: posterior[name].ravel() for name in names}
         return cls(draws, space.priors, truth or {}, pairs).plot(ax)
 

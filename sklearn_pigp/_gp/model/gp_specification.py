@@ -103,8 +103,12 @@ def linear_view(equations: Equations) -> System:
 
     It refuses what a Gaussian process cannot follow: jumps, integrals, and delays that are learned.
     """
-    if equations.events or equations.integrands:
-        what = "events" if equations.events else "an integral"
+    beyond = {
+        "events": equations.events,
+        "an integral": equations.integrands,
+        "an Unknown": equations.unknowns,
+    }
+    for what in filter(beyond.get, beyond):
         raise ValueError(
             f"The operator has {what}, which a GP estimator cannot take. Use ODERegressor."
         )

@@ -174,6 +174,8 @@ def partial(tape: Tape, entry: int, registers: Array) -> tuple[int, int, float]:
     """
     slope = registers[tape.partials[entry, 2]]
     row, variable = int(tape.partials[entry, 0]), int(tape.partials[entry, 1])
+    if tape.partials[entry, 3]:
+        variable += int(registers[tape.partials[entry, 3]])
     return row, variable, slope if math.isfinite(slope) else 0.0
 
 

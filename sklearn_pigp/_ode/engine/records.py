@@ -53,6 +53,8 @@ class Tape(NamedTuple):
     partials
         A row for each nonzero partial derivative: a result, a variable, and the register that holds
         the slope. The variables are numbered as the states, the time and the learned parameters.
+        A last column, unless it is 0, names a register whose value is added to the variable's
+        number. So four rows serve all the weights of a spline, whichever cell is in use.
     registers
         Their starting values. The first registers are the states, the time, the parameters and the
         run's clock. The tables come last, from the register `constants` on, and never change.
