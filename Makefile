@@ -47,6 +47,7 @@ calibration: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.new_groups
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.nonlinear_coverage
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.as_written coverage
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.functions coverage forcing
 
 search: setup
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.ode_search 20 5
@@ -58,8 +59,9 @@ search: setup
 	$(PYTHON) -m venv .venv-$*
 	-.venv-$*/bin/python -m pip install --quiet --requirement $< && touch $@
 
-pinn: setup .venv-deepxde/installed
+pinn: setup .venv-deepxde/installed .venv-diffrax/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.pinn
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.functions speed network
 
 bench: setup $(patsubst %,.venv-%/installed,numpyro gpflow gpytorch tinygp)
 	$(BIN)/python -m benchmarks.run $(SECTIONS)

@@ -37,6 +37,8 @@ PUBLISHED = {
         "theophylline",
         "warfarin",
         "phenobarbital",
+        "reproduction_number",
+        "restoring_force",
         "scratch_assay",
     )
 }

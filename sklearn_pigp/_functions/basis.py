@@ -6,7 +6,7 @@ uncertain, wherever a solution may go. Only four splines are nonzero in any cell
 (1978), "A Practical Guide to Splines".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,12 +27,15 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Basis:
-    """Splines with `n_cells` from `low` to `high`. The fit took the argument over `reached`."""
+    """Splines with `n_cells` from `low` to `high`. The fit took the argument over `reached`.
+
+    Bases are equal if their splines are.
+    """
 
     low: float
     high: float
     n_cells: int
-    reached: tuple[float, float]
+    reached: tuple[float, float] = field(compare=False)
 
     @property
     def size(self) -> int:

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .._autodiff import Expression, derivative, evaluate
+from .._base.matrices import diagonals
 from .._base.types import Array
 from .._operators.unknown import ARGUMENT, Unknown
 from .._parameters.space import Parameter
 from .._processes.kernel_formula import KernelFormula
-from .._processes.symbols import pair_columns
 from ..priors import LogNormal, LogUniform
 from .basis import Basis
 
@@ -23,8 +23,8 @@ class Tuning:
     # The outer cells are too wide to follow a kernel, so correlations fade over about this many
     # lengths of the domain beyond its ends, however far the kernel itself would carry them.
     fading = 1.5
-    # A default length scale, and the shortest default period, as shares of the argument's range.
-    length_share, period_share = 1 / 3, 1 / 40
+    # A default length scale, and the shortest default period, as shares of the domain.
+    length_share, period_share = 1 / 4, 1 / 40
     # The widths of the default priors, on the log scale. The sizes are only rough guesses.
     amplitude_width, length_width = 1.5, 1.0
 
@@ -58,33 +58,40 @@ class WeightCovariance:
     """
 
     def __init__(self, name: str, unknown: Unknown, basis: Basis, size: float) -> None:
-        span = float(np.ptp(basis.reached)) or basis.high - basis.low
+        span = basis.high - basis.low
         formula = KernelFormula(unknown._kernel(), name, name, (ARGUMENT,), _Defaults(size, span))
         self.parameters, self._kernel, self._basis = formula.parameters, formula.expression, basis
         self.weights = [f"{name}.weight.{index}" for index in range(basis.size)]
         centres = basis.centres
-        self._pairs = pair_columns(["sign 0"], centres[:, None, None], centres[None, :, None])
+        # Most cells are alike, so few distances are distinct.
+        lags = np.abs(np.subtract.outer(centres, centres))
+        _, firsts, places = np.unique(
+            (lags / span).round(13), return_index=True, return_inverse=True
+        )
+        self._distances, self._places = lags.ravel()[firsts], places.reshape(lags.shape)
         beyond = (centres - np.clip(centres, basis.low, basis.high)) / (basis.high - basis.low)
         beyond = beyond * np.abs(beyond) / Tuning.fading**2
         self._fading = np.exp(-(np.subtract.outer(beyond, beyond) ** 2) / 2)
 
-    def root(self, settings: Mapping[str, float]) -> Array:
-        """The covariance's Cholesky factor L, which is NaN if the settings are too extreme."""
-        matrix = self._matrix(self._kernel, settings)
-        try:
-            return np.linalg.cholesky(matrix + Tuning.least_variance * np.eye(len(matrix)))
-        except np.linalg.LinAlgError:
-            return np.full(matrix.shape, np.nan)
+    def roots(self, settings: Mapping[str, Array]) -> Array:
+        """The covariance's Cholesky factor L, for a batch of settings; NaN if they are extreme."""
+        matrices = self._matrices(self._kernel, settings)
+        diagonals(matrices)[:] += Tuning.least_variance
+        found = (lapack.dpotrf(each, lower=True) for each in matrices)
+        return np.array([root + (np.nan if failure else 0.0) for root, failure in found])
 
-    def relative_slopes(self, settings: Mapping[str, float], root: Array) -> list[Array]:
+    def relative_slopes(self, settings: Mapping[str, Array], roots: Array) -> list[Array]:
         """For each of the `parameters`, L⁻¹ K′ L⁻ᵀ, where K′ is the covariance's slope in it."""
-        inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        inverses = np.array([lapack.dtrtri(root, lower=True)[0] for root in roots])
         slopes = (derivative(self._kernel, each.name) for each in self.parameters)
-        return [inverse @ self._matrix(slope, settings) @ inverse.T for slope in slopes]
+        return [inverses @ self._matrices(slope, settings) @ inverses.mT for slope in slopes]
 
-    def _matrix(self, kernel: Expression, settings: Mapping[str, float]) -> Array:
-        """The weights' covariance under a kernel. It is linear in it, so it serves slopes too."""
-        values = evaluate(kernel, {**self._pairs, **settings}) + 0 * self._pairs["lag 0"]
-        values, sharpen = values.reshape(self._fading.shape), self._basis.from_values
-        jitter = Tuning.jitter * values[0, 0] * np.eye(len(values))
-        return sharpen @ (values * self._fading) @ sharpen.T + jitter
+    def _matrices(self, kernel: Expression, settings: Mapping[str, Array]) -> Array:
+        """The weights' covariances under a kernel. They are linear in it, so slopes pass too."""
+        columns = {name: values[:, None] for name, values in settings.items()}
+        values = evaluate(kernel, {"lag 0": self._distances, "sign 0": 1.0, **columns})
+        values = values + np.zeros((len(next(iter(columns.values()))), len(self._distances)))
+        sharpen = self._basis.from_values
+        matrices = sharpen @ (values[:, self._places] * self._fading) @ sharpen.T
+        diagonals(matrices)[:] += Tuning.jitter * values[:, :1]
+        return matrices

@@ -55,6 +55,7 @@ def stood_in_for(fit: Estimate) -> list[Finding]:
         known, fitted, free = (precisions(function, w) for w in (0.0, 1.0, Tuning.loosening))
         is_lost = free < np.maximum(Tuning.share_left * fitted, of_priors[named])
         is_lost &= (free < Tuning.share_left * known) & (known > of_priors[named])
+        is_lost &= ~np.isin(np.array(space.learned)[named], [*functions.only_start(name)])
         if lost := tuple(space.learned[axis] for axis in np.array(named)[is_lost]):
             message = (
                 f"The function {name!r} can stand in for {listed(lost)}: the readings barely tell "

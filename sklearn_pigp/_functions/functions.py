@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._operators import Equations, Table
-from .._operators.unknown_calls import level_name
+from .._operators.unknown_calls import level_name, unknown_name
 from .._parameters.coupling import WEIGHT
 from .._parameters.space import Parameter, ParameterSpace
 from .._problem.described import LearnedFunction
@@ -28,6 +28,9 @@ class Tuning:
     first_cells = 12
     # A positive function typically varies by about this much in its logarithm.
     log_size = 0.5
+    # A search holds an amplitude this many times above its guessed size. Too little leaves it
+    # nothing to find, while too much only makes its first function rough.
+    headroom = 10.0
     # The default prior of a level is this many times the function's guessed size.
     level_width = 3.0
     # A table with this many points in each cell is as accurate as the spline itself.
@@ -44,7 +47,7 @@ class FunctionChoices:
         By function, the fields of its `Basis`, and a guess at the size of its values.
     stand_in
         The fields of a `StandIn`. Without one, the weights are not integrated out, so the kernels'
-        settings are not learned. They are `held` at these values, or else at their priors' medians.
+        settings are not learned. They are `held` at these values, or else at first guesses.
     """
 
     bases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -58,6 +61,11 @@ class FunctionChoices:
             n: {key: vars(b)[key] for key in b.__dataclass_fields__} for n, b in bases.items()
         }
         return FunctionChoices(fields, self.sizes, None, held)
+
+    def with_reach(self, ranges: Mapping[str, tuple[float, float]]) -> FunctionChoices:
+        """The same bases, with a record of how far the fit took their arguments."""
+        reached = {name: {"reached": ends} for name, ends in ranges.items()}
+        return replace(self, bases={n: {**b, **reached.get(n, {})} for n, b in self.bases.items()})
 
     def with_stand_in(self, stand_in: StandIn) -> FunctionChoices:
         return replace(self, stand_in=dict(vars(stand_in)), held={})
@@ -87,13 +95,29 @@ class Functions:
         }
         each = list(self._covariances.values())
         self.weights = [Parameter(n, WEIGHT, Normal(0.0, 1.0)) for one in each for n in one.weights]
-        self.settings = [self._setting(parameter) for one in each for parameter in one.parameters]
+        self.settings = [
+            self._setting(parameter, is_guessed=name not in equations.positive_unknowns)
+            for name, covariance in self._covariances.items()
+            for parameter in covariance.parameters
+        ]
         stand_in = None if choices.stand_in is None else StandIn(**choices.stand_in)
         self.prior = WeightPrior(each, stand_in)
 
     def given_domain(self, name: str) -> tuple[float, float] | None:
         """The domain that the user gave to a function, if any."""
         return self._equations.unknowns[name]._ends()
+
+    def only_start(self, name: str) -> set[str]:
+        """The parameters that act only through conditions, if this function does not.
+
+        A function could always undo their effect by a brief spike, so that is no news.
+        """
+        conditions = [each.residual for each in self._equations.relations if each.place]
+        others = [each for each in self._equations.expressions if each not in conditions]
+        placed, elsewhere = (
+            {s for each in some for s in each.symbols} for some in (conditions, others)
+        )
+        return set() if unknown_name(list(self.bases).index(name)) in placed else placed - elsewhere
 
     def default_levels(self) -> dict[str, Normal]:
         """The default prior of each level, by the level's name."""
@@ -131,7 +155,7 @@ class Functions:
         """The weights with which the `other` bases give about the same functions as `values`."""
         carried: dict[str, float] = {}
         for name, basis in other.bases.items():
-            if replace(basis, reached=self.bases[name].reached) == self.bases[name]:
+            if basis == self.bases[name]:
                 continue
             weights: Array = np.array([values[each] for each in self._covariances[name].weights])
             found = basis.from_values @ self.bases[name].design(basis.centres) @ weights
@@ -142,7 +166,7 @@ class Functions:
         is_positive = name in self._equations.positive_unknowns
         return Tuning.log_size if is_positive else self.choices.sizes.get(name, 1.0)
 
-    def _setting(self, parameter: Parameter) -> Parameter:
+    def _setting(self, parameter: Parameter, *, is_guessed: bool) -> Parameter:
         """A kernel's setting, which is held fixed for as long as there is no stand-in."""
         if isinstance(read_quantity(parameter.name, parameter.given), float | str):
             return parameter
@@ -154,5 +178,7 @@ class Functions:
             )
         if self.choices.stand_in is not None:
             return parameter
-        median = float(alone.central_theta()[0, 0])
-        return replace(parameter, given=self.choices.held.get(parameter.name, median))
+        value = float(alone.central_theta()[0, 0])
+        if parameter.role == "amplitude" and parameter.given is None and is_guessed:
+            value *= Tuning.headroom
+        return replace(parameter, given=self.choices.held.get(parameter.name, value))

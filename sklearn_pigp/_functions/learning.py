@@ -30,7 +30,7 @@ from .._groups.grouped_problem import GroupedProblem, inner_of
 from .._inference.optimize import Mode, climb, ranked
 from .._results.function_values import function_band
 from .._results.mixture import Mixture
-from .._results.residual_checks import is_patterned
+from .._results.residual_checks import is_patterned, unexplained
 from .basis import Basis
 from .function_problem import FunctionProblem, Ranges
 from .stand_in import stand_in_at
@@ -41,11 +41,19 @@ Explore = Callable[[Any, Search], Outcome[Any]]
 
 
 class Tuning:
+    # The starts of the first search and of any second, besides the central one; and the most cells
+    # that a search has, since the basin of a mode does not depend on fine detail.
+    n_restarts, search_cells = (5, 15), 24
+    # After a failed search, the functions' guessed sizes are raised by this factor.
+    enlargement = 30.0
+    # The gain at which a climb ends. The knots leave errors of integration not far below it.
+    tolerance = 0.002
     # A fresh stand-in that gains less than this has nothing left to change. Few fits need as many
     # rounds as they are allowed.
     settled_gain, max_rounds = 0.01, 12
-    # The kernels' settings are sought afresh from this many starts, which costs no integration.
-    n_starts = 3
+    # The kernels' settings are sought afresh among the candidates for so many starts, which costs
+    # no integration; and among this many times more for each period.
+    n_starts, more_for_period = 2, 30
     # A domain has this margin at each end, as a share of what is reached. It is moved if less than
     # the first share of it is reached, or if a margin has shrunk below the second.
     margin, least_used, least_margin = 0.1, 0.6, 0.02
@@ -99,18 +107,36 @@ def learn_functions(
     problem: FunctionProblem, search: Search, explore: Explore
 ) -> tuple[Estimate, list[Mode], list[Finding]]:
     """Return the best fit, all its problem's modes, and any doubts about the bases."""
-    first, (best, rivals, findings) = problem.functions.bases, _learned(problem, search, explore)
-    bases = best.inner.functions.bases
-    if best.leaves_pattern or any(_is_misplaced(first[n], bases[n].reached) for n in bases):
-        held = {each.name: best.values[each.name] for each in best.inner.functions.settings}
-        again = problem.with_functions(problem.functions.choices.with_bases(bases, held))
-        second = _learned(again, search, explore)
+    # Under a guessed kernel a pattern is no sign of a false peak, so it earns no more starts.
+    counts = Tuning.n_restarts if search.n_restarts == "auto" else (search.n_restarts,) * 2
+    best, rivals, findings = _learned(problem, replace(search, n_restarts=counts[0]), explore)
+    if (again := _second_try(problem, best)) is not None:
+        second = _learned(
+            again, replace(search, n_restarts=counts[1], seed=search.seed + 1), explore
+        )
         if second[0].mode.value > best.mode.value + Tuning.evidence_gain:
             best, rivals, findings = second[0], [*second[1], best], second[2]
     with evaluating(problem.size):
-        others = [_climbed(best.problem, _carried(each, best.inner), search) for each in rivals]
+        others = [climbed(best.problem, _carried(each, best.inner), search) for each in rivals]
     modes = ranked([best.mode, *others])
     return replace(best, mode=modes[0]), modes, findings
+
+
+def _second_try(problem: FunctionProblem, fit: Estimate) -> FunctionProblem | None:
+    """The problem to search next, if the `fit` that its own guesses led to may have been misled."""
+    functions, bases = problem.functions, fit.inner.functions.bases
+    left_out = fit.problem.leave_one_out(fit.theta)
+    if any(unexplained(fit.problem, each) for each in left_out):
+        # A failed fit has learned nothing, and the likeliest cause is a function held too small.
+        sizes = {name: Tuning.enlargement * size for name, size in functions.choices.sizes.items()}
+        return problem.with_functions(replace(functions.choices, sizes=sizes))
+    if not fit.leaves_pattern and not any(
+        _is_misplaced(functions.bases[n], bases[n].reached) for n in bases
+    ):
+        return None
+    held = {each.name: fit.values[each.name] for each in functions.settings}
+    coarse = {n: replace(b, n_cells=min(b.n_cells, Tuning.search_cells)) for n, b in bases.items()}
+    return problem.with_functions(functions.choices.with_bases(coarse, held))
 
 
 def bases_over(problem: FunctionProblem, ranges: Ranges) -> dict[str, Basis]:
@@ -144,15 +170,14 @@ def _placed(fit: Estimate, search: Search) -> Estimate:
     """Move the domains until they hold the arguments, and record what those reach."""
     for _ in range(Tuning.max_moves):
         old, new = fit.inner.functions.bases, bases_over(fit.inner, fit.inner.arguments(fit.by_run))
-        stays = {n: replace(old[n], reached=new[n].reached) for n in old}
         moved = {
-            n: new[n] for n in old if new[n] != stays[n] and _is_misplaced(old[n], new[n].reached)
+            n: new[n] for n in old if new[n] != old[n] and _is_misplaced(old[n], new[n].reached)
         }
-        if stays | moved != old:
-            fit = _settled(fit, stays | moved, search, scans=bool(moved))
         if not moved:
             break
-    return fit
+        fit = _settled(fit, old | moved, search)
+    choices = fit.inner.functions.choices.with_reach(fit.inner.arguments(fit.by_run))
+    return replace(fit, problem=fit.around(fit.inner.with_functions(choices)))
 
 
 def _is_misplaced(basis: Basis, reached: tuple[float, float]) -> bool:
@@ -172,7 +197,9 @@ def _refined(fit: Estimate, name: str, search: Search) -> tuple[Estimate, list[F
     while (basis := finer.inner.functions.bases[name]).n_cells < Tuning.max_cells:
         halved = replace(basis, n_cells=2 * basis.n_cells)
         finer = _settled(finer, finer.inner.functions.bases | {name: halved}, search)
-        if _differ(fit, finer, name):
+        # A rough kernel's band widens a little with every halving, however fine the cells.
+        widening = Tuning.widening * (1 + (halved.n_cells >= Tuning.max_cells))
+        if _differ(fit, finer, name, widening):
             fit, may_look_on = finer, True
         elif may_look_on and finer.leaves_pattern:
             may_look_on = False
@@ -186,7 +213,7 @@ def _refined(fit: Estimate, name: str, search: Search) -> tuple[Estimate, list[F
     return fit, [Finding("misfit", (), message)] if fit is finer else []
 
 
-def _differ(coarse: Estimate, fine: Estimate, name: str) -> bool:
+def _differ(coarse: Estimate, fine: Estimate, name: str, most_widening: float) -> bool:
     """Whether a finer basis changes a function, its band or the evidence noticeably."""
     if fine.mode.value > coarse.mode.value + Tuning.evidence_gain:
         return True
@@ -197,15 +224,13 @@ def _differ(coarse: Estimate, fine: Estimate, name: str) -> bool:
     spreads = [np.maximum(band.sd, np.finfo(float).tiny) for band in bands]
     shift = np.sqrt(np.mean(((bands[1].mean - bands[0].mean) / spreads[1]) ** 2))
     widening = abs(np.mean(np.log(spreads[1] / spreads[0])))
-    return bool(shift > Tuning.shift or widening > Tuning.widening)
+    return bool(shift > Tuning.shift or widening > most_widening)
 
 
-def _settled(
-    fit: Estimate, bases: Mapping[str, Basis], search: Search, *, scans: bool = True
-) -> Estimate:
+def _settled(fit: Estimate, bases: Mapping[str, Basis], search: Search) -> Estimate:
     """Carry a fit to some bases, and climb it under fresh stand-ins until it stays put.
 
-    If it `scans`, the first round seeks the kernels' settings from several starts.
+    The first round also seeks the kernels' settings from several starts.
     """
     functions = fit.inner.functions
     held = {each.name: fit.values[each.name] for each in functions.settings}
@@ -220,10 +245,10 @@ def _settled(
         problem = fit.around(inner.with_functions(inner.functions.choices.with_stand_in(stand_in)))
         start = problem.space.coordinates(problem.space.theta_of(values))[0]
         before = _height(problem, start, search)
-        expected = _expected(problem, start, search.seed if scans and not number else None)
-        mode = problem.refit(expected, with_prior=search.with_prior)
-        if not mode.value >= before:
-            mode = max(mode, _climbed(problem, values, search), key=lambda each: each.value)
+        expected = start if number else _expected(problem, start, search.seed)
+        mode = problem.refit(expected, with_prior=search.with_prior, tolerance=Tuning.tolerance)
+        if not number and not mode.value >= before:
+            mode = max(mode, climbed(problem, values, search), key=lambda each: each.value)
         search.tick()
         values = (found := Estimate(problem, mode)).values
         if not mode.value > before + Tuning.settled_gain:
@@ -231,13 +256,10 @@ def _settled(
     return found
 
 
-def _expected(problem: Whole, point: Array, seed: int | None) -> Array:
-    """Move a point to the settings and weights that the stand-in finds best.
-
-    With a seed, the settings start from several places besides their present values.
-    """
+def _expected(problem: Whole, point: Array, seed: int) -> Array:
+    """Move a point to the settings and weights that the stand-in finds best."""
     space, prior = problem.space.shared, inner_of(problem).functions.prior
-    axes, point = np.flatnonzero(np.isin(space.learned, prior.settings)), point.copy()
+    axes, point = space.setting_axes, point.copy()
     point[space.weight_axes] = 0.0
 
     def evidence(settings: Array, gradient: bool = True) -> tuple[Array, Array]:
@@ -250,14 +272,17 @@ def _expected(problem: Whole, point: Array, seed: int | None) -> Array:
         values = values + mapped.log_density[:, axes].sum(axis=1)
         return np.where(np.isnan(values), -np.inf, values), np.nan_to_num(slopes[:, axes])
 
-    starts = [point[axes]]
-    if seed is not None and len(axes):
+    if len(axes):
         # A period has many narrow peaks, and needs many more candidates to land on the right one.
-        count = Tuning.n_starts * (1 + 15 * int(space.with_role("period").sum()))
-        candidates = candidates_for(space, count, seed)[:, axes]
-        heights = evidence(candidates, False)[0]
-        starts += [*candidates[np.argsort(-heights)[: Tuning.n_starts - 1]]]
-    point[axes] = max((climb(evidence, start) for start in starts), key=lambda m: m.value).point
+        count = Tuning.n_starts * (
+            1 + Tuning.more_for_period * int(space.with_role("period").sum())
+        )
+        candidates = np.vstack([point[axes], candidates_for(space, count, seed)[:, axes]])
+        starts = candidates[
+            np.argsort(-evidence(candidates, False)[0])[: 1 + count // Tuning.more_for_period]
+        ]
+        tops = (climb(evidence, start, tolerance=Tuning.evidence_gain / 10) for start in starts)
+        point[axes] = max(tops, key=lambda top: top.value).point
     return point
 
 
@@ -266,9 +291,10 @@ def _carried(fit: Estimate, target: FunctionProblem) -> dict[str, float]:
     return fit.values | fit.inner.functions.carried_to(target.functions, fit.values)
 
 
-def _climbed(problem: Whole, values: Mapping[str, float], search: Search) -> Mode:
+def climbed(problem: Whole, values: Mapping[str, float], search: Search) -> Mode:
+    """The mode nearest to some values by name."""
     start = problem.space.coordinates(problem.space.theta_of(values))[0]
-    return problem.refit(start, with_prior=search.with_prior)
+    return problem.refit(start, with_prior=search.with_prior, tolerance=Tuning.tolerance)
 
 
 def _height(problem: Whole, point: Array, search: Search) -> float:

@@ -15,15 +15,20 @@ where s lets the posterior swell with the noise.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise, starmap
 
 import numpy as np
-from scipy import linalg
 
+from .._base.batches import in_pieces, pieces
+from .._base.matrices import diagonals
 from .._base.types import Array
 from .._parameters.coupling import Coupling, Link
 from .covariance import WeightCovariance
 from .stand_in import StandIn
+
+# A batch is taken in pieces whose matrices hold about this many numbers, to bound the memory.
+_BATCH_ENTRIES = 2**18
 
 
 class WeightPrior(Coupling):
@@ -40,38 +45,49 @@ class WeightPrior(Coupling):
         return [parameter.name for each in self.covariances for parameter in each.parameters]
 
     def link(self, names: Sequence[str], standard: Array, order: int) -> Link:
-        columns = self._columns(names)
         with np.errstate(all="ignore"):
-            rows = [self._link_one(row, columns, order) for row in standard]
-        return Link(*map(np.array, zip(*rows, strict=True)))
+            return in_pieces(
+                partial(self._link, self._columns(names), order), self._piece, standard
+            )
 
     def standard(self, names: Sequence[str], theta: Array) -> Array:
         (weights, settings, followed), standard = self._columns(names), theta.copy()
         with np.errstate(all="ignore"):
-            for row in standard:
-                factors, (targets, scale) = self._factors(row[settings]), self._given(row[followed])
-                v = linalg.solve_triangular(
-                    factors.root, row[weights], lower=True, check_finite=False
+            for part in pieces(len(theta), self._piece):
+                some = theta[part]
+                factors, (targets, scale) = (
+                    self._factors(some[:, settings]),
+                    self._given(some[:, followed]),
                 )
-                row[weights] = (factors.r @ v - targets @ factors.b) / scale
+                v = np.linalg.solve(factors.root, some[:, weights, None])
+                standard[part, weights] = ((factors.r @ v - factors.b.mT @ targets) / scale)[..., 0]
         return standard
 
     def root(self, names: Sequence[str], theta: Array) -> Array:
         """A root of the weights' prior covariance, at one `theta`."""
-        return self._factors(theta[self._columns(names)[1]]).root
+        return self._factors(theta[None, self._columns(names)[1]]).root[0]
 
     def evidence(self, names: Sequence[str], theta: Array, gradient: bool) -> tuple[Array, Array]:
         """The stand-in's log-likelihood with the weights integrated out; slopes in the settings."""
         (_, settings, followed), values = self._columns(names), np.empty(len(theta))
         slopes = np.zeros(theta.shape)
-        for index, row in enumerate(theta):
-            factors, targets = self._factors(row[settings]), self._given(row[followed])[0]
-            seen = targets @ factors.b
+        for part in pieces(len(theta), self._piece):
+            factors, targets = (
+                self._factors(theta[part, settings]),
+                self._given(theta[part, followed])[0],
+            )
+            seen = factors.b.mT @ targets
             v, misses = factors.u @ seen, targets - factors.b @ seen
-            values[index] = factors.log_volume - (v @ v + misses @ misses) / 2
+            values[part] = factors.log_volume - (v.mT @ v + misses.mT @ misses)[:, 0, 0] / 2
             if gradient:
-                slopes[index, settings] = factors.slopes @ v @ v / 2 + factors.volume_slopes
+                slopes[part, settings] = (
+                    (v.mT @ factors.slopes @ v)[..., 0, 0] / 2 + factors.volume_slopes
+                ).T
         return values, slopes
+
+    @property
+    def _piece(self) -> int:
+        return max(_BATCH_ENTRIES // len(self.weights) ** 2, 1)
 
     def _columns(self, names: Sequence[str]) -> tuple[list[int], ...]:
         """Where the weights, the kernels' settings and the followed parameters are in a vector."""
@@ -80,82 +96,87 @@ class WeightPrior(Coupling):
         return tuple([places[name] for name in kind] for kind in kinds)
 
     def _factors(self, settings: Array) -> _Factors:
-        """The factors at these settings. The last are kept, since most calls repeat them."""
-        last = self._last
+        """The factors for a batch, or one set for all. The last are kept, as calls often repeat."""
+        settings, last = settings[:1] if (settings == settings[:1]).all() else settings, self._last
         if last is None or not np.array_equal(last.settings, settings):
             last = self._last = _Factors(self, settings)
         return last
 
-    def _given(self, followed: Array) -> tuple[Array, float]:
-        """What the weights must explain at these values of other parameters; and the scale s."""
+    def _given(self, followed: Array) -> tuple[Array, Array]:
+        """At these values of the other parameters, the targets as columns, and the scale s."""
         stand_in, moves = self.stand_in, self.stand_in.moves(followed)[0]
-        scale = np.exp(stand_in.swelling @ moves / len(self.weights))
-        return stand_in.targets - stand_in.effects @ moves, scale
+        scale = np.exp(moves @ stand_in.swelling / len(self.weights))
+        return (stand_in.targets - moves @ stand_in.effects.T)[..., None], scale[:, None, None]
 
-    def _link_one(self, standard: Array, columns: tuple[list[int], ...], order: int) -> tuple:
-        """The fields of a `Link` for a single vector."""
-        (weights, settings, followed), stand_in, none = columns, self.stand_in, np.zeros(0)
+    def _link(self, columns: tuple[list[int], ...], order: int, standard: Array) -> Link:
+        """Vectors are columns here, of shape (batch, length, 1)."""
+        (weights, settings, followed), (batch, width) = columns, standard.shape
         factors, (targets, scale) = (
-            self._factors(standard[settings]),
-            self._given(standard[followed]),
+            self._factors(standard[:, settings]),
+            self._given(standard[:, followed]),
         )
-        w, theta, u, b = standard[weights], standard.copy(), factors.u, factors.b
-        mean = u @ (targets @ b)
-        v = mean + scale * u @ w
-        theta[weights] = factors.root @ v
-        value = (w @ w - v @ v) / 2 + factors.log_volume + len(w) * np.log(scale)
+        w, theta, u, none = standard[:, weights, None], standard.copy(), factors.u, np.zeros(batch)
+        mean = u @ (factors.b.mT @ targets)
+        v = mean + scale * (u @ w)
+        theta[:, weights] = (factors.root @ v)[..., 0]
+        values = ((w.mT @ w - v.mT @ v) / 2 + len(weights) * np.log(scale))[
+            :, 0, 0
+        ] + factors.log_volume
         if not order:
-            return theta, value, none, none, none
+            return Link(theta, values, none, none, none)
 
-        per_move = stand_in.moves(standard[followed])[1]
-        effects, swelling = stand_in.effects * per_move, stand_in.swelling * per_move
-        by_v, through_root = np.zeros((2, len(w), len(standard)))
-        by_v[:, weights] = scale * u
-        by_v[:, followed] = u @ (np.outer(scale * w, swelling / len(w)) - b.T @ effects)
-        of_mean = factors.slopes @ mean @ u @ u.T - factors.root_slopes @ mean
-        by_v[:, settings] = (of_mean + scale * factors.u_slopes @ w).T
-        through_root[:, settings] = (factors.root_slopes @ v).T
-        jacobian, slope = np.eye(len(standard)), -v @ by_v
-        jacobian[weights] = factors.root @ (by_v + through_root)
-        slope[weights] += w
-        slope[settings] += factors.volume_slopes
-        slope[followed] += swelling
+        per_move = self.stand_in.moves(standard[:, followed])[1][:, None]
+        effects, swelling = self.stand_in.effects * per_move, self.stand_in.swelling * per_move
+        by_v, through_root = np.zeros((2, batch, len(weights), width))
+        by_v[..., weights] = scale * u
+        by_v[..., followed] = u @ (scale * w * swelling / len(weights) - factors.b.mT @ effects)
+        of_mean = u @ (u.mT @ (factors.slopes @ mean)) - factors.root_slopes @ mean
+        by_v[..., settings] = np.moveaxis((of_mean + scale * (factors.u_slopes @ w))[..., 0], 0, 2)
+        through_root[..., settings] = np.moveaxis((factors.root_slopes @ v)[..., 0], 0, 2)
+        jacobian, slopes = np.tile(np.eye(width), (batch, 1, 1)), -(v.mT @ by_v)[:, 0]
+        jacobian[:, weights] = factors.root @ (by_v + through_root)
+        slopes[:, weights] += w[..., 0]
+        slopes[:, settings] += factors.volume_slopes.T
+        slopes[:, followed] += swelling[:, 0]
         if order == 1:
-            return theta, value, slope, jacobian, none
+            return Link(theta, values, slopes, jacobian, none)
 
-        # The stand-in's own information is taken out, and that of its evidence put in.
-        by_misses, explained = stand_in.design @ jacobian[weights], b.T @ effects
-        by_misses[:, followed] += effects
-        curvature = -by_misses.T @ by_misses
-        curvature[np.ix_(followed, followed)] += effects.T @ effects - explained.T @ explained
-        curvature[np.ix_(settings, settings)] += factors.information
-        curvature[weights, weights] += scale**2 - 1
-        return theta, value, slope, jacobian, curvature
+        by_v[..., settings] = 0.0
+        curvatures = by_v.mT @ by_v
+        curvatures[:, np.array(settings)[:, None], settings] = factors.information
+        curvatures[:, weights, weights] -= 1
+        return Link(theta, values, slopes, jacobian, curvatures)
 
 
 class _Factors:
-    """All that depends on the kernels' settings alone. Slopes have an axis over those first."""
+    """All that depends on a batch of settings alone. Slopes have a first axis over the settings."""
 
     def __init__(self, prior: WeightPrior, settings: Array) -> None:
-        self._covariances, self.settings = prior.covariances, settings
-        self._by_name = dict(zip(prior.settings, settings, strict=True))
-        self._roots = [each.root(self._by_name) for each in prior.covariances]
-        self.root = self._roots[0] if len(self._roots) == 1 else linalg.block_diag(*self._roots)
+        self._covariances, self.settings, size = prior.covariances, settings, len(prior.weights)
+        self._by_name = dict(zip(prior.settings, settings.T, strict=True))
+        ends = np.cumsum([0, *(len(each.weights) for each in prior.covariances)])
+        self._blocks, self.root = (
+            list(starmap(slice, pairwise(ends))),
+            np.zeros((len(settings), size, size)),
+        )
+        for covariance, own in zip(prior.covariances, self._blocks, strict=True):
+            self.root[:, own, own] = covariance.roots(self._by_name)
         self._x = prior.stand_in.design @ self.root
         # Squaring X, to use Cholesky's method, would lose half the digits of precise readings.
-        q, r = np.linalg.qr(np.vstack([self._x, np.eye(len(self.root))]))
-        signs = np.sign(r.diagonal())
-        self.r, (self.b, self.u) = r * signs[:, None], np.split(q * signs, [len(self._x)])
-        self.log_volume = -np.log(self.r.diagonal()).sum()
+        q, r = np.linalg.qr(np.hstack([self._x, np.broadcast_to(np.eye(size), self.root.shape)]))
+        signs = np.sign(diagonals(r))
+        self.r = r * signs[..., None]
+        self.b, self.u = np.split(q * signs[:, None], [self._x.shape[1]], axis=1)
+        self.log_volume = -np.log(diagonals(self.r)).sum(axis=1)
+        self._lower_half = np.tri(size) - np.eye(size) / 2
 
     @cached_property
     def slopes(self) -> Array:
         """L⁻¹ K′ L⁻ᵀ for each setting, where K′ is the slope of the prior covariance."""
-        slopes, setting, first = np.zeros((len(self.settings), *self.root.shape)), 0, 0
-        for covariance, root in zip(self._covariances, self._roots, strict=True):
-            own = slice(first, first := first + len(root))
-            for each in covariance.relative_slopes(self._by_name, root):
-                slopes[setting, own, own], setting = each, setting + 1
+        slopes, setting = np.zeros((self.settings.shape[1], *self.root.shape)), 0
+        for covariance, own in zip(self._covariances, self._blocks, strict=True):
+            for each in covariance.relative_slopes(self._by_name, self.root[:, own, own]):
+                slopes[setting, :, own, own], setting = each, setting + 1
         return slopes
 
     @cached_property
@@ -165,23 +186,20 @@ class _Factors:
 
     @cached_property
     def u_slopes(self) -> Array:
-        half = self.b.T @ (self._x @ self.root_slopes @ self.u)
+        half = self.b.mT @ (self._x @ self.root_slopes @ self.u)
         return -self.u @ ((half + half.mT) * self._lower_half.T)
 
     @cached_property
     def volume_slopes(self) -> Array:
-        return -np.einsum("sii->s", self._determined) / 2
+        return -np.einsum("bij,sbij->sb", self._determined, self.slopes) / 2
 
     @cached_property
     def information(self) -> Array:
-        """Fisher's information about the settings, under the stand-in."""
-        return np.einsum("sij,tji->st", self._determined, self._determined) / 2
+        """Fisher's information about the settings under the stand-in, a matrix for each member."""
+        projected = self._determined @ self.slopes
+        return np.einsum("sbij,tbji->bst", projected, projected) / 2
 
     @cached_property
     def _determined(self) -> Array:
-        """The slopes, projected on the directions that the readings determine."""
-        return self.slopes - self.u @ self.u.T @ self.slopes
-
-    @cached_property
-    def _lower_half(self) -> Array:
-        return np.tri(len(self.root)) - np.eye(len(self.root)) / 2
+        """The share of its prior variance that the readings take from each direction of v."""
+        return np.eye(self.u.shape[1]) - self.u @ self.u.mT

@@ -140,6 +140,9 @@ class GroupTerms:
     def curvature_at(self, phi: Array, z: Array) -> Curvature:
         """The curvature at a single point, so `phi` and `z` have no batch axis."""
         curvatures, count = self(phi[None], z[None], 2, whole=True).curvatures[0], len(phi)
+        # As in `Link.information`.
+        settings = self.space.shared.setting_axes
+        curvatures[:, settings] = curvatures[:, :, settings] = 0.0
         own, coupling = curvatures[:, count:, count:], curvatures[:, count:, :count]
         # A value that nothing determines would make the matrix singular.
         own = own + 1e-9 * np.eye(z.shape[1])

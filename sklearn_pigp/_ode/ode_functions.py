@@ -9,10 +9,10 @@ from .._base.resources import evaluating
 from .._fitting.search import Search
 from .._functions.function_checks import beyond_domains, stood_in_for
 from .._functions.function_problem import Ranges
-from .._functions.learning import bases_over, learn_functions
+from .._functions.learning import Estimate, bases_over, climbed, learn_functions
 from .._groups.group_search import GroupStrategy, Solved, fit_groups, plausible_draws
 from .._groups.grouped_problem import GroupedProblem, inner_of
-from .._inference.optimize import ranked
+from .._inference.optimize import polish, ranked
 from .._operators.unknown_calls import unknown_name
 from .accuracy import fit_across_decades, plausible_near, tightened
 from .lookups import ranges_of
@@ -35,10 +35,16 @@ def fit_with_functions(problem: ODEProblem, search: Search) -> Solved[ODEProblem
     with evaluating(problem.size):
         while (checked := tightened(inner_of(fit.problem), fit.by_run))[0] is not fit.inner:
             finer = fit.around(checked[0])
-            modes = ranked([finer.refit(m.point, with_prior=search.with_prior) for m in modes])
+            modes = ranked([climbed(finer, Estimate(finer, mode).values, search) for mode in modes])
             fit = replace(fit, problem=finer, mode=modes[0])
-        inner, point = checked[0], fit.mode.point
-        is_grouped = isinstance(fit.problem, GroupedProblem)
+        inner, is_grouped = checked[0], isinstance(fit.problem, GroupedProblem)
+        if not fit.mode.converged and not is_grouped:
+            # Along a bent ridge, Fisher's information is a poor guide.
+            modes[0] = polish(
+                search.density(inner), fit.mode.point, inner.climbing_root(fit.mode.point)
+            )
+            fit = replace(fit, mode=modes[0])
+        point = fit.mode.point
         nearby = plausible_draws(fit.problem, point) if is_grouped else plausible_near(inner, point)
         findings += [*checked[1], *inner.doubts_of_run_draws(nearby), *stood_in_for(fit)]
     return fit.problem, modes, findings + beyond_domains(inner.functions.described)

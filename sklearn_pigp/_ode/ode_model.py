@@ -80,6 +80,13 @@ class ODESpecification(Specification):
     def space(self) -> ParameterSpace:
         return self.model.space
 
+    def with_functions(self, choices: FunctionChoices) -> "ODESpecification":
+        """Other choices for the functions. A fit makes many, so what they leave alone is kept."""
+        spec = replace(self, functions=choices)
+        vars(spec).update(equations=self.equations, flow=self.flow)
+        spec.model.borrow_integrator(self.model)
+        return spec
+
 
 class ODEModel(Processes):
     """The parameters, the likelihoods and the integrator that follow from a specification.
@@ -147,7 +154,16 @@ class ODEModel(Processes):
         learned = [name for name in flow.parameters if name in self.space.varying]
         self.moving = np.array([self.space.names.index(name) for name in learned], dtype=int)
         splines = [(functions.bases[name], f.weights[0]) for name, f in functions.described.items()]
-        self.integrator = Integrator(equations, flow, learned, splines, bool(settings.steady))
+        self._to_integrate = equations, flow, learned, splines, bool(settings.steady)
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        return Integrator(*self._to_integrate)
+
+    def borrow_integrator(self, other: "ODEModel") -> None:
+        """Take over the integrator of a model of the same equations, if it would be the same."""
+        if self._to_integrate[2:] == other._to_integrate[2:]:
+            self.integrator = other.integrator
 
     def likelihood(self, output: str) -> Likelihood:
         return LIKELIHOODS[self.families[output]]

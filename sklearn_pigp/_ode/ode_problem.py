@@ -225,7 +225,7 @@ class ODEProblem(FunctionProblem):
         return self.model.functions
 
     def with_functions(self, choices: FunctionChoices) -> Self:
-        return self.respecified(functions=choices)
+        return replace(self, spec=self.spec.with_functions(choices))
 
     def arguments(self, theta: Array) -> Ranges:
         return ranges_of(self.argument_values(theta))

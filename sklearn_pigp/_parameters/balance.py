@@ -7,7 +7,7 @@ such as sin near 1.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -25,24 +25,33 @@ Size = tuple[str | None, float]
 class Tuning:
     # A weak pull to the first guess decides only the magnitudes that the equations leave open.
     pull = 0.01
+    # A change in the log of a magnitude that makes its term outweigh any other, or vanish.
+    decisive = 30.0
     # Only orders of magnitude matter, so the solver may stop early.
     tolerance, max_evaluations = 1e-4, 30
 
 
 def balanced(
-    relations: Sequence[Expression], sizes: Mapping[str, Size], unknown: Mapping[str, float]
+    relations: Sequence[Expression],
+    sizes: Mapping[str, Size],
+    unknown: Mapping[str, float],
+    free: Collection[str] = (),
 ) -> dict[str, float]:
     """Return magnitudes for the `unknown` that balance the `relations`, each of which equals zero.
 
     `unknown` holds first guesses, and a magnitude that the relations do not fix stays near its
-    guess. `sizes` holds the magnitude of every symbol in the relations.
+    guess. `sizes` holds the magnitude of every symbol in the relations. Those of the unknown that
+    are `free` may have to make up for any other term, so they match the largest and not the
+    average.
     """
     names, start = list(unknown), np.log(list(unknown.values()))
 
-    def imbalances(logs: Array) -> list[float]:
+    def known_at(logs: Array) -> dict[str, float]:
         at: dict[str | None, float] = dict(zip([None, *names], [0.0, *logs], strict=True))
-        known = {symbol: at[name] + math.log(factor) for symbol, (name, factor) in sizes.items()}
-        found = list(Tuning.pull * (logs - start))
+        return {symbol: at[name] + math.log(factor) for symbol, (name, factor) in sizes.items()}
+
+    def imbalances(logs: Array) -> list[float]:
+        found, known = list(Tuning.pull * (logs - start)), known_at(logs)
         for relation in relations:
             _log_size(relation, known, found)
         return found
@@ -50,6 +59,13 @@ def balanced(
     logs = least_squares(
         imbalances, start, ftol=Tuning.tolerance, max_nfev=Tuning.max_evaluations
     ).x
+    for name in free:
+        # Shrunk by many decades its term is lost in a sum, and grown by as many it is all of it.
+        step, shortfalls = Tuning.decisive * (np.array(names) == name), []
+        for relation in (each for each in relations if name in each.symbols):
+            rest, own = (_log_size(relation, known_at(logs + s * step), []) for s in (-1, 1))
+            shortfalls += [rest - own + Tuning.decisive] if own > rest + 1 else []
+        logs = logs + np.clip(min(shortfalls, default=0.0), 0, Tuning.decisive / 2) * (step > 0)
     return dict(zip(names, np.exp(np.clip(logs, -600, 600)).tolist(), strict=True))
 
 

@@ -19,7 +19,8 @@ class Link(NamedTuple):
 
     `log_density` is to be added to that of the independent priors. From an order of 1 there is its
     `slope` in the standard vector, and the `jacobian` of `theta`, of shape (batch, names, names).
-    An order of 2 adds the `curvature` that goes with a likelihood's Fisher information.
+    An order of 2 adds its `curvature`. That is all there is in the coupling's settings, since the
+    weights follow those in just such a way that a likelihood's information adds nothing.
     """
 
     theta: Array
@@ -32,9 +33,10 @@ class Link(NamedTuple):
         """A likelihood's gradient, carried to the standard vector, with the link's own added."""
         return (by_theta[:, None] @ self.jacobian)[:, 0] + self.slope
 
-    def information(self, in_theta: Array) -> Array:
-        """Likewise for Fisher's information."""
-        return self.jacobian.mT @ in_theta @ self.jacobian + self.curvature
+    def information(self, in_theta: Array, is_setting: Array) -> Array:
+        """Likewise for Fisher's information. `is_setting` marks the settings among the names."""
+        jacobian = self.jacobian * ~is_setting
+        return jacobian.mT @ in_theta @ jacobian + self.curvature
 
 
 class Coupling(ABC):

@@ -99,7 +99,7 @@ class CurvedDensity:
         return (
             values + link.log_density,
             link.gradients(gradients) if order else gradients,
-            link.information(information) if order > 1 else information,
+            link.information(information, self.space.is_setting) if order > 1 else information,
         )
 
 

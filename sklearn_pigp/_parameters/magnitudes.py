@@ -79,7 +79,8 @@ def guess_magnitudes(
             sizes[level] = sizes[name]
     for index, tap in enumerate(equations.taps):
         sizes[tap_name(index)] = sizes[integral_name(tap.integral)]
-    return balanced(relations, sizes, unknown) if unknown else {}
+    additive = (i for i, n in enumerate(equations.unknowns) if n not in equations.positive_unknowns)
+    return balanced(relations, sizes, unknown, [*map(unknown_name, additive)]) if unknown else {}
 
 
 def vague_parameters(space: ParameterSpace) -> list[str]:

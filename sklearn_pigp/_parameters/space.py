@@ -107,6 +107,7 @@ class ParameterSpace(Space):
     learned parameters' priors, and `joint` maps their coordinates to values. `grouped` holds the
     quantities that would differ between several runs. If there is a `coupling`, the values that
     `joint` gives to weights are only standard ones, which it turns into those of `theta`.
+    `is_setting` marks the names that shape it.
     """
 
     def __init__(
@@ -134,6 +135,7 @@ class ParameterSpace(Space):
         self.learned = tuple(self.priors)
         self.varying = tuple(name for name in self.names if self.source[name] in self.priors)
         self.joint = joint_prior(self.priors, self.settled)
+        self.is_setting = np.isin(self.names, coupling.settings if coupling else [])
         # Row i marks the names that take the value of learned parameter i.
         marks = [[self.source[name] == learned for name in self.names] for learned in self.learned]
         self.copies = np.array(marks, dtype=float).reshape(len(self.learned), len(self.names))
@@ -149,7 +151,7 @@ class ParameterSpace(Space):
         """The factor on each log-prior. A function's is part of the model, so it always counts."""
         if with_prior or self.coupling is None:
             return float(with_prior)
-        return (self.with_role(WEIGHT) | np.isin(self.learned, self.coupling.settings)) * 1.0
+        return np.isin(range(len(self.learned)), self.weight_axes + self.setting_axes) * 1.0
 
     def check_fixable(self, names: Iterable[str]) -> None:
         """Raise an error unless all these names are learned."""
@@ -285,6 +287,11 @@ class ParameterSpace(Space):
     def weight_axes(self) -> list[int]:
         """The axes of u that belong to the weights of unknown functions."""
         return np.flatnonzero(self.with_role(WEIGHT)).tolist()
+
+    @property
+    def setting_axes(self) -> list[int]:
+        """The axes of u that belong to the kernels of unknown functions."""
+        return [i for i, name in enumerate(self.learned) if self.is_setting[self.names.index(name)]]
 
     @property
     def rugged(self) -> list[int]:

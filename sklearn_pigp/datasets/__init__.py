@@ -2,6 +2,7 @@
 
 from ._published import (
     fetch_angstrom_bar,
+    fetch_baltimore_flu,
     fetch_influenza,
     fetch_lynx_hare,
     fetch_patient,
@@ -16,6 +17,7 @@ from ._simulated import heat_solution, make_heat, make_windkessel, windkessel_so
 
 __all__ = [
     "fetch_angstrom_bar",
+    "fetch_baltimore_flu",
     "fetch_influenza",
     "fetch_lynx_hare",
     "fetch_patient",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ._sources import (
     ANGSTROM_BAR,
+    BALTIMORE_FLU,
     INFLUENZA,
     LYNX_HARE,
     PATIENT,
@@ -123,6 +124,28 @@ def fetch_influenza(data_home: Folder = None, *, download_if_missing: bool = Tru
     counts = {name: np.asarray(data[name], dtype=int) for name in ("in_bed", "convalescent")}
     table = pd.DataFrame({"date": pd.to_datetime(days, unit="D"), "t": days - days[0] + 1} | counts)
     return INFLUENZA.credited(table)
+
+
+def fetch_baltimore_flu(
+    data_home: Folder = None, *, download_if_missing: bool = True
+) -> pd.DataFrame:
+    """Load the daily onsets of influenza in Baltimore during the pandemic of 1918.
+
+    The arguments are those of `fetch_patient`.
+
+    Returns
+    -------
+    DataFrame
+        The day `t`, from 1 to 92, and its `cases`. `attrs` holds the `credit` and `source`.
+    """
+    import rdata
+
+    with _quiet_rdata():
+        data = rdata.read_rda(BALTIMORE_FLU.fetch(data_home, download_if_missing))["Flu1918"]
+    cases = np.asarray(data["incidence"], dtype=int)
+    return BALTIMORE_FLU.credited(
+        pd.DataFrame({"t": np.arange(1.0, len(cases) + 1), "cases": cases})
+    )
 
 
 def fetch_pendulum(data_home: Folder = None, *, download_if_missing: bool = True) -> pd.DataFrame:

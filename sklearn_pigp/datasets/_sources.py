@@ -103,6 +103,14 @@ INFLUENZA = _Source(
     "395f577bb82f1d93e3a43cfbf6a23330316e80b26bba4b61e7f15fd1cca1f7b2",
     "The British Medical Journal, 1978, in the R package outbreaks (GPL 2 or later)",
 )
+BALTIMORE_FLU = _Source(
+    "Flu1918.rda",
+    "mrc-ide/EpiEstim",
+    "402982637562690073884b58100c80d98b6a8538",
+    "data/Flu1918.rda",
+    "4316c44384d118b3dab580a79375abc707c86aa3cff1812f10a816c8b0af0e2e",
+    "Frost and Sydenstricker (1919), in the R package EpiEstim (GPL 2 or later)",
+)
 PENDULUM = _Source(
     "SinglePendulumDataForParameterEstimation.mat",
     "dynamicslab/MultiArm-Pendulum",
