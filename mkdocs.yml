@@ -50,6 +50,7 @@ nav:
       - Use known signals: how-to/signals.md
       - Fit dosing records: how-to/dosing.md
       - Use events, totals and rest: how-to/events.md
+      - Learn an unknown function: how-to/unknown-functions.md
       - Use a noisy driving input: how-to/driving-inputs.md
       - Use laws and conditions: how-to/laws.md
       - Fit a nonlinear equation: how-to/nonlinear.md

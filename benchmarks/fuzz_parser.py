@@ -6,14 +6,23 @@ import warnings
 import atheris
 
 with atheris.instrument_imports(include=["sklearn_pigp._operators", "sklearn_pigp._autodiff"]):
-    from sklearn_pigp import DifferentialOperator, Dose, Table
+    from sklearn_pigp import DifferentialOperator, Dose, Table, Unknown
 
 WORDS = [
     *("u", "v", "R", "t", "x", "pi", "λ", "lambda", "0", "1", "2", "0.5", "99", "1e308", "1e-320"),
     *("diff(", "diff(u, t)", "diff(u, x, 2)", "sin(", "exp(", "log(", "sqrt(", "tanh(", "(", ")"),
     *("abs(", "min(", "max(", "sign(", "step(", "tan(", "sinh(", "cosh(", "atan(", "erf("),
     *("cot(", "asin(", "acos(", "log10(", "floor(", "ceil(", "mod("),
-    *("where(", "where(u > 0, ", "integral(", "integral(u, t", ", t - 1, t)", "table(", " when "),
+    *(
+        "where(",
+        "where(u > 0, ",
+        "integral(",
+        "integral(u, t",
+        ", t - 1, t)",
+        "table(",
+        "free(",
+        " when ",
+    ),
     *(" < ", " <= ", " > ", " >= ", " == ", " != ", "≤", " and ", " or ", "not "),
     *("delay(", "q", "w", ", t)", ", x, 2)"),
     *(", ", " + ", " - ", " * ", " / ", "**", "^", "²", "−", "'", " = ", " at ", "\n", "d"),
@@ -44,7 +53,8 @@ def one_input(data):
         (["diff(u, t) = R * w + q", f"w = {text}", "diff(v, t) = diff(w, t)"], {}),
     ][mode[0] // 2 % 12]
     needed = {"signals": {"q": "linear"}} if "q" in text or "q" in str(equations) else {}
-    needed |= {"functions": {"table": Table([0, 1, 3], [1, 2, 0])}} if "table(" in text else {}
+    functions = {"table": Table([0, 1, 3], [1, 2, 0]), "free": Unknown()}
+    needed |= {"functions": {n: each for n, each in functions.items() if f"{n}(" in text}}
     try:
         operator = DifferentialOperator(equations, ["t", "x"], {"R": -2.0}, **needed | settings)
     except ValueError:

@@ -86,7 +86,7 @@ def test_code_blocks_run_in_order(page, monkeypatch, tmp_path, request):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", ["DifferentialOperator", "Dose", "Table"])
+@pytest.mark.parametrize("name", ["DifferentialOperator", "Dose", "Table", "Unknown"])
 def test_docstring_example_is_true(name):
     (example,) = doctest.DocTestFinder().find(
         getattr(sklearn_pigp, name), globs=vars(sklearn_pigp), module=False

@@ -8,8 +8,8 @@ repeat, from the innermost out:
 2. Each function's domain is moved to where the solution takes its argument.
 3. Each function's cells are halved, for as long as that changes the result.
 
-The first search had only guesses for the domains and the settings. If it may have been misled, it
-is run once more with what has been learned.
+The first search had only guesses for the domains and the settings. If the residuals keep a
+pattern, it is run once more with what has been learned.
 """
 
 from __future__ import annotations
@@ -130,9 +130,7 @@ def _second_try(problem: FunctionProblem, fit: Estimate) -> FunctionProblem | No
         # A failed fit has learned nothing, and the likeliest cause is a function held too small.
         sizes = {name: Tuning.enlargement * size for name, size in functions.choices.sizes.items()}
         return problem.with_functions(replace(functions.choices, sizes=sizes))
-    if not fit.leaves_pattern and not any(
-        _is_misplaced(functions.bases[n], bases[n].reached) for n in bases
-    ):
+    if not fit.leaves_pattern:
         return None
     held = {each.name: fit.values[each.name] for each in functions.settings}
     coarse = {n: replace(b, n_cells=min(b.n_cells, Tuning.search_cells)) for n, b in bases.items()}

@@ -36,7 +36,8 @@ def later_estimators():
 
 
 def written_forms():
-    """Tables, events, integrals, rest, doses, censoring, formulas for noise, and correlations."""
+    """Each form of the language and of a table that format 3 added."""
+    from benchmarks.function_cases import CASES
     from benchmarks.group_cases import cohort
     from sklearn_pigp.priors import Beta, LogNormal, Pooled
     from tests.ode.test_combinations import NAMES, readings, written
@@ -49,6 +50,8 @@ def written_forms():
             operator__parameters__a=LogNormal(1.5, 0.5).truncated(0.5, 9),
         )
         models[name] = model.fit(X, readings(model, X, name))
+    growth = CASES["Growth, of the population"]
+    models["unknown"] = growth.model().fit(*growth.data(0))
     pooled, X, y, _ = cohort(6, 0)
     marked = {
         n: Pooled(p.prior, correlated=True) if isinstance(p, Pooled) else p
