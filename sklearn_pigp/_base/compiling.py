@@ -20,8 +20,13 @@ import numba
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without Numba's runtime nothing can be allocated, and no time goes into counting references.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # A thread that waits for the compiler looks for Ctrl-C this often, which feels immediate.
 _SECONDS_PER_LOOK = 0.1
@@ -65,7 +70,7 @@ def entry_point(function: _Function) -> _Function:
     """
     # Numba watches only the function's own file for changes.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)))
-    dispatcher: Any = numba.njit(function, **_OPTIONS, no_cfunc_wrapper=True)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
     without_disk = dispatcher._cache
     with suppress(RuntimeError, OSError):
         dispatcher.enable_caching()

@@ -130,6 +130,12 @@ def warn_of_reading(layout: Layout, n_rows: int, n_readings: int) -> None:
 
 def warn_of_origins(system: Equations, layout: Layout) -> None:
     """Warn if the equations use a datetime input's value, which depends on an implicit origin."""
+    uses = system.unknown_uses if layout.groups and layout.origins else ()
+    for function in dict.fromkeys(name for name, argument in uses if "input 0" in argument.symbols):
+        warn(
+            f"{function!r} depends on the time, which each group counts from its own first row. If "
+            "it follows the calendar, give the time as a number, such as days since a fixed date."
+        )
     for name, origin in layout.origins.items():
         if system.uses_value_of(name) and not layout.groups:
             warn(

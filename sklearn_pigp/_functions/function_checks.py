@@ -7,8 +7,8 @@ import numpy as np
 from .._base.finding import Finding
 from .._base.messages import listed
 from .._problem.described import LearnedFunction
+from .climbing import FunctionFit
 from .function_problem import Ranges
-from .learning import Estimate
 from .stand_in import likelihood_near
 
 
@@ -22,7 +22,7 @@ class Tuning:
     slack = 0.05
 
 
-def stood_in_for(fit: Estimate) -> list[Finding]:
+def stood_in_for(fit: FunctionFit) -> list[Finding]:
     """Report the parameters whose effect a change in a function could make up for.
 
     Such a parameter seems determined only as far as the function's prior holds it. So its precision

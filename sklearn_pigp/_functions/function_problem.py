@@ -6,7 +6,7 @@ from typing import Self
 
 from .._base.types import Array
 from .._problem.runs import RunsProblem
-from .functions import FunctionChoices, Functions
+from .function_set import FunctionChoices, Functions
 
 # The lowest and the highest value of each function's argument, by the function's name.
 Ranges = dict[str, tuple[float, float]]

@@ -59,16 +59,20 @@ class StandIn:
 def likelihood_near(problem: AnyProblem, theta: Array) -> tuple[Array, Array]:
     """The log-likelihood's gradient and information in the learned shared values, at one `theta`.
 
-    Any groups' own values are integrated out.
+    Any groups' own values are integrated out. The gradient is NaN if the readings are impossible.
     """
     inner = inner_of(problem)
     if not isinstance(problem, GroupedProblem):
-        found, copies = inner.by_run(theta[None, None], 2), inner.space.copies
-        return copies @ found.gradients[0, 0], copies @ found.information[0, 0] @ copies.T
+        with np.errstate(all="ignore"):
+            found, copies = inner.by_run(theta[None, None], 2), inner.space.copies
+        return copies @ found.gradients[0, 0] + 0 * found.values[0, 0], copies @ found.information[
+            0, 0
+        ] @ copies.T
     space = GroupedSpace(inner.space.uncoupled(), problem.layout.groups, problem.settled)
     (phi, z), count = space.split_one(space.coordinates(theta)), space.n_shared
     terms = GroupTerms(space, inner.by_run, True)(phi[None], z[None], 2, whole=True)
     gradients, curvatures = terms.gradients[0], terms.curvatures[0]
+    gradients[terms.values[0] == -np.inf] = np.nan
     own = curvatures[:, count:, count:] + 1e-9 * np.eye(space.n_own)
     follows = np.linalg.solve(own, curvatures[:, count:, :count]).mT
     information = (curvatures[:, :count, :count] - follows @ curvatures[:, count:, :count]).sum(
@@ -79,9 +83,14 @@ def likelihood_near(problem: AnyProblem, theta: Array) -> tuple[Array, Array]:
     return gradient / slopes, information / np.outer(slopes, slopes)
 
 
-def stand_in_at(problem: AnyProblem, theta: Array, root: Array) -> StandIn:
-    """The stand-in at one `theta`, where `root` is a root of the weights' prior covariance."""
+def stand_in_at(problem: AnyProblem, theta: Array, root: Array) -> StandIn | None:
+    """The stand-in at one `theta`, where `root` is a root of the weights' prior covariance.
+
+    There is none where the readings are impossible.
+    """
     space, (gradient, information) = problem.space.shared, likelihood_near(problem, theta)
+    if not (np.isfinite(information).all() and np.isfinite(gradient).all()):
+        return None
     values = theta[[space.names.index(name) for name in space.learned]]
     weights, noises = space.weight_axes, np.flatnonzero(space.with_role("noise")).tolist()
     followed = [*space.physical, *noises]
@@ -96,7 +105,9 @@ def stand_in_at(problem: AnyProblem, theta: Array, root: Array) -> StandIn:
     effects = whiten @ information[np.ix_(weights, followed)]
 
     def log_volume(information: Array) -> float:
-        precisions = np.linalg.eigvalsh(root.T @ information[block] @ root)
+        precisions = np.linalg.eigvalsh(
+            np.nan_to_num(root.T @ information[block] @ root, posinf=0, neginf=0)
+        )
         return -float(np.log1p(np.maximum(precisions, 0)).sum()) / 2
 
     swelling = np.zeros(len(followed))

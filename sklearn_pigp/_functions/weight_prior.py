@@ -24,8 +24,8 @@ from .._base.batches import in_pieces, pieces
 from .._base.matrices import diagonals
 from .._base.types import Array
 from .._parameters.coupling import Coupling, Link
-from .covariance import WeightCovariance
 from .stand_in import StandIn
+from .weight_covariance import WeightCovariance
 
 # A batch is taken in pieces whose matrices hold about this many numbers, to bound the memory.
 _BATCH_ENTRIES = 2**18

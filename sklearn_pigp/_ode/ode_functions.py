@@ -1,15 +1,17 @@
 """Fit an initial-value problem whose equations hold unknown functions."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from .._autodiff import evaluate
 from .._base.resources import evaluating
 from .._fitting.search import Search
+from .._functions.climbing import FunctionFit, climbed
 from .._functions.function_checks import beyond_domains, stood_in_for
 from .._functions.function_problem import Ranges
-from .._functions.learning import Estimate, bases_over, climbed, learn_functions
+from .._functions.learning import bases_over, learn_functions
 from .._groups.group_search import GroupStrategy, Solved, fit_groups, plausible_draws
 from .._groups.grouped_problem import GroupedProblem, inner_of
 from .._inference.optimize import polish, ranked
@@ -35,7 +37,9 @@ def fit_with_functions(problem: ODEProblem, search: Search) -> Solved[ODEProblem
     with evaluating(problem.size):
         while (checked := tightened(inner_of(fit.problem), fit.by_run))[0] is not fit.inner:
             finer = fit.around(checked[0])
-            modes = ranked([climbed(finer, Estimate(finer, mode).values, search) for mode in modes])
+            modes = ranked(
+                [climbed(finer, FunctionFit(finer, mode).values, search) for mode in modes]
+            )
             fit = replace(fit, problem=finer, mode=modes[0])
         inner, is_grouped = checked[0], isinstance(fit.problem, GroupedProblem)
         if not fit.mode.converged and not is_grouped:
@@ -45,9 +49,14 @@ def fit_with_functions(problem: ODEProblem, search: Search) -> Solved[ODEProblem
             )
             fit = replace(fit, mode=modes[0])
         point = fit.mode.point
-        nearby = plausible_draws(fit.problem, point) if is_grouped else plausible_near(inner, point)
+        whole = cast(ODEProblem | GroupedProblem[ODEProblem], fit.problem)
+        nearby = (
+            plausible_draws(whole, point)
+            if isinstance(whole, GroupedProblem)
+            else plausible_near(whole, point)
+        )
         findings += [*checked[1], *inner.doubts_of_run_draws(nearby), *stood_in_for(fit)]
-    return fit.problem, modes, findings + beyond_domains(inner.functions.described)
+    return whole, modes, findings + beyond_domains(inner.functions.described)
 
 
 def _explore(problem: ODEProblem, search: Search) -> Solved[ODEProblem]:

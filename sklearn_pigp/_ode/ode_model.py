@@ -17,7 +17,7 @@ import numpy as np
 from .._base.messages import check_choice, listed, suggestion
 from .._base.types import Array
 from .._data.readings import Readings, Summary
-from .._functions.functions import FunctionChoices, Functions
+from .._functions.function_set import FunctionChoices, Functions
 from .._operators import DifferentialOperator, Equations, LinearForm, System
 from .._parameters.space import Parameter, ParameterSpace
 from .._problem.runs import Specification

@@ -34,7 +34,7 @@ from .._data.signal_checks import (
 from .._data.signals import Signals
 from .._data.timeline import Timeline
 from .._functions.function_problem import FunctionProblem, Ranges
-from .._functions.functions import FunctionChoices, Functions
+from .._functions.function_set import FunctionChoices, Functions
 from .._inference.laplace import Gaussian
 from .._inference.optimize import CLOSE, Mode, climb
 from .._inference.scoring import ascend, covariance_root

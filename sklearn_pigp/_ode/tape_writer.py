@@ -18,11 +18,10 @@ from numpy.polynomial.polynomial import polyder
 
 from .._autodiff import Expression, Level, derivative, record, symbol
 from .._autodiff.expression import Atom
-from .._autodiff.piecewise import Piecewise
-from .._base.types import Array
 from .._functions.basis import CUBICS, Basis
 from .._operators.functions import COMPUTED
 from .._operators.unknown_calls import unknown_in
+from .emitter import Emitter
 from .engine.records import FUNCTION_OPS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
 from .landmarks import Pace, Switch, has_stairs, paces_of, switches_of
@@ -61,14 +60,8 @@ Slopes = dict[Variable, int]
 Couplings = dict[tuple[int, int], Expression]
 
 
-class _Writer:
-    """Builds `tape` on construction.
-
-    Most methods emit the instructions for some value, and return the number of the register that
-    will hold it. A register is *static* if it depends on constants and parameters alone, and its
-    instruction then goes into the prologue. *Primal* instructions give values, as opposed to
-    slopes.
-    """
+class _Writer(Emitter):
+    """Builds a flow's `tape` on construction."""
 
     def __init__(
         self,
@@ -79,16 +72,11 @@ class _Writer:
         paces: list[Pace],
         has_clock: bool,
     ) -> None:
-        self._flow, self._values, self._couplings = flow, list[float](), couplings
-        self._constants: dict[float, int] = {}
-        self._static: set[int] = set()
-        self._prologue: dict[tuple[int, int, int], int] = {}
-        self._primal: dict[tuple[int, int, int], int] = {}
-        self._is_primal, self._has_clock = True, has_clock
+        super().__init__()
+        self._flow, self._couplings, self._has_clock = flow, couplings, has_clock
         names = [*flow.states.values(), "input 0", *flow.parameters, *_CLOCK]
         self._symbols = {name: self._new() for name in names}
         self._static |= {self._symbols[name] for name in (*flow.parameters, *_CLOCK)}
-        self._stored: dict[tuple[str, int], tuple[int, Array]] = {}
         self._switches, self._paces = switches_of(flow), paces
         self._first_channel, self._first_switch = len(names), len(names) + 3 * len(flow.channels)
         self._values += [0.0] * (3 * len(flow.channels) + SWITCH_REGISTERS * len(self._switches))
@@ -161,7 +149,7 @@ class _Writer:
         If `switched`, its jumps and kinks stay on the sides that the integrator sets. Returns the
         instructions, how many of them the values need, the results' registers, and the partials.
         """
-        self._body: dict[tuple[int, int, int], int] = {}
+        self._body = {}
         self._atoms: dict[Atom, int] = {}
         self._primal.clear()
         self._switched, self._is_primal = switched, True
@@ -192,33 +180,6 @@ class _Writer:
         value, index = self._expression(wanted.argument), wanted.in_cells_of
         return value if index is None else self._looked_up(self._splines[index][0].position, value)
 
-    def _new(self, value: float = 0.0) -> int:
-        self._values.append(value)
-        return len(self._values) - 1
-
-    def _constant(self, value: float) -> int:
-        if value not in self._constants:
-            self._constants[value] = self._new(value)
-            self._static.add(self._constants[value])
-        return self._constants[value]
-
-    def _emit(self, op: int, a: int, b: int | None = None) -> int:
-        """The register that holds op(a, b). A trivial or repeated operation adds no instruction."""
-        b = self._zero if b is None else b
-        if op == Op.MULTIPLY and (self._zero in (a, b) or self._one in (a, b)):
-            return self._zero if self._zero in (a, b) else a + b - self._one
-        if op == Op.ADD and self._zero in (a, b):
-            return a + b - self._zero
-        # What only the parameters enter is computed once for each integration.
-        is_static = a in self._static and b in self._static
-        emitted = self._prologue if is_static else self._body
-        if (op, a, b) not in emitted:
-            emitted[op, a, b] = self._new()
-            self._static |= {emitted[op, a, b]} if is_static else set()
-        if self._is_primal:
-            self._primal[op, a, b] = emitted[op, a, b]
-        return emitted[op, a, b]
-
     def _expression(self, expression: Expression) -> int:
         """The value of an expression, which is a sum of products of powers.
 
@@ -233,14 +194,6 @@ class _Writer:
                 term = self._emit(op, term, self._raised(register, abs(power)))
             total = self._emit(Op.ADD, total, term)
         return total
-
-    def _raised(self, register: int, power: int) -> int:
-        """A positive whole power, by repeated squaring."""
-        if power == 1:
-            return register
-        half = self._raised(register, power // 2)
-        square = self._emit(Op.MULTIPLY, half, half)
-        return self._emit(Op.MULTIPLY, square, register) if power % 2 else square
 
     def _atom(self, atom: Atom) -> int:
         if atom not in self._atoms:
@@ -290,18 +243,6 @@ class _Writer:
             first = self._emit(Op.FLOORED, first, self._new())
         return self._emit(FUNCTION_OPS.get(name) or Op[name.upper()], first, *others)
 
-    def _looked_up(self, curve: Piecewise, x: int, piece: int | None = None) -> int:
-        """A table's value at x, by Horner's rule on the given `piece` or the one that holds x."""
-        if piece is None:
-            piece = self._piece(curve.__name__, curve.knots, x)
-        # A switch that slides at the last knot can ask for a piece beyond the last.
-        columns = np.pad(np.vstack([curve.anchors, curve.coefficients.T]), ((0, 0), (0, 1)), "edge")
-        anchor, *coefficients = (
-            self._emit(Op.FETCH, piece, self._pointer((curve.__name__, i), column))
-            for i, column in enumerate(columns)
-        )
-        return self._horner(coefficients, self._emit(Op.SUBTRACT, x, anchor))
-
     def _spline(self, spline: Spline, x: int, order: int) -> int:
         """An unknown function's process at x, or its first or second derivative."""
         emit, (basis, first) = self._emit, spline
@@ -327,25 +268,6 @@ class _Writer:
             return emit(Op.MULTIPLY, in_place(1), speed)
         bend = emit(Op.MULTIPLY, in_place(1), self._looked_up(basis.position.slope.slope, x))
         return emit(Op.ADD, emit(Op.MULTIPLY, in_place(2), self._raised(speed, 2)), bend)
-
-    def _horner(self, coefficients: Sequence[int], x: int) -> int:
-        """A polynomial, from its coefficients in rising order."""
-        total = self._zero
-        for coefficient in reversed(coefficients):
-            total = self._emit(Op.ADD, self._emit(Op.MULTIPLY, total, x), coefficient)
-        return total
-
-    def _piece(self, name: str, knots: Array, x: int) -> int:
-        """The number of the piece that holds x, among knots that are stored under `name`."""
-        return self._emit(Op.PIECE, x, self._pointer((name, -1), np.append(len(knots), knots)))
-
-    def _pointer(self, key: tuple[str, int], numbers: Array) -> int:
-        """The place from which some numbers are stored."""
-        if key not in self._stored:
-            # Its value is set last, when the tables' place among the registers is known.
-            self._stored[key] = (register := self._new()), numbers
-            self._static.add(register)
-        return self._stored[key][0]
 
     def _guard(self, switch: Switch) -> int:
         """A switch's guard: the quantity that is zero at its jump or kink."""

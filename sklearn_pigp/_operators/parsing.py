@@ -24,7 +24,7 @@ from .graph import (
     field_symbol,
 )
 from .reader import Reader
-from .roles import assign_roles
+from .roles import Equality, assign_roles
 from .syntax import (
     RESERVED_FUNCTIONS,
     Vocabulary,
@@ -105,6 +105,7 @@ def read_equations(
         event_texts, equalities, in_conditions, reader.meanings, parsed_inputs[0]
     )
     meanings, parsed_fields = reader.meanings, [*map(canonical, fields)]
+    _check_called(equalities, vocabulary.functions)
     found, defined = assign_roles(equalities, set(meanings), parsed_fields, parsed_inputs)
     fields = fields or found
     outputs = {name: field_symbol(index, [0] * len(inputs)) for index, name in enumerate(fields)}
@@ -204,6 +205,14 @@ def _check_known(text: str, names: Iterable[str], known: Mapping[str, Any]) -> N
                 f"Unknown name {name!r} in {quoted(text)}. Add it to `parameters`, `inputs`, "
                 f"`signals` or `fields`.{suggestion(name, known)}"
             )
+
+
+def _check_called(equalities: list[Equality], functions: Iterable[str]) -> None:
+    """Refuse a function's bare name, unless an output is called that too."""
+    uncalled = set(functions) - {left.id for _, left, _ in equalities if isinstance(left, ast.Name)}
+    for text, *trees in equalities:
+        for name in uncalled.intersection(name for tree in trees for name in names_in(tree)):
+            raise ValueError(f"{name!r} in {quoted(text)} is a function. Call it, as in {name}(x).")
 
 
 def _check_used(

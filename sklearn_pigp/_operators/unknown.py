@@ -14,10 +14,11 @@ ARGUMENT = "argument"
 
 
 class Unknown(Configurable):
-    """A function of one value that `ODERegressor` learns, for an operator's `functions`.
+    """A function of one value that the fit learns, for an operator's `functions`.
 
     It has a Gaussian-process prior f. If the prior of `level` allows no negative value, the
     function is level × exp(f), and so stays positive. Otherwise it is level + f. Groups share f.
+    Only an estimator that integrates can take it.
 
     A function called `beta` adds the parameters `beta.level`, `beta.amplitude` and
     `beta.length_scale`. `predict_function` gives its values.

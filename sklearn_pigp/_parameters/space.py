@@ -228,9 +228,10 @@ class ParameterSpace(Space):
             parameter, quantity = self.by_name[name], self._quantities[name]
             as_given = parameter.role in ("physical", "period") and quantity is not None
             guide = prior if as_given or parameter.guide is None else parameter.guide
-            # A function starts flat, since a random one is no better a guess.
             own = probabilities[:, index]
-            own = np.full(len(own), 0.5) if parameter.role == WEIGHT else own
+            if parameter.role == WEIGHT:
+                # A flat function is the best guess, but it may leave a system with no solution.
+                own = np.where(np.arange(len(own)) <= len(own) / 2, 0.5, own)
             column = guide._quantile(own)
             if name in self.settled.magnitudes:
                 # The magnitude may be a poor guess, so some starts go by the prior all the same.

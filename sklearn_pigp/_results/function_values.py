@@ -11,6 +11,7 @@ from .._base.batches import pieces
 from .._base.messages import listed, suggestion
 from .._base.types import Array
 from .._data.columns import as_numbers, check_finite
+from .._data.times import as_datetimes
 from .._parameters.pooling import GroupedSpace
 from .._problem.described import LearnedFunction
 from .._problem.problem import Problem
@@ -34,7 +35,7 @@ def function_of(problem: Problem, name: str) -> LearnedFunction:
     if not functions:
         raise ValueError(
             "This model has no unknown function. Declare one with functions={name: Unknown()} on "
-            "the operator, and fit it with ODERegressor."
+            "the operator."
         )
     if not isinstance(name, str) or name not in functions:
         raise ValueError(
@@ -48,7 +49,12 @@ def read_arguments(problem: Problem, name: str, at: Any) -> Array:
     """A function's arguments as finite numbers. A function of a datetime input takes datetimes."""
     shape, time, role = np.shape(at), problem.layout.inputs[0], f"The argument of {name!r}"
     column = at if isinstance(at, pd.Series | pd.Index) else np.ravel(at)
-    if function_of(problem, name).argument == time:
+    if function_of(problem, name).argument == time and as_datetimes(pd.Series(column)) is not None:
+        if problem.layout.groups:
+            raise ValueError(
+                "Each group counts its time from its own first row, so a date is ambiguous. Give "
+                "the seconds since a group's start."
+            )
         return problem.layout.setting(time, column).reshape(shape)
     check_finite(numbers := as_numbers(pd.Series(column), role), role)
     return numbers.reshape(shape)

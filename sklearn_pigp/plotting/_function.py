@@ -85,5 +85,11 @@ class FunctionDisplay(Display):
                     label = ""
             panel.set(xlabel=curve.argument, ylabel=f"{name}({curve.argument})")
             panel.set_xlim(curve.at[0], curve.at[-1])
+            # Beyond the data a band may be so wide that it would flatten the curve.
+            inside = (curve.reached[0] <= curve.at) & (curve.at <= curve.reached[1])
+            if inside.any():
+                low, high = curve.lower[inside].min(), curve.upper[inside].max()
+                bottom, top = panel.get_ylim()
+                panel.set_ylim(max(bottom, 1.5 * low - high / 2), min(top, 1.5 * high - low / 2))
             panel.legend(**LEGEND_STYLE)
         return self

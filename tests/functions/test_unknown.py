@@ -64,12 +64,66 @@ def test_a_free_oscillator_is_found_though_its_force_is_far_above_its_damping(fo
     assert_finds(case.model().set_params(operator__conditions=None).fit(*case.data(0)), case)
 
 
+@pytest.mark.slow
 def test_the_cells_grow_to_follow_many_wiggles_and_say_when_they_cannot():
     case = HEATING.with_truth("", lambda t: 0.05 + 0.05 * np.sin(t / 35))
     assert_finds(case.model().fit(*case.data(0)), case)
     jumpy = replace(HEATING.with_truth("", lambda t: 0.1 * (t > 1234)), noise=1e-4)
     jumpy = replace(jumpy, times=np.linspace(4, 3600, 900))
     assert any("192 cells" in text for text in warnings_of(jumpy.model().fit, *jumpy.data(0)))
+
+
+@pytest.mark.slow
+def test_a_daily_cycle_with_six_readings_a_day_is_not_put_down_to_noise():
+    case = replace(
+        HEATING.with_truth("", lambda t: 10 + 5 * np.sin(2 * np.pi * t)),
+        parameters={"tau": 0.5},
+        rates=lambda t, s, f: f(t) - 2 * (s - 20),
+        times=np.linspace(1 / 6, 20, 120),
+        noise=0.1,
+    )
+    (mean, sd), truth = (
+        case.model().fit(*case.data(0)).predict_function("f", case.times, True),
+        case.truth(case.times),
+    )
+    assert np.std(mean - truth) < np.std(truth) / 3
+    assert np.mean(abs(mean - truth) < 1.645 * sd) > 0.8
+
+
+def test_a_function_that_supplies_the_only_way_to_rest_is_found():
+    X = pd.DataFrame({"t": [-np.inf, *np.arange(0, 4000, 40.0)]})
+    X["P"] = [100, *np.repeat([400, 900, 200, 1300, 600], 20)]
+
+    def oven(loss, **more):
+        operator = ode([f"500 * diff(T, t) = P - {loss}"], "", "T = 400", signals=["P"], **more)
+        return ODERegressor(operator, steady=True)
+
+    y = noisy(oven("(T - 293 + 3e-9 * T^4)").simulate(X, output="T"), 1.0)
+    model = oven("loss(T)", functions={"loss": Unknown()}).fit(X, y)
+    at = np.array([400, 500, 600])
+    assert model.predict_function("loss", at) == pytest.approx(at - 293 + 3e-9 * at**4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_fit_on_the_brink_of_impossible_readings_warns_and_does_not_crash():
+    t = np.linspace(0.5, 24, 48)
+    truth = ODERegressor(ode(["diff(C, t) = -2 * C / (3 + C)"], "", "C = 10")).simulate(
+        t, output="C"
+    )
+    operator = ode(["diff(C, t) = -f(C)"], "", "C = 10", functions={"f": Unknown(LogNormal(1, 1))})
+    model, y = ODERegressor(operator, likelihood="lognormal"), truth * np.exp(noisy(0 * t, 0.05))
+    assert any("c * f(c)" in text for text in warnings_of(model.fit, t, y))
+
+
+def test_groups_with_their_own_dates_are_told_that_they_do_not_share_a_calendar():
+    (X, y), start = HEATING.data(0), pd.Timestamp("2020-01-01")
+    dated = (start + pd.to_timedelta(X.t[::4] + 9e4 * group, "s") for group in (0, 1))
+    X = pd.concat(each.to_frame().assign(id=group) for group, each in enumerate(dated))
+    model = HEATING.model(group_column="id").set_params(operator__conditions=None)
+    with pytest.warns(UserWarning, match="each group counts from its own first row"):
+        model.fit(X, np.tile(y["T"][::4], 2))
+    with pytest.raises(ValueError, match="a date is ambiguous"):
+        model.predict_function("f", X.t[:1])
 
 
 def test_the_weights_are_nowhere_to_be_seen(spring):
@@ -243,7 +297,7 @@ def law(text="diff(u, t) = -f(u)", **settings):
         (lambda: law(functions=None), "Unknown function 'f'.*an Unknown"),
         (lambda: law("diff(u, t) = -u"), "function 'f' appears in no equation"),
         (lambda: law("diff(u, t) = f(u, t)"), "one argument"),
-        (lambda: law("diff(u, t) = f * u"), "'f'"),
+        (lambda: law("diff(u, t) = f * u"), "'f'.*is a function. Call it"),
         (lambda: law(functions={"f": Unknown}), r"Unknown\(\)"),
         (lambda: law("diff(u, t) = sin(u)", functions={"sin": Unknown()}), "already has.*Unknown"),
         (lambda: law("diff(u, t) = diff(f(t), t, 3)"), "more than twice"),

@@ -18,8 +18,8 @@ from .._problem.described import LearnedFunction
 from ..priors import Normal
 from ..priors._rule import read_quantity
 from .basis import Basis
-from .covariance import WeightCovariance
 from .stand_in import StandIn
+from .weight_covariance import WeightCovariance
 from .weight_prior import WeightPrior
 
 
