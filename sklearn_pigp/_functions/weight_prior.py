@@ -39,16 +39,24 @@ class WeightPrior(Coupling):
         self.weights = [name for each in covariances for name in each.weights]
         self.stand_in = stand_in or StandIn.empty(len(self.weights))
         self._last: _Factors | None = None
+        self._last_link: tuple[object, Link] | None = None
 
     @cached_property
     def settings(self) -> list[str]:
         return [parameter.name for each in self.covariances for parameter in each.parameters]
 
     def link(self, names: Sequence[str], standard: Array, order: int) -> Link:
-        with np.errstate(all="ignore"):
-            return in_pieces(
-                partial(self._link, self._columns(names), order), self._piece, standard
-            )
+        # A search of the groups' own values asks again and again at the same shared ones.
+        key, last = (tuple(names), order, standard.tobytes()), self._last_link
+        if last is None or last[0] != key:
+            with np.errstate(all="ignore"):
+                found = in_pieces(
+                    partial(self._link, self._columns(names), order), self._piece, standard
+                )
+            if len(standard) > 1:
+                return found
+            last = self._last_link = key, found
+        return last[1]._replace(theta=last[1].theta.copy())
 
     def standard(self, names: Sequence[str], theta: Array) -> Array:
         (weights, settings, followed), standard = self._columns(names), theta.copy()

@@ -116,12 +116,12 @@ def test_a_fit_on_the_brink_of_impossible_readings_warns_and_does_not_crash():
 
 
 def test_groups_with_their_own_dates_are_told_that_they_do_not_share_a_calendar():
-    (X, y), start = HEATING.data(0), pd.Timestamp("2020-01-01")
-    dated = (start + pd.to_timedelta(X.t[::4] + 9e4 * group, "s") for group in (0, 1))
-    X = pd.concat(each.to_frame().assign(id=group) for group, each in enumerate(dated))
-    model = HEATING.model(group_column="id").set_params(operator__conditions=None)
+    case, start = HEATING.with_truth("", lambda t: 0.05), pd.Timestamp("2020-01-01")
+    X = pd.concat(pd.concat(case.data(group), axis=1)[::9].assign(id=group) for group in (0, 1))
+    X["t"] = start + pd.to_timedelta(X.t + 9e4 * X.id, "s")
+    model = case.model(group_column="id").set_params(operator__conditions=None)
     with pytest.warns(UserWarning, match="each group counts from its own first row"):
-        model.fit(X, np.tile(y["T"][::4], 2))
+        model.fit(X, X["T"])
     with pytest.raises(ValueError, match="a date is ambiguous"):
         model.predict_function("f", X.t[:1])
 
