@@ -68,6 +68,9 @@ def learn_functions(
     problem: FunctionProblem, search: Search, explore: Explore
 ) -> tuple[FunctionFit, list[Mode], list[Finding]]:
     """Return the best fit, all its problem's modes, and any doubts about the bases."""
+    settings, choices = problem.functions.prior.settings, problem.functions.choices
+    if held := {name: search.start[name] for name in settings if name in search.start}:
+        problem = problem.with_functions(replace(choices, held=held))
     # Under a guessed kernel a pattern is no sign of a false peak, so it earns no more starts.
     counts = Tuning.n_restarts if search.n_restarts == "auto" else (search.n_restarts,) * 2
     best, rivals, findings = _learned(problem, replace(search, n_restarts=counts[0]), explore)

@@ -255,6 +255,24 @@ def test_groups_share_a_function_and_pool_its_level():
     assert sd / mean == pytest.approx([model.params_["f.level.spread"] / 2] * 3, rel=0.4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("inference", ["laplace", "nuts"])
+def test_draws_of_a_function_that_groups_share_agree_with_its_estimate(inference):
+    case = replace(
+        GROWTH, parameters={"h": Pooled(LogNormal(0.1, 1), 0.1)}, times=GROWTH.times[::5]
+    )
+    data = pd.concat(pd.concat(case.data(group), axis=1).assign(id=group) for group in range(3))
+    few = {"inference": inference, "n_draws": 60, "n_chains": 4, "n_warmup": 100, "random_state": 0}
+    point, drawn = (case.model(group_column="id", **more) for more in ({}, few))
+    for model in (point, drawn):
+        warnings_of(model.fit, data, data.N)
+    (mean, sd), (their_mean, their_sd) = (
+        m.predict_function("f", [100, 400], True) for m in (point, drawn)
+    )
+    assert (abs(their_mean - mean) < 0.5 * sd).all()
+    assert their_sd == pytest.approx(sd, rel=0.3)
+
+
 def test_a_grid_search_reaches_the_default_kernel_and_prefers_the_one_that_can_bend():
     grid = {"operator__functions__f__kernel__length_scale": [300.0, 1e6]}
     model = HEATING.model().set_params(operator__functions__f__kernel__amplitude=0.03)

@@ -212,3 +212,9 @@ def test_a_word_for_an_undetected_reading_is_refused_with_the_way_to_write_it(te
     model = ODERegressor(ode(["diff(u, t) = -k * u"], "k", "u = 1"))
     with pytest.raises(ValueError, match=r"row 1.*as in '<0\.5'"):
         model.fit(times([1, 2]), pd.Series([0.5, text]))
+
+
+def test_a_gp_refuses_a_formula_for_the_noise_and_names_the_estimator_that_takes_it():
+    operator = ode(["diff(u, t) = -k * u", "scatter = k * u"], "k")
+    with pytest.raises(ValueError, match=r"no formula for its noise.*ODERegressor"):
+        PhysicsInformedGPRegressor(operator, noise={"u": "scatter"}).fit([[1], [2]], [2, 1])

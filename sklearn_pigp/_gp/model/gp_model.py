@@ -259,6 +259,11 @@ class Model(Processes):
         """Read the `noise` setting. An unmeasured output gets a parameter only if it is fixed."""
         parameters = []
         for index, (output, given) in enumerate(by_name("noise", setting, self.outputs).items()):
+            if isinstance(given, str) and given in self.outputs:
+                raise ValueError(
+                    f"The noise of {output!r} is the output {given!r}, but a GP estimator takes no "
+                    "formula for its noise. Pass noise_scale to fit, or use ODERegressor."
+                )
             is_fixed = isinstance(read_quantity(f"noise.{output}", given), float)
             if self.summary.noisy_count[index] or is_fixed:
                 # One shared name, as in noise="noise.P", ties every other output to it.
