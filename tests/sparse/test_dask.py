@@ -1,6 +1,7 @@
 import copy
 import pickle
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import joblib
@@ -27,7 +28,9 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    # Otherwise a timer from one test's restart may close that worker during the next test's.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
 
 
