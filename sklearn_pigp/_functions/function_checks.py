@@ -75,8 +75,7 @@ def beyond_domains(functions: Mapping[str, LearnedFunction]) -> list[Finding]:
             (),
             f"The fit takes the argument of {name!r} to {value:.4g}, outside its domain, which "
             f"runs from {each.domain[0]:.4g} to {each.domain[1]:.4g}. There the function is only "
-            "roughly "
-            "resolved. Give the Unknown a wider domain, or check the units.",
+            "roughly resolved. Give the Unknown a wider domain, or check the units.",
         )
         for name, each in functions.items()
         if (value := _farthest(each.reached, each.domain)) is not None

@@ -131,15 +131,17 @@ def _learned(
 
 def _placed(fit: FunctionFit, search: Search) -> FunctionFit:
     """Move the domains until they hold the arguments, and record what those reach."""
+    reached = fit.inner.arguments(fit.by_run)
     for _ in range(Tuning.max_moves):
-        old, new = fit.inner.functions.bases, bases_over(fit.inner, fit.inner.arguments(fit.by_run))
+        old, new = fit.inner.functions.bases, bases_over(fit.inner, reached)
         moved = {
             n: new[n] for n in old if new[n] != old[n] and _is_misplaced(old[n], new[n].reached)
         }
         if not moved or fit.is_stuck:
             break
         fit = settled_on(fit, old | moved, search)
-    choices = fit.inner.functions.choices.with_reach(fit.inner.arguments(fit.by_run))
+        reached = fit.inner.arguments(fit.by_run)
+    choices = fit.inner.functions.choices.with_reach(reached)
     return replace(fit, problem=fit.around(fit.inner.with_functions(choices)))
 
 

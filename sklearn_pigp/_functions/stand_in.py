@@ -65,9 +65,8 @@ def likelihood_near(problem: AnyProblem, theta: Array) -> tuple[Array, Array]:
     if not isinstance(problem, GroupedProblem):
         with np.errstate(all="ignore"):
             found, copies = inner.by_run(theta[None, None], 2), inner.space.copies
-        return copies @ found.gradients[0, 0] + 0 * found.values[0, 0], copies @ found.information[
-            0, 0
-        ] @ copies.T
+        values, gradient, information = (each[0, 0] for each in found)
+        return copies @ gradient + 0 * values, copies @ information @ copies.T
     space = GroupedSpace(inner.space.uncoupled(), problem.layout.groups, problem.settled)
     (phi, z), count = space.split_one(space.coordinates(theta)), space.n_shared
     terms = GroupTerms(space, inner.by_run, True)(phi[None], z[None], 2, whole=True)
@@ -110,12 +109,12 @@ def stand_in_at(problem: AnyProblem, theta: Array, root: Array) -> StandIn | Non
         )
         return -float(np.log1p(np.maximum(precisions, 0)).sum()) / 2
 
-    swelling = np.zeros(len(followed))
+    swelling, at_present = np.zeros(len(followed)), log_volume(information)
     for place, axis in enumerate(noises, start=len(space.physical)):
         louder = problem.space.replace(
             theta, {space.learned[axis]: values[axis] * np.exp(Tuning.noise_step)}
         )
-        change = log_volume(likelihood_near(problem, louder)[1]) - log_volume(information)
+        change = log_volume(likelihood_near(problem, louder)[1]) - at_present
         swelling[place] = change / Tuning.noise_step
     return StandIn(
         design,

@@ -13,7 +13,7 @@ from .._functions.function_checks import beyond_domains, stood_in_for
 from .._functions.function_problem import Ranges
 from .._functions.learning import bases_over, learn_functions
 from .._groups.group_search import GroupStrategy, Solved, fit_groups, plausible_draws
-from .._groups.grouped_problem import GroupedProblem, inner_of
+from .._groups.grouped_problem import GroupedProblem
 from .._inference.optimize import polish, ranked
 from .._operators.unknown_calls import unknown_name
 from .accuracy import fit_across_decades, plausible_near, tightened
@@ -35,7 +35,7 @@ def fit_with_functions(problem: ODEProblem, search: Search) -> Solved[ODEProblem
     """Learn the functions, then tighten the tolerance if need be, and check the fit."""
     fit, modes, findings = learn_functions(problem, search, _explore)
     with evaluating(problem.size):
-        while (checked := tightened(inner_of(fit.problem), fit.by_run))[0] is not fit.inner:
+        while (checked := tightened(cast(ODEProblem, fit.inner), fit.by_run))[0] is not fit.inner:
             finer = fit.around(checked[0])
             modes = ranked(
                 [climbed(finer, FunctionFit(finer, mode).values, search) for mode in modes]
