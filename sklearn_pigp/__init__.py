@@ -1,7 +1,7 @@
 """Bayesian calibration of differential equations, as scikit-learn estimators."""
 
 from . import _migrations as _migrations
-from . import datasets, kernels, plotting, priors
+from . import datasets, inspection, kernels, plotting, priors
 from ._base.finding import Finding
 from ._base.settings import publish as _publish
 from ._emulator.emulator_estimator import KennedyOHaganRegressor
@@ -29,6 +29,7 @@ __all__ = [
     "Table",
     "Unknown",
     "datasets",
+    "inspection",
     "kernels",
     "plotting",
     "priors",

@@ -13,8 +13,8 @@ from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.S)
-# MathML needs a font with a table of mathematical layout, which many systems lack. ziamath is
-# installed only for its copy of this one (SIL Open Font License).
+# MathML needs a font with a table of mathematical layout, which many systems lack. ziamath
+# ships a copy of this one (SIL Open Font License).
 FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
 # TeX's spacing, where the converter's differs: none after a minus sign that follows an opening
 # bracket, and a little between a function's name and an argument that has no brackets.

@@ -125,6 +125,12 @@ class Summary:
         levels = np.abs(self.mean)
         return np.where(self.spreads > 1e-12 * levels, self.spreads, levels)
 
+    def spread_over(self, places: Array, n_outputs: int) -> Summary:
+        """The summary with its outputs at these places among more, which have no readings."""
+        picks = np.eye(n_outputs, dtype=int)[places]
+        by_output = "count", "mean", "squares", "noisy_count", "scale_sum"
+        return replace(self, **{name: getattr(self, name) @ picks for name in by_output})
+
     def rounded(self) -> Summary:
         """Round to about nine digits, since later ones depend on the rows' order and partitions."""
 

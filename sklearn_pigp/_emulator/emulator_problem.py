@@ -1,6 +1,6 @@
 """Kennedy and O'Hagan's method as a `GPProblem`, which explains simulations and readings alike."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,6 +11,7 @@ from .._base.finding import Finding
 from .._base.messages import listed
 from .._gp.gp_problem import GPProblem
 from .._gp.model.gp_specification import GPSpecification
+from .._problem.described import Description
 from .._problem.record import stored_as
 from .._processes.rows import Rows
 from .emulator_model import EmulatorModel, Simulations
@@ -48,6 +49,10 @@ class EmulatedProblem(GPProblem):
     @cached_property
     def constraints(self) -> list[Rows]:
         return [self.spec.model.simulated]
+
+    @cached_property
+    def description(self) -> Description:
+        return replace(super().description, scores_more_than_readings=True)
 
     def doubts_of_setting(self) -> list[Finding]:
         return [*super().doubts_of_setting(), *self._missed_decades()]

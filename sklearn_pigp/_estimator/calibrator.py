@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from typing import Any, ClassVar, Generic, Self
@@ -29,14 +29,16 @@ from .._data.lazy import in_memory
 from .._data.training import TrainingData, read_training_data
 from .._fitting.checks import KEPT_MODES, check_fit
 from .._fitting.dose_rows import misread_dose_rows
-from .._fitting.multistart import fit_from_priors
+from .._fitting.multistart import climb_from, fit_from_priors
 from .._fitting.sampling import Sampling, draw_posterior
-from .._fitting.search import Search
+from .._fitting.search import Search, points_at
 from .._functions.evidence import log_evidence
 from .._groups.group_search import GroupStrategy, Solved, fit_groups
 from .._groups.grouped_problem import inner_of
-from .._operators import Equations
+from .._inference.optimize import Mode
+from .._operators import DifferentialOperator, Equations
 from .._parameters.space import ParameterSpace
+from .._problem.problem import Problem
 from .._problem.queries import Query
 from .._problem.runs import AnyRuns
 from .._problem.storage import FORMAT, check_format
@@ -169,6 +171,16 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         if problem.layout.groups:
             return fit_groups(problem, search, GroupStrategy(fit_from_priors))
         return fit_from_priors(problem, search)
+
+    def _fit_under(
+        self, operator: DifferentialOperator, starts: Sequence[Mapping[str, float]], *, is_far: bool
+    ) -> tuple[Problem, Mode]:
+        """Fit slightly other equations to the fitted readings, from the best of some starts.
+
+        If the present fit is poor, their mode `is_far`, and may lie beyond false peaks.
+        """
+        problem = self._fit.problem.under(operator, self._fit.theta)
+        return problem, climb_from(problem, points_at(problem.space, starts), eases=is_far)
 
     def _attributes(self, problem: AnyRuns, params: dict[str, float]) -> dict[str, Any]:
         """The fitted attributes that only this estimator has. `params` are a typical run's."""

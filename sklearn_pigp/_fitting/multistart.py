@@ -18,6 +18,7 @@ from .._base.types import Array
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode, climb, climb_off_edges, follow, polish, ranked
 from .._parameters.space import ParameterSpace
+from .._problem.fittable import Fittable
 from .._problem.runs import AnyRuns, RunsProblem
 from .._results.rivals import HOPELESS
 from .search import EVALUATIONS_PER_CLIMB, Outcome, Search
@@ -41,6 +42,9 @@ class Tuning:
     restarts_by_size = (150, 6), (500, 4), (np.inf, 2)
     # A search that has the modes of a coarser problem needs this many times fewer.
     warm_saving = 3
+    # The gains at which a climb ends: on an easier form, which only has to lead to the right basin;
+    # and at last, where a mode is to be ranked.
+    stage_gain, last_gain = 0.5, 3e-3
 
 
 def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[Mode]:
@@ -115,6 +119,8 @@ def explore(
         n_climbs = n_restarts + 2 + len(earlier) + 2 * is_automatic
         search.tick.stage("the search from many starts", EVALUATIONS_PER_CLIMB * n_climbs)
         candidates = candidates_for(space, n_restarts, search.seed)
+        if search.start:
+            candidates[:1] = search.started(space, candidates[:1])
         if not (n_restarts or earlier or is_automatic):
             # With nothing to rank, a pause would only lose the curvature learnt on the way.
             return ranked([climb_off_edges(density, candidates[0], polish)])
@@ -136,6 +142,18 @@ def fit_from_priors(problem: AnyRuns, search: Search) -> Outcome[AnyRuns]:
             "at which the model is finite."
         )
     return problem, modes, []
+
+
+def climb_from(problem: Fittable, points: Array, *, eases: bool) -> Mode:
+    """Find a mode from the highest of some starts; and if it `eases`, by any easier forms too."""
+    easier, ends = problem.eased() if eases else [], []
+    with evaluating(problem.size):
+        for route in ([problem], [*easier, problem])[: 1 + bool(easier)]:
+            point = points[route[0].density()(points, False)[0].argmax()]
+            for stage in route[:-1]:
+                point = stage.refit(point, with_prior=True, tolerance=Tuning.stage_gain).point
+            ends.append(problem.refit(point, with_prior=True, tolerance=Tuning.last_gain))
+    return max(ends, key=lambda mode: mode.value)
 
 
 def _n_restarts(problem: RunsProblem, search: Search, earlier: Sequence[Mode]) -> int:

@@ -40,6 +40,8 @@ class Search:
         Whether to climb only from the earlier modes that the search is given.
     start
         Values by name that the user wants tried, besides the search's own.
+    is_checked
+        Whether to make the checks that cost a further fit.
     """
 
     with_prior: bool
@@ -50,6 +52,7 @@ class Search:
     tick: Progress = no_progress
     local: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
+    is_checked: bool = True
 
     def quiet(self) -> "Search":
         """A copy that reports no progress, and so can be sent to another process."""
@@ -72,3 +75,11 @@ def carried_over(modes: Sequence[Mode], source: Fittable, target: Fittable) -> l
     theta = source.space.theta_at(np.array([mode.point for mode in modes]))
     theta = theta[:, [source.space.names.index(name) for name in target.space.names]]
     return [Mode(point, -np.inf) for point in target.space.coordinates(theta)]
+
+
+def points_at(space: Space, starts: Sequence[Mapping[str, float]]) -> Array:
+    """The coordinates of values by name. A parameter with none takes its central guess."""
+    centre = np.zeros(len(space.learned))
+    centre[: len(space.shared.learned)] = space.shared.central_point()
+    guess = dict(zip(space.names, space.theta_at(centre[None])[0], strict=True))
+    return space.coordinates(np.vstack([space.theta_of(guess | dict(each)) for each in starts]))

@@ -39,7 +39,8 @@ def uninformed(problem: LinearProblem) -> list[Finding]:
     message = (
         f"Only {listed(measured)} was measured, and it does not depend on {listed(idle)}, "
         "whose estimates merely repeat their priors. Add readings of an output that they "
-        "enter, or write the equation as a law."
+        "enter, or write the equation as a law. inspection.next_measurements(model, candidates) "
+        "chooses among readings."
     )
     return [Finding("unidentified", tuple(idle), message)] if idle else []
 

@@ -16,11 +16,14 @@ from .._base.messages import check_choice
 from .._base.types import Array
 from .._data.lazy import is_dask
 from .._data.pace import detail_of
+from .._data.signals import Signals
 from .._data.training import TrainingData
 from .._estimator.calibrator import Calibrator, fitted_operator
 from .._fitting.search import Search
 from .._fitting.wide_priors import across_decades
 from .._groups.group_search import Solved, fit_groups
+from .._groups.grouped_problem import inner_of
+from .._inference.optimize import Mode
 from .._operators import DifferentialOperator, Equations, Warp
 from .._parameters.magnitudes import vague_parameters
 from .._problem.problem import Problem
@@ -180,6 +183,11 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
             layout=data.layout, summary=data.summary, operator=operator, assumptions=assumptions
         )
         signals = data.timeline.signals if data.timeline and data.layout.signals else None
+        return self._posed(spec, data, signals, search)
+
+    def _posed(
+        self, spec: GPSpecification, data: TrainingData, signals: Signals | None, search: Search
+    ) -> GPProblem:
         if signals is not None:
             spec = replace(spec, deciles=typical_signals(spec.system, signals))
         check_choice("solver", self.solver, ("auto", "dense", "state-space"))
@@ -211,6 +219,18 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
     def _solve(self, problem: GPProblem, search: Search) -> Solved[GPProblem]:
         return self._solve_by(fit_exact, problem, search)
 
+    def _fit_under(
+        self, operator: DifferentialOperator, starts: Sequence[Mapping[str, float]], *, is_far: bool
+    ) -> tuple[Problem, Mode]:
+        """Other equations need their own grid and linearisation, so this is a short search."""
+        fitted = inner_of(self._fit.problem).renumbered(operator.outputs)
+        data = TrainingData(fitted.layout, fitted.readings, fitted.summary)
+        facts: dict[str, Any] = {"operator": operator, "assumptions": fitted.spec.assumptions}
+        spec = GPSpecification(layout=data.layout, summary=data.summary, **facts)
+        search = Search(True, 0, 0, start=starts[0], is_checked=False)
+        problem, modes, _ = self._solve(self._posed(spec, data, fitted.signals, search), search)
+        return problem, modes[0]
+
     def _solve_by(self, fit: Fitter[Any], problem: GPProblem, search: Search) -> Solved[GPProblem]:
         """Search and check, with `fit` as the optimiser on one grid and under one linearisation.
 
@@ -229,7 +249,9 @@ class PhysicsInformedGPRegressor(Calibrator[GPProblem]):
         if tables := problem.spec.equations.tables:
             findings = [*findings, *beyond_tables(tables, _table_uses(solved, modes[0].point))]
         # A fit that is in doubt already has a likelier fault than its kernel.
-        return solved, modes, [*outliers, *(findings or kernel_doubts(solved, modes[0], search))]
+        if search.is_checked and not findings:
+            findings = kernel_doubts(solved, modes[0], search)
+        return solved, modes, [*outliers, *findings]
 
     def _attributes(self, problem: GPProblem, params: dict[str, float]) -> dict[str, Any]:
         inputs, counts = problem.system.inputs, () if problem.grid is None else problem.grid.counts

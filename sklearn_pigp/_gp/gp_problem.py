@@ -19,6 +19,7 @@ from .._data.readings import Readings
 from .._data.signal_checks import late_starts
 from .._data.signals import Signals
 from .._data.timeline import Timeline
+from .._operators import DifferentialOperator
 from .._problem.conditional import Conditional
 from .._problem.described import Description
 from .._problem.uncertainty import linearised
@@ -53,6 +54,18 @@ class GPProblem(LinearProblem):
     def is_exact(self) -> bool:
         """Whether the likelihood is exact. A subclass that approximates it says False."""
         return True
+
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        """The grid, the priors and ū are held, so it suits only equations with the same laws.
+
+        `theta` has a row for each run.
+        """
+        pinned = self.with_priors(self.space.priors).renumbered(operator.outputs)
+        problem = pinned.respecified(operator=operator)
+        if not problem.system.expanded:
+            return problem
+        means = [(run.posterior_mean(own),) for run, own in zip(self.each_run, theta, strict=True)]
+        return replace(problem.about(means), author=self.model)
 
     # Prediction
 
@@ -132,6 +145,7 @@ class GPProblem(LinearProblem):
             derived=spec.equations.derived,
             smooths_readings=True,
             learns_from_new_readings=False,
+            operator=spec.operator,
         )
 
     def doubts_of_setting(self) -> list[Finding]:

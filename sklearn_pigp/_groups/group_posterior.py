@@ -13,12 +13,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from .._base.matrices import inverse_root
 from .._base.progress import Progress
 from .._base.types import Array
 from .._inference.hierarchy import GivenShared, Hierarchy
 from .._inference.laplace import Gaussian
+from .._inference.normalising import student_draws
 from .._inference.optimize import Mode, climb
 from .._inference.transport import Dense, Geometry
 from .._parameters.density import Density
@@ -43,6 +45,8 @@ class Tuning:
     steps_per_climb = 60
     # A search that still gains after so many is reported as unconverged.
     max_climbs = 10
+    # Evenly spread draws that give a group's integral to about a percent.
+    n_proposals = 256
 
 
 @dataclass(frozen=True)
@@ -50,12 +54,14 @@ class MarginalLikelihood:
     """The likelihood of φ, with the pooled z integrated out.
 
     `phi` is an anchor, at which the groups' modes `z` are known. Each evaluation starts its climbs
-    from those, so it is fastest near the anchor.
+    from those, so it is fastest near the anchor. If it `integrates_all`, the unpooled z are
+    integrated out too.
     """
 
     terms: GroupTerms
     phi: Array
     z: Array
+    integrates_all: bool = False
 
     def __call__(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         """Values and gradients for a batch of shared parameter vectors, as `log_likelihood`."""
@@ -93,7 +99,7 @@ class MarginalLikelihood:
 
     def value(self, phi: Array, z: Array) -> float:
         """Laplace's approximation to the log-likelihood, given the groups' modes `z` at `phi`."""
-        terms = self.terms(phi[None], z[None], 2 * bool(self.terms.space.is_pooled.any()))
+        terms = self.terms(phi[None], z[None], 2 * bool(self._is_integrated.any()))
         return float((terms.values - self._half_log_determinants(terms)).sum())
 
     def rough_root(self, phi: Array) -> Array:
@@ -101,9 +107,23 @@ class MarginalLikelihood:
         curvature = self.terms.curvature_at(phi, self.modes_at(phi))
         return inverse_root(curvature.shared, Tuning.least_precision)
 
+    def shortfall(self, phi: Array) -> float:
+        """The error of Laplace's method over every z, by importance sampling in each group."""
+        z, size = self.modes_at(phi), self.z.shape[1]
+        top = self.terms(phi[None], z[None], 2)
+        draws, log_proposal = student_draws(Tuning.n_proposals, size, np.random.default_rng(0))
+        moves = draws @ np.linalg.inv(np.linalg.cholesky(top.curvatures[0]))
+        heights = self.terms(np.tile(phi, (len(draws), 1)), z + moves.swapaxes(0, 1), 0).values
+        ratios = heights - top.values - log_proposal[:, None] - size / 2 * np.log(2 * np.pi)
+        return float(special.logsumexp(ratios, axis=0, b=1 / len(draws)).sum())
+
+    @property
+    def _is_integrated(self) -> Array:
+        return self.terms.space.is_pooled | self.integrates_all
+
     def _half_log_determinants(self, terms: Terms) -> Array:
         """Laplace's correction by group: half the log-determinant of the curvature in pooled z."""
-        pooled = self.terms.space.is_pooled
+        pooled = self._is_integrated
         if not pooled.any():
             return np.zeros(terms.values.shape)
         return np.linalg.slogdet(terms.curvatures[:, :, pooled][:, :, :, pooled])[1] / 2
@@ -116,7 +136,7 @@ class MarginalLikelihood:
         """
         count, cap = len(phi), Tuning.steepest_determinant
         slope = self.terms(phi[None], z[None], 1).gradients[0]
-        if not self.terms.space.is_pooled.any():
+        if not self._is_integrated.any():
             return slope[:, :count].sum(axis=0)
         steps = Tuning.step * np.vstack([np.eye(slope.shape[1]), -np.eye(slope.shape[1])])
         moved = self.terms(phi + steps[:, :count], z + steps[:, None, count:], 2)
@@ -158,6 +178,20 @@ class GroupedPosterior(SharedPosterior):
         _, follows, own = terms.curvature_at(phi, z)
         groups = GivenShared.at_mode(terms.space.links, phi, z, own, follows)
         return Hierarchy(gaussian, groups, terms.space.common_axes)
+
+    def integrated(self) -> GroupedPosterior:
+        marginal = replace(self.marginal, integrates_all=True)
+        return GroupedPosterior(
+            replace(self.density, log_likelihood=marginal), marginal, self.inner
+        )
+
+    def log_constant(self, point: Array) -> float:
+        space, constant = self.marginal.terms.space, super().log_constant(point)
+        if not space.each:
+            return constant
+        # For a pooled z, the constants of its prior and of Laplace's Gaussian cancel.
+        unpooled = len(space.unpooled.priors) * np.log(2 * np.pi) / 2 - space.unpooled.log_mass()
+        return float(constant + len(space.labels) * unpooled + self.marginal.shortfall(point))
 
     def stand_ins(self, theta: Array) -> list[tuple[SharedPosterior, Array]]:
         """Two simpler posteriors: of the best-measured group, and with every value shared.

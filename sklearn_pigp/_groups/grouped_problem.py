@@ -24,14 +24,17 @@ from .._data.readings import Readings, Summary
 from .._data.timeline import Timeline
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
+from .._operators import DifferentialOperator
 from .._parameters.density import Density
 from .._parameters.pooling import GroupedSpace
 from .._parameters.settled import Settled
 from .._problem.described import Description, LeftOut
+from .._problem.fittable import Quadratic
 from .._problem.problem import Problem
 from .._problem.runs import AnyRuns
 from .._problem.storage import load_problem, store_problem
 from .._problem.uncertainty import Uncertainty
+from ..priors import Prior
 from .group_conditional import GroupedConditional
 from .group_posterior import GroupedPosterior, MarginalLikelihood
 from .group_terms import GroupTerms
@@ -80,6 +83,9 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
     @property
     def summary(self) -> Summary:
         return self.inner.summary
+
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        return self.with_inner(self.inner.under(operator, self.space.by_group(theta)[0]))
 
     # The density
 
@@ -149,6 +155,24 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
         inner = self.inner.fixing({name: values[name] for name in common}) if common else self.inner
         return replace(self, inner=inner, settled=self.settled.with_fixed(values))
 
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        # A spread's default follows its quantity's prior, and must not move with it.
+        kept = {name: self.space.shared.priors[name] for name in self._learned_as("spread")}
+        inner = {name: prior for name, prior in priors.items() if name in self.inner.space.learned}
+        others = {name: prior for name, prior in priors.items() if name not in inner}
+        settled = self.settled.with_priors(kept | others)
+        return replace(self, inner=self.inner.with_priors(inner), settled=settled)
+
+    def quadratic(self, point: Array) -> Quadratic:
+        """It leaves out the slope of Laplace's determinant, which is slight but in the spreads."""
+        phi = point[: self.space.n_shared]
+        z = self.shared(point).marginal.modes_at(phi)
+        gradient = self.terms.joint(np.append(phi, z)[None])[1][0, : len(phi)]
+        return Quadratic(gradient, self.terms.curvature_at(phi, z).shared)
+
+    def eased(self) -> list[Self]:
+        return [self.with_inner(each) for each in self.inner.eased()]
+
     def refit(
         self,
         point: Array,
@@ -201,6 +225,18 @@ class GroupedProblem(Problem, Generic[AnyRuns]):
             return Uncertainty(space.inner.copies.T @ slopes @ roots, -log_precision / 2)
 
         return at
+
+    def spread_by_run(self, point: Array, root: Array) -> tuple[Array, Array]:
+        space, (phi, z) = self.space, self.space.split_one(point)
+        _, follows, own = self.terms.curvature_at(phi, z)
+        # A new group is a typical one, of which only the priors know anything.
+        typical, of_priors = np.where(space.is_pooled, 0.0, np.median(z, axis=0)), np.ones(len(z.T))
+        of_priors[~space.is_pooled] = space.unpooled.curvature(typical[None, ~space.is_pooled])[0]
+        follows, own = np.vstack([follows, 0 * follows[:1]]), np.vstack([own, [np.diag(of_priors)]])
+        spread = space.spread(phi[None], np.vstack([z, typical])[None])
+        by_phi, by_z = np.split(space.inner.copies.T @ spread.slopes[0], [len(phi)], axis=2)
+        roots = (by_phi + by_z @ follows) @ root, by_z @ np.linalg.inv(np.linalg.cholesky(own)).mT
+        return space.inner.theta(spread.values[0]), np.concatenate(roots, axis=2)
 
     def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
         return self.with_inner(self.inner.along(timeline, scored=scored, wary=wary))

@@ -176,7 +176,8 @@ def _idle_parameters(problem: ODEProblem, theta: Array) -> list[Finding]:
     idle += [n for n, each in problem.functions.described.items() if used.isdisjoint(each.weights)]
     message = (
         f"No reading depends on {listed(idle)}, whose estimates merely repeat their priors. Add "
-        "readings of an output that they affect, or fix them."
+        "readings of an output that they affect, or fix them. "
+        "inspection.next_measurements(model, candidates) chooses among readings."
     )
     return [Finding("unidentified", tuple(idle), message)] if idle else []
 

@@ -68,6 +68,14 @@ class Likelihood(ABC):
     @abstractmethod
     def sample(self, mu: Array, noise: Any, relative: Any, rng: np.random.Generator) -> Array: ...
 
+    def as_gaussian(self, mu: Array, noise: Any, relative: Any) -> tuple[Array, Array]:
+        """The mean and variance of a Gaussian that tells as much about μ as a reading does.
+
+        The rows of `mu` are for nearby parameters. Where the scatter follows μ, the mean is on the
+        scale on which it is constant.
+        """
+        return mu, self.variance(mu, noise, relative)
+
     def scores(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
         """Residuals transformed so that they are standard normal if the model is right.
 
@@ -165,6 +173,9 @@ class LogNormal(Normal):
     def variance(self, mu: Array, noise: Any, relative: Any) -> Array:
         return mu**2 * np.exp(noise**2) * np.expm1(noise**2)
 
+    def as_gaussian(self, mu: Array, noise: Any, relative: Any) -> tuple[Array, Array]:
+        return np.log(mu), noise**2 + 0 * mu
+
     def scores(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
         return np.log(np.maximum(y, _TINY) / np.maximum(mu, _TINY)) / noise
 
@@ -195,6 +206,9 @@ class Student(Likelihood):
 
     def variance(self, mu: Array, noise: Any, relative: Any) -> Array:
         return noise**2 * _DEGREES / (_DEGREES - 2) + 0 * mu
+
+    def as_gaussian(self, mu: Array, noise: Any, relative: Any) -> tuple[Array, Array]:
+        return mu, 1 / self.information(mu, noise, relative).curve + 0 * mu
 
     def cdf(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
         return special.stdtr(_DEGREES, (y - mu) / noise)
@@ -247,6 +261,11 @@ class Poisson(Likelihood):
 
     def variance(self, mu: Array, noise: Any, relative: Any) -> Array:
         return np.maximum(mu, 0)
+
+    def as_gaussian(self, mu: Array, noise: Any, relative: Any) -> tuple[Array, Array]:
+        # The scale on which a count's variance is 1. With no extra scatter, it is 2√μ.
+        extra = np.maximum(np.median(noise + 0 * mu, axis=0), _STEP)
+        return 2 * np.arcsinh(extra * np.sqrt(np.maximum(mu, 0))) / extra, 1 + 0 * mu
 
     def cdf(self, y: Array, mu: Array, noise: Any, relative: Any) -> Array:
         return np.where(y < 0, 0.0, special.gammaincc(np.floor(y) + 1, np.maximum(mu, _TINY)))

@@ -127,6 +127,19 @@ class ODEConditional(Conditional):
         diagonals(covariances)[:] = marginals.variance
         return marginals.mean, covariances
 
+    def as_gaussian(self, query: Query, is_joint: bool) -> tuple[Array, Array]:
+        means, variances = np.empty((2, len(self.theta), len(query)))
+        covariances = np.zeros((*means.shape, len(query) * is_joint))
+        for part in self._predictions(query, uncertain=False):
+            family, *noise = self._noise(part.output, query[part.where])
+            mean, variance = LIKELIHOODS[family].as_gaussian(part.centre, *noise)
+            means[:, part.where], variances[:, part.where] = mean, variance + part.added_variance()
+            if is_joint:
+                covariances[:, part.where[:, None], part.where] = part.added_covariance()
+        if is_joint:
+            diagonals(covariances)[:] = variances
+        return means, covariances if is_joint else variances
+
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         samples = np.empty((len(query), count))
         shared = rng.standard_normal((self.root.shape[1], count))

@@ -38,9 +38,11 @@ from .._functions.function_set import FunctionChoices, Functions
 from .._inference.laplace import Gaussian
 from .._inference.optimize import CLOSE, Mode, climb
 from .._inference.scoring import ascend, covariance_root
+from .._operators import DifferentialOperator
 from .._parameters.density import CurvedDensity, Evaluation
 from .._parameters.magnitudes import CHANGES, guess_magnitudes
 from .._problem.described import Description, LeftOut
+from .._problem.fittable import Quadratic
 from .._problem.record import stored_as
 from .._problem.uncertainty import Uncertainty
 from .arrivals import check_doses
@@ -71,6 +73,10 @@ class Tuning:
     n_draws, widening = 200, 1.3
     # Failures at a smaller share of plausible parameters cut off too little to mention.
     failing_share = 0.02
+    # Nudges fade gradually enough for each stage of a search to start near its own peak.
+    gains = 0.6, 0.25, 0.08, 0.02
+    # Amended equations may take this many times the steps that the fit needs, or than a few.
+    more_steps, few_steps = 8, 250
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,8 @@ class ODEProblem(FunctionProblem):
     experiments
         If readings were added after the fit, perhaps under other signals, each set of readings is a
         problem of its own here. The log-likelihood is then the sum of theirs.
+    easing
+        What applies where a call asks for none. It does nothing in a problem that is stored.
     """
 
     kind: ClassVar[str] = "ode"
@@ -119,6 +127,7 @@ class ODEProblem(FunctionProblem):
     doses: Doses | None = None
     planned_doses: Doses | None = None
     experiments: tuple[ODEProblem, ...] = field(default=(), metadata=stored_as(None))
+    easing: Easing = field(default=UNEASED, metadata=stored_as(None))
 
     @property
     def model(self) -> ODEModel:
@@ -143,6 +152,7 @@ class ODEProblem(FunctionProblem):
 
     def curves(self, theta: Array, slopes: bool, easing: Easing = UNEASED) -> Curves:
         """The solution at the sorted readings, for `theta` of shape (batch, runs, names)."""
+        easing = self.easing if easing is UNEASED else easing
         nudging = (float(easing.gain), self._targets) if easing.gain else None
         found = self.course.solve(theta, self.effort(easing), slopes, nudging)
         if (count := len(self.readings)) == found.values.shape[1]:
@@ -209,6 +219,26 @@ class ODEProblem(FunctionProblem):
             return ascend(curved, point[None], tolerance=tolerance, max_steps=steps)[0]
         root = covariance_root(curved, point, Tuning.climb_curvature)
         return climb(self.density(with_prior=with_prior), point, tolerance=tolerance, root=root)
+
+    def quadratic(self, point: Array) -> Quadratic:
+        _, (gradient,), (information,) = self.curved()(point[None], 2)
+        return Quadratic(gradient, information)
+
+    def eased(self) -> list[Self]:
+        """Nudging needs a measured output that depends on one state."""
+        measured = np.unique(self.readings.outputs).tolist()
+        if all(self.model.flow.state_behind(index) is None for index in measured):
+            return []
+        return [replace(self, easing=replace(self.easing, gain=gain)) for gain in Tuning.gains]
+
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        """A solution that needs far more steps than the present one counts as having failed."""
+        by_run, easing = theta.reshape(1, len(self.starts), -1), Easing(max_steps=Tuning.few_steps)
+        while easing.max_steps < MAX_STEPS and self.curves(by_run, True, easing).outcomes.any():
+            easing = Easing(max_steps=2 * easing.max_steps)
+        easing = Easing(max_steps=min(Tuning.more_steps * easing.max_steps, MAX_STEPS))
+        problem = replace(self.renumbered(operator.outputs), easing=easing)
+        return problem.respecified(operator=operator)
 
     def climbing_root(self, point: Array) -> Array:
         """A root of the covariance near a point, by which L-BFGS can scale its first steps."""
@@ -426,6 +456,7 @@ class ODEProblem(FunctionProblem):
             derived=self.spec.equations.derived,
             smooths_readings=bool(model.formulas),
             learns_from_new_readings=bool(self.space.learned),
+            operator=self.spec.operator,
         )
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:

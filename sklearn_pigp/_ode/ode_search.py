@@ -43,8 +43,8 @@ class Tuning:
     n_starts, max_rounds = 8, 5
     # A pattern may be the model's own fault, so stop after so many rounds that gain less than this.
     patience, least_gain = 2, 1
-    # Nudges fade, and spans grow, gradually enough for each stage to start near its own peak.
-    gains, spans = (0.6, 0.25, 0.08, 0.02), (1 / 16, 1 / 8, 1 / 4, 1 / 2)
+    # Spans grow gradually enough for each stage to start near its own peak.
+    spans = 1 / 16, 1 / 8, 1 / 4, 1 / 2
     # The search starts on about so many readings of each output, since it needs many evaluations,
     # and refines on this factor more at a time. Fewer in a radian could hide an oscillation.
     pilot_rows, growth, rows_per_radian = 300, 5, 2.0
@@ -172,10 +172,10 @@ def eased_likelihoods(problem: ODEProblem) -> list[ByRun]:
 
 
 def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
-    """Yield the routes that apply. Nudging needs a measured output that depends on one state."""
+    """Yield the routes that apply."""
     readings, last = pilot.readings, (pilot, rough)
-    if any(pilot.model.flow.state_behind(int(i)) is not None for i in np.unique(readings.outputs)):
-        yield [*((pilot, replace(rough, gain=gain)) for gain in Tuning.gains), last]
+    if nudged := pilot.eased():
+        yield [*((pilot, replace(rough, gain=each.easing.gain)) for each in nudged), last]
     elapsed = np.clip(readings.points[:, 0] - pilot.starts[readings.runs], -FAR, FAR)
     early = [readings[elapsed <= np.quantile(elapsed, share)] for share in Tuning.spans]
     early = [part for part in early if len(part) >= len(pilot.space.learned)]

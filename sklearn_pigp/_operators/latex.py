@@ -22,6 +22,14 @@ def typeset(
     system: Equations, equations: list[str], conditions: list[str], events: list[str]
 ) -> str:
     """One aligned LaTeX display of the equations, conditions and events, as they were written."""
+    lines = typeset_lines(system, equations, conditions, events, "&")
+    return "$$\\begin{aligned}" + " \\\\ ".join(lines) + "\\end{aligned}$$"
+
+
+def typeset_lines(
+    system: Equations, equations: list[str], conditions: list[str], events: list[str], tab: str
+) -> list[str]:
+    """A line of LaTeX for each, with `tab` where they would be aligned."""
     called = [*system.tables, *system.unknowns]
     inputs, functions = (tuple(map(canonical, names)) for names in (system.inputs, called))
     vocabulary = Vocabulary(inputs, system.parameters, functions)
@@ -29,16 +37,16 @@ def typeset(
     def equality(text: str, sign: str) -> str:
         return sign.join(map(_latex, parse_equality(text, vocabulary)))
 
-    lines = [equality(tidy(text), " &= ") for text in equations]
+    lines = [equality(tidy(text), f" {tab}= ") for text in equations]
     for text in conditions:
         equation, places = split_condition(tidy(text))
         where = ",\\ ".join(equality(place, " = ") for place in places)
-        lines.append(rf"{equality(equation, ' &= ')} \quad \text{{at }} {where}")
+        lines.append(rf"{equality(equation, f' {tab}= ')} \quad \text{{at }} {where}")
     for event in parse_events([tidy(text) for text in events], vocabulary):
         jumps = ",\\ ".join(rf"{_latex(a)} \leftarrow {_latex(b)}" for a, b in event.assignments)
-        aligned = jumps.replace(r"\leftarrow", r"&\leftarrow", 1)
+        aligned = jumps.replace(r"\leftarrow", rf"{tab}\leftarrow", 1)
         lines.append(rf"{aligned} \quad \text{{when }} {_latex(event.test)}")
-    return "$$\\begin{aligned}" + " \\\\ ".join(lines) + "\\end{aligned}$$"
+    return lines
 
 
 def _name(name: str) -> str:

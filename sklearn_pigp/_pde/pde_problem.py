@@ -16,6 +16,7 @@ from .._ode.course import Solution
 from .._ode.forecast import Forecaster
 from .._ode.integrator import FINEST_RTOL
 from .._ode.ode_problem import ODEProblem
+from .._operators import DifferentialOperator
 from .._problem.described import Description
 from .._problem.fittable import SharedPosterior
 from .._problem.queries import Query
@@ -54,6 +55,11 @@ class PDEProblem(ODEProblem):
         spreads, levels = summary.spreads[:n_fields], np.abs(summary.mean[:n_fields])
         swings = 2 * spreads[spreads > 0] / (levels + spreads)[spreads > 0]
         return problem.for_swing(float(swings.min(initial=1)))
+
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        problem = super().under(operator, theta)
+        refuse_ill_posed(problem, problem.spec.flow)
+        return problem
 
     def for_swing(self, share: float) -> Self:
         """The problem at a tolerance for fields that change by this share of their size.

@@ -38,6 +38,16 @@ class Conditional(ABC):
         each = self.marginals(query)
         return each.mean, each.variance[:, None] * np.eye(len(query))
 
+    def as_gaussian(self, query: Query, is_joint: bool) -> tuple[Array, Array]:
+        """Gaussians that would tell as much about the parameters as the queried readings.
+
+        It returns their means, and their covariances if it `is_joint`, or else their variances.
+        """
+        if is_joint:
+            return self.joint(query)
+        each = self.marginals(query)
+        return each.mean, each.variance
+
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         """Joint draws of shape (n, count), for a batch of one."""
         each = self.marginals(query)

@@ -13,6 +13,7 @@ from .._autodiff import Expression
 from .._base.finding import Finding
 from .._base.types import Array
 from .._data.readings import Readings
+from .._operators import DifferentialOperator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,10 @@ class Description:
         If the model is approximated through its values at some points, those points by name.
     functions
         The unknown functions in the equations, by name.
+    operator
+        The equations with their priors, as the user gave them.
+    scores_more_than_readings
+        Whether the likelihood also counts values that the model made for itself.
     """
 
     box: tuple[Array, Array]
@@ -88,6 +93,8 @@ class Description:
     derived: Mapping[str, Expression] = field(default_factory=dict)
     basis_points: Mapping[str, Array] = field(default_factory=dict)
     functions: Mapping[str, LearnedFunction] = field(default_factory=dict)
+    operator: DifferentialOperator | None = None
+    scores_more_than_readings: bool = False
 
 
 @dataclass(frozen=True)

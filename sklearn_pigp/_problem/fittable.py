@@ -6,15 +6,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from .._base.types import Array
-from .._inference.laplace import Gaussian
+from .._inference.laplace import Gaussian, Tuning, curvature
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
 from .._inference.transport import Dense, Geometry
 from .._parameters.density import Density
 from .._parameters.space import ParameterSpace, Space
+from ..priors import Prior
+
+
+class Quadratic(NamedTuple):
+    """The slope of a log-posterior at a point, and minus its Hessian or a stand-in for that."""
+
+    gradient: Array
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,14 @@ class SharedPosterior:
     def stand_ins(self, theta: Array) -> list[tuple["SharedPosterior", Array]]:
         """Simpler posteriors, each with a start, that show what this one's priors may hide."""
         return []
+
+    def integrated(self) -> "SharedPosterior":
+        """The posterior with every value that is not shared integrated out, and none maximised."""
+        return self
+
+    def log_constant(self, point: Array) -> float:
+        """What the `integrated` density lacks, near a point, to be likelihood times prior."""
+        return -self.space.joint.log_mass()
 
 
 class Fittable(ABC):
@@ -74,5 +92,19 @@ class Fittable(ABC):
         """The same problem with some learned parameters held at values. Other priors stay."""
 
     @abstractmethod
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        """The same problem with other priors for some shared parameters."""
+
+    @abstractmethod
     def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
         """The mode nearest to `point`, to within about `tolerance` in log-density."""
+
+    def quadratic(self, point: Array) -> Quadratic:
+        """The shape of the shared parameters' posterior at a point, which need not be its mode."""
+        density, step = self.density(), Tuning.first_step
+        bend = curvature(density, point, step * np.eye(len(point))) / step**2
+        return Quadratic(density(point[None])[1][0], bend)
+
+    def eased(self) -> list[Self]:
+        """Any forms of the problem that have fewer false peaks, the smoothest first."""
+        return []

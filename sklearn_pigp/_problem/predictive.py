@@ -31,6 +31,15 @@ class Predictive(ABC):
         """A function that gives the uncertainty at the mode, or there with other noise levels."""
 
     @abstractmethod
+    def spread_by_run(self, point: Array, root: Array) -> tuple[Array, Array]:
+        """Each run's own `theta` at a point, and a root of its covariance.
+
+        `root` is that of the shared coordinates. The results have the shapes (runs, names) and
+        (runs, names, columns). The first columns stand for those of `root`, and any others are
+        independent between runs. With groups, a last run stands for any new group.
+        """
+
+    @abstractmethod
     def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
         """The problem with the new groups and signals of a table's rows.
 

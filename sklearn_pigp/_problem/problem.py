@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 from .._base.types import Array
 from .._data.layout import Layout
 from .._data.readings import Readings, Summary
+from .._operators import DifferentialOperator
 from .described import Described
 from .fittable import Fittable
 from .predictive import Predictive
@@ -47,6 +48,13 @@ class Problem(Record, Fittable, Predictive, Described):
     ) -> tuple[Problem, Array, Array | None]:
         """A group's own problem, parameter vectors and root. Without groups, nothing changes."""
         return self, theta, root
+
+    @abstractmethod
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        """The same readings and settings under slightly other equations, for use near `theta`.
+
+        The operator must keep every output and signal, and may add outputs.
+        """
 
     def prepared(self, theta: Array, root: Array | None = None) -> Self:
         """Add whatever a stored copy needs for `conditionals` at these arguments."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar, get_type_hints
@@ -18,6 +18,7 @@ from .._data.timeline import Timeline
 from .._inference.laplace import Gaussian, laplace
 from .._inference.optimize import CLOSE, Mode, climb
 from .._inference.resampling import resampled
+from .._operators import DifferentialOperator
 from .._parameters.density import Density, Evaluation
 from .._parameters.settled import Settled
 from .._parameters.space import ParameterSpace
@@ -71,6 +72,21 @@ class RunsProblem(Problem):
     def with_priors(self, priors: Mapping[str, Prior]) -> Self:
         return self.respecified(settled=self.spec.settled.with_priors(priors)) if priors else self
 
+    def under(self, operator: DifferentialOperator, theta: Array) -> Self:
+        raise ValueError("This model has no equations to change.")
+
+    def renumbered(self, outputs: Sequence[str]) -> Self:
+        """The problem whose readings and summary refer to another list of outputs."""
+        layout, places = self.layout, np.array([*map(list(outputs).index, self.layout.outputs)])
+        readings = replace(self.readings, outputs=places.astype(np.int16)[self.readings.outputs])
+        layout, summary = replace(layout, outputs=tuple(outputs)), self.summary
+        spec = replace(
+            self.spec,
+            layout=replace(self.spec.layout, outputs=layout.outputs),
+            summary=summary.spread_over(places, len(outputs)),
+        )
+        return replace(self, spec=spec, layout=layout, readings=readings)
+
     # The density
 
     @property
@@ -98,6 +114,10 @@ class RunsProblem(Problem):
 
     def uncertainty_about(self, mode: Array) -> Callable[[Array], Uncertainty]:
         return laplace_uncertainty(self.density(), mode)
+
+    def spread_by_run(self, point: Array, root: Array) -> tuple[Array, Array]:
+        theta, slopes = self.space.slopes_at(point[None])
+        return theta, slopes @ root
 
     def along(self, timeline: Timeline, *, scored: bool = False, wary: bool = False) -> Self:
         return self if timeline.layout is self.layout else replace(self, layout=timeline.layout)

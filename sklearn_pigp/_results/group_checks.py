@@ -44,6 +44,6 @@ def misfit_groups(problem: Problem, left_out: LeftOut) -> list[Finding]:
         f"The group{'s' * (len(bad) > 1)} {named} fit{'s' * (len(bad) == 1)} badly: the residuals "
         f"of {left_out.output!r} are {np.sqrt(powers[bad[0]] / usual):.1f} times the usual "
         "group's. Check the readings and signals there, or let more parameters differ with Pooled "
-        "or ByGroup."
+        "or ByGroup. inspection.compare says which of such models is better."
     )
     return [Finding("misfit", (f"noise.{left_out.output}",), message)]

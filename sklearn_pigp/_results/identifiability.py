@@ -87,6 +87,10 @@ def unidentified(
             )
         else:
             continue
+        message += (
+            f" inspection.profile(model, {members[0]!r}) shows how far it can move, and "
+            "inspection.next_measurements(model, candidates) what to measure."
+        )
         findings.append(Finding("unidentified", members, message))
     return findings
 

@@ -77,7 +77,8 @@ def _at_bound(
         if found:
             message = (
                 f"{name!r} = {values[axis]:.4g} {seen} of its prior, {prior!r}. Widen the prior; "
-                "if that would be unphysical, check the units and the equation."
+                "if that would be unphysical, check the units and the equation. "
+                f"inspection.profile(model, {name!r}) shows where the data alone put it."
             )
             findings.append(Finding("at_bound", (name,), message))
     return findings

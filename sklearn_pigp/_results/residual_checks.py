@@ -52,6 +52,8 @@ def misfit(problem: Problem, left_out: LeftOut) -> list[Finding]:
         advice = "Let the noise be learned under a wider prior, or try a discrepancy."
     else:
         return []
+    if problem.description.has_equation:
+        advice += " inspection.suggest_terms(model) looks for a missing term."
     message = f"The leave-one-out residuals of {output!r} {seen}, so estimates may be biased."
     return [Finding("misfit", (f"noise.{output}",), f"{message} {advice}")]
 

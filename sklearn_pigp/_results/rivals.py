@@ -65,7 +65,7 @@ def find_rival(density: Density, modes: Sequence[Array]) -> list[Finding]:
                 f"The posterior has another mode of comparable weight: the readings fit {second} "
                 f"about as well as the reported {first}. Intervals may cover only one of the two. "
                 "Narrow the priors to the physically right one, or add readings that tell them "
-                "apart."
+                f"apart. inspection.profile(model, {space.learned[apart[0]]!r}) shows both."
             )
             return [Finding("convergence", tuple(space.learned[axis] for axis in apart), message)]
     return []

@@ -7,6 +7,7 @@ bounds, and follow the skew of a positive quantity.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def shared_derived(problem: Problem) -> list[str]:
     return [name for name, each in problem.description.derived.items() if each.symbols <= names]
 
 
-def derived_values(problem: Problem, name: str, values: Mapping[str, Array]) -> Array | None:
+def derived_values(problem: Problem, name: str, values: Mapping[str, Any]) -> Array | None:
     """A derived quantity from the parameters' values, or None if there is none of that name.
 
     A name such as "half_life[7]" takes the values of that group.
@@ -83,7 +84,7 @@ def summary_of_estimate(
             problem, dict(zip(space.names, space.theta_at(centre + moves).T, strict=True))
         )
 
-    root, score = _root_and_score(problem, theta, ends[1], with_prior)
+    root, score, _ = root_and_score(problem, theta, ends[1], with_prior)
     above, below = at(Tuning.step * root.T), at(-Tuning.step * root.T)
     best, rows = _quantities(problem, dict(zip(space.names, theta.T, strict=False))), {}
     for name, (estimate,) in best.items():
@@ -95,16 +96,17 @@ def summary_of_estimate(
     return _table(rows)
 
 
-def _root_and_score(
+def root_and_score(
     problem: Problem, theta: Array, upper: float, with_prior: bool
-) -> tuple[Array, float]:
+) -> tuple[Array, float, Array]:
     """A root of the shared coordinates' covariance, and how many deviations reach `upper`.
 
-    Both allow for uncertain noise levels, as the bands of predictions do.
+    Both allow for uncertain noise levels, as the bands of predictions do. The third result is
+    `theta` with the noise levels that the root stands for.
     """
     space, point = problem.space.shared, problem.space.coordinates(theta)[0]
     if not space.learned:
-        return np.zeros((0, 0)), 0.0
+        return np.zeros((0, 0)), 0.0, theta
     with evaluating(problem.size):
         shared = problem.shared(point, with_prior=with_prior)
         gaussian = approximate(shared, point[: len(space.learned)])
@@ -124,7 +126,8 @@ def _root_and_score(
         before, after = (np.linalg.norm(each[row]) for each in (plain, widening.uncertainty))
         root[axis] *= after / before if before else 1.0
     shifted = min((widening.probability(name, upper) for name in widening.tails), default=upper)
-    return root, float(special.ndtri(shifted))
+    widened = theta if problem.layout.groups else widening.widened(theta)
+    return root, float(special.ndtri(shifted)), widened
 
 
 def _unlike_gaussian(density: Density, gaussian: Gaussian, score: float) -> list[str]:

@@ -9,6 +9,7 @@ from ._field import FieldDisplay
 from ._function import FunctionDisplay
 from ._group_values import GroupsDisplay
 from ._posterior import PosteriorDisplay
+from ._profile import ProfileDisplay
 from ._residuals import ResidualsDisplay
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "GroupsDisplay",
     "InducingPointsDisplay",
     "PosteriorDisplay",
+    "ProfileDisplay",
     "ResidualsDisplay",
 ]
 

@@ -42,13 +42,22 @@ class Display:
     def _prepare(
         self, ax: Any, rows: int, columns: int, size: tuple[float, float] = (4.8, 3.4)
     ) -> Array:
-        """Axes in a grid: new ones, the user's own, or the user's single one divided up."""
-        import matplotlib.pyplot as plt
+        """Axes in a grid: new ones, the user's own, or the user's single one divided up.
 
+        An empty figure is sized and filled, and then pyplot never hears of it.
+        """
+        from matplotlib.axes import Axes
+        from matplotlib.figure import Figure
+
+        inches = size[0] * columns, size[1] * rows
         if ax is None:
-            figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-            axes = figure.subplots(rows, columns, squeeze=False)
-        elif isinstance(ax, plt.Axes) and rows * columns > 1:
+            import matplotlib.pyplot as plt
+
+            ax = plt.figure(figsize=inches, layout="constrained")
+        if isinstance(ax, Figure):
+            ax.set_size_inches(inches)
+            axes = ax.subplots(rows, columns, squeeze=False)
+        elif isinstance(ax, Axes) and rows * columns > 1:
             ax.set_axis_off()
             place: Any = ax.get_subplotspec()
             cells = place.subgridspec(rows, columns)
@@ -122,7 +131,12 @@ def input_label(problem: Problem, index: int) -> str:
     """An input's name for an axis, with its origin if it was given as dates."""
     name = problem.layout.inputs[index]
     origin = problem.layout.origins.get(name)
-    return f"{name} (s from {origin})" if origin else name
+    return as_text(f"{name} (s from {origin})" if origin else name)
+
+
+def as_text(label: object) -> str:
+    """A user's label, with any dollar signs kept from starting one of Matplotlib's formulas."""
+    return str(label).replace("$", r"\$")
 
 
 def _input_scale(problem: Problem, index: int, setting: str) -> Scale:
@@ -197,4 +211,4 @@ def _slice_title(problem: Problem, along: Sequence[int], point: Array) -> str:
             lines[-1] += f", {text}"
         else:
             lines.append(text)
-    return ",\n".join(lines)
+    return as_text(",\n".join(lines))

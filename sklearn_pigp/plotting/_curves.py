@@ -21,6 +21,7 @@ from ._common import (
     Display,
     Slice,
     affordable,
+    as_text,
     chosen_groups,
     chosen_outputs,
     input_index,
@@ -225,7 +226,9 @@ class FitDisplay(Display):
                     title = ""
                 key = (layout.groups[group], output) if layout.groups else output
                 if layout.groups:
-                    title = f"{layout.group_name or 'group'} {key[0]}\n{title}".strip()
+                    title = (
+                        as_text(f"{layout.group_name or 'group'} {key[0]}") + f"\n{title}".rstrip()
+                    )
                 values = np.concatenate([trace.readings[1] for trace in own])
                 if not len(values) and yscale != "auto":
                     values = own[0].band.mean

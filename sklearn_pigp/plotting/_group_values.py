@@ -11,7 +11,7 @@ from .._base.types import Array
 from .._operators.parsing import as_list
 from .._parameters.pooling import GroupedSpace
 from .._results.prediction_methods import interval_ends
-from ._common import BLUE, LEGEND_STYLE, ORANGE, Display, mixture_of
+from ._common import BLUE, LEGEND_STYLE, ORANGE, Display, as_text, mixture_of
 from ._scales import Scale
 
 # More labels than this would overlap on the tallest panel.
@@ -110,7 +110,7 @@ class GroupsDisplay(Display):
                 panel.axvline(typical, color=ORANGE, label="population")
             panel.hlines(rows, low, high, color=BLUE, linewidth=width)
             panel.plot(middle, rows, "o", color=BLUE, ms=size, label=f"group, {self._level:.0%}")
-            panel.set_yticks(rows[::step], map(str, self._labels[::step]), fontsize="small")
+            panel.set_yticks(rows[::step], map(as_text, self._labels[::step]), fontsize="small")
             panel.set(xlabel=name, ylim=(count - 0.5, -0.5))
             Scale.of(np.concatenate([low, middle, high])).apply(panel, "x")
         above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}

@@ -3,9 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import special
 
 from .._base.types import Array
 from ._prior import Mapped, Prior
+
+# A prior's mass is summed over so many coordinates, which leave out this share at each end.
+_N_NODES, _TAIL = 400, 1e-5
 
 
 class JointPrior:
@@ -73,6 +77,16 @@ class JointPrior:
             u[..., axis] = self.along(axis, values[..., axis])
         # A value that has rounded onto the edge of its support has no finite coordinate.
         return np.where(np.isinf(u), 30 * np.sign(u) / self.units, np.nan_to_num(u))
+
+    def log_mass(self) -> float:
+        """The logarithm of the integral over u of the density that `map` gives up to a constant."""
+        tails = np.array([_TAIL, 1 - _TAIL])
+        ends = np.reshape([prior._quantile(tails) for prior in self.priors], (-1, 2))
+        first, last = JointPrior.coordinates(self, ends.T)
+        u = np.linspace(first, last, _N_NODES)
+        with np.errstate(all="ignore"):
+            logs = np.nan_to_num(self.map(u).log_density, nan=-np.inf)
+        return float((special.logsumexp(logs, axis=0) + np.log(u[1] - u[0])).sum())
 
     def along(self, axis: int, values: Array) -> Array:
         """The coordinates of values of the parameter at `axis`; not finite outside its support."""

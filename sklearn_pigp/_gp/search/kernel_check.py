@@ -81,7 +81,8 @@ def kernel_doubts(
         f"The estimates depend on the kernel. With kernel={kernel!r}, {space.learned[axis]!r} "
         f"moves from {old:.4g} to {new:.4g}, or by {shift:.2g} standard deviations, and the "
         f"log-density changes by {gain:+.1f}. Fit with that kernel too, and trust the estimates "
-        "only as far as the two agree. A sharp front suits no kernel: leave it out, or calibrate "
+        "only as far as the two agree; inspection.compare weighs them. A sharp front suits no "
+        "kernel: leave it out, or calibrate "
         "a simulator with KennedyOHaganRegressor." + integrator_advice(runs.system)
     )
     return [Finding("misfit", (space.learned[axis],), message)]
