@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
 PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-slow test-generated lint docs paper gallery calibration search pdes pinn bench fuzz
+.PHONY: setup demo test test-slow test-generated lint docs paper gallery calibration search pdes terms pinn bench fuzz
 
 setup: $(VENV)/installed
 
@@ -62,6 +62,9 @@ search: setup
 
 pdes: setup .venv-pypde/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.pdes recovery speed scaling
+
+terms: setup .venv-pysindy/installed
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.terms
 
 pinn: setup .venv-deepxde/installed .venv-diffrax/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.pinn

@@ -61,6 +61,7 @@ nav:
       - Fit large data: how-to/large-data.md
       - Calibrate a simulator: how-to/simulator.md
       - Check a fit: how-to/diagnose.md
+      - Mend a wrong model: how-to/inspection.md
       - Predict, and ask "what if": how-to/predictions.md
       - Cross-validate: how-to/cross-validation.md
       - Store a model: how-to/storage.md

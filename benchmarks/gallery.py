@@ -24,6 +24,7 @@ PAPER = {
     "wk3_discrepancy": ["table1.csv"],
     "heat": ["heat.csv"],
     "heat_bias": ["heat.csv"],
+    "third_element": ["table1.csv"],
 }
 GALLERY = [
     "wk3_discrepancy",

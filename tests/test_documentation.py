@@ -34,6 +34,7 @@ PUBLISHED = {
         "lynx_hare",
         "influenza",
         "pendulum",
+        "pendulum_term",
         "theophylline",
         "warfarin",
         "phenobarbital",

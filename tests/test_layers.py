@@ -87,7 +87,7 @@ def test_no_core_folder_names_a_method():
 
 def test_results_and_displays_see_a_method_only_through_its_interface():
     hidden = {*METHODS, "_processes", "_groups"}
-    for file in files_in(["_results", "_fitting", "plotting"]):
+    for file in files_in(["_results", "_fitting", "_advice", "plotting", "inspection"]):
         assert not hidden & set(map(layer_of, imported_files(file))), file
     for file in files_in(["_estimator"]):
         assert "_processes" not in map(layer_of, imported_files(file)), file

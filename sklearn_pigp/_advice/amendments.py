@@ -55,7 +55,8 @@ class Amendment:
     Attributes
     ----------
     term
-        The new term, or the new factor. It may hold `LEVEL`, for which `level` is the guess.
+        The new term, or the new factor. It may hold `LEVEL`, for which `level` is the guess. If it
+        is empty, a term is only dropped.
     joins
         The equations that it joins, by position, each with its sign there.
     drops
@@ -91,6 +92,20 @@ class Amendment:
         return self.term, self.joins, self.substitutes
 
     @property
+    def model(self) -> tuple[Any, ...]:
+        """What is equal for the amendments that give the same equations."""
+        return self.family, self.drops
+
+    @property
+    def adds_state(self) -> bool:
+        return bool(self.new_fields) or self.raises_order
+
+    @property
+    def only_joins(self) -> bool:
+        """Whether a coefficient of zero would undo it."""
+        return bool(self.joins) and self.drops is None and not self.adds_state
+
+    @property
     def bounds(self) -> tuple[float, float]:
         """The coefficients of its `direction` that it can bring about."""
         if self.substitutes is not None:
@@ -111,6 +126,9 @@ class Amendment:
 
     def applied(self, source: EquationText, taken: Iterable[str]) -> Amended:
         """Write the operator. New parameters avoid the names `taken`."""
+        if not self.term and self.drops is not None:
+            texts = {index: source.without(index, self.drops) for index, _ in self.joins}
+            return Amended(source.edited(texts, {}), "", "", tuple(texts), None, None)
         parameters: dict[str, Prior] = {}
         term, level, factor = self.term, None, None
         if self.substitutes is None:
@@ -118,17 +136,16 @@ class Amendment:
             parameters[factor] = Normal(0.0, self.scale).truncated(*self.bounds)
         if LEVEL in term:
             level = source.free_name("K", taken)
-            term, parameters[level] = term.replace(LEVEL, level), self._level_prior
+            term, parameters[level] = (
+                term.replace(LEVEL, level),
+                LogNormal(self.level, Tuning.level_width),
+            )
         if factor is None:
             texts, term, coefficient = self._substituted(source, self._parsed(source, term))
         else:
             texts, coefficient = self._joined(source, f"{factor} * {as_factor(term)}"), factor
         operator = source.edited(texts, parameters, self.new_fields)
         return Amended(operator, term, coefficient, tuple(texts), factor, level)
-
-    @property
-    def _level_prior(self) -> LogNormal:
-        return LogNormal(self.level, Tuning.level_width)
 
     def _joined(self, source: EquationText, product: str) -> dict[int, str]:
         texts, product = {}, product.removesuffix(" * 1")

@@ -17,7 +17,7 @@ from .._operators.graph import derivatives_in, expanded
 from .._operators.syntax import canonical, names_in, parse_value, tidy
 from .._parameters.magnitudes import CHANGES
 from .._problem.problem import Problem
-from .amendments import Amendment
+from .amendments import LEVEL, Amendment
 from .equation_text import (
     EquationText,
     as_factor,
@@ -211,7 +211,7 @@ class Candidates:
             forms.append(form._replace(weight=share * form.weight))
         forms += self._transport(states)
         known = self._free_terms(index)
-        forms = [form for form in forms if size_of(form.values) and _split(form.text) not in known]
+        forms = [f for f in forms if size_of(f.values) and self._own_factors(f.text) not in known]
         yield from (self._amendment(index, form) for form in forms)
         for text in self._raising(index):
             form = Form(text, self._guessed(node := self._parsed(text)), Weights.plain)
@@ -309,10 +309,10 @@ class Candidates:
         replaceable = {index: self._replaceable(index) for index in self._open}
         for each in joining:
             yield each
-            if len(each.joins) == 1 and not each.new_fields and not each.raises_order:
+            if len(each.joins) == 1 and not each.adds_state:
                 terms = replaceable[each.joins[0][0]]
                 weight = Tuning.replacing_share * each.weight / max(len(terms), 1)
-                own = _split(each.term)
+                own = self._own_factors(each.term)
                 others = (position for position, factors in terms.items() if factors != own)
                 yield from (replace(each, drops=position, weight=weight) for position in others)
 
@@ -338,12 +338,18 @@ class Candidates:
             self._varying(term.node)
             for position, term in enumerate(source.terms(index))
             if learned & source.unused({index: source.without(index, position)})
-            and not any(map(source.varies, factors_of(term.node)[2]))
         ]
 
     def _varying(self, product: ast.expr) -> list[str]:
-        varying = filter(self.source.varies, factors_of(product)[1])
-        return _split(" * ".join(as_factor(written(each)) for each in varying) or "1")
+        """A product's factors that are not constant, with a stroke before those that divide."""
+        above, below = (
+            [_typed(as_factor(written(each))) for each in part if self.source.varies(each)]
+            for part in factors_of(product)[1:]
+        )
+        return sorted([*above, *(f"/{each}" for each in below)]) or ["1"]
+
+    def _own_factors(self, term: str) -> list[str]:
+        return self._varying(self._parsed(term.replace(LEVEL, "1")))
 
     def _parsed(self, text: str) -> ast.expr:
         return parse_value(tidy(text), self.source.vocabulary)
@@ -352,7 +358,3 @@ class Candidates:
 def _typed(text: str) -> str:
     """A term in the spelling of the built ones, as far as spaces and powers go."""
     return tidy(text).replace(" ", "").replace("**", "^").replace("*", " * ")
-
-
-def _split(product: str) -> list[str]:
-    return sorted(_typed(product).split(" * "))

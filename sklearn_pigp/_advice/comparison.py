@@ -105,11 +105,13 @@ def _integral(problem: Problem, starts: Array, tick: Progress) -> Integral:
         shared = problem.shared(modes[0].point).integrated()
         peaks = [approximate(shared, mode.point[: len(shared.space.learned)]) for mode in modes]
 
-        def heights(u: Array) -> Array:
-            evaluate = tick.counting(shared.density)
-            return np.hstack([evaluate(u[part], False)[0] for part in pieces(len(u), Tuning.batch)])
+        def in_batches(u: Array, gradient: bool = True) -> tuple[Array, Array]:
+            parts = (u[part] for part in pieces(len(u), Tuning.batch))
+            values, slopes = zip(*(counted(part, gradient) for part in parts), strict=True)
+            return np.concatenate(values), np.concatenate(slopes)
 
-        log_value, error = log_integral(heights, peaks)
+        counted = tick.counting(shared.density)
+        log_value, error = log_integral(in_batches, peaks)
         return Integral(log_value + shared.log_constant(peaks[0].mean), error)
 
 

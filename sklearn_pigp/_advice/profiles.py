@@ -48,6 +48,14 @@ class Tuning:
     higher, max_restarts = 0.01, 3
 
 
+class Profile(Bunch):
+    """A Bunch whose `values` are its entry of that name, and not the method that a dict has."""
+
+    @property
+    def values(self) -> Any:
+        return self["values"]
+
+
 class _Point(NamedTuple):
     """A point of the profile, at a `place` on the walk's scale."""
 
@@ -100,7 +108,7 @@ def profile(
     _warn_of_doubts(walk, spans, points, is_settled=best.height < top.height + Tuning.higher)
     by_value = {walk.value(p.place): p.height for p in sorted(points, key=lambda p: p.height)}
     values = np.array(sorted(value for value, height in by_value.items() if height > -np.inf))
-    return Bunch(
+    return Profile(
         name=name,
         level=level,
         values=values,

@@ -47,7 +47,8 @@ class Variable(NamedTuple):
 
     @property
     def may_be_angle(self) -> bool:
-        return bool(Tuning.angles[0] < np.abs(self.values).max() < Tuning.angles[1])
+        is_in_range = Tuning.angles[0] < np.abs(self.values).max() < Tuning.angles[1]
+        return bool(is_in_range and (self.is_signed or self.text.startswith("(")))
 
 
 class Form(NamedTuple):
@@ -105,7 +106,7 @@ def substitutes(variable: Variable) -> Iterator[Form]:
     """What equals a variable while that is small, so that its coefficient keeps its meaning."""
     a, x = variable
     if variable.may_be_angle:
-        weight = Tuning.plain if variable.is_signed and "diff(" not in a else Tuning.rare
+        weight = Tuning.rare if "diff(" in a else Tuning.plain
         yield Form(f"sin({variable.bare})", np.sin(x), weight)
     for level in (rounded(size_of(x) * share) for share in (1 / 3, 3)):
         text = f"{a} / (1 + {variable.magnitude} / {LEVEL})"

@@ -13,6 +13,7 @@ from .._base.types import Array
 from .._estimator.calibrator import Calibrator
 from .._inference.laplace import laplace
 from .._operators import DifferentialOperator
+from .._problem.described import LeftOut
 from .._problem.problem import Problem
 from .._results.approximation import steps_at
 from ..priors import Prior
@@ -47,22 +48,26 @@ class Task(NamedTuple):
 class Trial:
     """A fitted model, after a `history` of amendments, of which `amendment` is the last.
 
-    `log_prior` is what it has been charged for those. `coefficient` is the last one's, with its
-    standard deviation.
+    `charges` holds the log prior probability of each. `coefficient` is the last one's, with its
+    standard deviation. An amendment whose term a later one has replaced is forgotten.
     """
 
     operator: DifferentialOperator
     problem: Problem
     values: Values
     log_evidence: float
-    log_prior: float = 0.0
+    charges: tuple[float, ...] = ()
     amendment: Amendment | None = None
     history: tuple[Amended, ...] = ()
     coefficient: tuple[float, float] = np.nan, np.nan
 
     @property
     def merit(self) -> float:
-        return self.log_evidence + self.log_prior
+        return self.log_evidence + sum(self.charges)
+
+    def left_out(self) -> list[LeftOut]:
+        with evaluating(self.problem.size):
+            return self.problem.leave_one_out(self.problem.space.theta_of(self.values))
 
     @classmethod
     def unchanged(cls, problem: Problem, mode: Values) -> "Trial":
@@ -111,16 +116,15 @@ class Trials:
         evidence, root = _evidence_and_root(problem, mode.point)
         if not np.isfinite(evidence):
             raise ValueError("The likelihood cannot be computed about the fit.")
-        return Trial(
-            amended.operator,
-            problem,
-            values,
-            evidence,
-            self.parent.log_prior + task.log_prior + self._unearned(amended.operator),
-            amendment,
-            (*self.parent.history, amended),
-            _coefficient(problem, mode.point, root, amended),
-        )
+        parent, known = self.parent, amended.operator.parameters or {}
+        kept = [i for i, each in enumerate(parent.history) if each.factor in (None, *known)]
+        history, charges = [parent.history[i] for i in kept], [parent.charges[i] for i in kept]
+        if amended.term:
+            history.append(amended)
+            charges.append(task.log_prior + self._unearned(amended.operator))
+        coefficient = _coefficient(problem, mode.point, root, amended.operator, history[-1])
+        facts = tuple(charges), amendment, tuple(history), coefficient
+        return Trial(amended.operator, problem, values, evidence, *facts)
 
     def _starts(self, task: Task, amended: Amended) -> list[Mapping[str, float]]:
         scale, name = task.amendment.scale, amended.factor
@@ -146,6 +150,7 @@ class Trials:
         shed = (set(self.parent.operator.parameters or ()) - set(operator.parameters or ())) & {
             *priors
         }
+        shed -= {name for each in self.parent.history for name in (each.factor, each.level)}
         values = {name: self.parent.values[name] for name in shed}
         return sum(
             min(float(priors[name]._log_pdf(np.array(v))) + np.log(abs(v) / Tuning.fair_density), 0)
@@ -166,18 +171,18 @@ def _evidence_and_root(problem: Problem, point: Array) -> tuple[float, Array]:
 
 
 def _coefficient(
-    problem: Problem, point: Array, root: Array, amended: Amended
+    problem: Problem, point: Array, root: Array, operator: DifferentialOperator, amended: Amended
 ) -> tuple[float, float]:
     """The coefficient and its standard deviation. One that differs by group gives the median."""
-    expression, source = amended.coefficient, EquationText(amended.operator)
+    expression, source = amended.coefficient, EquationText(operator)
     name = source.free_name("coefficient")
-    derived = (
-        source.edited({len(source.texts): f"{name} = {expression}"}, {})._in_any_form().derived
+    outputs = (
+        source.edited({len(source.texts): f"{name} = {expression}"}, {})._in_any_form().outputs
     )
     (thetas, roots), steps = problem.spread_by_run(point, root), Tuning.step * np.array([0, 1, -1])
     # The last run is the only one, or else a typical group.
     moved = thetas[-1] + steps[:, None, None] * roots[-1, :, : len(root)].T
     names = problem.one_group(0, problem.space.theta_at(point[None]))[0].space.names
     values = dict(zip(names, np.moveaxis(moved, 2, 0), strict=True))
-    at, above, below = evaluate(derived[name], values) * np.ones(moved.shape[:2])
+    at, above, below = evaluate(outputs[name], values) * np.ones(moved.shape[:2])
     return float(at[0]), float(np.linalg.norm(above - below) / (2 * Tuning.step))

@@ -180,7 +180,7 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
         If the present fit is poor, their mode `is_far`, and may lie beyond false peaks.
         """
         problem = self._fit.problem.under(operator, self._fit.theta)
-        return problem, climb_from(problem, points_at(problem.space, starts), eases=is_far)
+        return problem, climb_from(problem, points_at(problem.space, starts), is_far=is_far)
 
     def _attributes(self, problem: AnyRuns, params: dict[str, float]) -> dict[str, Any]:
         """The fitted attributes that only this estimator has. `params` are a typical run's."""

@@ -18,7 +18,7 @@ from .._base.types import Array
 from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode, climb, climb_off_edges, follow, polish, ranked
 from .._parameters.space import ParameterSpace
-from .._problem.fittable import Fittable
+from .._problem.problem import Problem
 from .._problem.runs import AnyRuns, RunsProblem
 from .._results.rivals import HOPELESS
 from .search import EVALUATIONS_PER_CLIMB, Outcome, Search
@@ -45,6 +45,8 @@ class Tuning:
     # The gains at which a climb ends: on an easier form, which only has to lead to the right basin;
     # and at last, where a mode is to be ranked.
     stage_gain, last_gain = 0.5, 3e-3
+    # Readings of each output that lead to a far mode as well as all of a long record would.
+    pilot_rows = 600
 
 
 def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[Mode]:
@@ -144,16 +146,30 @@ def fit_from_priors(problem: AnyRuns, search: Search) -> Outcome[AnyRuns]:
     return problem, modes, []
 
 
-def climb_from(problem: Fittable, points: Array, *, eases: bool) -> Mode:
-    """Find a mode from the highest of some starts; and if it `eases`, by any easier forms too."""
-    easier, ends = problem.eased() if eases else [], []
+def climb_from(problem: Problem, points: Array, *, is_far: bool) -> Mode:
+    """Find a mode from the highest of some starts.
+
+    If it `is_far`, it is also sought through any easier forms, and on a sample of a long record.
+    """
+    pilot, counts = problem, np.bincount(problem.readings.runs)
+    if is_far and counts.max() > 2 * Tuning.pilot_rows:
+        pilot = problem.on_sample(problem.readings.sample(Tuning.pilot_rows * len(counts)))
+    easier, ends = pilot.eased() if is_far else [], []
     with evaluating(problem.size):
-        for route in ([problem], [*easier, problem])[: 1 + bool(easier)]:
-            point = points[route[0].density()(points, False)[0].argmax()]
+        for route in ([pilot], [*easier, pilot])[: 1 + bool(easier)]:
+            point = highest(route[0], points)
             for stage in route[:-1]:
                 point = stage.refit(point, with_prior=True, tolerance=Tuning.stage_gain).point
-            ends.append(problem.refit(point, with_prior=True, tolerance=Tuning.last_gain))
-    return max(ends, key=lambda mode: mode.value)
+            ends.append(pilot.refit(point, with_prior=True, tolerance=Tuning.last_gain))
+        if pilot is problem:
+            return max(ends, key=lambda mode: mode.value)
+        point = highest(problem, np.vstack([points, *(end.point for end in ends)]))
+        return problem.refit(point, with_prior=True, tolerance=Tuning.last_gain)
+
+
+def highest(problem: Problem, points: Array) -> Array:
+    """The one of some points at which the density is highest."""
+    return points[problem.density()(points, False)[0].argmax()]
 
 
 def _n_restarts(problem: RunsProblem, search: Search, earlier: Sequence[Mode]) -> int:

@@ -1,13 +1,15 @@
 """Estimate the integral of a density, given Gaussian approximations at its modes.
 
 Draws from a heavy-tailed version of those Gaussians are weighted by the density: importance
-sampling. If the weights are very uneven, as along a curved ridge, the draws are led to the density
-in steps, and are resampled and moved after each. That is the sequential Monte Carlo sampler of Del
-Moral, Doucet and Jasra (2006). A move adds a multiple of the gap between two other draws, as in ter
-Braak's differential evolution (2006), and so adapts to the density's shape.
+sampling. Along a curved ridge, more Gaussians are strung first. If the weights are still very
+uneven, the draws are led to the density in steps, and are resampled and moved after each. That is
+the sequential Monte Carlo sampler of Del Moral, Doucet and Jasra (2006). A move adds a multiple of
+the gap between two other draws, as in ter Braak's differential evolution (2006), and so adapts to
+the density's shape.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,9 @@ from scipy import special
 from scipy.stats import qmc
 
 from .._base.types import Array
-from .laplace import Gaussian
+from .laplace import Gaussian, laplace
+from .log_density import LogDensity
+from .optimize import climb
 
 # The logarithm of a density at each row.
 Heights = Callable[[Array], Array]
@@ -33,6 +37,13 @@ class Tuning:
     n_moves, shortest = 5, 0.1
     # A density that needs more steps is too unlike its approximation for any result to hold.
     max_steps = 12
+    # A peak may be a curved ridge along an axis that is wider than the first number, where a
+    # prior's width is about 1. It is one if, so many widths out, it is this much lower than a
+    # Gaussian.
+    ridge_width, ridge_probe, ridge_fall = 0.1, 2.5, 4.0
+    # So many Gaussians are strung along a ridge. They spread over this many of its widths, or of a
+    # prior's, and each is this share of that long.
+    n_beads, reach, bead_share = 32, 1.3, 0.1
 
 
 class Integral(NamedTuple):
@@ -50,31 +61,62 @@ def student_draws(count: int, size: int, rng: np.random.Generator) -> tuple[Arra
     return draws, _log_student(draws)
 
 
-def log_integral(density: Heights, peaks: Sequence[Gaussian]) -> Integral:
+def log_integral(density: LogDensity, peaks: Sequence[Gaussian]) -> Integral:
     """Integrate a density over all its coordinates. The same input gives the same result."""
+
+    def heights(u: Array) -> Array:
+        return density(u, False)[0]
+
     if not len(peaks[0].mean):
-        return Integral(float(density(np.zeros((1, 0)))[0]), 0.0)
-    masses = density(np.array([peak.mean for peak in peaks]))
-    shares = special.softmax(masses + [np.linalg.slogdet(peak.root)[1] for peak in peaks])
-
-    def proposal(u: Array) -> Array:
-        parts = [
-            _log_student(np.linalg.solve(peak.root, (u - peak.mean).T).T)
-            - np.linalg.slogdet(peak.root)[1]
-            for peak in peaks
-        ]
-        return special.logsumexp(parts, axis=0, b=shares[:, None])
-
+        return Integral(float(heights(np.zeros((1, 0)))[0]), 0.0)
     rng = np.random.default_rng(0)
+    peaks = [each for peak in peaks for each in (peak, *_beads(density, peak))]
     for count, enough in Tuning.sizes_and_errors:
-        draws = student_draws(count, len(peaks[0].mean), rng)[0]
-        owners = _picked(shares, count)
-        for index, peak in enumerate(peaks):
-            draws[owners == index] = peak.mean + draws[owners == index] @ peak.root.T
-        found = _tempered(density, proposal, draws, rng)
+        found = _tempered(heights, *_drawn(heights, peaks, count, rng), rng)
         if found.error < enough:
             break
     return found
+
+
+def _drawn(
+    density: Heights, peaks: Sequence[Gaussian], count: int, rng: np.random.Generator
+) -> tuple[Heights, Array]:
+    """A mixture about some peaks, each in proportion to its mass, and draws from it."""
+    volumes = np.array([np.linalg.slogdet(peak.root)[1] for peak in peaks])
+    shares = special.softmax(density(np.array([peak.mean for peak in peaks])) + volumes)
+
+    def mixture(u: Array) -> Array:
+        parts = [_log_student(np.linalg.solve(p.root, (u - p.mean).T).T) for p in peaks]
+        return special.logsumexp(parts - volumes[:, None], axis=0, b=shares[:, None])
+
+    draws, owners = student_draws(count, len(peaks[0].mean), rng)[0], _picked(shares, count)
+    for index, peak in enumerate(peaks):
+        draws[owners == index] = peak.mean + draws[owners == index] @ peak.root.T
+    return mixture, draws
+
+
+def _beads(density: LogDensity, peak: Gaussian) -> Iterator[Gaussian]:
+    """Gaussians along a peak's curved axes: at the modes when those are tethered elsewhere."""
+    axes, widths, _ = np.linalg.svd(peak.root)
+    probes = Tuning.ridge_probe * (axes * widths).T
+    top, *ends = density(peak.mean + np.vstack([0 * peak.mean, probes, -probes]), False)[0]
+    falls = top - np.reshape(ends, (2, -1)).max(axis=0) - Tuning.ridge_probe**2 / 2
+    if not (is_curved := (widths > Tuning.ridge_width) & (falls > Tuning.ridge_fall)).any():
+        return
+    axes, spreads = axes[:, is_curved], Tuning.reach * np.maximum(widths[is_curved], 1)
+    places = student_draws(Tuning.n_beads, len(spreads), np.random.default_rng(0))[0]
+    posts, tether = peak.mean + places * spreads @ axes.T, axes / (Tuning.bead_share * spreads)
+    found = [peak]
+
+    def tethered(post: Array, u: Array, gradient: bool = True) -> tuple[Array, Array]:
+        (values, slopes), stretch = density(u, gradient), (u - post) @ tether
+        return values - (stretch**2).sum(axis=1) / 2, slopes - stretch @ tether.T
+
+    for post in posts[np.argsort((places**2).sum(axis=1))]:
+        near = min(found, key=lambda each: np.linalg.norm((each.mean - post) @ tether))
+        mode = climb(partial(tethered, post), near.mean, root=near.root).point
+        found.append(laplace(partial(tethered, post), mode, passes=1, steps=near.root / 10))
+        yield found[-1]
 
 
 def _tempered(density: Heights, proposal: Heights, u: Array, rng: np.random.Generator) -> Integral:

@@ -19,16 +19,19 @@ from .._data.signals import Signals
 from .._data.timeline import Timeline
 from .._data.training import TrainingData, read_without_readings
 from .._estimator.calibrator import Calibrator, fitted_operator
-from .._fitting.search import Outcome, Search
+from .._fitting.multistart import highest
+from .._fitting.search import Outcome, Search, points_at
 from .._groups.group_search import Solved
 from .._groups.grouped_problem import inner_of
 from .._groups.start_values import read_start
+from .._inference.optimize import Mode
 from .._operators import DifferentialOperator, Equations
+from .._problem.problem import Problem
 from .._problem.queries import Query
 from .._results.prediction_methods import check_new_run, starts_anew
 from .accuracy import fit_accurately, fit_ode_groups
 from .hints import Hints
-from .ode_functions import fit_with_functions, with_first_bases
+from .ode_functions import fit_with_functions, refit_with_functions, with_first_bases
 from .ode_model import ODESettings
 from .ode_problem import ODEProblem
 from .simulation import given_theta, log_likelihood, simulate
@@ -244,6 +247,14 @@ class IntegratingCalibrator(Calibrator[ODEProblem]):
         if problem.functions.bases:
             return fit_with_functions(problem, search)
         return (fit_ode_groups if problem.layout.groups else self._fit_one_run)(problem, search)
+
+    def _fit_under(
+        self, operator: DifferentialOperator, starts: Sequence[Mapping[str, float]], *, is_far: bool
+    ) -> tuple[Problem, Mode]:
+        if not self._fit.problem.description.functions:
+            return super()._fit_under(operator, starts, is_far=is_far)
+        problem = self._fit.problem.under(operator, self._fit.theta)
+        return refit_with_functions(problem, highest(problem, points_at(problem.space, starts)))
 
     def _attributes(self, problem: ODEProblem, params: dict[str, float]) -> dict[str, Any]:
         operator = fitted_operator(problem.spec.operator, params)

@@ -7,14 +7,15 @@ import numpy as np
 
 from .._autodiff import evaluate
 from .._base.resources import evaluating
+from .._base.types import Array
 from .._fitting.search import Search
-from .._functions.climbing import FunctionFit, climbed
+from .._functions.climbing import FunctionFit, Whole, climbed, settled_on
 from .._functions.function_checks import beyond_domains, stood_in_for
 from .._functions.function_problem import Ranges
 from .._functions.learning import bases_over, learn_functions
 from .._groups.group_search import GroupStrategy, Solved, fit_groups, plausible_draws
 from .._groups.grouped_problem import GroupedProblem
-from .._inference.optimize import polish, ranked
+from .._inference.optimize import Mode, polish, ranked
 from .._operators.unknown_calls import unknown_name
 from .accuracy import fit_across_decades, plausible_near, tightened
 from .lookups import ranges_of
@@ -57,6 +58,14 @@ def fit_with_functions(problem: ODEProblem, search: Search) -> Solved[ODEProblem
         )
         findings += [*checked[1], *inner.doubts_of_run_draws(nearby), *stood_in_for(fit)]
     return whole, modes, findings + beyond_domains(inner.functions.described)
+
+
+def refit_with_functions(problem: Whole, point: Array) -> tuple[Whole, Mode]:
+    """Learn the functions again from a point, on the bases that they have."""
+    start = FunctionFit(problem, Mode(point, -np.inf))
+    with evaluating(problem.size):
+        fit = settled_on(start, start.inner.functions.bases, Search(True, 0, 0))
+    return fit.problem, fit.mode
 
 
 def _explore(problem: ODEProblem, search: Search) -> Solved[ODEProblem]:

@@ -15,6 +15,7 @@ import numpy as np
 from .. import plotting
 from .._advice.inspected import check_jobs, fit_of
 from .._base.cores import using_cores
+from .._base.imports import quiet_import
 from .._base.messages import holding_warnings, warn
 from .._base.progress import Progress, progress_for
 from .._operators import DifferentialOperator
@@ -94,7 +95,8 @@ def _equations(operator: DifferentialOperator | None) -> Iterator[Markup]:
     if operator is None:
         return
     # It draws a formula's letters as outlines, so a reader needs no mathematical font.
-    import ziamath
+    with quiet_import():
+        import ziamath
 
     laws, placed, events = map(as_list, (operator.equations, operator.conditions, operator.events))
     lines, rows = typeset_lines(operator._in_any_form(), laws, placed, events, ""), list[Any]()

@@ -65,7 +65,7 @@ class ProfileDisplay(Display):
         width = count if np.size(ax) == count and ax is not None else min(count, _PANELS_PER_ROW)
         axes = self._prepare(ax, -(-count // width), width, (3.8, 3.2)).ravel()
         for panel, each in zip(axes, self.profiles, strict=False):
-            values, top = each["values"], each.log_likelihood.max()
+            values, top = each.values, each.log_likelihood.max()
             fall, ends = each.threshold - top, np.clip([each.low, each.high], *values[[0, -1]])
             panel.plot(values, each.log_likelihood - top, ".-", color=BLUE)
             panel.axhline(fall, color=ORANGE, linestyle="--", linewidth=1)
