@@ -43,7 +43,7 @@ class Tuning:
     ridge_width, ridge_probe, ridge_fall = 0.1, 2.5, 4.0
     # So many Gaussians are strung along a ridge. They spread over this many of its widths, or of a
     # prior's, and each is this share of that long.
-    n_beads, reach, bead_share = 32, 1.3, 0.1
+    n_beads, reach, bead_share = 32, 1.0, 0.13
 
 
 class Integral(NamedTuple):
@@ -70,9 +70,10 @@ def log_integral(density: LogDensity, peaks: Sequence[Gaussian]) -> Integral:
     if not len(peaks[0].mean):
         return Integral(float(heights(np.zeros((1, 0)))[0]), 0.0)
     rng = np.random.default_rng(0)
-    peaks = [each for peak in peaks for each in (peak, *_beads(density, peak))]
-    for count, enough in Tuning.sizes_and_errors:
-        found = _tempered(heights, *_drawn(heights, peaks, count, rng), rng)
+    beads = [bead for peak in peaks for bead in _beads(density, peak)]
+    # On a ridge, few draws would miss the gaps between the beads, and so misjudge their own error.
+    for count, enough in Tuning.sizes_and_errors[-1 if beads else 0 :]:
+        found = _tempered(heights, *_drawn(heights, [*peaks, *beads], count, rng), rng)
         if found.error < enough:
             break
     return found
@@ -104,7 +105,8 @@ def _beads(density: LogDensity, peak: Gaussian) -> Iterator[Gaussian]:
     if not (is_curved := (widths > Tuning.ridge_width) & (falls > Tuning.ridge_fall)).any():
         return
     axes, spreads = axes[:, is_curved], Tuning.reach * np.maximum(widths[is_curved], 1)
-    places = student_draws(Tuning.n_beads, len(spreads), np.random.default_rng(0))[0]
+    shares = qmc.Sobol(len(spreads), scramble=False).random(Tuning.n_beads) + 0.5 / Tuning.n_beads
+    places = special.logit(shares)
     posts, tether = peak.mean + places * spreads @ axes.T, axes / (Tuning.bead_share * spreads)
     found = [peak]
 
