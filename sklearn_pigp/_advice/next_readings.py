@@ -16,13 +16,14 @@ from .._base.types import Array
 from .._data.columns import as_frame
 from .._data.event_rows import read_timeline
 from .._data.groups import group_number
-from .._data.layout import Layout
+from .._data.layout import Layout, per_cell
 from .._data.lazy import in_memory
 from .._data.timeline import Timeline
 from .._operators.parsing import as_list
 from .._problem.problem import Problem
 from .._problem.queries import Query
 from .._problem.runs import RunsProblem
+from .._results.mixture import Mixture
 from .._results.prediction_methods import starts_anew
 from .._results.summary_table import derived_values, root_and_score
 from .inspected import fit_of, in_parallel
@@ -38,6 +39,8 @@ class Tuning:
     step = 1e-4
     # Readings that leave every target this share of its deviation are not worth taking.
     useless_share = 0.9999
+    # New readings whose noise is beyond the fitted ones' by this factor were hardly meant to be.
+    unlike = 2.0
 
 
 class _Run(NamedTuple):
@@ -56,6 +59,7 @@ def next_measurements(
     target: Any = None,
     output: Any = None,
     *,
+    noise_scale: Any = None,
     new_run: bool | None = None,
     n_jobs: int | None = None,
     verbose: int = 0,
@@ -75,6 +79,8 @@ def next_measurements(
         learned physical parameters. Of several, the determinant of their covariance is minimised.
     output : str or list of str, optional
         What may be read. By default, what each row's label says, or else any measured output.
+    noise_scale : number or array of shape (rows,), optional
+        As in `fit`, for the new readings. It is 1 by default.
     new_run : bool, optional
         As in `predict`.
     n_jobs : int, optional
@@ -98,10 +104,14 @@ def next_measurements(
     if (timeline := read_timeline(problem.layout, frame)) is not None:
         problem = problem.along(timeline, wary=new_run is None)
     rows, query = _possible_readings(problem, frame, timeline, output)
+    query = replace(query, scales=_scales(fitted, query, rows, noise_scale, len(frame)))
+    is_seen = _within_limits(problem, fitted.space.theta_of(fit.modes[0]), query)
+    rows, query = rows[is_seen], query[is_seen]
     if n > len(query):
         raise ValueError(
-            f"n is {n}, but the candidates offer only {len(query)} readings. Add rows, or repeat "
-            "some to allow replicates."
+            f"n is {n}, but the candidates offer only {len(query)} readings"
+            + " within the limits of detection" * (not is_seen.all())
+            + ". Add rows, or repeat some to allow replicates."
         )
     assert query.runs is not None
     numbers = np.unique(query.runs).tolist()
@@ -163,13 +173,58 @@ def _possible_readings(
     points, runs, wanted = (
         np.concatenate([each[rows] for each in a]) for a in zip(*asked, strict=True)
     )
+    rows = np.tile(rows, len(asked))
+    if (
+        has_labels
+        and outputs
+        and (is_own := layout.query(frame, None)[2][rows, 0] == wanted[:, 0]).any()
+    ):
+        rows, points, runs, wanted = (each[is_own] for each in (rows, points, runs, wanted))
     problem.check_points(points, runs)
     for name in {layout.outputs[index] for index in wanted[:, 0]} - {*description.known_noises}:
         raise ValueError(
             f"The noise of {name!r} is unknown, since the fit had no readings of it. Say what you "
             f"expect with noise={{{name!r}: value}}, and fit again."
         )
-    return np.tile(rows, len(asked)), Query(points, wanted[:, 0], "reading", True, runs)
+    return rows, Query(points, wanted[:, 0], "reading", True, runs)
+
+
+def _scales(fitted: Problem, query: Query, rows: Array, given: Any, n_rows: int) -> Array | None:
+    """The new readings' noise scales. It warns if the default is unlike the fitted ones."""
+    if given is not None:
+        scales = per_cell(
+            np.full(n_rows, given) if np.isscalar(given) else given, (n_rows, 1), "noise_scale"
+        )
+        if not (np.isfinite(scales[rows, 0]) & (scales[rows, 0] > 0)).all():
+            raise ValueError("noise_scale must be positive and finite for every possible reading.")
+        return scales[rows, 0]
+    readings = fitted.readings[fitted.readings.scales > 0]
+    for index in np.unique(query.outputs):
+        own = readings.scales[readings.outputs == index]
+        if len(own) and not own.min() / Tuning.unlike < 1 < Tuning.unlike * own.max():
+            warn(
+                f"The fitted readings of {fitted.layout.outputs[index]!r} have a noise_scale of "
+                f"about {np.median(own):.3g}, and the new ones are taken to have 1. Pass "
+                "noise_scale."
+            )
+    return None
+
+
+def _within_limits(problem: Problem, theta: Array, query: Query) -> Array:
+    """Mark the readings that are not expected beyond a limit at which fitted ones were censored."""
+    censored, is_seen = (
+        problem.readings[problem.readings.marks != 0],
+        np.ones(len(query), dtype=bool),
+    )
+    if not len(censored):
+        return is_seen
+    means = Mixture(problem, problem.completed(theta)).mean(replace(query, include_noise=False))
+    for output, mark in set(zip(censored.outputs.tolist(), censored.marks.tolist(), strict=True)):
+        limit = np.min(
+            mark * censored.values[(censored.outputs == output) & (censored.marks == mark)]
+        )
+        is_seen &= (query.outputs != output) | (mark * means > limit)
+    return is_seen
 
 
 def _prospects(run: _Run, tick: Progress) -> tuple[Array, Prospects]:

@@ -46,6 +46,9 @@ class Tuning:
     strayed = 100.0
     # A rise above the top that is no mere rounding, and how often the walks may start again at one.
     higher, max_restarts = 0.01, 3
+    # Halfway from zero to the end, a peak at zero has fallen by a quarter. It has by this share if
+    # the true peak is two deviations below zero.
+    straight_share = 0.46
 
 
 class Profile(Bunch):
@@ -108,11 +111,19 @@ def profile(
     _warn_of_doubts(walk, spans, points, is_settled=best.height < top.height + Tuning.higher)
     by_value = {walk.value(p.place): p.height for p in sorted(points, key=lambda p: p.height)}
     values = np.array(sorted(value for value, height in by_value.items() if height > -np.inf))
+    heights = np.array([by_value[value] for value in values])
+    if walk.is_positive and ends[0] == -np.inf and ends[1] < np.inf:
+        fall = top.height - np.interp(ends[1] / 2, values, heights)
+        if fall > Tuning.straight_share * score**2 / 2:
+            warn(
+                f"The readings would take {name!r} below zero, which its prior rules out, so this "
+                "interval is too narrow. Allow negative values, or check the equation."
+            )
     return Profile(
         name=name,
         level=level,
         values=values,
-        log_likelihood=np.array([by_value[value] for value in values]),
+        log_likelihood=heights,
         estimate=walk.value(top.place),
         threshold=top.height - score**2 / 2,
         low=ends[0],

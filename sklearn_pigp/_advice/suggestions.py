@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from scipy import special
 
-from .._base.messages import check_count, holding_warnings, warn
+from .._base.messages import check_count, holding_warnings, listed, warn
 from .._base.progress import progress_for
 from .._data.layout import Layout
 from .._operators.parsing import as_list
@@ -88,6 +88,11 @@ def suggest_terms(
         raise ValueError(f"No term could be fitted. With {quoted(term)}: {reason}")
     for term in refusals.keys() & {each.strip() for each in given or ()}:
         warn(f"The term {quoted(term)} could not be fitted, so it has no row. {refusals[term]}")
+    if pressed := [name for f in fit.findings if f.kind == "at_bound" for name in f.parameters]:
+        warn(
+            f"The prior of {listed(pressed)} holds the fit back, and a term may only make up for "
+            "that. Widen it, fit again, and ask again."
+        )
     _warn_of_best(best, fit.problem.layout)
     return _table(found)
 
@@ -106,7 +111,12 @@ def _checked_terms(source: EquationText, terms: Any) -> list[str]:
         try:
             source.edited({len(source.texts): f"{source.free_name('term')} = {text}"}, {})
         except ValueError as error:
-            raise ValueError(f"The term {quoted(text)} cannot be read. {error}") from None
+            fault = re.sub(r" in 'term\d+ = [^']*'", "", str(error)).partition(" Add it to")[0]
+            raise ValueError(
+                f"The term {quoted(text)} cannot be read. {fault} A term may hold numbers and the "
+                "operator's own names. To learn a further constant in it, write that equation "
+                "yourself, and use compare."
+            ) from None
     return list(dict.fromkeys(texts))
 
 

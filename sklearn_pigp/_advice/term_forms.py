@@ -72,7 +72,7 @@ def rounded(number: float) -> float:
 
 
 def of_one(variable: Variable) -> Iterator[Form]:
-    """Powers, a sine and saturations of one variable."""
+    """Powers, a sine, saturations and excesses of one variable."""
     (a, x), usual, rare = variable, Tuning.usual, Tuning.rare
     is_speed = a.startswith("diff(")
     yield Form(a, x, Tuning.plain)
@@ -85,6 +85,11 @@ def of_one(variable: Variable) -> Iterator[Form]:
         yield Form(f"sqrt(max({variable.bare}, 0))", np.sqrt(np.abs(x)), rare)
     if variable.may_be_angle:
         yield Form(f"sin({variable.bare})", np.sin(x), rare)
+    # A quantity that stays well above zero may relax, or radiate, towards a level of its own.
+    for level in (x.min(), x.max()) if a.isidentifier() and x.min() > Tuning.dip * x.max() else ():
+        level = float(f"{level:.4g}")
+        yield Form(f"{a} - {LEVEL}", x - level, usual / 2, level=level)
+        yield Form(f"{a}^4 - {LEVEL}^4", x**4 - level**4, rare / 2, level=level)
     for level in variable.levels:
         text = f"{a} / ({LEVEL} + {variable.magnitude})"
         yield Form(text, x / (level + np.abs(x)), usual / 2, level=level)

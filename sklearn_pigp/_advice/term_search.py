@@ -148,4 +148,6 @@ class TermSearch:
 
 def _is_plain(amendment: Amendment) -> bool:
     """Whether it only adds a constant, or a term that is linear in one variable."""
-    return amendment.only_joins and bool(re.fullmatch(r"\w+|diff\([\w, ]+\)", amendment.term))
+    return amendment.only_joins and bool(
+        re.fullmatch(r"\w+( - \{K\})?|diff\([\w, ]+\)", amendment.term)
+    )

@@ -132,7 +132,10 @@ class ODEConditional(Conditional):
         covariances = np.zeros((*means.shape, len(query) * is_joint))
         for part in self._predictions(query, uncertain=False):
             family, *noise = self._noise(part.output, query[part.where])
-            mean, variance = LIKELIHOODS[family].as_gaussian(part.centre, *noise)
+            scales = 1.0 if query.scales is None else query.scales[part.where]
+            mean, variance = LIKELIHOODS[family].as_gaussian(
+                part.centre, *(scales * n for n in noise)
+            )
             means[:, part.where], variances[:, part.where] = mean, variance + part.added_variance()
             if is_joint:
                 covariances[:, part.where[:, None], part.where] = part.added_covariance()

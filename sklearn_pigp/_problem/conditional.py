@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from .._base.matrices import diagonals
 from .._base.types import Array
 from .queries import Marginals, Query
 
@@ -43,10 +45,16 @@ class Conditional(ABC):
 
         It returns their means, and their covariances if it `is_joint`, or else their variances.
         """
-        if is_joint:
-            return self.joint(query)
         each = self.marginals(query)
-        return each.mean, each.variance
+        means, variances = each.mean, each.variance
+        if query.scales is not None:
+            noise = variances - self.marginals(replace(query, include_noise=False)).variance
+            variances = variances + (query.scales**2 - 1) * noise
+        if not is_joint:
+            return means, variances
+        covariances = self.joint(query)[1]
+        diagonals(covariances)[:] = variances
+        return means, covariances
 
     def samples(self, query: Query, count: int, rng: np.random.Generator) -> Array:
         """Joint draws of shape (n, count), for a batch of one."""

@@ -25,13 +25,17 @@ PARTS = {
 
 @dataclass(frozen=True)
 class Query:
-    """A flat list of wanted values: output `outputs[i]` at `points[i]`, in group `runs[i]`."""
+    """A flat list of wanted values: output `outputs[i]` at `points[i]`, in group `runs[i]`.
+
+    `scales` multiply the noise of planned readings, and only `as_gaussian` heeds them.
+    """
 
     points: Array
     outputs: Array
     component: str = "process"
     include_noise: bool = False
     runs: Array | None = None
+    scales: Array | None = None
 
     @property
     def has_physics(self) -> bool:
@@ -41,8 +45,8 @@ class Query:
         return len(self.points)
 
     def __getitem__(self, index: Any) -> Query:
-        runs = None if self.runs is None else self.runs[index]
-        return replace(self, points=self.points[index], outputs=self.outputs[index], runs=runs)
+        arrays = {n: v[index] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,7 @@ class ProfileDisplay(Display):
             panel.plot(values, each.log_likelihood - top, ".-", color=BLUE)
             panel.axhline(fall, color=ORANGE, linestyle="--", linewidth=1)
             label = f"{100 * each.level:g}%: {_end(each.low)} to {_end(each.high)}"
+            label = label.replace("open to open", "both ends open")
             panel.axvspan(*ends, color=GREY, alpha=0.12, linewidth=0, label=label)
             panel.set(xlabel=each.name, ylabel="log-likelihood, from its top")
             panel.set_ylim(1.4 * fall, -0.25 * fall)

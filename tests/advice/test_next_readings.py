@@ -6,11 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sklearn_pigp import Dose, ODERegressor, inspection
+from sklearn_pigp import Dose, ODERegressor, PhysicsInformedGPRegressor, inspection
 from sklearn_pigp.kernels import RBF
 from sklearn_pigp.priors import ByGroup, LogNormal, Normal, Pooled
 from tests.generators import generated
-from tests.support import Dense, bolus, fixed_model, noisy, ode, sine_data, sine_operator, times
+from tests.support import (
+    Dense,
+    bolus,
+    fixed_model,
+    noisy,
+    ode,
+    sine_data,
+    sine_model,
+    sine_operator,
+    times,
+)
 
 ORAL = ode(
     ["diff(slow, t) = -ke * slow", "diff(fast, t) = -ka * fast", "c = A * (slow - fast)"],
@@ -26,7 +36,7 @@ def oral(t):
 def test_the_classic_three_times_after_an_oral_dose(reference_ode):
     t = np.array([0.5, 1, 3, 6, 12, 24])
     model = ODERegressor(ORAL, noise=0.1).fit(t, pd.DataFrame({"c": oral(t)}), np.full(6, 100))
-    plan = inspection.next_measurements(model, times(np.geomspace(0.05, 48, 600)), n=3)
+    plan = inspection.next_measurements(model, times(np.geomspace(0.05, 48, 600)), 3, noise_scale=1)
     expected = reference_ode["oral_design"]["best_three_times"]
     np.testing.assert_allclose(np.sort(plan.t), expected, rtol=0.02)
     assert list(plan.columns) == ["t", "output", "sd.A", "sd.ke", "sd.ka"]
@@ -166,3 +176,29 @@ def test_an_output_is_chosen_too_and_a_useless_choice_is_warned_of():
         assert plan.output == output and plan.t == pytest.approx(1 / model.params_[name], abs=0.06)
     with pytest.warns(match="No candidate teaches anything about 'a'"):
         inspection.next_measurements(model, pool, target="a", output="v")
+
+
+@pytest.mark.parametrize("estimator", [ODERegressor, PhysicsInformedGPRegressor])
+def test_a_noise_scale_is_heeded_and_its_absence_noticed(estimator):
+    t, law = np.linspace(0, 3, 12), ode("diff(c, t) = -k * c", "k")
+    y, pool = noisy(3 * np.exp(-0.5 * t), 0.02), np.linspace(0, 3, 31)
+    plain = inspection.next_measurements(estimator(law, noise=0.02).fit(t, y), pool, 3)
+    scaled = estimator(law, noise=1).fit(t, y, np.full(12, 0.02))
+    found = inspection.next_measurements(scaled, pool, 3, noise_scale=0.02)
+    np.testing.assert_allclose(found["sd.k"], plain["sd.k"], rtol=0.01)
+    with pytest.warns(match="noise_scale of about 0.02"):
+        inspection.next_measurements(scaled, pool, 3)
+
+
+def test_no_reading_is_planned_below_the_limit_of_detection():
+    t = np.arange(1, 9.0)
+    y = [f"{v}" if v > 0.1 else "<0.1" for v in 3 * np.exp(-0.5 * t + noisy(0 * t, 0.05))]
+    model = ODERegressor(ode("diff(c, t) = -k * c", "k", "c = 3"), likelihood="lognormal").fit(t, y)
+    plan = inspection.next_measurements(model, np.linspace(0, 30, 301))
+    assert plan.t.item() == pytest.approx(np.log(30) / model.params_["k"], abs=0.1)
+
+
+def test_an_output_narrows_labelled_candidates():
+    X, y = sine_data()
+    plan = inspection.next_measurements(sine_model().fit(X, y), X, 4, output="f")
+    assert set(X.output[plan.index]) == {"f"}

@@ -161,3 +161,11 @@ def test_the_display_draws_each_profile_and_says_which_ends_are_open():
     assert display.axes_[1].get_legend().get_texts()[0].get_text().endswith("to open")
     again = inspection.ProfileDisplay(display.profiles[1]).plot()
     np.testing.assert_array_equal(again.axes_[0].lines[0].get_xdata(), display.profiles[1].values)
+
+
+@pytest.mark.filterwarnings("ignore:'a' = ")
+def test_a_top_that_only_positivity_holds_at_zero_is_warned_of():
+    law = ode(["diff(c, t) = -k * c", "y = c + a"], "k", "c = 3", priors={"a": Uniform(0, 1)})
+    y = pd.DataFrame({"y": noisy(3 * np.exp(-0.5 * T) - 0.2, 0.03)})
+    with pytest.warns(match="would take 'a' below zero"):
+        inspection.profile(ODERegressor(law).fit(T, y), "a")

@@ -203,3 +203,20 @@ def test_a_term_that_cannot_be_fitted_is_named():
         assert inspection.suggest_terms(model, ["log(x)", "x^3"]).term[0] == "x^3"
     with pytest.raises(ValueError, match=r"No term could be fitted. With 'log\(x\)'"):
         inspection.suggest_terms(model, "log(x)")
+
+
+@pytest.mark.parametrize(("power", "term"), [(1, "T - K1"), (4, "T^4 - K1^4")])
+def test_a_loss_to_the_surroundings_is_found_in_kelvin(power, term):
+    loss = 40 / (500**power - 293**power)
+    y = noisy(solved(lambda _, s: 50 - loss * (s**power - 293**power), [293])[0], 0.3)
+    model = ODERegressor(ode("diff(T, t) = 50", start="T = 293")).fit(T, y)
+    best = inspection.suggest_terms(model).iloc[0]
+    assert best.term == term and best.coefficient == pytest.approx(-loss, abs=3 * best.sd)
+
+
+def test_a_prior_that_holds_the_fit_back_is_named():
+    law = ode("diff(c, t) = -k * c", priors={"k": Uniform(0.01, 0.2)})
+    with pytest.warns(match="pressed against"):
+        model = ODERegressor(law).fit(T, noisy(5 * np.exp(-0.3 * T), 0.05))
+    with pytest.warns(match="The prior of 'k' holds the fit back"):
+        inspection.suggest_terms(model, "c^2")
