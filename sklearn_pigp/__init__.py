@@ -1,7 +1,7 @@
 """Bayesian calibration of differential equations, as scikit-learn estimators."""
 
 from . import _migrations as _migrations
-from . import datasets, inspection, kernels, plotting, priors
+from . import datasets, inspection, io, kernels, plotting, priors
 from ._base.finding import Finding
 from ._base.settings import publish as _publish
 from ._emulator.emulator_estimator import KennedyOHaganRegressor
@@ -30,6 +30,7 @@ __all__ = [
     "Unknown",
     "datasets",
     "inspection",
+    "io",
     "kernels",
     "plotting",
     "priors",

@@ -21,6 +21,7 @@ from .evaluation import evaluate
 from .expression import Atom, Expression, Monomial, call, constant
 from .piecewise import piecewise
 from .primitives import OWN_PRIMITIVES, where
+from .structure import calls_in
 from .verification import verify
 
 # Autograd numbers its traces with one global counter.
@@ -74,7 +75,7 @@ def derivative(expression: Expression, name: str) -> Expression:
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
     """The expression with some symbols or calls replaced by others, and simplified again."""
-    calls = (key for key in replacements if isinstance(key, Atom) and key.function)
+    calls = (atom for atom in calls_in(expression) if atom in replacements)
     names = [*sorted(expression.symbols), *calls]
 
     def evaluated(*values: Any) -> Any:

@@ -15,7 +15,9 @@ def linear_in(expression: Expression, names: Collection[str]) -> Linear | None:
     not linear in those symbols, as it is written.
     """
     coefficients: dict[str, Expression] = {}
-    rest = constant(0.0)
+    rest, names = constant(0.0), expression.symbols.intersection(names)
+    if not names:
+        return {}, expression
     for monomial, number in expression.terms.items():
         involved = [factor for factor in monomial if not factor[0].symbols.isdisjoint(names)]
         factor = Expression({tuple(f for f in monomial if f not in involved): number})

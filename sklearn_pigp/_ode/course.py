@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.batches import in_pieces
+from .._base.matrices import sums_by_run
 from .._base.types import Array
 from .._operators.graph import has_symbol
+from .backwards import Adjoint
 from .dosing import Dosing
 from .engine.records import SOLVED
 from .integrator import Effort, Integrator
@@ -51,6 +53,7 @@ class Course:
         self, integrator: Integrator, drive: Drive, runs: Array, points: Array, asked: Array
     ) -> None:
         self._integrator, self._runs, flow = integrator, runs, integrator.flow
+        self._adjoint = Adjoint(integrator)
         self._legs, times = Legs.of(drive), points[:, 0]
         legs, elapsed = self._legs.at(runs, times), times - drive.starts[runs]
         span = float(elapsed[np.isfinite(elapsed)].max(initial=0)) or 1.0
@@ -60,10 +63,9 @@ class Course:
             self._windows = Windows(itinerary, legs, points, asked)
         else:
             self._questions = Questions(itinerary, legs, points, asked)
-        self._is_plain = not (self._windows or integrator.is_steady or flow.doses)
-        self._is_plain = (
-            self._is_plain and len(self._legs) == len(drive.starts) and self._questions.is_plain
-        )
+        self._is_direct = not (self._windows or integrator.is_steady or flow.doses)
+        self._is_direct &= len(self._legs) == len(drive.starts) and bool(np.isfinite(times).all())
+        self._is_plain = self._is_direct and self._questions.is_plain
         if drive.doses is not None:
             horizons = np.full(len(self._legs), -np.inf)
             # A limit of an integral may lie after every query.
@@ -93,6 +95,22 @@ class Course:
             return self._solution(found, outcomes)
         n_jolts = 0 if self._dosing is None else len(self._dosing)
         return in_pieces(solve, max(_DOSE_ENTRIES // (1 + 3 * width * n_jolts), 1), theta)
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        """Whether `gradients` costs less than the sensitivities do."""
+        return self._is_direct and self._adjoint.pays
+
+    def gradients(self, theta: Array, effort: Effort, weights: Array) -> Array:
+        """The gradient of each run's sum of answers times `weights`, by the adjoint method."""
+        order = self._questions.finite
+        try:
+            return self._adjoint.gradients(
+                self._questions.schedule, theta, effort, weights[:, order]
+            )
+        except MemoryError:
+            terms = weights[..., None] * self.solve(theta, effort, True).slopes
+            return sums_by_run(terms[:, order], self._runs[order], theta.shape[1])
 
     def doubts(self, theta: Array) -> list[str]:
         """Reasons why another program might give other values for these doses."""

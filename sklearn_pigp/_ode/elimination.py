@@ -1,6 +1,8 @@
 """Solve symbolic equations for unknowns in which they are linear, by Gaussian elimination."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,29 +19,37 @@ def eliminate(
     everywhere else. Returns the solved unknowns by symbol, and the equations that it could not use.
     """
     solved: dict[str, Expression] = {}
-    left = list(equations)
-    while pivot := _pivot(left, unknowns):
+    left, ranks = dict(enumerate(equations)), {name: rank for rank, name in enumerate(unknowns)}
+    # Where each symbol occurs, in equations by position and in solutions by name. With that, an
+    # explicit system takes time in proportion to its size.
+    uses: dict[str, set[Any]] = defaultdict(set)
+    for position, (_, residual) in left.items():
+        for name in residual.symbols:
+            uses[name].add(position)
+    while pivot := _pivot(left, ranks):
         position, name, value = pivot
         del left[position]
-
-        def put(into: Expression, name: str = name, value: Expression = value) -> Expression:
-            return substitute(into, {name: value.whole()}) if name in into.symbols else into
-
-        solved = {other: put(each) for other, each in solved.items()} | {name: value}
-        left = [(text, put(residual)) for text, residual in left]
-    return solved, left
+        users, replacement = uses.pop(name), {name: value.whole()}
+        for key in users & solved.keys():
+            solved[key] = substitute(solved[key], replacement)
+        for key in users & left.keys():
+            left[key] = left[key][0], substitute(left[key][1], replacement)
+        solved[name] = value
+        for other in value.symbols:
+            uses[other] |= {name, *users}
+    return solved, list(left.values())
 
 
 def _pivot(
-    equations: list[tuple[str, Expression]], unknowns: Sequence[str]
+    equations: Mapping[int, tuple[str, Expression]], ranks: Mapping[str, int]
 ) -> tuple[int, str, Expression] | None:
     """Choose the next equation to solve: its position, the unknown, and that unknown's value.
 
     An equation with a lone unknown comes first, and then a divisor that no state can make zero.
     """
     options = []
-    for position, (_, residual) in enumerate(equations):
-        present = [name for name in unknowns if name in residual.symbols]
+    for position, (_, residual) in equations.items():
+        present = sorted(filter(ranks.__contains__, residual.symbols), key=ranks.__getitem__)
         for rank, name in enumerate(present):
             by, rest = linear_in(residual, [name]) or ({}, residual)
             if name in by and not vanishes(by[name]):

@@ -27,8 +27,8 @@ from .._operators.system import with_values
 from .elimination import eliminate, vanishes
 from .flow import Flow, infusion_name
 
-# Each state has a sensitivity for each parameter, and an implicit step factorises a dense matrix.
-MAX_STATES, MAX_PARAMETERS = 100, 200
+# A fit integrates a sensitivity of each state to each parameter.
+MAX_STATES, MAX_PARAMETERS = 1000, 2000
 _USE_A_GP = "PhysicsInformedGPRegressor takes such equations."
 _ZERO = constant(0.0)
 
@@ -72,9 +72,11 @@ def first_order_form(equations: Equations, estimator: str) -> Flow:
     }
     known = between | {name: substitute(value, between) for name, value in highest.items()}
 
+    symbols = set(states.values())
+
     def in_states(text: str, value: Expression, by: Mapping[str, Expression] = known) -> Expression:
         value = substitute(value, by)
-        if not set(derivatives_in(value)) <= set(states.values()):
+        if not derivatives_in(value).keys() <= symbols:
             raise ValueError(
                 f"{quoted(text)} takes a higher derivative than the laws determine. Write it "
                 "through lower ones."
@@ -179,8 +181,9 @@ def _highest_derivatives(
     laws: list[Relation], unknowns: list[str], estimator: str
 ) -> dict[str, Expression]:
     """Solve the laws for the `unknowns`, the symbols of the fields' highest derivatives."""
+    tops = frozenset(unknowns)
     for law in laws:
-        if (split := linear_in(law.residual, unknowns)) is None:
+        if (split := linear_in(law.residual, tops)) is None:
             raise ValueError(
                 f"{quoted(law.text)} cannot be solved for its highest derivative, because it is "
                 "not linear in it. Solve it for that derivative yourself."

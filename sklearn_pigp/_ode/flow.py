@@ -4,6 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
 from .._autodiff import Expression, Level, calls_in, constant, substitute, symbol
 from .._operators.graph import Channel, Event, Tap, derivatives_in, has_symbol, integral_name
 from .._operators.unknown_calls import unknown_in
@@ -83,6 +87,19 @@ class Flow:
         return (*self.rates, *(event.test for event in self.events))
 
     @cached_property
+    def driving(self) -> frozenset[str]:
+        """The symbols on which the states' paths depend, but for the settings of doses."""
+        parts = [*self.watched, *self.initial, *(each.lag for each in self.channels.values())]
+        parts += [kick for by_state in self.kicks.values() for kick in by_state]
+        parts += [value for event in self.events for value in event.jumps.values()]
+        return frozenset().union(*(each.symbols for each in parts))
+
+    @cached_property
+    def symbols(self) -> frozenset[str]:
+        """Those that are `driving`, and those of the reports."""
+        return self.driving.union(*(each.symbols for each in self.reports))
+
+    @cached_property
     def askable(self) -> tuple[Expression, ...]:
         """What can be asked of a solution, by position: the outputs, then lookups' arguments."""
         return (*self.outputs, *(argument for _, argument in self.lookups))
@@ -108,7 +125,11 @@ class Flow:
 
     def row_of(self, state: str) -> int:
         """The position of the state that has this symbol."""
-        return list(self.states.values()).index(state)
+        return self._rows[state]
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {state: row for row, state in enumerate(self.states.values())}
 
     def state_behind(self, output: int) -> int | None:
         """The position of the only state that an output depends on, if there is just one."""
@@ -120,7 +141,7 @@ class Flow:
 
         The rates of infusion are left out, since doses alone set them.
         """
-        found, pending = set[str](), set(symbols) & set(self._causes)
+        found, pending = set[str](), set(symbols) & self._causes.keys()
         while pending:
             found |= pending
             pending = {cause for state in pending for cause in self._causes[state]} - found
@@ -132,19 +153,22 @@ class Flow:
 
         The rest only add things up, as an amount eliminated does, and need never level off.
         """
-        looped = (
-            s for s, causes in self._causes.items() if self.row_of(s) in self.upstream(causes)
-        )
-        return self.upstream(looped)
+        links = [(self.row_of(a), self.row_of(b)) for a, own in self._causes.items() for b in own]
+        ends, size = np.array(links, dtype=int).reshape(-1, 2).T, len(self.states)
+        graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), (size, size))
+        _, loops = csgraph.connected_components(graph, connection="strong")
+        states = list(self.states.values())
+        return self.upstream(states[a] for a, b in links if loops[a] == loops[b])
 
     @cached_property
     def _causes(self) -> dict[str, set[str]]:
         """For each state but the infusions, the states that its rate or its jumps depend on."""
         states, causes = [s for s in self.states.values() if not s.startswith("infusion ")], {}
+        known = set(states)
         for row, state in enumerate(states):
             parts = [self.rates[row], *(by_state[row] for by_state in self.kicks.values())]
             for event in (event for event in self.events if state in event.jumps):
                 # Adding to a counter is no feedback.
                 parts += [event.test, event.jumps[state] - symbol(state, Level.DATA)]
-            causes[state] = {name for part in parts for name in part.symbols} & set(states)
+            causes[state] = {name for part in parts for name in part.symbols if name in known}
         return causes

@@ -6,7 +6,7 @@ integrations of a batch among threads.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -104,21 +104,29 @@ class Integrator:
         is_steady: bool,
     ) -> None:
         self.equations, self.flow, self.is_steady = equations, flow, is_steady
-        self._learned, self.n_learned, kinds = learned, len(learned), equations.signals
+        self.learned, self.n_learned, kinds = learned, len(learned), equations.signals
         linear = {name for name, each in flow.channels.items() if kinds[each.signal] == "linear"}
-        self._tape = self._written(splines, linear, has_clock=is_steady or bool(equations.doses))
-        self.size = int(np.diff(self._tape.sections[RATES, [RESULTS, RESULTS_END]])[0])
+        self.tape = self._written(splines, linear, has_clock=is_steady or bool(equations.doses))
+        self.size = int(np.diff(self.tape.sections[RATES, [RESULTS, RESULTS_END]])[0])
         self._n_knots = sum(len(table.knots) for table in equations.tables.values())
         self._n_knots += sum(basis.size for basis, _ in splines)
-        self._split = Splitter()
+        self._split, self._narrowed = Splitter(), dict[Hashable, Integrator]()
+        # Doses have formulas outside the flow, and a spline's weights must stay together.
+        self.can_narrow = not (splines or flow.doses or flow.taps or self.tape.n_fields)
+
+    def narrowed(self, key: Hashable, flow: Flow, learned: Sequence[str]) -> Integrator:
+        """The integrator of a simpler flow of the same equations, which is kept under `key`."""
+        if key not in self._narrowed:
+            self._narrowed[key] = Integrator(self.equations, flow, learned, (), self.is_steady)
+        return self._narrowed[key]
 
     def _written(self, splines: Sequence[Spline], linear: set[str], has_clock: bool) -> Tape:
-        return write_tape(self.flow, self._learned, splines, linear, has_clock)
+        return write_tape(self.flow, self.learned, splines, linear, has_clock)
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the states that feed back are linear in themselves and in the doses."""
-        flow, states = self.flow, list(self.flow.states.values())
+        flow, states = self.flow, frozenset(self.flow.states.values())
         kicks = (by_state[row] for by_state in flow.kicks.values() for row in flow.active)
         if flow.events or any(not kick.symbols.isdisjoint(states) for kick in kicks):
             return False
@@ -203,13 +211,13 @@ class Integrator:
         if jolts.bounds is not None:
             schedule = schedule._replace(jolts=_packed(jolts.bounds, np.int64))
             jolts = Jolts(jolts.bounds, _packed(jolts.table, float))
-        limits = self._limits(schedule, effort)
+        limits = self.limits(schedule, effort)
 
         def integrate(members: slice, runs: slice) -> None:
-            work = Work.allocate(self._tape, size, len(self.flow.channels), width)
+            work = Work.allocate(self.tape, size, len(self.flow.channels), width)
             task = schedule, work, theta[members], jolts.of(members).table, states[members]
             into = found[members], finals[members], outcomes[members]
-            arguments = self._tape, EXPLICIT, IMPLICIT, *task, runs.start, runs.stop, limits, *into
+            arguments = self.tape, EXPLICIT, IMPLICIT, *task, runs.start, runs.stop, limits, *into
             self._run(partial(integrate_all, *arguments), work)
 
         if outcomes.size == 1:
@@ -252,17 +260,17 @@ class Integrator:
         with np.errstate(all="ignore"):
             found[..., 0] = evaluate(expression, values)
             for name in sorted(expression.symbols) if width > 1 else ():
-                if name in self._learned or (name in known and known[name].shape[-1] > 1):
+                if name in self.learned or (name in known and known[name].shape[-1] > 1):
                     slope = np.nan_to_num(
                         evaluate(derivative(expression, name), values), posinf=0, neginf=0
                     )
                     if name in known:
                         found[..., 1:] += np.expand_dims(slope, -1) * known[name][..., 1:]
                     else:
-                        found[..., 1 + self._learned.index(name)] += slope
+                        found[..., 1 + self.learned.index(name)] += slope
         return found
 
-    def _limits(self, schedule: Schedule, effort: Effort) -> Limits:
+    def limits(self, schedule: Schedule, effort: Effort) -> Limits:
         rtol, steps = float(effort.rtol), effort.max_steps
         n_stops = len(schedule.times) + len(schedule.signal_times) * len(schedule.kinds)
         extra = _STEPS_PER_STOP * (n_stops // len(schedule.starts) + self._n_knots)

@@ -21,6 +21,8 @@ class Tuning:
     growth = 4.0
     # A law with the time in it may lie still and then stir, so its first round is this many spans.
     far_future = 1e6
+    # As a share of the span: a time too short to matter, which rounding still tells from none.
+    lead = 1e-9
 
 
 @dataclass(frozen=True)
@@ -126,8 +128,17 @@ class Journey:
         """Let some legs start from where they come to rest under the signals' first values."""
         before, flow = replace(self, itinerary=self.itinerary.before_start), self._integrator.flow
         rows = flow.upstream(flow.states[name] for name in flow.named_states)
-        rested = before.from_initial_states(legs)._at_rest(legs, rows, self.itinerary.span)
-        return replace(rested, itinerary=self.itinerary)
+        leads = before._first_alike(legs)
+        distinct, like = np.unique(leads), np.arange(self.outcomes.shape[1])
+        rested = before.from_initial_states(distinct)._at_rest(distinct, rows, self.itinerary.span)
+        like[legs] = leads
+        assert rested.states is not None
+        rested = replace(rested, states=rested.states[:, like], outcomes=rested.outcomes[:, like])
+        itinerary = self.itinerary
+        if flow.events and not flow.doses:
+            # A test that was false at rest, and is true at the start, must be seen to turn.
+            itinerary = itinerary.starting_at(itinerary.legs.starts - Tuning.lead * itinerary.span)
+        return replace(rested, itinerary=itinerary)
 
     def dosed(self, jolts: Jolts, states: Array | None, outcomes: Array) -> Journey:
         """The journey with what `Dosing` made of it."""
@@ -141,7 +152,7 @@ class Journey:
 
         `nudging` holds the gain, and a target for each question.
         """
-        schedule = questions.schedule
+        schedule = questions.schedule._replace(starts=self.itinerary.blank.starts)
         if nudging:
             schedule = schedule._replace(gain=nudging[0], targets=nudging[1][questions.finite])
         task = schedule, self.theta, self.effort, self.width, self.states, self.jolts
@@ -165,6 +176,17 @@ class Journey:
     @property
     def _integrator(self) -> Integrator:
         return self.itinerary.integrator
+
+    def _first_alike(self, legs: Array) -> Array:
+        """For some legs under constant signals, the first of them that takes the same path."""
+        blank, flow = self.itinerary.blank, self._integrator.flow
+        is_driving = np.isin(list(flow.channels), list(flow.driving))
+        begins, ends = blank.signals[legs][:, is_driving].T
+        levels = np.where(begins < ends, np.append(blank.signal_values, 0)[begins], np.nan)
+        facts = blank.starts[legs], blank.clocks[legs], levels.T, *self.theta[:, legs]
+        firsts: dict[bytes, int] = {}
+        pairs = zip(np.column_stack(facts), legs, strict=True)
+        return np.array([firsts.setdefault(row.tobytes(), leg) for row, leg in pairs], dtype=int)
 
     def _initially(self) -> Journey:
         return replace(self, itinerary=self.itinerary.before_start, jolts=NO_JOLTS)

@@ -54,6 +54,7 @@ from .legs import Drive
 from .lookups import argument_values, ranges_of
 from .ode_conditional import ODEConditional
 from .ode_model import ODEModel, ODESpecification
+from .parts import Parts, course_in_parts
 from .residuals import Curves, Residuals
 
 # A batch is evaluated in pieces whose arrays have about this many entries, to bound the memory.
@@ -165,7 +166,7 @@ class ODEProblem(FunctionProblem):
         return Effort(rtol, self._depth, easing.max_steps, self.n_jobs)
 
     @cached_property
-    def course(self) -> Course:
+    def course(self) -> Course | Parts:
         """The way to the sorted readings; and, if any noise is a formula, then to their scatter."""
         own, scatters = self.residuals.readings, self.model.scatters
         queries = own.runs, own.points, own.outputs
@@ -176,7 +177,7 @@ class ODEProblem(FunctionProblem):
                 np.tile(own.points, (2, 1)),
                 np.append(own.outputs, formulas[own.outputs]),
             )
-        return Course(self.model.integrator, self.drive, *queries)
+        return course_in_parts(self.model.integrator, self.drive, *queries)
 
     def by_run(self, theta: Array, order: int, easing: Easing = UNEASED) -> Evaluation:
         """Each run's log-likelihood, with derivatives up to `order`, perhaps eased for a search.
@@ -188,7 +189,12 @@ class ODEProblem(FunctionProblem):
             each = (experiment.by_run(theta, order, easing) for experiment in self.experiments)
             return Evaluation(*map(np.add.reduce, zip(*each, strict=True)))
 
+        is_plain = easing is UNEASED and not self.easing.gain and not self.model.formulas
+
         def evaluate(theta: Array) -> Evaluation:
+            if order == 1 and is_plain and self.course.prefers_adjoint:
+                adjoint = partial(self.course.gradients, theta, self.effort(self.easing))
+                return self.residuals.evaluate(theta, self.curves(theta, False), 1, adjoint)
             return self.residuals.evaluate(theta, self.curves(theta, order > 0, easing), order)
 
         width = len(self.readings) * (theta.shape[2] + self.size)

@@ -7,6 +7,7 @@ Gauss–Newton matrix JᵀJ / noise².
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, starmap
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import special
 
-from .._base.matrices import diagonals, sums_by_run
+from .._base.matrices import sums_by_run
 from .._base.types import Array
 from .._data.readings import Readings
 from .._parameters.density import Evaluation
@@ -29,6 +30,8 @@ from .ode_model import ODEModel
 
 # As a share of a limit: a curve so far below it that no scatter in the logarithm could reach it.
 _NIL = 1e-30
+# Turns a weight for each query into each run's gradient of the weighted sum of the answers.
+Pullback = Callable[[Array], Array]
 
 
 class Curves(NamedTuple):
@@ -63,7 +66,9 @@ class Residuals:
                 self.independent[output] = slice(None) if len(where) == len(readings) else where
         self._columns = {name: model.noise_columns(name) for name in self.independent}
         settings = [column for columns in self._columns.values() for column in columns]
-        self._to_names = np.eye(len(model.space.names))[[*model.moving, *settings]]
+        # The positions in `theta` of the parameters that move the curve, and of the noise's.
+        self._learned = np.array([*model.moving, *settings], dtype=int)
+        self._bounds = np.searchsorted(readings.runs, np.arange(n_runs + 1))
         self._censored = {
             name: np.flatnonzero(readings.marks[at]) for name, at in self.independent.items()
         }
@@ -91,21 +96,26 @@ class Residuals:
                 return self.model.scatter_fault(output, values[at], f"in row {own.rows[at]}")
         return ""
 
-    def evaluate(self, theta: Array, curves: Curves, order: int) -> Evaluation:
+    def evaluate(
+        self, theta: Array, curves: Curves, order: int, adjoint: Pullback | None = None
+    ) -> Evaluation:
         """Each run's log-likelihood, with its derivatives up to `order`.
 
         Order 1 adds the gradient, and order 2 adds Fisher's information. The information is
         approximate: it leaves out the cross terms of the noise parameters, and for correlated
-        readings it covers only the parameters that move the curve.
+        readings it covers only the parameters that move the curve. An `adjoint` takes the
+        place of the curves' slopes.
         """
         (batch, n_runs), y = theta.shape[:2], self.readings.values
-        n_moving, n_columns = curves.slopes.shape[2], len(self._to_names)
-        # For each reading, `table` holds its log-density and then its gradient, and `weights` holds
-        # its information about the curve and then about each noise parameter.
-        table = np.zeros((batch, len(y), 1 + n_columns * min(order, 1)))
-        weights = np.zeros((batch, len(y), 1 + n_columns - n_moving)) if order > 1 else table
+        n_settings = len(self._learned) - len(self.model.moving)
+        # For each reading, `table` holds its log-density and then its slopes in the noise
+        # parameters, and `weights` its information about the curve and then about those. `pulls`
+        # holds its slopes in the curve and in any formula for the scatter.
+        table = np.zeros((batch, len(y), 1 + n_settings * min(order, 1)))
+        weights = np.zeros(table.shape) if order > 1 else table
+        pulls = np.zeros((batch, 1 + bool(curves.scatter), len(y) * min(order, 1)))
         by_scatter = np.zeros((batch, len(y) if curves.scatter and order > 1 else 0, 1))
-        column = 1 + n_moving
+        column = 1
         for output, where in self.independent.items():
             likelihood, mu = self.model.likelihood(output), curves.values[:, where]
             noise = self.noise_of(output, theta, curves, where)
@@ -113,7 +123,7 @@ class Residuals:
             table[:, where, 0] = log_densities
             if not order:
                 continue
-            table[:, where, 1 : 1 + n_moving] = slopes.curve[:, :, None] * curves.slopes[:, where]
+            pulls[:, 0, where] = slopes.curve
             scales = self.readings.scales[where]
             above_floor = np.sqrt(np.maximum(1 - (self.model.floors[output] / noise[0]) ** 2, 0))
             if order > 1:
@@ -125,19 +135,22 @@ class Residuals:
                 weights[:, where, 0] = information.curve
             for k, factor in enumerate((scales * above_floor, scales)[: len(likelihood.settings)]):
                 if not k and curves.scatter and output in self.model.scatters:
-                    pulls = (slopes.noise * factor)[:, :, None]
-                    table[:, where, 1 : 1 + n_moving] += pulls * curves.scatter.slopes[:, where]
+                    pulls[:, 1, where] = slopes.noise * factor
                     if order > 1:
                         by_scatter[:, where, 0] = information.noise * factor**2
                     continue
                 table[:, where, column] = slopes[1 + k] * factor
                 if order > 1:
-                    weights[:, where, column - n_moving] = information[1 + k] * factor**2
+                    weights[:, where, column] = information[1 + k] * factor**2
                 column += 1
         sums = sums_by_run(table, self.readings.runs, n_runs)
+        gradients = np.zeros(theta.shape)
+        if order:
+            moving = adjoint(pulls.reshape(batch, -1)) if adjoint else self._pulled(curves, pulls)
+            gradients[..., self._learned] = np.concatenate([moving, sums[..., 1:]], axis=2)
         found = Evaluation(
             sums[..., 0],
-            sums[..., 1:] @ self._to_names if order else np.zeros(theta.shape),
+            gradients,
             self._information(curves.slopes, weights, n_runs) if order > 1 else np.zeros(0),
         )
         if curves.scatter and order > 1:
@@ -261,18 +274,31 @@ class Residuals:
             for row, column in enumerate(moving):
                 into.information[:, :, column, moving] += by_run(white[:, :, [row]] * white)
 
+    def _pulled(self, curves: Curves, pulls: Array) -> Array:
+        """Each run's gradient in the parameters that move the curve."""
+        found = self._products(pulls[:, 0, :, None], curves.slopes)
+        if curves.scatter:
+            found += self._products(pulls[:, 1, :, None], curves.scatter.slopes)
+        return found[:, :, 0]
+
+    def _products(self, left: Array, right: Array) -> Array:
+        """For arrays of shape (batch, readings, any), leftᵀ right within each run."""
+        n_runs, runs = len(self._bounds) - 1, self.readings.runs
+        if n_runs == 1:
+            return (left.mT @ right)[:, None]
+        # The loop is over whichever is fewer, the runs or the parameters.
+        if n_runs <= right.shape[2]:
+            parts = starmap(slice, pairwise(self._bounds))
+            return np.stack([left[:, part].mT @ right[:, part] for part in parts], axis=1)
+        found = np.empty((len(left), n_runs, left.shape[2], right.shape[2]))
+        for row in range(left.shape[2]):
+            found[:, :, row] = sums_by_run(left[:, :, [row]] * right, runs, n_runs)
+        return found
+
     def _information(self, slopes: Array, weights: Array, n_runs: int) -> Array:
         """The independent readings' information, of shape (batch, runs, names, names)."""
-        by_run = partial(sums_by_run, runs=self.readings.runs, n_runs=n_runs)
-        n_moving, weighted = slopes.shape[2], slopes * weights[:, :, :1]
-        own = np.zeros((len(slopes), n_runs, len(self._to_names), len(self._to_names)))
-        if n_runs <= n_moving or n_runs == 1:
-            # The loop is over whichever is fewer, the runs or the parameters.
-            ends = np.searchsorted(self.readings.runs, np.arange(n_runs + 1))
-            for run, part in enumerate(starmap(slice, pairwise(ends))):
-                own[:, run, :n_moving, :n_moving] = weighted[:, part].mT @ slopes[:, part]
-        else:
-            for row in range(n_moving):
-                own[:, :, row, :n_moving] = by_run(weighted[:, :, [row]] * slopes)
-        diagonals(own)[:, :, n_moving:] = by_run(weights[:, :, 1:])
-        return self._to_names.T @ own @ self._to_names
+        moving, settings = np.split(self._learned, [slopes.shape[2]])
+        found = np.zeros((len(slopes), n_runs, *[len(self.model.space.names)] * 2))
+        found[:, :, moving[:, None], moving] = self._products(slopes * weights[:, :, :1], slopes)
+        found[:, :, settings, settings] = sums_by_run(weights[:, :, 1:], self.readings.runs, n_runs)
+        return found

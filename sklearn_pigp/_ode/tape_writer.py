@@ -11,7 +11,7 @@ parameters. Repeated operations are written once, and unused slopes are dropped.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from .emitter import Emitter
 from .engine.records import FUNCTION_OPS, LAGS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
 from .landmarks import Pace, Switch, has_stairs, paces_of, switches_of
+from .sparsity import with_best_solver
 
 # An unknown function's basis, and the name of its first weight. The others follow that in order.
 Spline = tuple[Basis, str]
@@ -47,7 +48,9 @@ def write_tape(
     """
     couplings = None if interpolated else _constant_couplings(flow)
     paces = paces_of(flow, {"input 0", *interpolated})
-    return Writer(flow, learned, splines, switches_of(flow), paces, has_clock).tape(couplings)
+    writer = Writer(flow, learned, splines, switches_of(flow), paces, has_clock)
+    writer.held = flow.channels.keys() - interpolated
+    return with_best_solver(writer.tape(couplings), len(flow.states))
 
 
 # The registers from which a flow with a clock of its own gets its time. See `Schedule.clocks`.
@@ -68,6 +71,8 @@ class Writer(Emitter):
     """Writes a flow's `tape`, once. `per_state` is how many registers each of its states takes."""
 
     _code_columns = 4
+    # The channels that are known to be level between their entries.
+    held: Collection[str] = ()
 
     def __init__(
         self,
@@ -192,16 +197,17 @@ class Writer(Emitter):
     def _expression(self, expression: Expression) -> int:
         """The value of an expression, which is a sum of products of powers.
 
-        Static factors are multiplied first, so that their product goes into the prologue.
+        Static factors are multiplied first, so that their product goes into the prologue. The sign
+        comes last, so that a flow out of one state and into another is computed once.
         """
         total = self._zero
         for monomial, number in expression.terms.items():
             factors = [(self._atom(atom), power) for atom, power in monomial]
-            term = self._constant(number)
+            term = self._constant(abs(number) if monomial else number)
             for register, power in sorted(factors, key=lambda f: f[0] not in self._static):
                 op = Op.MULTIPLY if power > 0 else Op.DIVIDE
                 term = self._emit(op, term, self._raised(register, abs(power)))
-            total = self._emit(Op.ADD, total, term)
+            total = self._emit(Op.SUBTRACT if number < 0 and monomial else Op.ADD, total, term)
         return total
 
     def _atom(self, atom: Atom) -> int:
@@ -225,6 +231,8 @@ class Writer(Emitter):
         channel = self._flow.channels[name]
         if channel.is_slope:
             return level + 1
+        if name in self.held:
+            return level
         then = self._emit(Op.SUBTRACT, self._symbols["input 0"], self._expression(channel.lag))
         rise = self._emit(Op.MULTIPLY, level + 1, self._emit(Op.SUBTRACT, then, level + 2))
         return self._emit(Op.ADD, level, rise)
@@ -321,6 +329,11 @@ class Writer(Emitter):
     def _chain(self, op: int, a: int, b: int, target: int, slopes: dict[int, Slopes]) -> Slopes:
         """The slopes of an instruction's `target`, by the chain rule from those of its sources."""
         total: Slopes = {}
+        if op in (Op.ADD, Op.SUBTRACT):
+            total = dict(slopes.get(a, {}))
+            for variable, slope in slopes.get(b, {}).items():
+                total[variable] = self._emit(op, total.get(variable, self._zero), slope)
+            return total
         for is_second, source in enumerate((a, b)):
             if slopes.get(source):
                 local = self._local_slope(op, a, b, target, bool(is_second))
@@ -368,12 +381,12 @@ def _stacked(parts: Sequence[Any], n_columns: int) -> Array:
 
 def _constant_couplings(flow: Flow) -> Couplings | None:
     """The rates' Jacobian if the system is linear with constant coefficients, or else None."""
-    states, couplings = list(flow.states.values()), {}
+    columns, couplings = {state: i for i, state in enumerate(flow.states.values())}, {}
     if switches_of(flow) or any("input 0" in rate.symbols for rate in flow.rates):
         return None
     for row, rate in enumerate(flow.rates):
-        for state in filter(rate.symbols.__contains__, states):
-            couplings[row, states.index(state)] = slope = derivative(rate, state)
-            if slope.symbols.intersection(states):
+        for state in sorted(rate.symbols & columns.keys(), key=columns.__getitem__):
+            couplings[row, columns[state]] = slope = derivative(rate, state)
+            if not columns.keys().isdisjoint(slope.symbols):
                 return None
     return couplings

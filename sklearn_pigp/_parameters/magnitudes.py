@@ -55,14 +55,16 @@ def guess_magnitudes(
     for index, reach in enumerate(np.maximum(np.abs(summary.low), np.abs(summary.high))):
         sizes[f"input {index}"] = None, reach / 2 or 1.0
 
+    outputs, spreads = list(equations.outputs), summary.spreads
+
     def set_size(name: str, index: int, orders: tuple[int, ...]) -> None:
         """Size a symbol that is the derivative of output `index` to the given `orders`."""
-        spread = summary.spreads[index]
+        spread = spreads[index]
         whole = math.hypot(spread, summary.mean[index])
         rate = float(np.prod(rates[: len(orders)] ** np.array(orders)))
         # A field's level balances constants, and its spread derivatives. This serves both.
         size = (spread if any(orders) else math.sqrt(spread * whole)) or whole
-        output = list(equations.outputs)[index]
+        output = outputs[index]
         sizes[name] = (None, rate * size) if size else (output, rate)
         unknown.update({} if size else {output: 1.0})
 

@@ -137,8 +137,9 @@ class ParameterSpace(Space):
         self.joint = joint_prior(self.priors, self.settled)
         self.is_setting = np.isin(self.names, coupling.settings if coupling else [])
         # Row i marks the names that take the value of learned parameter i.
-        marks = [[self.source[name] == learned for name in self.names] for learned in self.learned]
-        self.copies = np.array(marks, dtype=float).reshape(len(self.learned), len(self.names))
+        rows = {name: row for row, name in enumerate(self.learned)}
+        sources = [rows.get(self.source[name], -1) for name in self.names]
+        self.copies = 1.0 * np.equal.outer(np.arange(len(rows)), sources)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (list(self.by_name.values()), self.settled, self.coupling)

@@ -66,7 +66,7 @@ class MeshIntegrator(Integrator):
     def asking(self, schedule: Schedule, legs: Array, points: Array, reports: Array) -> Schedule:
         nodes, weights = map(np.ascontiguousarray, self.mesh.stencils(points[:, 1:]))
         # A report that is the same at all nodes has only one result.
-        sections = self._tape.sections[FIRST_OUTPUT + reports]
+        sections = self.tape.sections[FIRST_OUTPUT + reports]
         nodes[sections[:, RESULTS_END] - sections[:, RESULTS] == 1] = 0
         return (
             super().asking(schedule, legs, points, reports)._replace(nodes=nodes, weights=weights)
@@ -108,7 +108,7 @@ class MeshIntegrator(Integrator):
         paces = paces_of(flow, {"input 0", *linear})
         paces = [each._replace(argument=_uniform_part(each.argument)) for each in paces]
         paces = [each for each in paces if each.argument.symbols & {"input 0", *linear}]
-        writer = FiniteVolumes(self.mesh, flow, self._learned, splines, switches, paces, has_clock)
+        writer = FiniteVolumes(self.mesh, flow, self.learned, splines, switches, paces, has_clock)
         tape = writer.tape()
         partials = tape.partials[slice(*tape.sections[RATES, [PARTIALS, PARTIALS_END]])]
         rows, columns = partials[partials[:, 1] < self.mesh.n_cells * len(flow.states), :2].T
@@ -121,7 +121,7 @@ class MeshIntegrator(Integrator):
 
     def _run(self, engine: Callable[[], None], work: Work) -> None:
         """A long integration gets a thread of its own, so that this one can answer Ctrl-C."""
-        if self._tape.band == SPARSE:
+        if self.tape.band == SPARSE:
             engine = partial(self._sparse_solver.run, engine, work)
         elif self.size < Tuning.slow_size:
             engine()
@@ -145,11 +145,11 @@ class MeshIntegrator(Integrator):
 
     @cached_property
     def _sparse_solver(self) -> SparseSolver:
-        return SparseSolver(self._tape, self.size)
+        return SparseSolver(self.tape, self.size)
 
-    def _limits(self, schedule: Schedule, effort: Effort) -> Limits:
+    def limits(self, schedule: Schedule, effort: Effort) -> Limits:
         return (
-            super()._limits(schedule, effort)._replace(floor=float(min(Tuning.floor, effort.depth)))
+            super().limits(schedule, effort)._replace(floor=float(min(Tuning.floor, effort.depth)))
         )
 
 

@@ -6,6 +6,7 @@ such as a patient, a value of its own.
 """
 
 from .._base.settings import publish
+from ._by_score import Cauchy, LogLaplace, Rayleigh
 from ._distributions import Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform
 from ._groups import ByGroup, Pooled
 from ._prior import Prior, Truncated
@@ -13,17 +14,21 @@ from ._prior import Prior, Truncated
 __all__ = [
     "Beta",
     "ByGroup",
+    "Cauchy",
     "Gamma",
     "HalfNormal",
     "Laplace",
+    "LogLaplace",
     "LogNormal",
     "LogUniform",
     "Normal",
     "Pooled",
     "Prior",
+    "Rayleigh",
     "Uniform",
 ]
 
 publish(__name__, Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform)
+publish(__name__, Cauchy, LogLaplace, Rayleigh)
 # Users make a `Truncated` through `Prior.truncated`, but pickles need a lasting name for it.
 publish(__name__, ByGroup, Pooled, Prior, Truncated)

@@ -1,16 +1,21 @@
 """The linear systems of an implicit step, whose matrix is I − h × the rates' Jacobian.
 
-The tape says which of three solvers suits it. A dense matrix goes through Gaussian elimination
-here, and a banded one through `banded.py`. A sparse one is left to a library, through a function
-whose address is in `Work.pivots`. That function takes the step h and a number of columns. With no
-columns it factorises, from the registers. Otherwise it solves for so many rows of `Work.matrix`.
+The tape says which of four solvers suits it. A dense matrix goes through Gaussian elimination here,
+a banded one through `banded.py`, and that of a network through `patterned.py`. A wide mesh's is
+left to a library, through a function whose address is in `Work.pivots`. That function takes the
+step h and a number of columns. With no columns it factorises, from the registers. Otherwise it
+solves for so many rows of `Work.matrix`.
 """
 
 from ..._base.compiling import call_back, compiled, in_order
 from ..._base.types import Array
 from .banded import factorise_band, solve_band
 from .machine import entries, partial, result
-from .records import DENSE, FACTORED, IMAGE, PEAKS, RATES, SPARSE, Tape, Work
+from .patterned import factorise_pattern, solve_pattern, subtract_row
+from .records import DENSE, FACTORED, IMAGE, PATTERNED, PEAKS, RATES, SPARSE, Tape, Work
+
+# From so many columns on, it pays to treat a whole row of them at a time.
+_MANY_COLUMNS = 4
 
 
 @in_order
@@ -21,6 +26,8 @@ def factorise_step(tape: Tape, work: Work, h: float) -> None:
     work.tally[FACTORED] = h
     if tape.band == DENSE:
         _factorise_dense(tape, work, h)
+    elif tape.band == PATTERNED:
+        factorise_pattern(tape, work, h, False)
     elif tape.band == SPARSE:
         call_back(work.pivots[0], h, 0)
     else:
@@ -30,8 +37,12 @@ def factorise_step(tape: Tape, work: Work, h: float) -> None:
 @in_order
 def back_substitute(tape: Tape, work: Work, sides: Array, begin: int, end: int) -> None:
     """Solve the factorised system, in place, for the columns of `sides` from `begin` to `end`."""
-    if tape.band == DENSE:
+    if tape.band == DENSE and end - begin >= _MANY_COLUMNS:
+        _solve_dense_by_rows(work.matrix, work.pivots, sides, begin, end)
+    elif tape.band == DENSE:
         _solve_dense(work.matrix, work.pivots, sides, begin, end)
+    elif tape.band == PATTERNED:
+        solve_pattern(tape.fill, work.matrix, sides, begin, end)
     elif tape.band == SPARSE:
         _solve_sparse(work.matrix, work.pivots[0], sides, begin, end)
     else:
@@ -97,4 +108,19 @@ def _solve_dense(matrix: Array, pivots: Array, sides: Array, begin: int, end: in
         for k in range(size - 1, -1, -1):
             for later in range(k + 1, size):
                 sides[k, column] -= matrix[k, later] * sides[later, column]
+            sides[k, column] /= matrix[k, k]
+
+
+@compiled
+def _solve_dense_by_rows(matrix: Array, pivots: Array, sides: Array, begin: int, end: int) -> None:
+    size = len(matrix)
+    for k in range(size):
+        for column in range(begin, end if pivots[k] != k else 0):
+            sides[k, column], sides[pivots[k], column] = sides[pivots[k], column], sides[k, column]
+        for row in range(k + 1, size):
+            subtract_row(sides, row, matrix[row, k], k, begin, end)
+    for k in range(size - 1, -1, -1):
+        for later in range(k + 1, size):
+            subtract_row(sides, k, matrix[k, later], later, begin, end)
+        for column in range(begin, end):
             sides[k, column] /= matrix[k, k]

@@ -32,6 +32,8 @@ from .records import (
     GUARDS,
     INITIAL,
     LAGS,
+    N_STAGES,
+    N_TRAIL_FACTS,
     NEXT_JOLT,
     NO_NEW,
     PEAKS,
@@ -44,6 +46,7 @@ from .records import (
     STILL_NEW,
     TESTS,
     TOO_MANY_STEPS,
+    TRAILED,
     USUAL_FLOOR,
     Limits,
     Method,
@@ -183,6 +186,7 @@ def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Arr
         work.guards[-1, switch] = 0.0
     work.extent[0], work.extent[1] = start, schedule.times[schedule.queries[run + 1] - 1] - start
     work.tally[NEXT_JOLT], work.tally[FACTORED], work.tally[REPORTED] = schedule.jolts[run], 0, -1
+    work.tally[TRAILED] = 0
 
 
 @compiled
@@ -210,7 +214,7 @@ def _integrate(
             return BLEW_UP
     span = times[end - 1] - start
     now, h, rate, is_stiff, votes, n_steps = 0.0, span / 200, 0.0, False, 0, 0
-    n_queries, may_sum, has_changed = end - query, tape.is_linear, True
+    n_queries, may_sum, has_changed = end - query, tape.is_linear and not len(work.trail), True
     patience = _PATIENCE
     rtol, n_jolts = limits.rtol, schedule.jolts[run + 1] - schedule.jolts[run]
     while True:
@@ -229,6 +233,7 @@ def _integrate(
                 _nudge(tape, schedule, work, query, into)
             query += 1
         if query == end:
+            _leave_trail(tape, work, start + now, 0.0, 0.0, False, query)
             return SOLVED
         if next_change(schedule, run, work) <= soon:
             apply_changes(tape, schedule, run, work, soon, True)
@@ -330,6 +335,7 @@ def _integrate(
                 interpolate(method, work, taken, at)
             report(tape, schedule, work, query, work.base, into)
             query += 1
+        _leave_trail(tape, work, start + now, taken, share, is_stiff or sliding, query)
         if switch == NO_CROSSING:
             copy(work.trial, state)
             copy(work.stages[len(method.c) - 1], work.stages[0])
@@ -342,6 +348,25 @@ def _integrate(
             cross(tape, work, switch, start + then, rtol)
             fire_events(tape, work, start + then, work.delay, switch)
         now = then
+
+
+@in_order
+def _leave_trail(
+    tape: Tape, work: Work, time: float, h: float, share: float, is_implicit: bool, query: int
+) -> None:
+    """Count a step, and keep it in `work.trail` if there is room."""
+    number, size = int(work.tally[TRAILED]), len(work.state)
+    work.tally[TRAILED] += 1
+    if number >= len(work.trail):
+        return
+    row, first_held = work.trail[number], N_TRAIL_FACTS + (1 + N_STAGES) * size
+    row[0], row[1], row[2], row[3], row[4] = time, h, share, is_implicit, query
+    for index in range(size):
+        row[N_TRAIL_FACTS + index] = work.state.flat[index]
+    for index in range(N_STAGES * size):
+        row[N_TRAIL_FACTS + size + index] = work.stages.flat[index]
+    for index in range(len(row) - first_held):
+        row[first_held + index] = work.registers[tape.channels + index]
 
 
 @compiled

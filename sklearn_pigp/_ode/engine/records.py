@@ -40,8 +40,11 @@ FIRST_OUTPUT = JUMPS + 1
 # The columns of `Tape.sections`: where a function's instructions, results and partials begin and
 # end. The instructions from SLOPE_CODE on are needed only for the partials.
 CODE, SLOPE_CODE, CODE_END, RESULTS, RESULTS_END, PARTIALS, PARTIALS_END = range(7)
-# In place of a band's width, the other two ways to solve an implicit step's equations.
-DENSE, SPARSE = -1, -2
+# In place of a band's width, the other ways to solve an implicit step's equations.
+DENSE, SPARSE, PATTERNED = -1, -2, -3
+# The numbers in each heading of `Tape.fill`: the row's state; the positions of its first entry, its
+# pivot and its end; and the bounds of its partials. The last of heading i is the place of state i.
+HEADING = 7
 
 
 class Tape(NamedTuple):
@@ -80,9 +83,11 @@ class Tape(NamedTuple):
     n_fields
         On a mesh, how many states each cell has. They are numbered cell by cell. Otherwise 0.
     band
-        How far the rates' Jacobian reaches from its diagonal, or DENSE or SPARSE.
+        How far the rates' Jacobian reaches from its diagonal, or DENSE, SPARSE or PATTERNED.
     has_fixed_jacobian
         Whether that Jacobian is known to depend on the parameters alone.
+    fill
+        If it is PATTERNED, the plan of its elimination; see `patterned.py`.
     """
 
     code: Array
@@ -101,6 +106,7 @@ class Tape(NamedTuple):
     n_fields: int = 0
     band: int = DENSE
     has_fixed_jacobian: bool = False
+    fill: Array = np.zeros(0, dtype=np.uint32)
 
 
 # A switch's side (0 or 1), its ramp's steepness (0 unless it is sliding), and a floor's stair.
@@ -201,6 +207,10 @@ class Work(NamedTuple):
         a function that solves for the columns in `matrix`; see `linear_solver.py`.
     nodal
         On a mesh, the last output that was asked for, at every node.
+    trail
+        Unless it is empty, it gets a row for each step, for `adjoint.py`: the step's time and size,
+        the share of it that was kept, whether it was implicit, and the next query after it. Then
+        come the state, the stages, and the registers of the channels and the switches.
     delay
         From its second entry on, the slopes in the parameters of the last crossing's time.
     jumps, events, tally
@@ -227,14 +237,18 @@ class Work(NamedTuple):
     events: Array
     tally: Array
     nodal: Array
+    trail: Array
 
     @classmethod
-    def allocate(cls, tape: Tape, size: int, n_channels: int, width: int) -> "Work":
-        """Make room for `size` states, in state arrays of `width` columns."""
+    def allocate(
+        cls, tape: Tape, size: int, n_channels: int, width: int, n_steps: int = 0
+    ) -> "Work":
+        """Make room for `size` states in `width` columns, and for a trail of `n_steps`."""
         counts = tape.sections[:, RESULTS_END] - tape.sections[:, RESULTS]
         n_guards = counts[GUARDS]
         state, trial, base = np.zeros((3, size, width))
-        shapes = {DENSE: (size, size), SPARSE: (width, size)}
+        shapes = {DENSE: (size, size), SPARSE: (width, size), PATTERNED: (1, len(tape.fill))}
+        n_held = tape.switches + SWITCH_REGISTERS * n_guards - tape.channels
         return cls(
             registers=tape.registers.copy(),
             errors=np.zeros(0 if tape.n_fields else tape.constants),
@@ -242,7 +256,7 @@ class Work(NamedTuple):
             state=state,
             trial=trial,
             base=base,
-            stages=np.zeros((7, size, width)),
+            stages=np.zeros((N_STAGES, size, width)),
             found=np.empty((max(size, counts[KICKS], n_guards), width)),
             lags=np.empty((n_channels, width)),
             cursors=np.empty(n_channels, dtype=np.int64),
@@ -256,6 +270,7 @@ class Work(NamedTuple):
             events=np.empty((counts[TESTS], 3)),
             tally=np.zeros(N_TALLIES),
             nodal=np.empty((counts[FIRST_OUTPUT:].max() if tape.n_fields else 0, width)),
+            trail=np.empty((n_steps, N_TRAIL_FACTS + (1 + N_STAGES) * size + n_held)),
         )
 
 
@@ -266,9 +281,12 @@ PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, N_VECTORS = range(7)
 GUARD_SAMPLES = 9
 # The columns of `Work.events`: the test's last value, whether the event waits to fire, and when it
 # last did. The entries of `Work.tally`: the number of firings, the position of the next jolt,
-# the step for which the matrix was factorised, and the query for which `Work.nodal` was filled.
+# the step for which the matrix was factorised, the query for which `Work.nodal` was filled, and
+# the number of rows that the trail has had to take.
 WAS_TRUE, IS_DUE, LAST_FIRED = range(3)
-FIRINGS, NEXT_JOLT, FACTORED, REPORTED, N_TALLIES = range(5)
+FIRINGS, NEXT_JOLT, FACTORED, REPORTED, TRAILED, N_TALLIES = range(6)
+# The most stages of any method, and the numbers before the state in a row of the trail.
+N_STAGES, N_TRAIL_FACTS = 7, 5
 # A *jolt* is a sudden addition whose time and size were worked out beforehand, as a dose's are. In
 # an array of shape (jolts, 3, columns), it has these rows. The time counts from the run's start,
 # and it and the size are followed by their sensitivities. A target below the number of states is

@@ -134,7 +134,7 @@ def interpolate(method: Method, work: Work, h: float, share: float) -> None:
     base = work.base
     copy(work.state, base)
     for stage in range(len(method.c)):
-        weight, rates = _weight_at(method, stage, h, share), work.stages[stage]
+        weight, rates = weight_at(method, stage, h, share), work.stages[stage]
         for index in range(base.size):
             base.flat[index] += weight * rates.flat[index]
 
@@ -146,13 +146,13 @@ def interpolate_values(method: Method, work: Work, h: float, share: float) -> No
     for row in range(len(base)):
         base[row, 0] = work.state[row, 0]
     for stage in range(len(method.c)):
-        weight = _weight_at(method, stage, h, share)
+        weight = weight_at(method, stage, h, share)
         for row in range(len(base)):
             base[row, 0] += weight * work.stages[stage, row, 0]
 
 
 @in_order
-def _weight_at(method: Method, stage: int, h: float, share: float) -> float:
+def weight_at(method: Method, stage: int, h: float, share: float) -> float:
     weight = 0.0
     for power in range(method.dense.shape[1] - 1, -1, -1):
         weight = (weight + h * method.dense[stage, power]) * share

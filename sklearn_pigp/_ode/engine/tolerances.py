@@ -16,7 +16,8 @@ import math
 from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import EPSILON, bound_rounding, call_function, entries, partial
-from .records import DAMPING, FLOORS, PEAKS, RATES, RESULTS, ROUNDING, Tape, Work
+from .patterned import factorise_pattern
+from .records import DAMPING, FLOORS, PATTERNED, PEAKS, RATES, RESULTS, ROUNDING, Tape, Work
 
 # A state has sunk if it is below this share of its floor.
 _SUNK = 0.1
@@ -96,17 +97,21 @@ def may_regrow(tape: Tape, work: Work, time: float, span: float, share_of_peak: 
         count += has_sunk
     if not count:
         return False
-    for row in range(count):
-        for column in range(count):
-            matrix[row, column] = 1 / span if row == column else 0.0
     call_function(tape, RATES, work.registers, time, work.state, True)
+    n_dense = 0 if tape.band == PATTERNED else count
+    for row in range(n_dense):
+        for column in range(n_dense):
+            matrix[row, column] = 1 / span if row == column else 0.0
     for entry in entries(tape, RATES):
         row, variable, slope = partial(tape, entry, work.registers)
         if variable < len(places) and places[row] >= 0 and places[variable] >= 0:
-            matrix[places[row], places[variable]] -= slope
             # An oscillation that feeds on itself shows here, and not in the pivots.
             if row == variable and slope > 1 / span:
                 return True
+            if n_dense:
+                matrix[places[row], places[variable]] -= slope
+    if not n_dense:
+        return not factorise_pattern(tape, work, span, True)
     for k in range(count):
         if matrix[k, k] <= 0:
             return True
