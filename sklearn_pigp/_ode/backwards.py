@@ -64,6 +64,7 @@ class Adjoint:
         theta = np.array(theta[:, :, : len(own.flow.parameters)], dtype=float, order="C")
         found, weights = np.zeros((*theta.shape[:2], own.n_learned)), np.array(weights, order="C")
         program, limits = (self._tape, EXPLICIT, IMPLICIT, schedule), own.limits(schedule, effort)
+        foreseen = own.foreseen(schedule, theta, effort)
 
         def one(member: int, run: int, n_steps: int) -> None:
             work = Work.allocate(self._tape, own.size, len(own.flow.channels), 1, n_steps)
@@ -71,7 +72,16 @@ class Adjoint:
                 np.empty((1, len(schedule.times), 1)),
                 np.empty_like(found[:1, :, 0], np.int64),
             )
-            task = work, theta[member : member + 1], NO_JOLTS.table, none, run, run + 1, limits
+            task = (
+                work,
+                theta[member : member + 1],
+                NO_JOLTS.table,
+                none,
+                foreseen[member : member + 1],
+                run,
+                run + 1,
+                limits,
+            )
             arguments = *program, *task, answers, none, outcomes
             integrate_all(*arguments)
             if outcomes[0, run] != SOLVED:

@@ -63,6 +63,9 @@ REMEDIES = {
     BAD_DOSE: "A fraction or a lag is negative, a rate or a duration is not positive, or at steady "
     "state they span over 1,000 intervals. Keep the parameters to values that avoid this.",
 }
+# A pilot pays where so many states start at zero. It is rough, so only a tiny share of each peak
+# that it finds is counted on.
+_PILOT_STATES, _PILOT_RTOL, _FORESEEN_SHARE = 10, 0.1, 1e-6
 _NONE = np.zeros((0, 0, 0, 0))
 
 
@@ -73,6 +76,7 @@ class Effort(NamedTuple):
     depth: float
     max_steps: int
     n_jobs: int | None
+    is_pilot: bool = False
 
 
 class Jolts(NamedTuple):
@@ -111,6 +115,10 @@ class Integrator:
         self._n_knots = sum(len(table.knots) for table in equations.tables.values())
         self._n_knots += sum(basis.size for basis, _ in splines)
         self._split, self._narrowed = Splitter(), dict[Hashable, Integrator]()
+        n_empty = sum(not each for each in flow.initial[: len(flow.named_states)])
+        self._needs_pilot = n_empty >= _PILOT_STATES and not (
+            self.tape.n_fields or self.tape.is_linear
+        )
         # Doses have formulas outside the flow, and a spline's weights must stay together.
         self.can_narrow = not (splines or flow.doses or flow.taps or self.tape.n_fields)
 
@@ -200,7 +208,7 @@ class Integrator:
         """
         # Imported here, since they load Numba.
         from .engine.loop import integrate_all
-        from .engine.methods import EXPLICIT, IMPLICIT
+        from .engine.methods import EXPLICIT, IMPLICIT, ROUGH
 
         size, shape = self.size, theta.shape[:2]
         found = np.empty((len(theta), len(schedule.times), width))
@@ -212,12 +220,17 @@ class Integrator:
             schedule = schedule._replace(jolts=_packed(jolts.bounds, np.int64))
             jolts = Jolts(jolts.bounds, _packed(jolts.table, float))
         limits = self.limits(schedule, effort)
+        methods = (ROUGH, ROUGH) if effort.is_pilot else (EXPLICIT, IMPLICIT)
+        foreseen = np.zeros((*shape, 0))
+        if given is None and not with_finals:
+            foreseen = self.foreseen(schedule, theta, effort, jolts)
 
         def integrate(members: slice, runs: slice) -> None:
             work = Work.allocate(self.tape, size, len(self.flow.channels), width)
             task = schedule, work, theta[members], jolts.of(members).table, states[members]
             into = found[members], finals[members], outcomes[members]
-            arguments = self.tape, EXPLICIT, IMPLICIT, *task, runs.start, runs.stop, limits, *into
+            scope = foreseen[members], runs.start, runs.stop, limits
+            arguments = self.tape, *methods, *task, *scope, *into
             self._run(partial(integrate_all, *arguments), work)
 
         if outcomes.size == 1:
@@ -228,6 +241,16 @@ class Integrator:
         if with_finals:
             finals[outcomes != SOLVED] = np.nan
         return found, finals, outcomes
+
+    def foreseen(
+        self, schedule: Schedule, theta: Array, effort: Effort, jolts: Jolts = NO_JOLTS
+    ) -> Array:
+        """In a network that starts mostly empty, the peak with which each state's floor begins."""
+        if not self._needs_pilot:
+            return np.zeros((*theta.shape[:2], 0))
+        pilot = effort._replace(rtol=_PILOT_RTOL, is_pilot=True)
+        task = schedule, theta, pilot, 1, None, Jolts(jolts.bounds, jolts.table[..., :1])
+        return _FORESEEN_SHARE * np.nan_to_num(self.integrate(*task, with_finals=True)[1][..., -1])
 
     def _run(self, engine: Callable[[], None], work: Work) -> None:
         """Call the engine, which is all set to integrate in this scratch space."""
@@ -278,7 +301,7 @@ class Integrator:
         floor = float(min(USUAL_FLOOR * (rtol / 1e-6) ** 4, USUAL_FLOOR, effort.depth))
         # A search that spares itself steps is not to spend them on events instead.
         firings = MAX_FIRINGS if steps >= MAX_STEPS else steps // _STEPS_PER_STOP + n_stops
-        return Limits(rtol, floor, steps + extra, _STEPS_PER_STOP, firings)
+        return Limits(rtol, floor, steps + extra, _STEPS_PER_STOP, firings, effort.is_pilot)
 
 
 def _packed(values: Any, dtype: type) -> Array:

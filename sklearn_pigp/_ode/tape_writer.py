@@ -27,6 +27,7 @@ from .emitter import Emitter
 from .engine.records import FUNCTION_OPS, LAGS, SWITCH_REGISTERS, Op, Tape
 from .flow import Flow
 from .landmarks import Pace, Switch, has_stairs, paces_of, switches_of
+from .ordering import in_batches
 from .sparsity import with_best_solver
 
 # An unknown function's basis, and the name of its first weight. The others follow that in order.
@@ -178,7 +179,13 @@ class Writer(Emitter):
             if target in needed or position < n_values:
                 needed |= {a, b}
                 code.append((op, target, a, b))
-        return code[::-1], n_values, results, partials
+        code.reverse()
+        return (
+            in_batches(code[:n_values]) + in_batches(code[n_values:]),
+            n_values,
+            results,
+            partials,
+        )
 
     def _begin(self, switched: bool) -> None:
         self._body = {}

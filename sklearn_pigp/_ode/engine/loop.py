@@ -29,6 +29,8 @@ from .records import (
     FACTORED,
     FIRINGS,
     FIRST_OUTPUT,
+    FORESEEN,
+    GROWING,
     GUARDS,
     INITIAL,
     LAGS,
@@ -36,6 +38,7 @@ from .records import (
     N_TRAIL_FACTS,
     NEXT_JOLT,
     NO_NEW,
+    PATTERNED,
     PEAKS,
     PROLOGUE,
     RATES,
@@ -66,7 +69,14 @@ from .switches import (
     is_sliding,
     refresh,
 )
-from .tolerances import instant_at, may_regrow, measure_rounding, note_peaks, set_floors
+from .tolerances import (
+    instant_at,
+    is_overrated,
+    may_regrow,
+    measure_rounding,
+    note_peaks,
+    set_floors,
+)
 
 # The explicit method is stable while step × fastest rate stays below this.
 _STABLE = 3.2
@@ -106,6 +116,7 @@ def integrate_all(
     parameters: Array,
     jolts: Array,
     given: Array,
+    foreseen: Array,
     first_run: int,
     end_run: int,
     limits: Limits,
@@ -118,10 +129,11 @@ def integrate_all(
     `parameters` has shape (batch, runs, parameters). `jolts` has an array for each member, or one
     for all. The outputs and their sensitivities go `into` an array of shape (batch, queries,
     columns), and `outcomes` gets how each run ended. A run in which the floor on errors proves
-    unsafe is started again with next to no floor.
+    unsafe is started again: without its foreseen peaks, and then with next to no floor.
 
     Unless they are empty, `given` holds the state array from which each member's runs start, and
-    `finals` gets those at their ends, with each state's peak in one more column.
+    `finals` gets those at their ends, with each state's peak in one more column. `foreseen` has
+    a size that each state will pass, or else has no states.
     """
     for member in range(len(parameters)):
         own, own_jolts = into[member], jolts[min(member, len(jolts) - 1)]
@@ -134,17 +146,24 @@ def integrate_all(
             ):
                 outcomes[member, run] = BLEW_UP
                 continue
-            for floor in (limits.floor, _DEEPEST):
+            for attempt in range(0 if foreseen.shape[2] else 1, 3):
+                floor = limits.floor if attempt < 2 else _DEEPEST
                 _begin(tape, schedule, run, work, parameters[member, run])
                 if len(given):
                     copy(given[member, run], work.state)
+                for row in range(len(work.state)):
+                    work.vectors[FORESEEN, row] = 0.0 if attempt else foreseen[member, run, row]
                 refresh(tape, work, schedule.starts[run])
                 if len(work.events):
                     arm_events(tape, work, schedule.starts[run])
                 outcomes[member, run] = _integrate(
                     tape, explicit, implicit, schedule, run, work, own_jolts, limits, floor, own
                 )
-                if outcomes[member, run] != REGROWS:
+                note_peaks(tape, work, work.state)
+                is_solved = outcomes[member, run] == SOLVED
+                if not (
+                    is_overrated(work, floor) if is_solved else outcomes[member, run] == REGROWS
+                ):
                     break
             if len(finals):
                 for row in range(len(work.state)):
@@ -255,11 +274,13 @@ def _integrate(
             continue
 
         # Nudged states follow their readings, so nothing regrows from an error.
-        is_floored = floor > _DEEPEST and not schedule.gain and not tape.n_fields
+        is_floored = floor > _DEEPEST and not (schedule.gain or tape.n_fields or limits.is_pilot)
+        is_measured = n_steps % _LOOK_EVERY == 0
+        # In a network, that test costs as much as the rest of a step.
+        is_floored &= is_measured or tape.band != PATTERNED
         if is_floored and may_regrow(tape, work, start + now, span, floor):
             return REGROWS
         sliding = is_sliding(tape, work.registers)
-        is_measured = n_steps % _LOOK_EVERY == 0
         if is_measured:
             rate = fastest_rate(tape, work, start + now)
             measure_rounding(tape, work)
@@ -290,6 +311,7 @@ def _integrate(
             tiny = min(_TINY * span, 0.01 / rate, 0.01 * (times[query] - start - now))
             is_tiny = taken <= max(tiny, instant)
             spared = ALL_NEW if taken <= instant else STILL_NEW if is_tiny else NO_NEW
+            spared = GROWING if limits.is_pilot else spared
             set_floors(work, taken, rtol, floor if taken > instant else USUAL_FLOOR)
             error, switch, share = math.inf, NO_CROSSING, 1.0
             if step(tape, method, work, start + now, taken, rtol):

@@ -1,4 +1,4 @@
-"""The two Runge–Kutta methods, as tables of coefficients.
+"""The Runge–Kutta methods, as tables of coefficients.
 
 The explicit method is cheap, but on a stiff system (one with a decay much faster than the solution
 changes) it is stable only with tiny steps. The implicit method solves an equation at each stage,
@@ -49,3 +49,5 @@ def _kennedy_carpenter() -> Method:
 
 
 EXPLICIT, IMPLICIT = _dormand_prince(), _kennedy_carpenter()
+# The backward Euler method, for a pilot. However long its steps, it turns no amount negative.
+ROUGH = _method(np.diag([0, 1]), np.array([-0.5, 0.5]), np.array([[0], [1]]), 2.0)

@@ -121,7 +121,8 @@ SOLVED, BLEW_UP, TOO_MANY_STEPS, REGROWS, ENDLESS, RESTLESS, BAD_DOSE = range(7)
 USUAL_FLOOR = 1e-3
 # No error is small beside a value of zero, so a very short step spares some states that are only
 # now leaving it: none, those that have no rate yet either, or all.
-NO_NEW, STILL_NEW, ALL_NEW = range(3)
+# A pilot spares every state that is growing fast.
+NO_NEW, STILL_NEW, ALL_NEW, GROWING = range(4)
 
 
 class Schedule(NamedTuple):
@@ -160,7 +161,8 @@ class Limits(NamedTuple):
     """How finely to integrate, and when to give up.
 
     `floor` is the share of a state's peak below which its error is no longer relative. A run may
-    take `max_steps`, and `steps_per_stop` more for each jolt and each of at most `max_firings`.
+    take `max_steps`, and `steps_per_stop` more for each jolt and each of at most `max_firings`. If
+    it `is_pilot`, it need only find how large each state becomes; see `tolerances.py`.
     """
 
     rtol: float
@@ -168,6 +170,7 @@ class Limits(NamedTuple):
     max_steps: int
     steps_per_stop: int
     max_firings: int
+    is_pilot: bool = False
 
 
 class Method(NamedTuple):
@@ -275,8 +278,9 @@ class Work(NamedTuple):
 
 
 # The rows of `Work.vectors`. For each state: its largest size so far; its part in the Jacobian's
-# dominant eigenvector; scratch; its tolerance's floor; its rate's rounding error; its own decay.
-PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, N_VECTORS = range(7)
+# dominant eigenvector; scratch; its tolerance's floor; its rate's rounding error; its own decay;
+# and the size that a pilot has shown it to pass.
+PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, FORESEEN, N_VECTORS = range(8)
 # `Work.guards` has a row for each of so many samples along a step, and one for the guards' peaks.
 GUARD_SAMPLES = 9
 # The columns of `Work.events`: the test's last value, whether the event waits to fire, and when it

@@ -15,8 +15,10 @@ from .machine import call_function, copy, drift, entries, evaluate, partial, res
 from .records import (
     ALL_NEW,
     DOMINANT,
+    GROWING,
     IMAGE,
     PACES,
+    PATTERNED,
     PEAKS,
     RATES,
     SPARSE,
@@ -34,6 +36,10 @@ _NEWTON_TOLERANCE, _NEWTON_STEPS = 0.1, 12
 _CHEAP_BAND = 8
 # The fastest rate is needed only roughly, and each call continues from the last.
 _POWER_STEPS = 6
+# A state that passes its peak by this factor in one step is growing fast.
+_FAST_GROWTH = 1.3
+# In a network, old factors serve for so many corrections, while each shrinks to this share.
+_OLD_STEPS, _OLD_SHRINKING = 5, 0.3
 # No stage combines more earlier ones. A fixed bound lets the compiler unroll the loop.
 _MOST_STAGES = 6
 
@@ -59,6 +65,11 @@ def step(tape: Tape, method: Method, work: Work, time: float, h: float, rtol: fl
             evaluate(tape, RATES, work.registers, when, known, stages[stage])
             continue
         own = h * method.a[stage, stage]
+        if tape.band == PATTERNED and stage > 1:
+            # Newton's method starts on the line through the last stage.
+            further = method.c[stage] / method.c[stage - 1] - 1
+            for row in range(len(state)):
+                work.trial[row, 0] += further * (work.trial[row, 0] - state[row, 0])
         if is_dear and not tape.has_fixed_jacobian:
             is_solved = _iterate_stage(tape, work, when, own, rtol)
         else:
@@ -123,6 +134,8 @@ def step_error(
         if not math.isfinite(error + work.trial[row, 0]):
             return math.inf
         is_spared = spared == ALL_NEW or (spared == STILL_NEW and not work.stages[0, row, 0])
+        if spared == GROWING and abs(work.trial[row, 0]) >= _FAST_GROWTH * work.vectors[PEAKS, row]:
+            continue
         if error and (work.vectors[PEAKS, row] or not is_spared):
             total += (error / (rtol * scale_of(work, row))) ** 2
     return math.sqrt(total / len(work.state))
@@ -212,13 +225,13 @@ def _solve_stage(tape: Tape, work: Work, time: float, h: float, rtol: float) -> 
     The sensitivities obey a linear equation with the same matrix, so they need no iteration.
     """
     trial, base, change, registers = work.trial, work.base, work.found, work.registers
-    (size, width), last = trial.shape, math.inf
+    (size, width), last, is_fresh = trial.shape, math.inf, False
+    tolerance, is_network = max(_NEWTON_TOLERANCE * rtol, 1e-14), tape.band == PATTERNED
     for iteration in range(_NEWTON_STEPS + 1):
         if iteration == _NEWTON_STEPS:
             return False
-        # An old Jacobian may give the first correction, but only a fresh one can show the last.
-        call_function(tape, RATES, registers, time, trial, iteration > 0)
-        if iteration > 0:
+        call_function(tape, RATES, registers, time, trial, is_fresh)
+        if is_fresh:
             factorise_step(tape, work, h)
         for row in range(size):
             change[row, 0] = base[row, 0] + h * result(tape, RATES, row, registers) - trial[row, 0]
@@ -228,11 +241,17 @@ def _solve_stage(tape: Tape, work: Work, time: float, h: float, rtol: float) -> 
         worst = _largest_change(work)
         if worst == math.inf:
             return False
-        # A mesh's tolerance is loose, so it trusts the next correction to shrink as this one did.
-        left = worst * min(worst / last, 1.0) if tape.n_fields and last else worst
-        if iteration > 0 and left < max(_NEWTON_TOLERANCE * rtol, 1e-14):
+        # A large system trusts the next correction to shrink as this one did.
+        left = worst * min(worst / last, 1.0) if (tape.n_fields or is_network) and last else worst
+        # An old Jacobian gives the first correction, and in a network as many as shrink fast.
+        is_shrinking = is_network and worst <= _OLD_SHRINKING * last
+        if iteration > 0 and left < tolerance and (is_fresh or is_shrinking):
             break
+        is_fresh |= not is_shrinking or iteration + 1 == _OLD_STEPS
         last = worst
+    if width > 1 and is_network:
+        call_function(tape, RATES, registers, time, trial, True)
+        factorise_step(tape, work, h)
     if width > 1:
         for column in range(1, width):
             for index in range(column, trial.size, width):

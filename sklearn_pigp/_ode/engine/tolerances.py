@@ -8,6 +8,10 @@ its rate.
 The first floor is unsafe if a state that has sunk below it can multiply its way back, since its
 errors would multiply too. `may_regrow` looks out for that.
 
+A state at the end of a long chain of reactions rises from zero through hundreds of decades, and
+following each to the tolerance would take most of the steps. So in a network, a rough *pilot* run
+first foresees the peaks, and each state's starts at a tiny share of that. `is_overrated` checks it.
+
 On a mesh, all the cells of a field share one peak.
 """
 
@@ -17,7 +21,18 @@ from ..._base.compiling import compiled, in_order
 from ..._base.types import Array
 from .machine import EPSILON, bound_rounding, call_function, entries, partial
 from .patterned import factorise_pattern
-from .records import DAMPING, FLOORS, PATTERNED, PEAKS, RATES, RESULTS, ROUNDING, Tape, Work
+from .records import (
+    DAMPING,
+    FLOORS,
+    FORESEEN,
+    PATTERNED,
+    PEAKS,
+    RATES,
+    RESULTS,
+    ROUNDING,
+    Tape,
+    Work,
+)
 
 # A state has sunk if it is below this share of its floor.
 _SUNK = 0.1
@@ -52,13 +67,27 @@ def note_peaks(tape: Tape, work: Work, state: Array) -> None:
 
 
 @in_order
+def _peak(work: Work, row: int) -> float:
+    return max(work.vectors[PEAKS, row], work.vectors[FORESEEN, row])
+
+
+@compiled
+def is_overrated(work: Work, share_of_peak: float) -> bool:
+    """Whether a state has never risen above the floor that was foreseen for it."""
+    for row in range(len(work.state)):
+        if work.vectors[PEAKS, row] < share_of_peak * work.vectors[FORESEEN, row]:
+            return True
+    return False
+
+
+@in_order
 def set_floors(work: Work, h: float, rtol: float, share_of_peak: float) -> None:
     """Set each state's floor for a step of length h."""
     vectors = work.vectors
     for row in range(len(work.state)):
         # Rounding builds up over the step, or until the state's own decay wipes it out.
         built_up = vectors[ROUNDING, row] * h / (1 + h * vectors[DAMPING, row])
-        vectors[FLOORS, row] = max(share_of_peak * vectors[PEAKS, row], built_up / rtol)
+        vectors[FLOORS, row] = max(share_of_peak * _peak(work, row), built_up / rtol)
 
 
 @compiled
@@ -92,7 +121,7 @@ def may_regrow(tape: Tape, work: Work, time: float, span: float, share_of_peak: 
     """
     places, matrix, count = work.pivots, work.matrix, 0
     for row in range(len(places)):
-        has_sunk = abs(work.state[row, 0]) < _SUNK * share_of_peak * work.vectors[PEAKS, row]
+        has_sunk = abs(work.state[row, 0]) < _SUNK * share_of_peak * _peak(work, row)
         places[row] = count if has_sunk else -1
         count += has_sunk
     if not count:
