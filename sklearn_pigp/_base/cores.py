@@ -17,7 +17,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from joblib import cpu_count, effective_n_jobs
-from joblib.parallel import get_active_backend
+from joblib.parallel import BACKENDS, get_active_backend
 
 from .batches import pieces
 
@@ -32,6 +32,10 @@ _LONGEST_PART = 0.3
 # The number of threads, and the pool that holds all of them but the caller.
 _THREADS: ContextVar[tuple[int, Any]] = ContextVar("threads", default=(1, None))
 _cpu_count = cache(cpu_count)
+# With these, threads in this process are the faster way to use the machine.
+_LOCAL_BACKENDS = tuple(
+    BACKENDS[n] for n in ("loky", "multiprocessing", "threading", "sequential") if n in BACKENDS
+)
 
 
 def count_threads(n_jobs: int | None) -> int:
@@ -56,6 +60,14 @@ def count_threads(n_jobs: int | None) -> int:
     else:
         wanted = effective_n_jobs(configured) if configured else allowed or _cpu_count()
     return int(min(wanted, _cpu_count()))
+
+
+def remote_workers() -> int:
+    """How many workers joblib has, if the user has given it a backend such as Dask's; else 0."""
+    backend, configured = get_active_backend()
+    if isinstance(backend, _LOCAL_BACKENDS) or backend.nesting_level:
+        return 0
+    return int(effective_n_jobs(configured or -1))
 
 
 @contextmanager

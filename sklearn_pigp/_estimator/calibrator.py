@@ -383,11 +383,12 @@ class Calibrator(PredictionMethods, RegressorMixin, BaseEstimator, Generic[AnyRu
                 best, timeline = modes[0].point, data.timeline
                 in_table += misread_dose_rows(problem, best, timeline, with_prior=search.with_prior)
         findings = [*in_table, *problem.doubts_of_setting(), *findings, *checked]
+        findings += search.waterfall.doubts()
         for each in findings:
             warn(each.message, ConvergenceWarning if each.kind == "convergence" else UserWarning)
         theta = problem.space.theta_at(np.array([mode.point for mode in modes[:KEPT_MODES]]))
         by_name = [dict(zip(problem.space.names, row, strict=True)) for row in theta.tolist()]
-        return Fit(problem, by_name[0], by_name, findings)
+        return Fit(problem, by_name[0], by_name, findings, heights=tuple(search.waterfall.heights))
 
     def _sampling(self, **changes: Any) -> Sampling:
         settings = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}

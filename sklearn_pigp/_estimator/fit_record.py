@@ -25,6 +25,7 @@ class Fit(Generic[AnyRuns]):
 
     `point_estimate` is "map" or "mle". It is None in a model that was stored without it, which
     keeps the bands that it had. `widening` is stored only if the rows that it needs are not.
+    `heights` holds the log-density that each start of the search reached.
     """
 
     problem: AnyRuns | GroupedProblem[AnyRuns]
@@ -33,6 +34,7 @@ class Fit(Generic[AnyRuns]):
     findings: list[Finding]
     point_estimate: str | None = None
     widening: Widening | None = None
+    heights: tuple[float, ...] = ()
 
     @property
     def theta(self) -> Array:
@@ -80,6 +82,7 @@ class Fit(Generic[AnyRuns]):
             "findings": [dict(vars(finding)) for finding in self.findings],
             "point_estimate": self.point_estimate,
             "widening": self.widening and dict(vars(self.widening)),
+            "heights": self.heights,
         }
 
     @classmethod

@@ -22,6 +22,7 @@ from .._problem.problem import Problem
 from .._problem.runs import AnyRuns, RunsProblem
 from .._results.rivals import HOPELESS
 from .search import EVALUATIONS_PER_CLIMB, Outcome, Search
+from .waterfall import as_start, descended
 
 # One stage of a route: it climbs from each of some modes, and says where it got to.
 Stage = Callable[[Sequence[Mode]], Sequence[Mode]]
@@ -54,10 +55,10 @@ def multistart(starts: Sequence[Array | Mode], route: Sequence[Stage]) -> list[M
 
     Only the better modes of one stage go on to the next.
     """
-    climbing = [each if isinstance(each, Mode) else Mode(each, -np.inf) for each in starts]
+    climbing = [each if isinstance(each, Mode) else as_start(each) for each in starts]
     modes: list[Mode] = []
     for stage in route:
-        modes = ranked(stage(climbing)) if climbing else []
+        modes = ranked(descended(stage(climbing), climbing)) if climbing else []
         count = max(int(Tuning.surviving_share * len(climbing)), Tuning.fewest_survivors)
         climbing = modes[:count]
     return modes
@@ -125,7 +126,11 @@ def explore(
             candidates[:1] = search.started(space, candidates[:1])
         if not (n_restarts or earlier or is_automatic):
             # With nothing to rank, a pause would only lose the curvature learnt on the way.
-            return ranked([climb_off_edges(density, candidates[0], polish)])
+            ends = descended(
+                [climb_off_edges(density, candidates[0], polish)], [as_start(candidates[0])]
+            )
+            search.waterfall.record(ranked(ends))
+            return ranked(ends)
         # The central guess is climbed whatever its height, so it takes no other's place.
         heights = density(candidates[1:], False)[0] if n_restarts else np.zeros(0)
         starts = screened(candidates, np.append(np.finfo(float).min, heights), 1 + n_restarts)
@@ -133,6 +138,7 @@ def explore(
         modes = multistart([*earlier, *starts], route)
         if is_automatic and missed and modes:
             modes = ranked([*modes, *multistart(missed(density, modes), route)])
+        search.waterfall.record(modes)
         return ranked([*(polish(density, mode.point) for mode in modes[:1]), *modes[1:]])
 
 

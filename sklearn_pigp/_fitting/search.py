@@ -13,6 +13,7 @@ from .._inference.log_density import LogDensity
 from .._inference.optimize import Mode
 from .._parameters.space import Space
 from .._problem.fittable import Fittable
+from .waterfall import Waterfall
 
 # About what a climb takes, for estimates of the time left.
 EVALUATIONS_PER_CLIMB = 25
@@ -42,6 +43,8 @@ class Search:
         Values by name that the user wants tried, besides the search's own.
     is_checked
         Whether to make the checks that cost a further fit.
+    waterfall
+        Gets the record of where the starts ended.
     """
 
     with_prior: bool
@@ -53,6 +56,7 @@ class Search:
     local: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
     is_checked: bool = True
+    waterfall: Waterfall = field(default_factory=Waterfall)
 
     def quiet(self) -> "Search":
         """A copy that reports no progress, and so can be sent to another process."""

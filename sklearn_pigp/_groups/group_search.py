@@ -19,6 +19,7 @@ from .._base.resources import evaluating
 from .._base.types import Array
 from .._fitting.multistart import contenders, multistart, spread_shares
 from .._fitting.search import EVALUATIONS_PER_CLIMB, Outcome, Search
+from .._fitting.waterfall import Waterfall
 from .._inference.optimize import Mode, ranked
 from .._parameters.correlations import correlated_names
 from .._parameters.density import Evaluation
@@ -42,6 +43,8 @@ class Tuning:
     n_contenders = 2
     # Tries are compared on at most this many groups, since more would seldom reorder them.
     jury_size = 40
+    # More groups than this are a population and not a set of experiments, so a few may stand in.
+    most_together = 200
     # A scout at the edge of a prior would start the shared climb where the slope has vanished.
     farthest_start = 8
     # Starts for each group's own values, and the priors' tails that they leave out.
@@ -91,6 +94,8 @@ class GroupStrategy(Generic[AnyRuns]):
         one to fit again, with any findings.
     heeded
         Picks, from each scout's findings, those that hold for all the groups.
+    together
+        Fits all the runs as one, for when no group has a value of its own.
     nearby
         Checks the problem at plausible draws of `theta` about the mode.
     """
@@ -101,6 +106,7 @@ class GroupStrategy(Generic[AnyRuns]):
     finish: Callable[[AnyRuns, Array], tuple[AnyRuns, list[Finding]]] = lambda same, _: (same, [])
     heeded: Callable[[list[list[Finding]]], list[Finding]] = lambda doubts: []
     nearby: Callable[[AnyRuns, Array], list[Finding]] | None = None
+    together: Callable[[AnyRuns, Search], Outcome[AnyRuns]] | None = None
 
 
 def fit_groups(
@@ -113,10 +119,21 @@ def fit_groups(
     """
     # A lone correlated quantity is refused now, and not after the scouts' fits.
     correlated_names(inner.space)
-    scouts, doubts = _scout(inner, search, strategy)
-    problem = GroupedProblem.around(strategy.adopt(inner, [scout for scout, _ in scouts]))
+    if (
+        strategy.together
+        and not inner.space.grouped
+        and inner.layout.n_runs <= Tuning.most_together
+    ):
+        # Each experiment may tell of other parameters, so none can scout for the rest.
+        solved, modes, own = strategy.together(inner, search)
+        problem, doubts = GroupedProblem.around(solved), [own]
+    else:
+        scouts, doubts = _scout(inner, replace(search, waterfall=Waterfall()), strategy)
+        problem = GroupedProblem.around(strategy.adopt(inner, [scout for scout, _ in scouts]))
+        with evaluating(problem.size):
+            starts = _shared_starts(problem, [theta for _, theta in scouts])
+            modes = _explore(problem, starts, search, strategy)
     with evaluating(problem.size):
-        modes = _explore(problem, _shared_starts(problem, [t for _, t in scouts]), search, strategy)
         while modes:
             theta = problem.space.by_group(problem.space.theta_at(modes[0].point[None]))
             finer, findings = strategy.finish(problem.inner, theta)

@@ -49,7 +49,8 @@ class Mode:
     """The point at which a climb ended, and the log-density there.
 
     `steepness` is the length of the gradient, or 0 if that is unknown. `root` is a root of the
-    approximate covariance, or None until `with_root` measures it.
+    approximate covariance, or None until `with_root` measures it. `origins` tells apart the starts
+    that led here, if a search keeps track of them.
     """
 
     point: Array
@@ -57,6 +58,7 @@ class Mode:
     converged: bool = True
     steepness: float = 0.0
     root: Array | None = None
+    origins: frozenset[bytes] = frozenset()
 
 
 class _Stalled(Exception):
@@ -196,9 +198,12 @@ def peaks_along(density: LogDensity, base: Array, axis: int, grid: Array, count:
 def ranked(modes: Sequence[Mode]) -> list[Mode]:
     """Sort modes highest first, and drop the failed ones and the repeats of a higher one."""
     distinct: list[Mode] = []
-    for mode in sorted(modes, key=lambda mode: -mode.value):
-        if mode.value > -np.inf and not any(_alike(mode, other) for other in distinct):
+    for mode in sorted((m for m in modes if m.value > -np.inf), key=lambda mode: -mode.value):
+        twin = next((i for i, other in enumerate(distinct) if _alike(mode, other)), None)
+        if twin is None:
             distinct.append(mode)
+        elif mode.origins:
+            distinct[twin] = replace(distinct[twin], origins=distinct[twin].origins | mode.origins)
     return distinct
 
 

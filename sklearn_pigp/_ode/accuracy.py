@@ -91,11 +91,12 @@ def fit_ode_groups(problem: ODEProblem, search: Search) -> Outcome[GroupedProble
     once, on all the groups.
     """
     strategy = GroupStrategy(fit_across_decades, stages=eased_likelihoods, finish=tightened)
-    return fit_groups(problem, search, replace(strategy, nearby=ODEProblem.doubts_of_run_draws))
+    strategy = replace(strategy, nearby=ODEProblem.doubts_of_run_draws, together=fit_across_decades)
+    return fit_groups(problem, search, strategy)
 
 
 def fit_across_decades(problem: ODEProblem, search: Search) -> Outcome[ODEProblem]:
-    """Fit one run, with no check of its accuracy."""
+    """Fit runs that share every parameter, with no check of the accuracy."""
     return across_decades(problem, search, guess=_vague_magnitudes, solve=fit_ode)
 
 

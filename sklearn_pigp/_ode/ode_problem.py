@@ -204,17 +204,33 @@ class ODEProblem(FunctionProblem):
     def gives_information(self) -> bool:
         return not self.model.formulas
 
+    def in_every_run(self, theta: Array) -> Array:
+        """Parameter vectors of shape (batch, names), repeated for each run."""
+        return (
+            theta[:, None] if len(self.starts) == 1 else theta[:, None].repeat(len(self.starts), 1)
+        )
+
+    def _summed(self, theta: Array, order: int, easing: Easing = UNEASED) -> Evaluation:
+        """As `by_run`, summed over runs that share their parameters."""
+        if len(self.starts) == 1:
+            found = self.by_run(theta[:, None], order, easing)
+            return Evaluation(*(each[:, 0] if each.size else each for each in found))
+
+        def summed(theta: Array) -> Evaluation:
+            found = self.by_run(self.in_every_run(theta), order, easing)
+            return Evaluation(*(each.sum(axis=1) if each.size else each for each in found))
+
+        return in_pieces(
+            summed, 8 * _BATCH_ENTRIES // (len(self.starts) * theta.shape[1] ** 2), theta
+        )
+
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
-        values, gradients, _ = self.by_run(theta[:, None], int(gradient))
-        return np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0]), gradients[:, 0]
+        values, gradients, _ = self._summed(theta, int(gradient))
+        return np.where(np.isnan(values), -np.inf, values), gradients
 
     def curved(self, *, with_prior: bool = True, easing: Easing = UNEASED) -> CurvedDensity:
-        """The density of a single run, with Fisher's information standing in for its curvature."""
-
-        def evaluate(theta: Array, order: int) -> list[Array]:
-            found = self.by_run(theta[:, None], order, easing)
-            return [each[:, 0] if each.size else each for each in found]
-
+        """The density if runs share every value, with Fisher's information for its curvature."""
+        evaluate = partial(self._summed, easing=easing)
         return CurvedDensity(self.space, evaluate, self.space.prior_weights(with_prior))
 
     def refit(self, point: Array, *, with_prior: bool, tolerance: float | None = None) -> Mode:
@@ -466,7 +482,7 @@ class ODEProblem(FunctionProblem):
         )
 
     def leave_one_out(self, theta: Array) -> list[LeftOut]:
-        return self.leave_one_out_by_run(theta[:, None])
+        return self.leave_one_out_by_run(self.in_every_run(theta))
 
     def leave_one_out_by_run(self, theta: Array) -> list[LeftOut]:
         return self.residuals.left_out(theta, self.curves(theta, False))

@@ -26,6 +26,7 @@ from .._base.resources import evaluating
 from .._base.types import Array
 from .._data.readings import Readings
 from .._fitting.multistart import candidates_for, contenders, multistart, screened
+from .._fitting.rounds import FIRST_STARTS, MOST_ROUNDS, Rounds
 from .._fitting.search import Outcome, Search, carried_over
 from .._groups.group_search import ByRun
 from .._inference.optimize import Mode, climb, polish, ranked
@@ -33,16 +34,15 @@ from .._inference.scoring import Curved, ascend, covariance_root
 from .._operators.functions import jumps_with
 from .._results.residual_checks import is_patterned
 from .._results.rivals import HOPELESS
+from .climbs import Climb
 from .integrator import FAILURES, REMEDIES
 from .legs import FAR
 from .ode_problem import UNEASED, Easing, ODEProblem
 
 
 class Tuning:
-    # Starts in the first automatic round (later ones have twice as many), and a bound on the cost.
-    n_starts, max_rounds = 8, 5
-    # A pattern may be the model's own fault, so stop after so many rounds that gain less than this.
-    patience, least_gain = 2, 1
+    # The weight of priors that should only keep a climb off their bounds.
+    faint_prior = 0.03
     # Spans grow gradually enough for each stage to start near its own peak.
     spans = 1 / 16, 1 / 8, 1 / 4, 1 / 2
     # The search starts on about so many readings of each output, since it needs many evaluations,
@@ -56,6 +56,8 @@ class Tuning:
     # Steps of a climb. A route's first stage has far to go and its last must arrive; those between
     # only follow a peak that moves a little.
     long_climb, short_climb = 40, 15
+    # Many parameters make long, curved valleys, which take more steps.
+    steps_per_parameter = 8
     # The gain in log-density at which a climb ends: coarse within a route, fine enough to rank the
     # modes at its end, and negligible for the estimates themselves.
     stage_tolerance, route_tolerance, final_tolerance = 0.2, 0.01, 1e-6
@@ -90,7 +92,11 @@ def fit_ode(problem: ODEProblem, earlier: Sequence[Mode], search: Search) -> Out
         else:
             modes = _explore(plain, search)
         if search.start and not search.local and plain.space.learned:
-            modes = ranked([*modes, *_from_start(plain, search)])
+            given = ranked(_from_start(plain, search))
+            # A fit that only the user's own values lead to is no surprise.
+            if given and (not modes or _is_as_good(plain, given[0], modes[0])):
+                search.waterfall.is_wary = False
+            modes = ranked([*modes, *given])
         if not modes:
             raise ValueError(_why_undefined(plain))
         modes = _finish(plain, modes, search)
@@ -103,32 +109,50 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     """Search the pilot in rounds, and then refine the best modes on ever more readings.
 
     With automatic restarts, more rounds follow while the best fit leaves a pattern in its
-    residuals.
+    residuals, or while too few starts have found it.
     """
     pilot, *longer = map(problem.on_sample, _growing_samples(problem))
-    automatic, modes, patience = search.n_restarts == "auto", list[Mode](), Tuning.patience
-    count = Tuning.n_starts if automatic else int(search.n_restarts) + 1
-    for number in range(Tuning.max_rounds if automatic else 1):
-        n_starts = count * (1 + (number > 0))
-        candidates = candidates_for(pilot.space, n_starts, search.seed + number)
+    work = problem.model.integrator.size * len(problem.starts) * len(problem.space.learned)
+    modes, rounds = list[Mode](), Rounds(search.n_restarts, len(problem.space.shown), work)
+    for number, n_starts in enumerate(rounds.sizes):
         # Should every start need more steps than a search would like to spend, it spends them.
         rough = Tuning.rough if modes or not number else Tuning.loose
-        best = modes[0].value if modes else -np.inf
-        routes = list(_routes(pilot, rough))
-        expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
-        search.tick.stage(f"round {number + 1} of the search", expected)
-        for route in routes:
-            starts = screened(candidates, _curved(route[0], search)(candidates, 0)[0], n_starts)
-            if number:
-                starts += _with_thresholds_in_play(route[0], n_starts, search, number)
-            modes = ranked([*modes, *_follow(route, starts, search)])
-        patience -= bool(modes) and modes[0].value < best + Tuning.least_gain
-        if modes and (not patience or not leaves_pattern(pilot, modes[0])):
+        modes = ranked([*modes, *_round(pilot, n_starts, rough, search, number)])
+        search.waterfall.record(modes, is_wary=True)
+        rounds.note(search.waterfall)
+        if rounds.is_sure and (rounds.is_spent or not leaves_pattern(pilot, modes[0])):
+            break
+        if not modes and rounds.is_spent:
             break
     for stage in longer:
         search.tick.stage(f"the climb on {len(stage.readings):,} readings", _EVALUATIONS_PER_STAGE)
         modes = _follow([(stage, Tuning.loose)], [*_contenders(modes)], search)
     return modes
+
+
+def _round(pilot: ODEProblem, count: int, rough: Easing, search: Search, number: int) -> list[Mode]:
+    """Climb from `count` new starts along every route.
+
+    Priors pull all starts towards their centres, and so into the same few basins. So they count for
+    little in every other round, and in all if the likelihood alone is to decide.
+    """
+    candidates = candidates_for(pilot.space, count, search.seed + number)[bool(number) :]
+    routes, modes = list(_routes(pilot, rough)), []
+    weight = 1.0 if search.with_prior and not number % 2 else Tuning.faint_prior
+    expected = _EVALUATIONS_PER_STAGE * sum(map(len, routes))
+    search.tick.stage(f"round {number + 1} of the search", expected)
+    for route in routes:
+        starts = screened(candidates, _curved(route[0], search)(candidates, 0)[0], count)
+        if number:
+            starts += _with_thresholds_in_play(route[0], count, search, number)
+        modes += _follow(route, starts, search, weight)
+    if weight == 1 or not (modes := ranked(modes)):
+        return modes
+    # Only the fits that may turn out best are climbed again; the rest are just measured.
+    weight, close = float(search.with_prior), contenders(modes, len(modes), Tuning.within)
+    ends = _follow([(pilot, rough)], close, search, weight)
+    far = partial(Climb(pilot, rough, weight, Tuning.route_tolerance, 0), tick=search.tick)
+    return [*ends, *multistart(modes[len(close) :], [far])]
 
 
 def _with_thresholds_in_play(stage: Eased, count: int, search: Search, number: int) -> list[Array]:
@@ -141,7 +165,7 @@ def _with_thresholds_in_play(stage: Eased, count: int, search: Search, number: i
     deciding = {space.source.get(name) for each in watched for name in jumps_with(each)}
     if not (is_deciding := np.isin(space.learned, [*filter(None, deciding)])).any():
         return []
-    seed = search.seed + Tuning.max_rounds + number
+    seed = search.seed + MOST_ROUNDS + number
     candidates = candidates_for(space, Tuning.more_candidates * count, seed)
     heights, slopes, *_ = _curved(stage, search, with_prior=False)(candidates, 1)
     n_in_play = np.isfinite(heights) * np.count_nonzero(slopes[:, is_deciding], axis=1)
@@ -149,10 +173,15 @@ def _with_thresholds_in_play(stage: Eased, count: int, search: Search, number: i
     return screened(candidates[is_best], heights[is_best], count)
 
 
+def _is_as_good(problem: ODEProblem, mode: Mode, other: Mode) -> bool:
+    ours, theirs = problem.density()(np.array([mode.point, other.point]), False)[0]
+    return bool(ours > theirs - 1)
+
+
 def _from_start(problem: ODEProblem, search: Search) -> list[Mode]:
     """Climb from the user's values along every route. Other parameters take several guesses."""
     space = problem.space
-    points = search.started(space, candidates_for(space, Tuning.n_starts, search.seed))
+    points = search.started(space, candidates_for(space, FIRST_STARTS, search.seed))
     heights = _curved((problem, Tuning.loose), search)(points, 0)[0]
     starts = screened(points, heights, Tuning.n_contenders)
     return [
@@ -184,16 +213,22 @@ def _routes(pilot: ODEProblem, rough: Easing) -> Iterator[list[Eased]]:
     yield [last]
 
 
-def _follow(route: list[Eased], starts: Sequence[Array | Mode], search: Search) -> list[Mode]:
+def _follow(
+    route: list[Eased], starts: Sequence[Array | Mode], search: Search, prior_weight: float = 1.0
+) -> list[Mode]:
     """Climb from the starts through each stage of a route, and return the modes at its end."""
-
-    def stage(number: int, modes: Sequence[Mode]) -> list[Mode]:
-        is_last, points = number == len(route) - 1, np.array([mode.point for mode in modes])
-        steps = Tuning.long_climb if is_last or not number else Tuning.short_climb
+    stages = []
+    for number, (problem, easing) in enumerate(route):
+        is_last = number == len(route) - 1
+        steps = _long_climb(problem) if is_last or not number else Tuning.short_climb
         tolerance = Tuning.route_tolerance if is_last else Tuning.stage_tolerance
-        return ascend(_curved(route[number], search), points, tolerance=tolerance, max_steps=steps)
+        stage = Climb(problem, easing, prior_weight, tolerance, steps)
+        stages.append(partial(stage, tick=search.tick))
+    return multistart(starts, stages)
 
-    return multistart(starts, [partial(stage, number) for number in range(len(route))])
+
+def _long_climb(problem: ODEProblem) -> int:
+    return max(Tuning.long_climb, Tuning.steps_per_parameter * len(problem.space.shown))
 
 
 def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode]:
@@ -204,7 +239,7 @@ def _finish(problem: ODEProblem, modes: list[Mode], search: Search) -> list[Mode
     """
     search.tick.stage("the last climb", _EVALUATIONS_PER_STAGE)
     curved = _curved((problem, UNEASED), search, with_prior=search.with_prior)
-    starts, steps = _contenders(modes), Tuning.long_climb
+    starts, steps = _contenders(modes), _long_climb(problem)
     tolerance = max(Tuning.final_tolerance, problem.roughness)
     modes = ranked(ascend(curved, starts, tolerance=tolerance, max_steps=steps))
     if not modes:

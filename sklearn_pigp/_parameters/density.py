@@ -82,8 +82,9 @@ class CurvedDensity:
                 diagonal *= np.where(space.with_role("noise"), correction, 1)
                 diagonal += self.prior_weights * space.joint.curvature(u)
                 checks = checks + diagonal.sum(axis=1)
-            values = values + np.where(self.prior_weights, mapped.log_density, 0).sum(axis=1)
-            gradients += np.where(self.prior_weights, mapped.log_density_slope, 0)
+            weights = self.prior_weights
+            values = values + np.where(weights, weights * mapped.log_density, 0).sum(axis=1)
+            gradients += np.where(weights, weights * mapped.log_density_slope, 0)
             failed = ~np.isfinite(values + checks)
         values[failed], gradients[failed] = -np.inf, 0.0
         if order > 1:

@@ -11,6 +11,7 @@ from ._group_values import GroupsDisplay
 from ._posterior import PosteriorDisplay
 from ._profile import ProfileDisplay
 from ._residuals import ResidualsDisplay
+from ._waterfall import WaterfallDisplay
 
 __all__ = [
     "ComponentsDisplay",
@@ -22,6 +23,7 @@ __all__ = [
     "PosteriorDisplay",
     "ProfileDisplay",
     "ResidualsDisplay",
+    "WaterfallDisplay",
 ]
 
 publish(__name__, *(globals()[name] for name in __all__))
