@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SHARED_CORES := OPENBLAS_NUM_THREADS=1
 PYTEST := $(SHARED_CORES) $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test test-slow test-generated lint docs paper gallery calibration search pdes terms pinn bench fuzz
+.PHONY: setup demo test test-slow test-generated lint docs paper gallery calibration search pdes terms suites published pinn bench fuzz
 
 setup: $(VENV)/installed
 
@@ -65,6 +65,12 @@ pdes: setup .venv-pypde/installed
 
 terms: setup .venv-pysindy/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.terms
+
+suites: setup
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.suites
+
+published: setup .venv-amici/installed
+	$(SHARED_CORES) $(BIN)/python -m benchmarks.published gradients scaling fits
 
 pinn: setup .venv-deepxde/installed .venv-diffrax/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.pinn

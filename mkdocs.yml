@@ -59,6 +59,7 @@ nav:
       - Add a discrepancy or bias: how-to/discrepancy.md
       - Fit many runs or subjects: how-to/groups.md
       - Fit large data: how-to/large-data.md
+      - Import SBML and PEtab: how-to/importing.md
       - Calibrate a simulator: how-to/simulator.md
       - Check a fit: how-to/diagnose.md
       - Mend a wrong model: how-to/inspection.md

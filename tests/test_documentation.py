@@ -82,6 +82,7 @@ def test_code_blocks_run_in_order(page, monkeypatch, tmp_path, request):
         lambda self, **given: create(self, **given | {"n_draws": 20, "n_warmup": 20}),
     )
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     namespace = {"__name__": "documentation"}
     for block in BLOCK.findall(text):
         exec(compile(block, str(page), "exec"), namespace)

@@ -1,6 +1,6 @@
 """One PEtab problem in AMICI, through pyPESTO. Prints one line of JSON.
 
-Usage: python amici_problem.py YAML BUILD_FOLDER compile | gradient RTOL | search N_STARTS
+Usage: python amici_problem.py YAML BUILD_FOLDER compile | gradient RTOL | search SECONDS
 """
 
 import json
@@ -39,10 +39,14 @@ def gradient(method):
     times = []
     while len(times) < 15 and sum(times) < 2:
         began = time.process_time()
-        value, slopes = simulator(nominal, sensi_orders=(0, 1))
+        value, _ = simulator(nominal, sensi_orders=(0, 1))
         times.append(time.process_time() - began)
     seconds = float(np.median(times)) if np.isfinite(value) else np.inf
-    return {"seconds": seconds, "method": method.name, "value": value, "slopes": slopes.tolist()}
+    return {
+        "seconds": seconds,
+        "method": method.name,
+        "value": value,
+    }
 
 
 if task == "gradient":
@@ -56,10 +60,13 @@ if task == "gradient":
     is_large = simulator.amici_model.nx_solver * len(nominal) > 20_000
     methods = [SensitivityMethod.adjoint, SensitivityMethod.forward][: 1 if is_large else 2]
     found = min(map(gradient, methods), key=lambda each: each["seconds"])
-    found["names"] = importer.petab_problem.x_free_ids
 elif task == "search":
     np.random.seed(0)  # noqa: NPY002 - pyPESTO draws its starts from the global generator.
     began, optimizer = time.process_time(), pypesto.optimize.FidesOptimizer(verbose=0)
-    result = pypesto.optimize.minimize(problem, optimizer, int(arguments[0]), progress_bar=False)
-    found = {"seconds": time.process_time() - began, "values": result.optimize_result.fval}
+    values = []
+    while time.process_time() - began < float(arguments[0]):
+        result = pypesto.optimize.minimize(problem, optimizer, 1, progress_bar=False)
+        values.append(result.optimize_result.fval[0])
+    best = min((each for each in values if each is not None and np.isfinite(each)), default=np.inf)
+    found = {"seconds": time.process_time() - began, "starts": len(values), "value": float(best)}
 print(json.dumps(found))

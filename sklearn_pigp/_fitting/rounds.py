@@ -19,7 +19,7 @@ class Tuning:
     fewest_per_square, sure_share, sure_count = 0.5, 0.2, 3
     # Failing that, rounds go on up to so many starts times that square, and up to the second
     # number, and while the starts times the work of an evaluation stay below the third.
-    most_per_square, most_starts, most_work = 2, 500, 3e5
+    most_per_square, most_starts, most_work = 2, 500, 1e5
 
 
 class Rounds:
@@ -29,12 +29,12 @@ class Rounds:
     """
 
     def __init__(self, n_restarts: int | str, n_parameters: int, work: float) -> None:
-        self.sizes = [FIRST_STARTS, *[2 * FIRST_STARTS] * (Tuning.usual_rounds - 1)]
-        square, affordable = n_parameters**2, Tuning.most_work / work
-        while sum(self.sizes) < min(
-            Tuning.most_per_square * square, Tuning.most_starts, affordable
-        ):
-            self.sizes.append(sum(self.sizes) // 2)
+        square, self.sizes = n_parameters**2, [FIRST_STARTS]
+        wanted = min(Tuning.most_per_square * square, Tuning.most_starts)
+        while (count := sum(self.sizes)) * work < Tuning.most_work:
+            if (is_extra := len(self.sizes) >= Tuning.usual_rounds) and count >= wanted:
+                break
+            self.sizes.append(max(2 * FIRST_STARTS, count // 2 * is_extra))
         if n_restarts != "auto":
             self.sizes = [int(n_restarts) + 1]
         self._fewest, self._best = Tuning.fewest_per_square * square, -math.inf

@@ -112,7 +112,7 @@ def _explore(problem: ODEProblem, search: Search) -> list[Mode]:
     residuals, or while too few starts have found it.
     """
     pilot, *longer = map(problem.on_sample, _growing_samples(problem))
-    work = problem.model.integrator.size * len(problem.starts) * len(problem.space.learned)
+    work = len(problem.model.flow.states) * len(problem.starts) * len(problem.space.learned)
     modes, rounds = list[Mode](), Rounds(search.n_restarts, len(problem.space.shown), work)
     for number, n_starts in enumerate(rounds.sizes):
         # Should every start need more steps than a search would like to spend, it spends them.

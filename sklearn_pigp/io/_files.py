@@ -20,8 +20,7 @@ def library(name: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"Reading SBML and PEtab needs python-libsbml and PyYAML, and {name!r} is missing. In "
-            "a "
-            'clone of this package, run: pip install ".[petab]"'
+            'a clone of this package, run: pip install ".[petab]"'
         ) from error
 
 

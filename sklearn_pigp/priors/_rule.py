@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from ._by_score import Cauchy, LogLaplace, Rayleigh
 from ._distributions import Beta, Gamma, HalfNormal, Laplace, LogNormal, LogUniform, Normal, Uniform
 from ._groups import ByGroup, Pooled
 from ._prior import Prior
@@ -68,12 +69,12 @@ def _from_scipy(name: str, frozen: Any) -> Prior:
     family = frozen.dist.name
     if family not in _FAMILIES:
         raise ValueError(
-            f"{name!r} has a scipy.stats.{family} prior, which is not supported. Use uniform, "
-            "loguniform, norm, truncnorm, halfnorm, lognorm, laplace, gamma or beta."
+            f"{name!r} has a scipy.stats.{family} prior, which is not supported. Use one of "
+            f"{', '.join(sorted(_FAMILIES))}."
         )
     order = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, frozen.args, strict=False)), **frozen.kwds}
-    if given["loc"] != 0 and family not in ("uniform", "norm", "truncnorm", "laplace"):
+    if given["loc"] != 0 and family not in ("uniform", "norm", "truncnorm", "laplace", "cauchy"):
         raise ValueError(
             f"{name!r} has a shifted {family} prior, which is not supported: use loc=0."
         )
@@ -96,6 +97,9 @@ _FAMILIES: dict[str, Callable[..., Prior]] = {
     "truncnorm": lambda a, b, loc, scale: Normal(loc, scale).truncated(
         loc + a * scale, loc + b * scale
     ),
+    "cauchy": Cauchy,
+    "loglaplace": lambda c, loc, scale: LogLaplace(scale, 1 / c),
+    "rayleigh": lambda loc, scale: Rayleigh(scale),
     "laplace": Laplace,
     "beta": lambda a, b, loc, scale: Beta(a, b),
     "halfnorm": lambda loc, scale: HalfNormal(scale),

@@ -277,7 +277,7 @@ def test_laplace_and_the_displays_serve_it(capsys):
             "'u' is 0 in row 0",
         ),
         ("diff(u, t) = -u", {}, {"rtol": 0}, "rtol must lie"),
-        ([f"diff(u{i}, t, 4) = 1" for i in range(26)], {}, {}, "104 states.*limits are 100"),
+        ([f"diff(u{i}, t, 4) = 1" for i in range(251)], {}, {}, "1004 states.*limits are 1000"),
     ],
     ids=lambda value: str(value)[:25],
 )

@@ -4,12 +4,15 @@ from scipy import stats
 
 from sklearn_pigp.priors import (
     Beta,
+    Cauchy,
     Gamma,
     HalfNormal,
     Laplace,
+    LogLaplace,
     LogNormal,
     LogUniform,
     Normal,
+    Rayleigh,
     Uniform,
 )
 from sklearn_pigp.priors._joint import JointPrior
@@ -23,6 +26,9 @@ PAIRS = [
     (LogNormal(3, 0.7), stats.lognorm(0.7, scale=3)),
     (Gamma(3, 2), stats.gamma(a=3, scale=0.5)),
     (Laplace(1, 0.4), stats.laplace(1, 0.4)),
+    (Cauchy(1, 0.4), stats.cauchy(1, 0.4)),
+    (LogLaplace(3, 0.2), stats.loglaplace(5, scale=3)),
+    (Rayleigh(2), stats.rayleigh(scale=2)),
     (Beta(2, 5), stats.beta(2, 5)),
     (Beta(0.5, 0.7), stats.beta(0.5, b=0.7)),
     (Normal(2, 0.5).truncated(1.5, 4), stats.truncnorm(-1, 4, 2, 0.5)),
@@ -72,6 +78,9 @@ def test_frozen_scipy_distributions_convert(prior, frozen):
         lambda: LogNormal(-1, 1),
         lambda: Gamma(0, 1),
         lambda: Laplace(0, 0),
+        lambda: Cauchy(0, 0),
+        lambda: LogLaplace(-1, 1),
+        lambda: Rayleigh(-1),
         lambda: Laplace(-30, 1)._cut_at_zero(),
         lambda: Beta(0, 1),
         lambda: Beta(1, np.inf),
