@@ -68,8 +68,8 @@ def with_values(formula: Formula, values: Mapping[str, Formula]) -> Formula:
     return rewritten(formula, lambda name: values.get(name, name))
 
 
-_COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
-_TESTS = {*_COMPARISONS, "and", "or", "xor", "not", "implies"}
+COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
+_TESTS = {*COMPARISONS, "and", "or", "xor", "not", "implies"}
 _SAME = "abs", "exp", "floor", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "sqrt", "sign"
 # Each takes its arguments as factors, that is, in brackets unless they are single.
 _ONE_ARGUMENT = {name: f"{name}({{0}})" for name in _SAME} | {
@@ -121,9 +121,9 @@ class FormulaWriter:
         if not isinstance(formula, Call) or formula.operation not in _TESTS:
             return f"{self.value(formula)} != 0"
         operation, arguments, _ = formula
-        if operation in _COMPARISONS:
+        if operation in COMPARISONS:
             pairs = pairwise(map(self.value, arguments))
-            return " and ".join(f"{a} {_COMPARISONS[operation]} {b}" for a, b in pairs) or "1 > 0"
+            return " and ".join(f"{a} {COMPARISONS[operation]} {b}" for a, b in pairs) or "1 > 0"
         parts = [f"({self.test(each)})" for each in arguments]
         if operation == "xor":
             return f"mod({' + '.join(f'where({part}, 1, 0)' for part in parts) or 0}, 2) > 0.5"

@@ -1,6 +1,6 @@
 """A model as formulas by name, and the operator that says the same."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -50,20 +50,20 @@ class Network:
                 name += "_"
         return name
 
-    def operator(self, *, keeps_constants: bool = False) -> DifferentialOperator:
+    def operator(self, kept: Collection[str] = ()) -> DifferentialOperator:
         """Write the operator. It takes no parameter that nothing uses, so those become outputs.
 
-        If it `keeps_constants`, they stay parameters, and an output under a new name shows each.
+        Those that are to be `kept` stay parameters, and an output under a new name shows each.
         """
         if not self.rates:
             # An operator needs a field.
-            clock = self.new_name("elapsed")
-            self.rates[clock], self.initial[clock] = 1.0, 0.0
+            field = self.new_name("unchanging")
+            self.rates[field], self.initial[field] = 0.0, 0.0
         for formulas in (self.rates, self.definitions):
             formulas.update({name: self._cut(name, f) for name, f in list(formulas.items())})
         used, constants = self._used(), dict(self.constants)
         for name in (name for name in self.constants if name not in used):
-            if keeps_constants:
+            if name in kept:
                 self.definitions[self.new_name(f"{name}_value")] = name
             else:
                 self.definitions[name] = constants.pop(name)

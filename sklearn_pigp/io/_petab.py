@@ -91,7 +91,11 @@ def read_petab(path: Any) -> Bunch:
                 network.definitions[name] = value
         protocol.finish(translation)
         observables = Observables(tables, network, renamed)
-        operator = network.operator(keeps_constants=True)
+        operator = network.operator(kept=parameters)
+    for row in tables.rows["measurement"]:
+        if not (time := row.number("time")) >= network.start:
+            with row.at("time"):
+                raise ValueError(f"{time:g} is before the start, which is at {network.start:g}.")
     label, group = network.new_name("observable"), network.new_name("experiment")
     X, y = _table(
         network, protocol, observables, [group, "time", label], list(operator.signals or ())

@@ -16,8 +16,19 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._base.messages import suggestion
-from ._formulas import TIME, Formula, UnsupportedError, call, names_of, product, total, with_values
+from .._base.messages import suggestion, warn
+from ._formulas import (
+    COMPARISONS,
+    TIME,
+    Call,
+    Formula,
+    UnsupportedError,
+    call,
+    names_of,
+    product,
+    total,
+    with_values,
+)
 from ._network import Network
 from ._petab_tables import Row, Tables
 from ._sbml import Outside, Translation
@@ -197,7 +208,8 @@ class Protocol:
                 unknown = sorted(set(names_of(value)) - self._table)[0]
                 raise ValueError(
                     f"The experiment {label!r} starts by setting {name!r} from {unknown!r}, which "
-                    "is not in the parameter table."
+                    "is not in the parameter table. Give the value itself; only a later period "
+                    "can use the model's state."
                 )
             for start, changes in periods:
                 value = value if is_state else changes.get(name, value if self.persist else None)
@@ -270,10 +282,24 @@ class Protocol:
                 [TIME, product(_EVENTUALLY, self._signal(network.new_name("resting"), before))]
             )
         }
+        for name, formula in (network.rates | network.definitions).items():
+            if _varies_with_time(formula):
+                warn(
+                    f"The formula of {name!r} varies with the time. In pre-equilibration that "
+                    f"counts as {_EVENTUALLY:g} later, so the rest is meaningless unless the "
+                    "formula levels off. If it does not, let a condition switch that term off."
+                )
+                break
         for formulas in (network.rates, network.definitions):
             formulas.update({name: with_values(each, late) for name, each in formulas.items()})
-        network.events = [(with_values(test, late), jumps) for test, jumps in network.events]
         if skipping:
             is_running = {key: float(key[1] > -math.inf or key[0] not in skipping) for key in cells}
             running = self._signal(network.new_name("running"), is_running)
             network.rates = {name: product(running, rate) for name, rate in network.rates.items()}
+
+
+def _varies_with_time(formula: Formula) -> bool:
+    """Whether the time appears other than in a comparison."""
+    if not isinstance(formula, Call):
+        return formula == TIME
+    return formula.operation not in COMPARISONS and any(map(_varies_with_time, formula.arguments))

@@ -150,9 +150,10 @@ class Observables:
         if isinstance(noise, float):
             self.noise[spelt] = noise * _LOG_OF_BASE[scale]
             return
-        scatter = network.new_name(f"{output}_noise")
-        network.definitions[scatter] = noise = product(_LOG_OF_BASE[scale], noise)
-        self.noise[spelt] = network.spelling(str(noise) if noise in network.constants else scatter)
+        if (noise := product(_LOG_OF_BASE[scale], noise)) not in network.constants:
+            network.definitions[scatter := network.new_name(f"{output}_noise")] = noise
+            noise = scatter
+        self.noise[spelt] = network.spelling(str(noise))
 
     def _value(self, row: Row, output: str) -> float:
         value = finite(row, "measurement")

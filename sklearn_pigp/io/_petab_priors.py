@@ -66,6 +66,11 @@ def quantity_of(row: Row, version: int) -> float | Prior:
     with row.at():
         if not numbers and "uniform" in kind.lower():
             is_logged = kind == "log-uniform" or (unit and kind in _ON_SCALE)
+            if not (0 if is_logged else -math.inf) < low < high < math.inf:
+                raise ValueError(
+                    f"Its bounds are {low:g} and {high:g}. With no other prior they must be finite "
+                    "and in order, and on a logarithmic scale positive."
+                )
             return (LogUniform if is_logged else Uniform)(low, high)
         try:
             return _stated(kind, [float(each) for each in numbers], unit).truncated(low, high)  # type: ignore[arg-type]

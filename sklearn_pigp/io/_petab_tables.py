@@ -49,8 +49,11 @@ class Row:
             return default if default is not None and not self[column] else float(self[column])
         except ValueError:
             hint = " Use a point, not a comma, for decimals." * ("," in self[column])
+            fault = f"{self[column]!r} is not a number.{hint}"
             with self.at(column):
-                raise ValueError(f"{self[column]!r} is not a number.{hint}") from None
+                raise ValueError(
+                    fault if self[column] else "It is empty or NaN, but needs a number."
+                ) from None
 
     def formulas(self, column: str) -> list[Formula]:
         """The formulas in a cell, between semicolons."""

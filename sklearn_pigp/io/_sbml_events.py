@@ -38,8 +38,20 @@ def read_events(document: Document) -> list[Event]:
         )
         jumps = {name: formula for name, formula in pairs if formula is not None}
         if (test := document.formula(element.getTrigger())) is not None and jumps:
-            events.append(Event(element, test, jumps))
+            events.append(Event(element, _as_crossing(document, test), jumps))
     return events
+
+
+def _as_crossing(document: Document, test: Formula) -> Formula:
+    """`time == 5` turns true when `time >= 5` does, and the latter cannot be stepped over."""
+    if not isinstance(test, Call) or test.operation != "eq" or len(test.arguments) != 2:
+        return test
+    time, when = sorted(test.arguments, key=lambda each: each != TIME)
+    parameter = document.model.getParameter(when) if isinstance(when, str) else None
+    is_fixed = isinstance(when, float) or (parameter is not None and parameter.getConstant())
+    if time != TIME or not is_fixed:
+        return test
+    return call("and", call("geq", TIME, when), call("geq", when, 0.0))
 
 
 def check_order(document: Document, network: Network, events: Sequence[Event]) -> None:

@@ -54,6 +54,14 @@ def turnover():
     return model
 
 
+def with_event(model, trigger="time > 2", delay=None):
+    event = model.add("Event", UseValuesFromTriggerTime=True)
+    filled(event.createTrigger(), trigger, InitialValue=True, Persistent=True)
+    filled(event.createEventAssignment(), "2 * x", Variable="x")
+    if delay:
+        filled(event.createDelay(), delay)
+
+
 def write_petab(folder, model, **tables):
     """A problem in format 1. Each table is a list of rows."""
     for name, rows in tables.items():

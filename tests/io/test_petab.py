@@ -9,7 +9,7 @@ from benchmarks import suites
 from benchmarks.cases import REFERENCE
 from sklearn_pigp import io
 from tests.generators import decades, generated, pick
-from tests.io.files import turnover, write_petab
+from tests.io.files import Model, turnover, with_event, write_petab
 
 # AMICI's value for these very files. The reference's differs, as docs/validation.md explains.
 CHEN_BY_AMICI = 130591.75
@@ -136,7 +136,9 @@ def test_a_stated_prior_is_that_distribution_within_the_bounds(kind, law, tmp_pa
         ("observable", {"observableFormula": "__import__('os').mkdir('made')"}, ""),
         ("observable", {"noiseDistribution": "laplace"}, "laplace"),
         ("condition", {"suply": 1}, "'suply'.*'supply'"),
-        ("parameter", {"lowerBound": 0}, ""),
+        ("parameter", {"lowerBound": 0}, "Its bounds are 0"),
+        ("measurement", {"time": -1}, "before the start"),
+        ("measurement", {"measurement": "NaN"}, "empty or NaN"),
         ("parameter", {"estimate": "maybe"}, "maybe"),
     ],
 )
@@ -162,3 +164,51 @@ def test_the_yaml_file_neither_runs_nor_fetches(old, new, message, tmp_path, mon
     with pytest.raises(ValueError, match=message):
         io.read_petab(file)
     assert not (tmp_path / "made").exists()
+
+
+def rested(folder, model, times, start=None):
+    """The curve of x after it has come to rest at 2, and perhaps been set to `start`."""
+    row = {"observableId": "seen", "preequilibrationConditionId": "a", "simulationConditionId": "b"}
+    write_petab(
+        folder,
+        model,
+        parameter=[estimated("k", 0.5)],
+        condition=[{"conditionId": "a", "x": None}, {"conditionId": "b", "x": start}],
+        observable=[{"observableId": "seen", "observableFormula": "x", "noiseFormula": 0.1}],
+        measurement=[row | {"time": time, "measurement": 1} for time in times],
+    )
+    problem = io.read_petab(folder)
+    return problem.model.simulate(problem.X, problem.nominal, output="seen")[: len(times)]
+
+
+def test_a_reading_at_the_start_sees_what_the_condition_sets_after_rest(tmp_path):
+    times = np.array([0, 1, 4.0])
+    np.testing.assert_allclose(
+        rested(tmp_path, turnover(), times, 6), 2 + 4 * np.exp(-times / 2), 1e-5
+    )
+
+
+@pytest.mark.parametrize(("trigger", "when"), [("time > 0", 0), ("time >= 1", 1), ("time == 1", 1)])
+def test_a_dose_by_the_clock_comes_after_rest(trigger, when, tmp_path):
+    with_event(model := turnover(), trigger)
+    assert rested(tmp_path, model, [3]) == pytest.approx(2 + 2 * np.exp((when - 3) / 2), rel=1e-5)
+
+
+def test_rest_under_a_formula_of_time_is_doubted(tmp_path):
+    (model := turnover()).reaction("daily", "0.1 * sin(time)", {"x": 1})
+    with pytest.warns(UserWarning, match="'daily' varies with the time"):
+        rested(tmp_path, model, [3])
+
+
+def test_a_model_with_no_state_is_at_rest(tmp_path):
+    model, seen = Model(), {"observableId": "seen"}
+    model.parameters(k=1.0)
+    write_petab(
+        tmp_path,
+        model,
+        parameter=[estimated("k", 0.5)],
+        condition=[{"conditionId": "a"}],
+        observable=[seen | {"observableFormula": "1 / (1 + k)", "noiseFormula": 0.1}],
+        measurement=[seen | {"simulationConditionId": "a", "time": np.inf, "measurement": 1}],
+    )
+    assert llh(tmp_path) == pytest.approx(stats.norm(2 / 3, 0.1).logpdf(1))

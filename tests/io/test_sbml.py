@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from benchmarks import suites
 from sklearn_pigp import ODERegressor, io
 from tests.generators import decades, generated, pick
-from tests.io.files import Model, filled, turnover
+from tests.io.files import Model, turnover, with_event
 
 
 @generated(15)
@@ -64,14 +64,6 @@ def test_a_sample_of_the_suite_passes_or_is_refused(reference):
     outcomes = {case: suites.sbml_outcome(case)[0] for case in cases}
     assert [case.name for case in cases if outcomes[case] == "wrong"] == []
     assert np.mean([outcomes[case] == "passes" for case in filter(suites.is_plain, cases)]) >= 0.9
-
-
-def with_event(model, delay=None):
-    event = model.add("Event", UseValuesFromTriggerTime=True)
-    filled(event.createTrigger(), "time > 2", InitialValue=True, Persistent=True)
-    filled(event.createEventAssignment(), "2 * x", Variable="x")
-    if delay:
-        filled(event.createDelay(), delay)
 
 
 def test_an_event_and_a_reserved_id(tmp_path):

@@ -169,3 +169,12 @@ def test_a_thousand_states_and_two_thousand_parameters():
     """The ring repeats itself every twelve states, if their number allows."""
     large, small = (ODERegressor(chain(n)).simulate([0.5], output="x7") for n in (996, 12))
     assert large == pytest.approx(small, rel=1e-4)
+
+
+@pytest.mark.parametrize(("test", "first"), [("t >= 0", 6.0), ("t > 0", 2.0)])
+def test_an_event_at_the_start_follows_rest(test, first):
+    law = DifferentialOperator(
+        "diff(u, t) = 2 - u", ["t"], conditions="u = 0 at t = 0", events=f"u = 6 when {test}"
+    )
+    found = ODERegressor(law, steady=True).simulate([0, 1], output="u")
+    np.testing.assert_allclose(found, [first, 2 + 4 / np.e], 1e-5)

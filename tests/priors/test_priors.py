@@ -95,7 +95,7 @@ def test_a_prior_with_no_support_is_refused(make):
 
 @pytest.mark.parametrize(
     "value",
-    [stats.cauchy(), stats.beta(2, 2, scale=3), stats.gamma(2, loc=1), (1, 2), np.inf, True],
+    [stats.t(3), stats.beta(2, 2, scale=3), stats.gamma(2, loc=1), (1, 2), np.inf, True],
 )
 def test_other_values_are_refused_by_name(value):
     with pytest.raises(ValueError, match="'R'"):

@@ -343,7 +343,8 @@ def _integrate(
         h = max(h, grown) if taken < h else grown
 
         then = stop if taken == stop - now and share == 1 else min(now + share * taken, stop)
-        rounding = time_rounding(start + then, then)
+        # A crossing is placed only as finely as the whole step allows.
+        rounding = time_rounding(start + then, now + taken)
         while query < end and times[query] - start <= then + rounding:
             at = (times[query] - start - now) / taken
             # At an event's very instant, its test decides which comes first: t > 5 or t ≥ 5.
