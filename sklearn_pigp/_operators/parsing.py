@@ -261,7 +261,7 @@ def _placed_input(text: str, variable: ast.expr, inputs: list[str], seen: Iterab
 
 def _fixed_number(text: str, value: Expression, quantities: Mapping[str, Quantity]) -> float:
     """The value of a coordinate in a condition's place, which may use fixed parameters."""
-    fixed = {name: q for name, q in quantities.items() if isinstance(q, float)}
+    fixed = {name: q for name in value.symbols if isinstance(q := quantities.get(name), float)}
     if value.symbols <= set(fixed):
         with np.errstate(all="ignore"):
             number = float(evaluate(value, {n: np.float64(v) for n, v in fixed.items()}))
