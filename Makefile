@@ -76,7 +76,7 @@ pinn: setup .venv-deepxde/installed .venv-diffrax/installed
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.pinn
 	$(SHARED_CORES) $(BIN)/python -m benchmarks.functions speed network
 
-bench: setup $(patsubst %,.venv-%/installed,numpyro gpflow gpytorch tinygp)
+bench: setup $(patsubst %,.venv-%/installed,numpyro nutpie gpflow gpytorch tinygp)
 	$(BIN)/python -m benchmarks.run $(SECTIONS)
 
 fuzz: setup

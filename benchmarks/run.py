@@ -18,6 +18,7 @@ from benchmarks import pages
 from benchmarks.cases import DATA
 
 ROOT = Path(__file__).parents[1]
+BASELINE = "88bf42b"
 PLACE = "performance.md", "make bench"
 # A title, the target, the peer's script, and the seconds after which it is stopped.
 MODELS = {
@@ -112,6 +113,39 @@ def sampling(name):
         yield row(
             "Predicting 1,000 points with `return_std`, Windkessel", *cells, "< 0.2", share < 0.2
         )
+
+
+def nutpie():
+    what, runs, peers = "ESS/s, Windkessel, against sampling alone", [], []
+    for seed in range(3):
+        runs.append(ours("posterior", "table1", seed))
+        peers.append(peer("nutpie", "nutpie_posterior.py", seed, DATA, OPENBLAS_NUM_THREADS="1"))
+    if None in peers:
+        yield row(what, "", "nutpie could not be installed", "", "", False)
+        return
+    mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
+    a, b = ((each.ess / each.seconds).median() for each in (mine, theirs))
+    times = f"in {theirs.seconds.median():.1f} s, after {theirs.compiling.median():.0f} s compiling"
+    cells = f"{a:.0f} (in {mine.seconds.median():.1f} s)", f"PyMC with nutpie {b:.0f} ({times})"
+    yield row(what, *cells, f"{a / b:.1f}", "≥ 3", a / b >= 3)
+
+
+def first_fit():
+    """The baseline is the release that first had `ODERegressor`, from this repository."""
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", BASELINE], cwd=ROOT, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        for number, root in enumerate((ROOT, folder)):
+            settings = {"NUMBA_CACHE_DIR": f"{folder}/cache{number}", "PYTHONPATH": str(root)}
+            script = ROOT / "benchmarks" / "first_fit.py"
+            times.append(output_of(sys.executable, script, **settings)["seconds"])
+    cells = (
+        f"{times[0]:.1f} s",
+        f"release {BASELINE} {times[1]:.1f} s",
+        f"{times[0] / times[1]:.2f}",
+    )
+    yield row("First ODE fit after installing", *cells, "≤ 0.5", times[0] <= times[1] / 2)
 
 
 def chains():
@@ -327,7 +361,20 @@ def growth(title, measurement, unit, sizes, judged):
 SECTIONS = {name: partial(sampling, name) for name in MODELS}
 SECTIONS |= {
     part.__name__: part
-    for part in (chains, exact, imports, memory, sparse, sgpr, dask, ode, groups, long)
+    for part in (
+        nutpie,
+        first_fit,
+        chains,
+        exact,
+        imports,
+        memory,
+        sparse,
+        sgpr,
+        dask,
+        ode,
+        groups,
+        long,
+    )
 }
 
 if __name__ == "__main__":

@@ -13,12 +13,15 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
+
+from .by_reference import is_plain
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -35,6 +38,8 @@ _RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re
 _SECONDS_PER_LOOK = 0.1
 # An event for each thread that is waiting for the compiler.
 _WAITING: set[threading.Event] = set()
+# What a function's stand-in returns. Each has a scope of its own, with another value for this.
+_RESULT = None
 
 
 def compiled(function: _Function) -> _Function:
@@ -49,11 +54,27 @@ def inlined(function: _Function) -> _Function:
 
 
 def in_order(function: _Function) -> _Function:
-    """Compile a function into its callers, keeping the order of its sums.
-
-    Inlining also spares copying the records that the function takes as arguments.
-    """
+    """Compile a function into its callers, keeping the order of its sums."""
     return _inner(function, forceinline=True, fastmath={"contract"})
+
+
+def unless_plain(result: Any = None) -> Callable[[_Function], _Function]:
+    """Mark a function, beneath its other decorator, as one that simple tasks never need.
+
+    If it is given a reference to a record whose class `is_plain`, it just returns this `result`.
+    Nothing that it would call is compiled then, so such a task waits far less for the compiler.
+    """
+
+    def mark(function: Any) -> Any:
+        code = function.__code__
+        arguments = code.co_varnames[: code.co_argcount]
+        sizes: dict[str, Any] = {"co_argcount": len(arguments), "co_nlocals": len(arguments)}
+        same_arguments = (lambda: _RESULT).__code__.replace(co_varnames=arguments, **sizes)
+        scope = {"_RESULT": result, "__name__": function.__module__}
+        function.stand_in = FunctionType(same_arguments, scope)
+        return function
+
+    return mark
 
 
 @intrinsic
@@ -90,6 +111,11 @@ class _OnlyForLinking(Compiler):
             self.state.library = library
             if not self.state.flags.forceinline:
                 library.add_ir_module = partial(_add_outlined, library.add_ir_module)
+
+    def compile_extra(self, function: Any) -> Any:
+        if any(map(is_plain, self.state.args)):
+            function = getattr(function, "stand_in", function)
+        return super().compile_extra(function)
 
 
 def _add_outlined(add: Callable[[Any], None], module: Any) -> None:

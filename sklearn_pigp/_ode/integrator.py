@@ -32,6 +32,7 @@ from .engine.records import (
     TOO_MANY_STEPS,
     USUAL_FLOOR,
     Limits,
+    PlainTape,
     Schedule,
     Tape,
     Work,
@@ -119,6 +120,7 @@ class Integrator:
         self._needs_pilot = n_empty >= _PILOT_STATES and not (
             self.tape.n_fields or self.tape.is_linear
         )
+        self._program = self.tape if self._needs_pilot else PlainTape.if_enough(self.tape)
         # Doses have formulas outside the flow, and a spline's weights must stay together.
         self.can_narrow = not (splines or flow.doses or flow.taps or self.tape.n_fields)
 
@@ -230,7 +232,7 @@ class Integrator:
             task = schedule, work, theta[members], jolts.of(members).table, states[members]
             into = found[members], finals[members], outcomes[members]
             scope = foreseen[members], runs.start, runs.stop, limits
-            arguments = self.tape, *methods, *task, *scope, *into
+            arguments = self._program, *methods, *task, *scope, *into
             self._run(partial(integrate_all, *arguments), work)
 
         if outcomes.size == 1:

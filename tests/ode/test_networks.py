@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from benchmarks.published import chain
 from sklearn_pigp import DifferentialOperator, ODERegressor
 from sklearn_pigp._ode import backwards
-from sklearn_pigp._ode.engine.records import PATTERNED
+from sklearn_pigp._ode.engine.records import PATTERNED, PlainTape, Tape
 from sklearn_pigp._ode.parts import Parts
 from sklearn_pigp._ode.simulation import given_theta
 from sklearn_pigp.priors import LogUniform
@@ -178,3 +178,18 @@ def test_an_event_at_the_start_follows_rest(test, first):
     )
     found = ODERegressor(law, steady=True).simulate([0, 1], output="u")
     np.testing.assert_allclose(found, [first, 2 + 4 / np.e], 1e-5)
+
+
+@generated(10, times=0.1)
+def test_the_plain_integrator_gives_what_the_full_one_does(rng, monkeypatch):
+    laws = ["diff(u, t) = a * v - u^2 + sin(t)", "diff(v, t) = b * (u - v)"]
+    law = DifferentialOperator(laws, ["t"], dict.fromkeys("ab", LogUniform(1e-3, 1e5)))
+    model = ODERegressor(law, initial={"u": 1.0, "v": 2.0}, noise=1.0)
+    values, found = {"a": decades(rng, -1, 1), "b": decades(rng, -1, 5)}, []
+    for kind in (PlainTape, Tape):
+        problem = posed(model, TIMES, pd.DataFrame({"u": TIMES}))
+        assert type(problem.model.integrator._program) is kind
+        found.append(problem.curves(given_theta(problem, {}, values), True))
+        monkeypatch.setattr(PlainTape, "if_enough", lambda tape: tape)
+    np.testing.assert_allclose(found[0].values, found[1].values, 1e-9)
+    np.testing.assert_allclose(found[0].slopes, found[1].slopes, 1e-7, 1e-12)

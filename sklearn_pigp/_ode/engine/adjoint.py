@@ -6,6 +6,7 @@ with the number of parameters. It knows nothing of jumps in the states, or of sw
 depends on the states or the parameters.
 """
 
+from ..._base.by_reference import by_reference
 from ..._base.compiling import compiled, entry_point, in_order
 from ..._base.types import Array
 from .machine import call_function, entries, partial
@@ -41,6 +42,22 @@ def retrace(
     `work` must be as the run left it, with its trail. The tape must be PATTERNED. A *pull* is that
     sum's slope in something: in the state, kept in `work.state`, or in each of `work.stages`.
     """
+    program = by_reference(tape), by_reference(explicit), by_reference(implicit)
+    arguments = *program, by_reference(schedule), by_reference(work), weights, run, gradient
+    _retrace(*arguments)
+
+
+@compiled
+def _retrace(
+    tape: Tape,
+    explicit: Method,
+    implicit: Method,
+    schedule: Schedule,
+    work: Work,
+    weights: Array,
+    run: int,
+    gradient: Array,
+) -> None:
     size, trail, count = len(work.state), work.trail, int(work.tally[TRAILED])
     pull, stage_pulls = work.state, work.stages
     _scaled(pull, 0.0, pull)

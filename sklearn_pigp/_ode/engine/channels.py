@@ -9,7 +9,7 @@ arrive as jolts, which `records.py` describes, and are handled in the same way.
 
 import math
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.instants import rounding_of
 from ..._base.types import Array
 from .firing import fire_events
@@ -23,6 +23,7 @@ _CANCELLED = 1e-12
 
 
 @compiled
+@unless_plain()
 def rewind(tape: Tape, schedule: Schedule, run: int, work: Work) -> None:
     """Set each channel as it is at the run's start. An impulse at that time is still to come."""
     for channel in range(len(schedule.kinds)):
@@ -45,6 +46,7 @@ def next_change(schedule: Schedule, run: int, work: Work) -> float:
 
 
 @compiled
+@unless_plain()
 def apply_changes(
     tape: Tape, schedule: Schedule, run: int, work: Work, elapsed: float, impulses: bool
 ) -> None:
@@ -75,6 +77,7 @@ def next_jolt(schedule: Schedule, run: int, work: Work, jolts: Array) -> float:
 
 
 @compiled
+@unless_plain()
 def apply_jolts(
     tape: Tape, schedule: Schedule, run: int, work: Work, elapsed: float, jolts: Array
 ) -> None:

@@ -12,7 +12,7 @@ of Hybrid Systems").
 
 import math
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .machine import call_function, count_results, entries, evaluate, partial, result
 from .records import FIRINGS, GUARDS, IS_DUE, JUMPS, LAST_FIRED, RATES, TESTS, WAS_TRUE, Tape, Work
@@ -25,6 +25,7 @@ _LEAST_INSTANTS = 100
 
 
 @compiled
+@unless_plain()
 def arm_events(tape: Tape, work: Work, time: float) -> None:
     """Note the tests at a run's start. One that is true already has not turned true."""
     call_function(tape, TESTS, work.registers, time, work.state, False)
@@ -35,6 +36,7 @@ def arm_events(tape: Tape, work: Work, time: float) -> None:
 
 
 @compiled
+@unless_plain()
 def fire_events(tape: Tape, work: Work, time: float, delay: Array, crossed: int) -> None:
     """Fire each event whose test has turned true. If that has no end, FIRINGS becomes infinite.
 

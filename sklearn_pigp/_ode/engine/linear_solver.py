@@ -7,7 +7,7 @@ step h and a number of columns. With no columns it factorises, from the register
 solves for so many rows of `Work.matrix`.
 """
 
-from ..._base.compiling import call_back, compiled, in_order
+from ..._base.compiling import call_back, compiled, in_order, unless_plain
 from ..._base.types import Array
 from .banded import factorise_band, solve_band
 from .machine import entries, partial, result
@@ -26,7 +26,14 @@ def factorise_step(tape: Tape, work: Work, h: float) -> None:
     work.tally[FACTORED] = h
     if tape.band == DENSE:
         _factorise_dense(tape, work, h)
-    elif tape.band == PATTERNED:
+    else:
+        _factorise_large(tape, work, h)
+
+
+@in_order
+@unless_plain()
+def _factorise_large(tape: Tape, work: Work, h: float) -> None:
+    if tape.band == PATTERNED:
         factorise_pattern(tape, work, h, False)
     elif tape.band == SPARSE:
         call_back(work.pivots[0], h, 0)
@@ -41,7 +48,14 @@ def back_substitute(tape: Tape, work: Work, sides: Array, begin: int, end: int) 
         _solve_dense_by_rows(work.matrix, work.pivots, sides, begin, end)
     elif tape.band == DENSE:
         _solve_dense(work.matrix, work.pivots, sides, begin, end)
-    elif tape.band == PATTERNED:
+    else:
+        _solve_large(tape, work, sides, begin, end)
+
+
+@in_order
+@unless_plain()
+def _solve_large(tape: Tape, work: Work, sides: Array, begin: int, end: int) -> None:
+    if tape.band == PATTERNED:
         solve_pattern(tape.fill, work.matrix, sides, begin, end)
     elif tape.band == SPARSE:
         _solve_sparse(work.matrix, work.pivots[0], sides, begin, end)

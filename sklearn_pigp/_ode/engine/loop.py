@@ -12,7 +12,8 @@ fall within a step are interpolated.
 
 import math
 
-from ..._base.compiling import compiled, entry_point, in_order
+from ..._base.by_reference import by_reference
+from ..._base.compiling import compiled, entry_point, in_order, unless_plain
 from ..._base.types import Array
 from .channels import apply_changes, apply_jolts, next_change, next_jolt, rewind, time_rounding
 from .firing import arm_events, fire_events
@@ -135,6 +136,30 @@ def integrate_all(
     `finals` gets those at their ends, with each state's peak in one more column. `foreseen` has
     a size that each state will pass, or else has no states.
     """
+    program = by_reference(tape), by_reference(explicit), by_reference(implicit)
+    task = by_reference(schedule), by_reference(work), parameters, jolts, given, foreseen
+    arguments = *program, *task, first_run, end_run, limits, into, finals, outcomes
+    _integrate_all(*arguments)
+
+
+@compiled
+def _integrate_all(
+    tape: Tape,
+    explicit: Method,
+    implicit: Method,
+    schedule: Schedule,
+    work: Work,
+    parameters: Array,
+    jolts: Array,
+    given: Array,
+    foreseen: Array,
+    first_run: int,
+    end_run: int,
+    limits: Limits,
+    into: Array,
+    finals: Array,
+    outcomes: Array,
+) -> None:
     for member in range(len(parameters)):
         own, own_jolts = into[member], jolts[min(member, len(jolts) - 1)]
         for run in range(first_run, end_run):
@@ -162,7 +187,9 @@ def integrate_all(
                 note_peaks(tape, work, work.state)
                 is_solved = outcomes[member, run] == SOLVED
                 if not (
-                    is_overrated(work, floor) if is_solved else outcomes[member, run] == REGROWS
+                    is_overrated(tape, work, floor)
+                    if is_solved
+                    else outcomes[member, run] == REGROWS
                 ):
                     break
             if len(finals):
@@ -190,7 +217,7 @@ def _begin(tape: Tape, schedule: Schedule, run: int, work: Work, parameters: Arr
         registers[size + 1 + index] = parameters[index]
     for index in range(2):
         registers[size + 1 + len(parameters) + index] = schedule.clocks[run, index]
-    execute(tape.code, tape.sections[PROLOGUE, CODE], tape.sections[PROLOGUE, CODE_END], registers)
+    execute(tape, tape.sections[PROLOGUE, CODE], tape.sections[PROLOGUE, CODE_END], registers)
     evaluate(tape, LAGS, registers, start, work.trial, work.lags)
     rewind(tape, schedule, run, work)
     evaluate(tape, INITIAL, registers, start, work.trial, work.state)
@@ -374,6 +401,7 @@ def _integrate(
 
 
 @in_order
+@unless_plain()
 def _leave_trail(
     tape: Tape, work: Work, time: float, h: float, share: float, is_implicit: bool, query: int
 ) -> None:

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from ..._operators.functions import COMPUTED
 from .records import (
@@ -37,10 +37,11 @@ EPSILON = 2.0**-52
 
 
 @in_order
-def execute(code: Array, begin: int, end: int, registers: Array) -> None:
+def execute(tape: Tape, begin: int, end: int, registers: Array) -> None:
     """Carry out the instructions from `begin` to `end`."""
+    code = tape.code
     if code.shape[1] > 4:
-        _execute_sweeps(code, begin, end, registers)
+        _execute_sweeps(tape, begin, end, registers)
         return
     for line in range(begin, end):
         op, a = code[line, 0], registers[code[line, 2]]
@@ -48,7 +49,9 @@ def execute(code: Array, begin: int, end: int, registers: Array) -> None:
 
 
 @compiled
-def _execute_sweeps(code: Array, begin: int, end: int, registers: Array) -> None:
+@unless_plain()
+def _execute_sweeps(tape: Tape, begin: int, end: int, registers: Array) -> None:
+    code = tape.code
     for line in range(begin, end):
         if not sweep_arithmetic(code, line, registers):
             op, target, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
@@ -172,7 +175,7 @@ def call_function(
         registers[row] = state.flat[row * state.shape[1]]
     registers[len(state)] = time
     end = tape.sections[function, CODE_END if slopes else SLOPE_CODE]
-    execute(tape.code, tape.sections[function, CODE], end, registers)
+    execute(tape, tape.sections[function, CODE], end, registers)
 
 
 @in_order

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .machine import partial
 from .records import HEADING, IMAGE, Tape, Work
@@ -27,6 +27,7 @@ def _heading(fill: Array, place: int) -> tuple[int, int, int, int]:
 
 
 @compiled
+@unless_plain(True)
 def factorise_pattern(tape: Tape, work: Work, h: float, is_masked: bool) -> bool:
     """Factorise I − h × the rates' Jacobian, and return whether every pivot is positive.
 

@@ -109,6 +109,22 @@ class Tape(NamedTuple):
     fill: Array = np.zeros(0, dtype=np.uint32)
 
 
+class PlainTape(Tape):
+    """A tape of a small system with no signals, doses, switches, events or mesh.
+
+    The integrator for these is compiled apart, without the functions marked `unless_plain`.
+    """
+
+    is_plain = True
+
+    @classmethod
+    def if_enough(cls, tape: Tape) -> Tape:
+        """The tape as a plain one, if it is."""
+        counts = tape.sections[:, RESULTS_END] - tape.sections[:, RESULTS]
+        is_simple = tape.band == DENSE and not counts[[LAGS, GUARDS, KICKS, TESTS]].any()
+        return cls(*tape) if is_simple else tape
+
+
 # A switch's side (0 or 1), its ramp's steepness (0 unless it is sliding), and a floor's stair.
 SWITCH_REGISTERS = 3
 # The kinds of signal, in the order of SIGNAL_KINDS.

@@ -1,6 +1,6 @@
 """Answer a query, with its sensitivities, from the state at its time."""
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .machine import evaluate
 from .records import FIRST_OUTPUT, REPORTED, Schedule, Tape, Work
@@ -17,7 +17,9 @@ def report(
         evaluate(tape, output, work.registers, time, state, results)
     if tape.n_fields:
         work.tally[REPORTED] = query
-        _between_nodes(work.nodal, schedule.nodes[query], schedule.weights[query], into[query])
+        _between_nodes(
+            tape, work.nodal, schedule.nodes[query], schedule.weights[query], into[query]
+        )
 
 
 @in_order
@@ -29,7 +31,8 @@ def is_repeat(schedule: Schedule, work: Work, query: int) -> bool:
 
 
 @compiled
-def _between_nodes(nodal: Array, nodes: Array, weights: Array, into: Array) -> None:
+@unless_plain()
+def _between_nodes(tape: Tape, nodal: Array, nodes: Array, weights: Array, into: Array) -> None:
     """Interpolate, but stay within the values that enclose the place, lest a front overshoot."""
     for column in range(len(into)):
         into[column] = 0.0

@@ -8,7 +8,7 @@ has the weights and their sources.
 
 import math
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .linear_solver import back_substitute, factorise_step
 from .machine import call_function, copy, drift, entries, evaluate, partial, result
@@ -265,6 +265,7 @@ def _solve_stage(tape: Tape, work: Work, time: float, h: float, rtol: float) -> 
 
 
 @compiled
+@unless_plain(False)
 def _iterate_stage(tape: Tape, work: Work, time: float, h: float, rtol: float) -> bool:
     """As `_solve_stage`, but with the factors that are at hand, so the sensitivities iterate too.
 

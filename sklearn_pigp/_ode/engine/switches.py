@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .machine import call_function, count_results, drift, evaluate, result
 from .records import GUARD_SAMPLES, GUARDS, RATES, SWITCH_REGISTERS, Method, Tape, Work
@@ -72,6 +72,7 @@ def _pass_pole(tape: Tape, work: Work, time: float) -> None:
 
 
 @in_order
+@unless_plain(False)
 def is_sliding(tape: Tape, registers: Array) -> bool:
     """Whether any switch is a ramp at present. A ramp is steep, so it needs implicit steps."""
     for switch in range(count_results(tape, GUARDS)):
@@ -81,6 +82,7 @@ def is_sliding(tape: Tape, registers: Array) -> bool:
 
 
 @compiled
+@unless_plain((NO_CROSSING, 1.0))
 def first_crossing(
     tape: Tape, method: Method, work: Work, time: float, h: float, is_tiny: bool
 ) -> tuple[int, float]:
@@ -125,6 +127,7 @@ def first_crossing(
 
 
 @compiled
+@unless_plain()
 def cross(tape: Tape, work: Work, switch: int, time: float, rtol: float) -> None:
     """Move a switch to its other side, or make it a ramp if the new rates lead straight back.
 
@@ -179,6 +182,7 @@ def settle_after_jump(tape: Tape, work: Work, time: float, crossed: int) -> None
 
 
 @compiled
+@unless_plain(False)
 def is_crossed_at(
     tape: Tape, method: Method, work: Work, switch: int, time: float, h: float, share: float
 ) -> bool:
@@ -190,6 +194,7 @@ def is_crossed_at(
 
 
 @compiled
+@unless_plain()
 def _settle(tape: Tape, work: Work, time: float, crossed: int) -> None:
     """Put the switches on the sides that their guards call for.
 

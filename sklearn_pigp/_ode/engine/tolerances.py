@@ -17,7 +17,7 @@ On a mesh, all the cells of a field share one peak.
 
 import math
 
-from ..._base.compiling import compiled, in_order
+from ..._base.compiling import compiled, in_order, unless_plain
 from ..._base.types import Array
 from .machine import EPSILON, bound_rounding, call_function, entries, partial
 from .patterned import factorise_pattern
@@ -72,7 +72,8 @@ def _peak(work: Work, row: int) -> float:
 
 
 @compiled
-def is_overrated(work: Work, share_of_peak: float) -> bool:
+@unless_plain(False)
+def is_overrated(tape: Tape, work: Work, share_of_peak: float) -> bool:
     """Whether a state has never risen above the floor that was foreseen for it."""
     for row in range(len(work.state)):
         if work.vectors[PEAKS, row] < share_of_peak * work.vectors[FORESEEN, row]:
