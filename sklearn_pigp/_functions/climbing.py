@@ -32,6 +32,8 @@ class Tuning:
     # A fresh stand-in that gains less than this has nothing left to change. Few fits need as many
     # rounds as they are allowed.
     settled_gain, max_rounds = 0.01, 12
+    # A fit whose last round still gains this much is far from its mode.
+    creeping_gain = 0.1
     # The kernels' settings are sought afresh among the candidates for so many starts, which costs
     # no integration; and among this many times more for each period.
     n_starts, more_for_period = 2, 30
@@ -43,11 +45,15 @@ class Tuning:
 
 @dataclass(frozen=True)
 class FunctionFit:
-    """A problem with one of its modes. It `is_stuck` if it could not be carried to other bases."""
+    """A problem with one of its modes.
+
+    It `is_stuck` if it could not be carried to other bases, and `creeps` if it never settled.
+    """
 
     problem: Whole
     mode: Mode
     is_stuck: bool = False
+    creeps: bool = False
 
     @property
     def inner(self) -> FunctionProblem:
@@ -110,7 +116,8 @@ def settled_on(
         search.tick()
         if mode.value == -np.inf:
             break
-        values = (found := FunctionFit(problem, mode)).values
+        found = FunctionFit(problem, mode, creeps=mode.value > before + Tuning.creeping_gain)
+        values = found.values
         if not mode.value > before + Tuning.settled_gain:
             break
     return found

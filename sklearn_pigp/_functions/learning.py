@@ -57,10 +57,17 @@ class Tuning:
     n_compared = 200
 
 
+_HINT = (
+    " That happens when it can take an amount below zero. If it should vanish with that amount, "
+    "say so, as in c * f(c)."
+)
 _STUCK = (
     "The least change in an unknown function makes the readings impossible, so its detail and its "
-    "band could not be checked. That happens when it can take an amount below zero. If it should "
-    "vanish with that amount, say so, as in c * f(c)."
+    "band could not be checked." + _HINT
+)
+_CREEPS = (
+    "The fit of an unknown function was still improving when it was stopped, so its estimate and "
+    "its band may be far off." + _HINT
 )
 
 
@@ -126,7 +133,9 @@ def _learned(
             best, doubts = _refined(best, name, search)
             findings += doubts
         best = _placed(best, search)
-    return best, rivals, findings + [Finding("convergence", (), _STUCK)] * best.is_stuck
+    if best.is_stuck or best.creeps:
+        findings.append(Finding("convergence", (), _STUCK if best.is_stuck else _CREEPS))
+    return best, rivals, findings
 
 
 def _placed(fit: FunctionFit, search: Search) -> FunctionFit:
@@ -162,8 +171,10 @@ def _refined(fit: FunctionFit, name: str, search: Search) -> tuple[FunctionFit, 
     telling = min(Tuning.max_cells, len(fit.problem.readings)) / 2
     while (basis := finer.inner.functions.bases[name]).n_cells < Tuning.max_cells:
         halved = replace(basis, n_cells=2 * basis.n_cells)
-        finer = settled_on(finer, finer.inner.functions.bases | {name: halved}, search)
-        if finer.is_stuck:
+        coarser = finer
+        finer = settled_on(coarser, coarser.inner.functions.bases | {name: halved}, search)
+        # Fits that are still on their way cannot show whether the cells matter.
+        if finer.is_stuck or (finer.creeps and coarser.creeps):
             return agreed or finer, []
         if agreed:
             # Detail that has been put down to noise cannot be found while the noise stays so high.

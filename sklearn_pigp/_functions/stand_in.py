@@ -1,8 +1,8 @@
 """A Gaussian that stands in for the likelihood of the weights, made at one estimate.
 
 It has the likelihood's gradient and Fisher's information there, and is kept as a few made-up
-readings: `targets` = `design` @ weights + `effects` @ moves + standard normal noise. The *moves*
-are those of the other parameters from their `anchors`, on a log scale where they are positive.
+readings: `targets` = `design` @ weights + `effects` @ moves + normal noise. The *moves* are those
+of the other parameters from their `anchors`, on a log scale where they are positive.
 """
 
 from __future__ import annotations
@@ -31,8 +31,9 @@ class Tuning:
 class StandIn:
     """The made-up readings, and the parameters that they `follow`.
 
-    More noise widens the weights' posterior. `swelling` holds the slope of the log of its volume in
-    each move, which is about the number of weights that the readings determine.
+    The made-up noise follows the real one. If it did not, weights that can pass through every
+    reading would drive the real noise to zero. `swelling` says how much each move widens the
+    weights' posterior, as a share of what the same rise in all the noise would do.
     """
 
     design: Array
@@ -48,6 +49,11 @@ class StandIn:
         """The stand-in for no readings at all."""
         none = np.zeros(0)
         return cls(np.zeros((0, n_weights)), none, (), none, none > 0, np.zeros((0, 0)), none)
+
+    @property
+    def shares(self) -> Array:
+        """The slope, in each move, of the log of the made-up noise's sd. They sum to at most 1."""
+        return self.swelling / max(self.swelling.sum(), 1.0)
 
     def moves(self, values: Array) -> tuple[Array, Array]:
         """The moves for these values of the followed parameters, and their slopes in the values."""
@@ -110,12 +116,13 @@ def stand_in_at(problem: AnyProblem, theta: Array, root: Array) -> StandIn | Non
         return -float(np.log1p(np.maximum(precisions, 0)).sum()) / 2
 
     swelling, at_present = np.zeros(len(followed)), log_volume(information)
+    in_all = log_volume(information * np.exp(-2 * Tuning.noise_step)) - at_present
     for place, axis in enumerate(noises, start=len(space.physical)):
         louder = problem.space.replace(
             theta, {space.learned[axis]: values[axis] * np.exp(Tuning.noise_step)}
         )
         change = log_volume(likelihood_near(problem, louder)[1]) - at_present
-        swelling[place] = change / Tuning.noise_step
+        swelling[place] = change / in_all if in_all > 0 else 0.0
     return StandIn(
         design,
         design @ values[weights] + whiten @ gradient[weights],

@@ -7,9 +7,9 @@ into the other parameters' marginal posterior and a standard normal for w. So th
 marginal mode, as in empirical Bayes; Laplace's Gaussian allows for the kernel's uncertainty; and a
 sampler meets no funnel. `_inference/hierarchy.py` does the like for pooled values.
 
-With the prior covariance L Lᵀ, the weights are L v. With X = design @ L, the QR factorisation of X
-stacked on the identity has the blocks B and U in its first factor. Then v = U (Bᵀ targets + s w),
-where s lets the posterior swell with the noise.
+With the prior covariance L Lᵀ, the weights are L v. The design and the targets are divided by the
+sd of the stand-in's noise. With X = design @ L, the QR factorisation of X stacked on the identity
+has the blocks B and U in its first factor. Then v = U (Bᵀ targets + w).
 """
 
 from __future__ import annotations
@@ -63,27 +63,21 @@ class WeightPrior(Coupling):
         with np.errstate(all="ignore"):
             for part in pieces(len(theta), self._piece):
                 some = theta[part]
-                factors, (targets, scale) = (
-                    self._factors(some[:, settings]),
-                    self._given(some[:, followed]),
-                )
+                factors, targets = self._given(some[:, settings], some[:, followed])
                 v = np.linalg.solve(factors.root, some[:, weights, None])
-                standard[part, weights] = ((factors.r @ v - factors.b.mT @ targets) / scale)[..., 0]
+                standard[part, weights] = (factors.r @ v - factors.b.mT @ targets)[..., 0]
         return standard
 
     def root(self, names: Sequence[str], theta: Array) -> Array:
         """A root of the weights' prior covariance, at one `theta`."""
-        return self._factors(theta[None, self._columns(names)[1]]).root[0]
+        return self._factors(theta[None, self._columns(names)[1]], np.ones(1)).root[0]
 
     def evidence(self, names: Sequence[str], theta: Array, gradient: bool) -> tuple[Array, Array]:
         """The stand-in's log-likelihood with the weights integrated out; slopes in the settings."""
         (_, settings, followed), values = self._columns(names), np.empty(len(theta))
         slopes = np.zeros(theta.shape)
         for part in pieces(len(theta), self._piece):
-            factors, targets = (
-                self._factors(theta[part, settings]),
-                self._given(theta[part, followed])[0],
-            )
+            factors, targets = self._given(theta[part, settings], theta[part, followed])
             seen = factors.b.mT @ targets
             v, misses = factors.u @ seen, targets - factors.b @ seen
             values[part] = factors.log_volume - (v.mT @ v + misses.mT @ misses)[:, 0, 0] / 2
@@ -103,49 +97,49 @@ class WeightPrior(Coupling):
         kinds = self.weights, self.settings, self.stand_in.follows
         return tuple([places[name] for name in kind] for kind in kinds)
 
-    def _factors(self, settings: Array) -> _Factors:
+    def _factors(self, settings: Array, sd: Array) -> _Factors:
         """The factors for a batch, or one set for all. The last are kept, as calls often repeat."""
-        settings, last = settings[:1] if (settings == settings[:1]).all() else settings, self._last
-        if last is None or not np.array_equal(last.settings, settings):
-            last = self._last = _Factors(self, settings)
+        if (settings == settings[:1]).all() and (sd == sd[0]).all():
+            settings, sd = settings[:1], sd[:1]
+        last = self._last
+        if not (last and np.array_equal(last.settings, settings) and np.array_equal(last.sd, sd)):
+            last = self._last = _Factors(self, settings, sd)
         return last
 
-    def _given(self, followed: Array) -> tuple[Array, Array]:
-        """At these values of the other parameters, the targets as columns, and the scale s."""
+    def _given(self, settings: Array, followed: Array) -> tuple[_Factors, Array]:
+        """At these values of the other parameters, the factors, and the targets as columns."""
         stand_in, moves = self.stand_in, self.stand_in.moves(followed)[0]
-        scale = np.exp(moves @ stand_in.swelling / len(self.weights))
-        return (stand_in.targets - moves @ stand_in.effects.T)[..., None], scale[:, None, None]
+        sd = np.exp(moves @ stand_in.shares)
+        targets = (stand_in.targets - moves @ stand_in.effects.T) / sd[:, None]
+        return self._factors(settings, sd), targets[..., None]
 
     def _link(self, columns: tuple[list[int], ...], order: int, standard: Array) -> Link:
         """Vectors are columns here, of shape (batch, length, 1)."""
         (weights, settings, followed), (batch, width) = columns, standard.shape
-        factors, (targets, scale) = (
-            self._factors(standard[:, settings]),
-            self._given(standard[:, followed]),
-        )
+        factors, targets = self._given(standard[:, settings], standard[:, followed])
         w, theta, u, none = standard[:, weights, None], standard.copy(), factors.u, np.zeros(batch)
         mean = u @ (factors.b.mT @ targets)
-        v = mean + scale * (u @ w)
+        v = mean + u @ w
         theta[:, weights] = (factors.root @ v)[..., 0]
-        values = ((w.mT @ w - v.mT @ v) / 2 + len(weights) * np.log(scale))[
-            :, 0, 0
-        ] + factors.log_volume
+        values = (w.mT @ w - v.mT @ v)[:, 0, 0] / 2 + factors.log_volume
         if not order:
             return Link(theta, values, none, none, none)
 
         per_move = self.stand_in.moves(standard[:, followed])[1][:, None]
-        effects, swelling = self.stand_in.effects * per_move, self.stand_in.swelling * per_move
+        effects = self.stand_in.effects * per_move / factors.sd[:, None, None]
+        shares = self.stand_in.shares * per_move
         by_v, through_root = np.zeros((2, batch, len(weights), width))
-        by_v[..., weights] = scale * u
-        by_v[..., followed] = u @ (scale * w * swelling / len(weights) - factors.b.mT @ effects)
+        by_v[..., weights] = u
+        by_log_sd = 2 * (factors.half_gram @ w - u.mT @ mean)
+        by_v[..., followed] = u @ (by_log_sd * shares - factors.b.mT @ effects)
         of_mean = u @ (u.mT @ (factors.slopes @ mean)) - factors.root_slopes @ mean
-        by_v[..., settings] = np.moveaxis((of_mean + scale * (factors.u_slopes @ w))[..., 0], 0, 2)
+        by_v[..., settings] = np.moveaxis((of_mean + factors.u_slopes @ w)[..., 0], 0, 2)
         through_root[..., settings] = np.moveaxis((factors.root_slopes @ v)[..., 0], 0, 2)
         jacobian, slopes = np.tile(np.eye(width), (batch, 1, 1)), -(v.mT @ by_v)[:, 0]
         jacobian[:, weights] = factors.root @ (by_v + through_root)
         slopes[:, weights] += w[..., 0]
         slopes[:, settings] += factors.volume_slopes.T
-        slopes[:, followed] += swelling[:, 0]
+        slopes[:, followed] += factors.n_determined[:, None] * shares[:, 0]
         if order == 1:
             return Link(theta, values, slopes, jacobian, none)
 
@@ -157,10 +151,14 @@ class WeightPrior(Coupling):
 
 
 class _Factors:
-    """All that depends on a batch of settings alone. Slopes have a first axis over the settings."""
+    """All that depends on a batch of settings and the stand-in's `sd` alone.
 
-    def __init__(self, prior: WeightPrior, settings: Array) -> None:
+    Slopes have a first axis over the settings.
+    """
+
+    def __init__(self, prior: WeightPrior, settings: Array, sd: Array) -> None:
         self._covariances, self.settings, size = prior.covariances, settings, len(prior.weights)
+        self.sd = sd
         self._by_name = dict(zip(prior.settings, settings.T, strict=True))
         ends = np.cumsum([0, *(len(each.weights) for each in prior.covariances)])
         self._blocks, self.root = (
@@ -169,7 +167,7 @@ class _Factors:
         )
         for covariance, own in zip(prior.covariances, self._blocks, strict=True):
             self.root[:, own, own] = covariance.roots(self._by_name)
-        self._x = prior.stand_in.design @ self.root
+        self._x = prior.stand_in.design @ self.root / sd[:, None, None]
         # Squaring X, to use Cholesky's method, would lose half the digits of precise readings.
         q, r = np.linalg.qr(np.hstack([self._x, np.broadcast_to(np.eye(size), self.root.shape)]))
         signs = np.sign(diagonals(r))
@@ -196,6 +194,16 @@ class _Factors:
     def u_slopes(self) -> Array:
         half = self.b.mT @ (self._x @ self.root_slopes @ self.u)
         return -self.u @ ((half + half.mT) * self._lower_half.T)
+
+    @cached_property
+    def half_gram(self) -> Array:
+        """The upper half of Bᵀ B. Twice U times this is the slope of U in the log of the sd."""
+        return (self.b.mT @ self.b) * self._lower_half.T
+
+    @cached_property
+    def n_determined(self) -> Array:
+        """How many weights the readings determine: the log-volume's slope in the log of the sd."""
+        return (self.b**2).sum(axis=(1, 2))
 
     @cached_property
     def volume_slopes(self) -> Array:

@@ -71,15 +71,17 @@ class CurvedDensity:
         space = self.space
         with np.errstate(all="ignore"):
             mapped = space.joint.map(u)
-            values, by_theta, information = self._linked(space.theta(mapped.value), order)
+            values, by_theta, information, plain = self._linked(space.theta(mapped.value), order)
             gradients = by_theta @ space.copies.T * mapped.value_slope
             checks = gradients.sum(axis=1)
             if order > 1:
                 chain = space.copies * mapped.value_slope[:, :, None]
                 information = chain @ information @ chain.mT
                 diagonal = diagonals(information)
-                correction = noise_correction(mapped, gradients, diagonal)
-                diagonal *= np.where(space.with_role("noise"), correction, 1)
+                # A link's part is left alone, since less of it could make the matrix indefinite.
+                own = ((chain @ plain) * chain).sum(axis=2) if space.coupling else diagonal
+                correction = noise_correction(mapped, gradients, own)
+                diagonal += np.where(space.with_role("noise"), (correction - 1) * own, 0)
                 diagonal += self.prior_weights * space.joint.curvature(u)
                 checks = checks + diagonal.sum(axis=1)
             weights = self.prior_weights
@@ -92,15 +94,20 @@ class CurvedDensity:
         return values, gradients, information
 
     def _linked(self, standard: Array, order: int) -> Sequence[Array]:
-        """The likelihood as a function of the standard vector, with the weights' prior in it."""
+        """The likelihood as a function of the standard vector, with the weights' prior in it.
+
+        Its own information in `theta` comes last.
+        """
         if self.space.coupling is None:
-            return self.evaluate(standard, order)
+            values, gradients, information = self.evaluate(standard, order)
+            return values, gradients, information, information
         link = self.space.coupling.link(self.space.names, standard, order)
         values, gradients, information = self.evaluate(link.theta, order)
         return (
             values + link.log_density,
             link.gradients(gradients) if order else gradients,
             link.information(information, self.space.is_setting) if order > 1 else information,
+            information,
         )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -143,6 +143,28 @@ def test_the_gradient_is_right_with_the_weights_integrated_out(rng):
     assert gradients[0] @ direction == pytest.approx(
         (values[1] - values[2]) / 0.02, rel=2e-3, abs=2e-3
     )
+
+
+@generated(4)
+def test_a_stand_in_gives_a_linear_models_evidence_at_any_other_noise_and_kernel(rng):
+    t = np.sort(rng.uniform(0, 10, rng.integers(5, 40)))
+    y = pd.Series(rng.normal(size=len(t)), name="y")
+    operator = ode(["diff(u, t) = 1", "y = f(u)"], "", "u = 0", functions={"f": Unknown(0, RBF())})
+    inner = posed(ODERegressor(operator, rtol=1e-10), times(t), y)
+    names, theta = inner.space.names, inner.space.central_theta()[0]
+    stand_in = stand_in_at(inner, theta, inner.functions.prior.root(names, theta))
+    problem = inner.with_functions(inner.functions.choices.with_stand_in(stand_in))
+
+    space, gaps = problem.space, []
+    for u in rng.normal(size=(3, len(space.learned))):
+        u[space.weight_axes] = 0
+        theta = space.theta_at(u[None])[0]
+        root = problem.functions.bases["f"].design(t) @ problem.functions.prior.root(names, theta)
+        covariance = root @ root.T + theta[names.index("noise.y")] ** 2 * np.eye(len(t))
+        exact = stats.multivariate_normal(cov=covariance).logpdf(y)
+        exact += space.joint.map(u[None]).log_density.sum()
+        gaps.append(problem.density()(u[None], False)[0][0] - exact)
+    assert np.ptp(gaps) < 1e-3
 
 
 def regression(kernel, seed=0, **settings):

@@ -73,7 +73,6 @@ def test_the_cells_grow_to_follow_many_wiggles_and_say_when_they_cannot():
     assert any("192 cells" in text for text in warnings_of(jumpy.model().fit, *jumpy.data(0)))
 
 
-@pytest.mark.slow
 def test_a_daily_cycle_with_six_readings_a_day_is_not_put_down_to_noise():
     case = replace(
         HEATING.with_truth("", lambda t: 10 + 5 * np.sin(2 * np.pi * t)),
@@ -82,10 +81,10 @@ def test_a_daily_cycle_with_six_readings_a_day_is_not_put_down_to_noise():
         times=np.linspace(1 / 6, 20, 120),
         noise=0.1,
     )
-    (mean, sd), truth = (
-        case.model().fit(*case.data(0)).predict_function("f", case.times, True),
-        case.truth(case.times),
-    )
+    model = case.model().fit(*case.data(0))
+    (mean, sd), truth = model.predict_function("f", case.times, True), case.truth(case.times)
+    # There are more weights than readings, which must not take the noise for signal either.
+    assert 0.05 < model.params_["noise.T"] < 0.2
     assert np.std(mean - truth) < np.std(truth) / 3
     assert np.mean(abs(mean - truth) < 1.645 * sd) > 0.8
 
