@@ -36,7 +36,11 @@ from sklearn_pigp._base.cores import using_cores  # noqa: E402
 from sklearn_pigp.kernels import RBF, Matern  # noqa: E402
 from sklearn_pigp.priors import LogNormal, LogUniform, Normal  # noqa: E402
 
-POSTERIORS = cases.POSTERIORS | {"lynx_hare": ode_cases.lynx_hare, "theoph": group_cases.theoph}
+POSTERIORS = cases.POSTERIORS | {
+    "lynx_hare": ode_cases.lynx_hare,
+    "theoph": group_cases.theoph,
+    "warfarin": group_cases.warfarin,
+}
 
 
 def timed(function, repeats=1):

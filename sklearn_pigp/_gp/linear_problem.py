@@ -21,7 +21,7 @@ from .._data.readings import Readings
 from .._data.signals import Signals
 from .._data.stores import LocalStore, Store
 from .._operators import System
-from .._parameters.density import Density, Evaluation
+from .._parameters.density import WORTH_COMPILING, Density, Evaluation
 from .._problem.described import LeftOut
 from .._problem.record import stored_as
 from .._problem.runs import RunsProblem
@@ -37,9 +37,6 @@ from .solvers.dense_solver import DenseSolver
 from .solvers.filtered_solver import FilteredRuns, StateSpaceSolver
 from .solvers.replicates import Merged, Scatter
 from .solvers.solver import Solver
-
-# Fewer evaluations of a small problem take less time than loading Numba does.
-_WORTH_COMPILING = 5000
 
 AnyLinear = TypeVar("AnyLinear", bound="LinearProblem")
 
@@ -121,9 +118,9 @@ class LinearProblem(RunsProblem):
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
         weights = 1.0 if with_prior else self.model.kept_priors()
-        if n_evaluations >= _WORTH_COMPILING and isinstance(self.solver, DenseSolver):
-            return Density(self.space, self.solver.compiled(), weights)
-        return Density(self.space, self.log_likelihood, weights)
+        if n_evaluations >= WORTH_COMPILING and isinstance(self.solver, DenseSolver):
+            return Density(self.space, self.solver.compiled(), weights, n_evaluations)
+        return Density(self.space, self.log_likelihood, weights, n_evaluations)
 
     def by_run(self, theta: Array, order: int) -> Evaluation:
         solver, scatter = self._stacked

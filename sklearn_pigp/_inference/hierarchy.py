@@ -159,6 +159,9 @@ class OnFirst(Layer):
     def inverse(self, y: Array) -> Array:
         return np.hstack([self.layer.inverse(y[:, : self.count]), y[:, self.count :]])
 
+    def fused(self) -> Layer:
+        return replace(self, layer=self.layer.fused())
+
 
 @dataclass(frozen=True)
 class Hierarchy:

@@ -20,6 +20,8 @@ from .._base.types import Array
 
 # From the gradient of the output's log-density to that of the input's.
 Pullback = Callable[[Array], Array]
+# The kinds of layer that compiled code can apply.
+LINEAR, BEND, UNTWIST = range(3)
 
 
 class Tuning:
@@ -51,10 +53,26 @@ class Layer(ABC):
         x = self.inverse(y)
         return x, self.forward(x)[2](gradients)
 
+    def fused(self) -> Layer:
+        """The same map, with whatever can be compiled made ready for many small batches."""
+        return self
+
+
+class PlainLayer(Layer):
+    """A layer that compiled code can apply, given its `kind` and its `numbers`."""
+
+    kind: ClassVar[int]
+
+    @abstractmethod
+    def numbers(self) -> Array:
+        """The layer's settings end to end, in the order that `engine.layer_sweeps` reads them."""
+
 
 @dataclass(frozen=True)
-class Linear(Layer):
+class Linear(PlainLayer):
     """y = centre + root @ x, which undoes correlations."""
+
+    kind: ClassVar = LINEAR
 
     centre: Array
     root: Array
@@ -73,9 +91,12 @@ class Linear(Layer):
     def inverse(self, y: Array) -> Array:
         return np.linalg.solve(self.root, (y - self.centre).T).T
 
+    def numbers(self) -> Array:
+        return np.concatenate([self.centre, self.root.T, self.root], axis=None)
+
 
 @dataclass(frozen=True)
-class Bend(Layer):
+class Bend(PlainLayer):
     """A rising curve for each coordinate alone, which undoes skew and long tails.
 
     The curve is y = offset + slope x + skew x² + tails x √(x² + 4), which rises since |skew| ≤
@@ -83,6 +104,7 @@ class Bend(Layer):
     follows its tangent.
     """
 
+    kind: ClassVar = BEND
     reach: ClassVar = Tuning.bend_reach
 
     offset: Array
@@ -126,6 +148,10 @@ class Bend(Layer):
             x += (y - reached) / first
         return x
 
+    def numbers(self) -> Array:
+        settings = [self.reach], self.offset, self.slope, self.skew, self.tails
+        return np.concatenate(settings)
+
     def _with_slopes(self, x: Array) -> tuple[Array, Array, Array]:
         """y, dy/dx, and the slope of log dy/dx."""
         near = np.minimum(np.maximum(x, -self.reach), self.reach)
@@ -144,7 +170,7 @@ class ShortBend(Bend):
 
 
 @dataclass(frozen=True)
-class Untwist(Layer):
+class Untwist(PlainLayer):
     """A map that couples the coordinates, to undo funnels and curved ridges.
 
     It is yᵢ = xᵢ exp(Σₐ hₐ scales[a, i]) + Σₐᵦ hₐ hᵦ shifts[a, b, i], where h follows x near zero
@@ -152,6 +178,8 @@ class Untwist(Layer):
     noise; shifts straighten ridges. A coordinate depends only on those before it in some order, so
     the Jacobian is triangular.
     """
+
+    kind: ClassVar = UNTWIST
 
     scales: Array
     shifts: Array
@@ -203,6 +231,9 @@ class Untwist(Layer):
         for _ in range(y.shape[1]):
             x = x + (y - self.forward(x)[0]) / self._levelled(x)[1]
         return x
+
+    def numbers(self) -> Array:
+        return np.concatenate([[Tuning.untwist_reach], self.scales, self.shifts], axis=None)
 
     def _levelled(self, x: Array) -> tuple[Array, Array]:
         """Return h, and the factor that multiplies each coordinate."""

@@ -35,7 +35,7 @@ with (
     without_notices(_NOTICES) if _LOG_LEVEL == "3" else nullcontext(),
 ):
     import tensorflow as tf
-    from tensorflow_probability.python.mcmc import NoUTurnSampler
+    from tensorflow_probability.python.mcmc.nuts import NoUTurnSampler, NUTSKernelResults
 
 # This caps a transition at 1,023 leapfrog steps, so that a bad posterior cannot stall the batch.
 _MAX_TREE_DEPTH = 10
@@ -105,21 +105,20 @@ class Sampler:
         rate = np.nan_to_num(np.exp(accept))
         return state, Statistics(rate, n_steps.astype(int), diverging > 0, deepest > 0, -energy)
 
-    def evaluate(self, position: Array, moving: Array) -> Array:
-        """The graph's callback: return a row of [log-density, gradient] for each chain.
+    def evaluate(self, position: Array, moving: Array) -> tuple[Array, Array]:
+        """The graph's callback: return each chain's log-density and gradient.
 
         Only the `moving` chains, which are still building their tree, are evaluated. The rest get
         −inf.
         """
-        result = np.zeros((len(position), position.shape[1] + 1))
-        result[:, 0] = -np.inf
+        values, gradients = np.full(len(position), -np.inf), np.zeros(position.shape)
         try:
             if self._error is None:
-                result[moving, 0], result[moving, 1:] = self._target(position[moving])
+                values[moving], gradients[moving] = self._target(position[moving])
         except BaseException as error:
             # TensorFlow would mangle it, Ctrl-C included. −inf ends the tree, and `step` raises it.
             self._error = error
-        return result
+        return values, gradients
 
 
 # A graph can carry only numbers, so its callback finds the right sampler by an integer handle.
@@ -127,22 +126,56 @@ _HANDLES = itertools.count()
 _ACTIVE: dict[int, Sampler] = {}
 
 
-def _evaluate(handle: Array, position: Array, moving: Array) -> Array:
+def _evaluate(handle: Array, position: Array, moving: Array) -> tuple[Array, Array]:
     return _ACTIVE[int(handle)].evaluate(position, moving)
 
 
-class _SkippingNuts(NoUTurnSampler):
-    """A NUTS kernel that notes which chains are still `moving`, so the density can skip the rest.
+class _Table:
+    """A constant with a `TensorArray`'s `gather`. The kernel would fill one at each transition."""
 
-    TensorFlow Probability steps every chain until the longest tree is finished, and discards the
-    extra steps. This overrides a private method, which is why its version is pinned.
+    def __init__(self, rows: Array) -> None:
+        self._rows = np.asarray(rows, np.int32)
+
+    def gather(self, indices: list[Any]) -> Any:
+        return tf.gather(self._rows, indices)
+
+
+class _Nuts(NoUTurnSampler):
+    """TensorFlow Probability's kernel, given a leaner leapfrog step.
+
+    Its own step differentiates through a loop of one turn, and evaluates every chain until the
+    longest tree is finished. Here `evaluate(position, moving)` gives the gradient with the value,
+    and only for the chains that are still moving. The trees, and the choice of a point from them,
+    are untouched. This overrides private methods, which is why the library's version is pinned.
     """
 
-    moving: Any = None
+    def __init__(self, evaluate: Callable[[Any, Any], tuple[Any, Any]], step_sizes: Any) -> None:
+        super().__init__(None, step_sizes, _MAX_TREE_DEPTH, parallel_iterations=1)
+        self._evaluate = evaluate
 
-    def _loop_build_sub_tree(self, *arguments: Any) -> Any:
-        *_, self.moving, _not_divergent, _memory, _seed = arguments
-        return super()._loop_build_sub_tree(*arguments)
+    def _build_sub_tree(
+        self, directions: Any, integrator: Any, meta: Any, *others: Any, **named: Any
+    ) -> Any:
+        (steps,) = integrator.step_sizes
+        # TensorFlow logs an error for any such array that is never read.
+        meta.write_instruction.mark_used()
+        meta.read_instruction.mark_used()
+        meta = meta._replace(
+            write_instruction=_Table(self.write_instruction),
+            read_instruction=_Table(self.read_instruction),
+        )
+        return super()._build_sub_tree(directions, (steps, steps / 2), meta, *others, **named)
+
+    def _loop_build_sub_tree(self, directions: Any, steps: Any, *others: Any) -> Any:
+        (*_, moving, _not_divergent, _memory, _seed), (whole, half) = others, steps
+
+        def leapfrog(momenta: Any, positions: Any, _value: Any, gradients: Any) -> Any:
+            momentum = momenta[0] + half * gradients[0]
+            position = positions[0] + whole * momentum
+            value, gradient = self._evaluate(position, moving)
+            return [momentum + half * gradient], [position], value, [gradient]
+
+        return super()._loop_build_sub_tree(directions, leapfrog, *others)
 
 
 @cache
@@ -166,18 +199,15 @@ def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
     def transition(packed: Any, keys: Any) -> Any:
         position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
 
-        @tf.custom_gradient
-        def log_density(point: Any) -> Any:
-            moving = tf.ones(n_chains, tf.bool) if kernel.moving is None else kernel.moving
-            arguments = [keys[0], point, moving]
-            result = tf.numpy_function(_evaluate, arguments, tf.float64, stateful=False)
-            result.set_shape([n_chains, size + 1])
-            return result[:, 0], lambda upstream: upstream[:, None] * result[:, 1:]
+        def evaluate(point: Any, moving: Any) -> tuple[Any, Any]:
+            arguments, kinds = [keys[0], point, moving], [tf.float64] * 2
+            values, gradients = tf.numpy_function(_evaluate, arguments, kinds, stateful=False)
+            values.set_shape([n_chains])
+            gradients.set_shape([n_chains, size])
+            return values, gradients
 
-        kernel = _SkippingNuts(log_density, step_sizes, _MAX_TREE_DEPTH, parallel_iterations=1)
-        previous = kernel.bootstrap_results(position)._replace(
-            target_log_prob=value[:, 0], grads_target_log_prob=[gradient]
-        )
+        kernel = _Nuts(evaluate, step_sizes)
+        previous = NUTSKernelResults(value[:, 0], [gradient], step_sizes, *[None] * 7)
         position, results = kernel.one_step(position, previous, seed=keys[1:])
         course = results.log_accept_ratio, results.leapfrogs_taken
         ending = results.has_divergence, results.reach_max_depth, results.energy
@@ -200,7 +230,7 @@ def _session(graph: Any) -> Any:
     threads = {"inter_op_parallelism_threads": -1, "intra_op_parallelism_threads": 1}
     config = tf.compat.v1.ConfigProto(**threads, device_count={"GPU": 0})
     config.experimental.executor_type = _EXECUTOR
-    # Half of this graph's work is on constants. Other optimisations take longer than they save.
+    # Much of this graph's work is on constants. Other optimisations take longer than they save.
     config.graph_options.rewrite_options.optimizers.append("constfold")
     config.graph_options.rewrite_options.meta_optimizer_iterations = 1
     return tf.compat.v1.Session(graph=graph, config=config)

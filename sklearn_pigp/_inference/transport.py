@@ -10,13 +10,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from .._base.types import Array
+from .fused import Fused
 from .laplace import Gaussian
-from .layers import Bend, Layer, Linear, Pullback, ShortBend, Untwist, misfit
+from .layers import Bend, Layer, Linear, PlainLayer, Pullback, ShortBend, Untwist, misfit
 from .log_density import LogDensity
 
 # The kinds of layer to fit, in order from u to w.
@@ -76,16 +78,26 @@ class Transport(Layer):
             y = layer.inverse(y)
         return y
 
+    def fused(self) -> Layer:
+        plain = [layer for layer in self.layers if isinstance(layer, PlainLayer)]
+        if len(plain) == len(self.layers):
+            return Fused(plain)
+        return Transport(tuple(layer.fused() for layer in self.layers))
+
+    @cached_property
+    def _for_sampling(self) -> Layer:
+        return self.fused()
+
     def pull(self, density: LogDensity, w: Array) -> tuple[Array, Array]:
         """The log-density of w, and its gradient."""
         with np.errstate(all="ignore"):
-            u, log_volume, pullback = self.forward(w)
+            u, log_volume, pullback = self._for_sampling.forward(w)
             values, gradients = density(u)
             return values + log_volume, pullback(gradients)
 
     def push(self, w: Array, values: Array) -> tuple[Array, Array]:
         """Undo `pull`: u, and its own log-density."""
-        u, log_volume, _ = self.forward(w)
+        u, log_volume, _ = self._for_sampling.forward(w)
         return u, values - log_volume
 
     def push_gradients(self, w: Array, gradients: Array) -> Array:

@@ -1,7 +1,9 @@
 """Likelihood times prior, as a function of unconstrained coordinates."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,9 @@ from .._base.matrices import diagonals
 from .._base.types import Array
 from ..priors._prior import Mapped
 from .space import ParameterSpace
+
+# Fewer evaluations of a small problem take less time than loading Numba does.
+WORTH_COMPILING = 5000
 
 
 class Evaluation(NamedTuple):
@@ -28,16 +33,18 @@ class Density:
     """The log-posterior and its gradient, at coordinates u of shape (batch, learned).
 
     A point whose value or gradient is not finite gets −inf and a zero gradient, so that a search
-    can carry on. `prior_weights` scales each parameter's log-prior; 0 leaves it out.
+    can carry on. `prior_weights` scales each parameter's log-prior; 0 leaves it out. The priors
+    are compiled if `n_evaluations` can repay that.
     """
 
     space: ParameterSpace
     log_likelihood: Callable[[Array, bool], tuple[Array, Array]]
     prior_weights: Array | float = 1.0
+    n_evaluations: int = 0
 
     def __call__(self, u: Array, gradient: bool = True) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            mapped = self.space.joint.map(u)
+            mapped = self._map(u)
             theta = self.space.theta(mapped.value)
             if self.space.coupling is None:
                 values, by_theta = self.log_likelihood(theta, gradient)
@@ -47,12 +54,20 @@ class Density:
                 values = values + link.log_density
                 by_theta = link.gradients(by_theta) if gradient else by_theta
             gradients = self.space.joint.to_coordinates(u, mapped, by_theta @ self.space.copies.T)
-            log_priors = np.where(self.prior_weights, self.prior_weights * mapped.log_density, 0)
-            values = values + log_priors.sum(axis=1)
-            gradients += self.prior_weights * mapped.log_density_slope
-            failed = ~np.isfinite(values + gradients.sum(axis=1))
-        values[failed], gradients[failed] = -np.inf, 0.0
+            weights, log_priors = self.prior_weights, mapped.log_density
+            if isinstance(weights, np.ndarray) or weights != 1:
+                log_priors = np.where(weights, weights * log_priors, 0)
+            values = values + np.add.reduce(log_priors, 1)
+            gradients += weights * mapped.log_density_slope
+            if not math.isfinite(np.add.reduce(values) + np.add.reduce(gradients, None)):
+                failed = ~np.isfinite(values + gradients.sum(axis=1))
+                values[failed], gradients[failed] = -np.inf, 0.0
         return values, gradients
+
+    @cached_property
+    def _map(self) -> Callable[[Array], Mapped]:
+        joint = self.space.joint
+        return joint.compiled_map() if self.n_evaluations >= WORTH_COMPILING else joint.map
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,8 @@ class RunsProblem(Problem):
         return 1
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
-        return Density(self.space, self.log_likelihood, self.space.prior_weights(with_prior))
+        weights = self.space.prior_weights(with_prior)
+        return Density(self.space, self.log_likelihood, weights, n_evaluations)
 
     def shared(self, point: Array, *, with_prior: bool = True) -> SharedPosterior:
         return SharedPosterior(self.density(with_prior=with_prior))

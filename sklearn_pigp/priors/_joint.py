@@ -1,11 +1,12 @@
 """The joint prior of a vector of independent parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
 from .._base.types import Array
+from ._closed_forms import closed_form
 from ._prior import Mapped, Prior
 
 # A prior's mass is summed over so many coordinates, which leave out this share at each end.
@@ -53,6 +54,23 @@ class JointPrior:
         if self._moved:
             parts[1::2] *= self.units[:, None]
         return Mapped(*parts.transpose(0, 2, 1))
+
+    def compiled_map(self) -> Callable[[Array], Mapped]:
+        """`map` as compiled code, or as it is if some prior has no closed form."""
+        forms = [closed_form(prior) for prior in self.priors]
+        if not forms or None in forms:
+            return self.map
+        # Imported here, since it loads Numba.
+        from .engine.mapping import map_forms
+
+        table = np.ascontiguousarray(np.column_stack([self._origins, self.units, np.array(forms)]))
+
+        def mapped(u: Array) -> Mapped:
+            parts = np.empty((4, *u.shape))
+            map_forms(table, np.ascontiguousarray(u), parts)
+            return Mapped(parts[0], parts[1], parts[2], parts[3])
+
+        return mapped
 
     def to_coordinates(self, u: Array, mapped: Mapped, by_values: Array) -> Array:
         """Turn gradients in the values into gradients in u. `mapped` is `map(u)`."""

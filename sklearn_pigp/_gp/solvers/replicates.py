@@ -56,12 +56,12 @@ class Scatter(NamedTuple):
 
         It overwrites its arguments. A value becomes −inf if it or its gradient is not finite.
         """
-        if self.n_extra.any():
-            variance = theta**2 + self.floor**2
+        if np.count_nonzero(self.n_extra):
+            variance = theta * theta + self.floor * self.floor
             misfit = self.squares / variance
-            values -= 0.5 * (misfit + self.n_extra * np.log(variance)).sum(axis=-1)
+            values -= 0.5 * np.add.reduce(misfit + self.n_extra * np.log(variance), -1)
             gradients += (misfit - self.n_extra) * theta / variance
-        values[~np.isfinite(values + gradients.sum(axis=-1))] = -np.inf
+        values[~np.isfinite(values + np.add.reduce(gradients, -1))] = -np.inf
         return values + self.constant, gradients
 
 

@@ -1,0 +1,1 @@
+"""The commonest priors as compiled code. Importing `mapping` loads Numba."""
