@@ -1,6 +1,6 @@
-"""Two ODE models in NumPyro, in float64, each set up as an expert would.
+"""Three ODE models in NumPyro, in float64, each set up as an expert would.
 
-Usage: python numpyro_odes.py lynx_hare|theoph SEED DATA_FOLDER. Prints one line of JSON.
+Usage: python numpyro_odes.py lynx_hare|theoph|warfarin SEED DATA_FOLDER. Prints one line of JSON.
 """
 
 import sys
@@ -54,18 +54,21 @@ def lynx_hare(folder):
     return model, {"dense_mass": True, "forward_mode_differentiation": True, "init_strategy": start}
 
 
+def pooled(name, median, subject):
+    """A non-centred value for each subject, and then for each reading."""
+    typical = sample(name, dist.LogNormal(np.log(median), 1))
+    spread = sample(f"{name}_spread", dist.HalfNormal(0.5))
+    scores = sample(f"{name}_z", dist.Normal().expand([subject.max() + 1]))
+    return typical * jnp.exp(spread * scores)[subject]
+
+
 def theoph(folder):
     """Bateman's closed form, with non-centred subjects."""
     data = pd.read_csv(folder / "Theoph.csv")
     subject, (t, dose, conc) = data.Subject.to_numpy() - 1, data[["Time", "Dose", "conc"]].T.values
 
-    def pooled(name, median):
-        typical = sample(name, dist.LogNormal(np.log(median), 1))
-        spread = sample(f"{name}_spread", dist.HalfNormal(0.5))
-        return typical * jnp.exp(spread * sample(f"{name}_z", dist.Normal().expand([12])))[subject]
-
     def model():
-        ka, ke, Cl = pooled("ka", 1), pooled("ke", 0.1), pooled("Cl", 0.05)
+        ka, ke, Cl = (pooled(*each, subject) for each in (("ka", 1), ("ke", 0.1), ("Cl", 0.05)))
         curve = dose * ka * ke / Cl / (ka - ke) * (jnp.exp(-ke * t) - jnp.exp(-ka * t))
         sample("y", dist.Normal(curve, sample("noise", dist.HalfNormal(2))), obs=conc)
 
@@ -73,7 +76,25 @@ def theoph(folder):
     return model, {"init_strategy": numpyro.infer.init_to_median()}
 
 
+def warfarin(folder):
+    """The same closed form after a lag, with noise that grows with the curve."""
+    data = pd.read_csv(folder / "warfarin_data.csv", na_values=".").query("dvid == 1")
+    data = data.assign(amt=data.groupby("id").amt.transform("max")).dropna(subset="dv")
+    subject, (t, dose, conc) = pd.factorize(data.id)[0], data[["time", "amt", "dv"]].T.values
+    medians = {"lag": 0.5, "ka": 1, "V": 10, "Cl": 0.1}
+
+    def model():
+        lag, ka, V, Cl = (pooled(*each, subject) for each in medians.items())
+        since, ke = jnp.maximum(t - lag, 0), Cl / V
+        curve = dose * ka / V / (ka - ke) * (jnp.exp(-ke * since) - jnp.exp(-ka * since))
+        relative = sample("relative", dist.LogNormal(np.log(0.1), 1.5))
+        sample("y", dist.Normal(curve, jnp.sqrt(0.25**2 + (relative * curve) ** 2)), obs=conc)
+
+    return model, {"init_strategy": numpyro.infer.init_to_median()}
+
+
 if __name__ == "__main__":
     name, seed, folder = sys.argv[1:]
-    model, options = {"lynx_hare": lynx_hare, "theoph": theoph}[name](Path(folder) / "published")
+    models = {"lynx_hare": lynx_hare, "theoph": theoph, "warfarin": warfarin}
+    model, options = models[name](Path(folder) / "published")
     report(model, seed, **options)

@@ -1,6 +1,6 @@
-"""The Windkessel model of the paper's Table 1 by hand in PyMC, sampled by nutpie.
+"""Two models by hand in PyMC, sampled by nutpie.
 
-Usage: python nutpie_posterior.py SEED DATA_FOLDER. Prints one line of JSON.
+Usage: python nutpie_posterior.py table1|warfarin SEED DATA_FOLDER. Prints one line of JSON.
 """
 
 import json
@@ -14,10 +14,6 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-
-seed, folder = sys.argv[1:]
-data = pd.read_csv(Path(folder) / "table1.csv")
-P, Q = data[data.output == "P"], data[data.output == "Q"]
 
 
 def kernel(name):
@@ -33,7 +29,10 @@ def kernel(name):
     return between
 
 
-with pm.Model() as model:
+def table1(folder):
+    """The Windkessel model of the paper's Table 1."""
+    data = pd.read_csv(folder / "table1.csv")
+    P, Q = data[data.output == "P"], data[data.output == "Q"]
     R, C = pm.Uniform("R", 0.5, 3), pm.Uniform("C", 0.5, 3)
     mean, noise = pm.Normal("mean", P.y.mean(), 20), pm.Uniform("noise", 0, 20, shape=2)
     physics, discrepancy = kernel("kernel"), kernel("discrepancy")
@@ -46,6 +45,28 @@ with pm.Model() as model:
     output = np.repeat([0, 1], [len(P), len(Q)])
     centre = pt.stack([mean, mean / R])[output]
     pm.MvNormal("y", centre, covariance + pt.diag(noise[output] ** 2), observed=np.r_[P.y, Q.y])
+
+
+def warfarin(folder):
+    """Bateman's closed form after a lag, with non-centred subjects."""
+    data = pd.read_csv(folder / "published/warfarin_data.csv", na_values=".").query("dvid == 1")
+    data = data.assign(amt=data.groupby("id").amt.transform("max")).dropna(subset="dv")
+    subject, (t, dose, conc) = pd.factorize(data.id)[0], data[["time", "amt", "dv"]].T.values
+
+    def pooled(name, median):
+        typical, spread = pm.LogNormal(name, np.log(median), 1), pm.HalfNormal(f"{name}_sd", 0.5)
+        return typical * pt.exp(spread * pm.Normal(f"{name}_z", shape=data.id.nunique()))[subject]
+
+    lag, ka, V, Cl = map(pooled, ["lag", "ka", "V", "Cl"], [0.5, 1, 10, 0.1])
+    since, ke = pt.maximum(t - lag, 0), Cl / V
+    curve = dose * ka / V / (ka - ke) * (pt.exp(-ke * since) - pt.exp(-ka * since))
+    relative = pm.LogNormal("relative", np.log(0.1), 1.5)
+    pm.Normal("y", curve, pt.sqrt(0.25**2 + (relative * curve) ** 2), observed=conc)
+
+
+name, seed, folder = sys.argv[1:]
+with pm.Model() as model:
+    {"table1": table1, "warfarin": warfarin}[name](Path(folder))
 
 began = time.perf_counter()
 compiled = nutpie.compile_pymc_model(model)
@@ -60,4 +81,5 @@ columns = [
 ]
 found["ess"] = min(float(arviz.ess(each, method="bulk")) for each in columns)
 found["r_hat"] = max(float(arviz.rhat(each)) for each in columns)
-print(json.dumps(found | {"means": {name: float(draws[name].mean()) for name in "RC"}}))
+means = {each.name: float(draws[each.name].mean()) for each in model.free_RVs}
+print(json.dumps(found | {"means": means}))

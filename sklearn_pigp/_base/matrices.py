@@ -36,7 +36,7 @@ def sums_by_run(values: Array, runs: Array, n_runs: int) -> Array:
     `runs` holds the run of each row, and must be sorted. A run without rows gets zero.
     """
     if n_runs == 1:
-        return values.sum(axis=1, keepdims=True)
+        return np.add.reduce(values, 1, keepdims=True)
     firsts = np.flatnonzero(np.diff(runs, prepend=-1))
     sums = np.zeros((len(values), n_runs, *values.shape[2:]))
     sums[:, runs[firsts]] = np.add.reduceat(values, firsts, axis=1)

@@ -75,7 +75,7 @@ def by_position(roles: Roles, frame: pd.DataFrame) -> Columns:
     columns, count = [column for _, column in frame.items()], len(roles.inputs)
     label, group = roles.label_position, roles.group_position
     if len(columns) == 1 and {*roles.inputs[1:]} <= {*roles.optional}:
-        columns += [_empty(frame)] * (count - 1)
+        columns += [_empty(frame) for _ in range(count - 1)]
     widths, marks = (count + len(roles.signals), count), None
     if (mark := roles.mark_position) is not None:
         if len(columns) == widths[0] + 3 - [label, group].count(None):

@@ -67,6 +67,8 @@ REMEDIES = {
 # A pilot pays where so many states start at zero. It is rough, so only a tiny share of each peak
 # that it finds is counted on.
 _PILOT_STATES, _PILOT_RTOL, _FORESEEN_SHARE = 10, 0.1, 1e-6
+# Scratch space for a state array this small takes long enough to allocate to be worth keeping.
+_KEPT_ENTRIES = 100
 _NONE = np.zeros((0, 0, 0, 0))
 
 
@@ -116,6 +118,7 @@ class Integrator:
         self._n_knots = sum(len(table.knots) for table in equations.tables.values())
         self._n_knots += sum(basis.size for basis, _ in splines)
         self._split, self._narrowed = Splitter(), dict[Hashable, Integrator]()
+        self._spare = dict[int, Work]()
         n_empty = sum(not each for each in flow.initial[: len(flow.named_states)])
         self._needs_pilot = n_empty >= _PILOT_STATES and not (
             self.tape.n_fields or self.tape.is_linear
@@ -228,12 +231,14 @@ class Integrator:
             foreseen = self.foreseen(schedule, theta, effort, jolts)
 
         def integrate(members: slice, runs: slice) -> None:
-            work = Work.allocate(self.tape, size, len(self.flow.channels), width)
+            work = self._scratch_space(width)
             task = schedule, work, theta[members], jolts.of(members).table, states[members]
             into = found[members], finals[members], outcomes[members]
             scope = foreseen[members], runs.start, runs.stop, limits
             arguments = self._program, *methods, *task, *scope, *into
             self._run(partial(integrate_all, *arguments), work)
+            if work.state.size <= _KEPT_ENTRIES:
+                self._spare[width] = work
 
         if outcomes.size == 1:
             integrate(slice(0, 1), slice(0, 1))
@@ -253,6 +258,11 @@ class Integrator:
         pilot = effort._replace(rtol=_PILOT_RTOL, is_pilot=True)
         task = schedule, theta, pilot, 1, None, Jolts(jolts.bounds, jolts.table[..., :1])
         return _FORESEEN_SHARE * np.nan_to_num(self.integrate(*task, with_finals=True)[1][..., -1])
+
+    def _scratch_space(self, width: int) -> Work:
+        """Room for one thread to integrate in, which no other thread has until it is put back."""
+        spare = self._spare.pop(width, None)
+        return spare or Work.allocate(self.tape, self.size, len(self.flow.channels), width)
 
     def _run(self, engine: Callable[[], None], work: Work) -> None:
         """Call the engine, which is all set to integrate in this scratch space."""
@@ -308,7 +318,8 @@ class Integrator:
 
 def _packed(values: Any, dtype: type) -> Array:
     """Make an array writable and contiguous. Numba would compile again for any other layout."""
-    return np.require(values, dtype, ["C", "W", "A"])
+    array: Array = np.ascontiguousarray(values, dtype)
+    return array if array.flags.behaved else array.copy()
 
 
 def _changes_only(signals: Signals, kinds: Mapping[str, str]) -> Signals:

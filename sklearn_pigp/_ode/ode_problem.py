@@ -39,7 +39,7 @@ from .._inference.laplace import Gaussian
 from .._inference.optimize import CLOSE, Mode, climb
 from .._inference.scoring import ascend, covariance_root
 from .._operators import DifferentialOperator
-from .._parameters.density import CurvedDensity, Evaluation
+from .._parameters.density import WORTH_COMPILING, CurvedDensity, Density, Evaluation
 from .._parameters.magnitudes import CHANGES, guess_magnitudes
 from .._problem.described import Description, LeftOut
 from .._problem.fittable import Quadratic
@@ -227,6 +227,10 @@ class ODEProblem(FunctionProblem):
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients, _ = self._summed(theta, int(gradient))
         return np.where(np.isnan(values), -np.inf, values), gradients
+
+    def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
+        # The integrator has loaded Numba already, so compiled priors always pay.
+        return super().density(with_prior=with_prior, n_evaluations=WORTH_COMPILING)
 
     def curved(self, *, with_prior: bool = True, easing: Easing = UNEASED) -> CurvedDensity:
         """The density if runs share every value, with Fisher's information for its curvature."""

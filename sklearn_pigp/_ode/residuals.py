@@ -7,11 +7,12 @@ Gauss–Newton matrix JᵀJ / noise².
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, starmap
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,7 @@ from .._data.readings import Readings
 from .._parameters.density import Evaluation
 from .._problem.described import LeftOut
 from .._processes.conditioned import Process
+from .alike import Alike, form_of
 from .censored import StandIns, informative_share, stand_ins, tail_scores
 from .correlated import Correlated, correlated_parts
 from .course import Solution
@@ -53,38 +55,32 @@ class Residuals:
 
     def __init__(self, model: ODEModel, readings: Readings, n_runs: int) -> None:
         self.model, self.readings = model, readings
-        self.independent: dict[str, Any] = {}
-        self.correlated: list[Correlated] = []
+        self.independent: dict[str, Array] = {}
+        self.correlated: list[tuple[Correlated, Alike]] = []
         placed = (
             replace(readings, points=model.placed(readings.points)) if model.formulas else readings
         )
+        by_form = defaultdict(list)
         for index in np.unique(readings.outputs):
             output, where = model.outputs[index], np.flatnonzero(readings.outputs == index)
             if model.parts(output):
-                self.correlated += correlated_parts(model, output, placed, where, n_runs)
+                parts = correlated_parts(model, output, placed, where, n_runs)
+                self.correlated += [(part, Alike(model, readings, part.where)) for part in parts]
             else:
-                self.independent[output] = slice(None) if len(where) == len(readings) else where
-        self._columns = {name: model.noise_columns(name) for name in self.independent}
-        settings = [column for columns in self._columns.values() for column in columns]
+                self.independent[output] = where
+                by_form[form_of(model, output)].append(where)
+        settings = [column for name in self.independent for column in model.noise_columns(name)]
         # The positions in `theta` of the parameters that move the curve, and of the noise's.
         self._learned = np.array([*model.moving, *settings], dtype=int)
+        # Each set of alike readings, with the flat cells of its slopes in the table of `evaluate`.
+        self._alike: list[tuple[Alike, Array]] = []
+        places = np.zeros(len(model.space.names), dtype=int)
+        places[settings] = 1 + np.arange(len(settings))
+        for each in by_form.values():
+            alike = Alike(model, readings, where := np.sort(np.concatenate(each)))
+            self._alike.append((alike, where * (1 + len(settings)) + places[alike.columns]))
         self._bounds = np.searchsorted(readings.runs, np.arange(n_runs + 1))
-        self._censored = {
-            name: np.flatnonzero(readings.marks[at]) for name, at in self.independent.items()
-        }
-        self.size = max((part.size for part in self.correlated), default=1)
-
-    def noise_of(self, output: str, theta: Array, curves: Curves, where: Any) -> tuple[Any, Any]:
-        """The arguments `noise` and `relative` of a `Likelihood`, for the readings at `where`."""
-        scales, runs = self.readings.scales[where], self.readings.runs[where]
-        columns = self._columns.get(output) or self.model.noise_columns(output)
-        each = [theta[:, :, c] if theta.shape[1] == 1 else theta[:, runs, c] for c in columns]
-        if output in self.model.scatters:
-            assert curves.scatter is not None
-            formula = curves.scatter.values[:, where]
-            each.insert(0, np.where(formula > 0, formula, np.nan))
-        noise, relative, *_ = *(values * scales for values in each), 0.0, 0.0
-        return np.sqrt(noise**2 + self.model.floors[output] ** 2), relative
+        self.size = max((part.size for part, _ in self.correlated), default=1)
 
     def scatter_fault(self, curves: Curves) -> str:
         """Describe the first reading whose formula for the noise is not positive, or return ""."""
@@ -115,34 +111,31 @@ class Residuals:
         weights = np.zeros(table.shape) if order > 1 else table
         pulls = np.zeros((batch, 1 + bool(curves.scatter), len(y) * min(order, 1)))
         by_scatter = np.zeros((batch, len(y) if curves.scatter and order > 1 else 0, 1))
-        column = 1
-        for output, where in self.independent.items():
-            likelihood, mu = self.model.likelihood(output), curves.values[:, where]
-            noise = self.noise_of(output, theta, curves, where)
-            log_densities, slopes = self._log_densities(output, mu, noise)
+        for alike, cells in self._alike:
+            where, noise = alike.where, alike.noise(theta, curves.scatter)
+            mu = curves.values[:, where]
+            log_densities, slopes = alike.log_densities(mu, noise)
             table[:, where, 0] = log_densities
             if not order:
                 continue
             pulls[:, 0, where] = slopes.curve
-            scales = self.readings.scales[where]
-            above_floor = np.sqrt(np.maximum(1 - (self.model.floors[output] / noise[0]) ** 2, 0))
             if order > 1:
-                information = likelihood.information(mu, *noise)
-                if len(at := self._censored[output]):
+                information = alike.likelihood.information(mu, *noise)
+                if len(at := alike.censored):
                     shares = np.ones(mu.shape)
                     shares[:, at] = informative_share(log_densities[:, at])
                     information = Terms(*(each * shares for each in information))
                 weights[:, where, 0] = information.curve
-            for k, factor in enumerate((scales * above_floor, scales)[: len(likelihood.settings)]):
-                if not k and curves.scatter and output in self.model.scatters:
+            for k, factor in enumerate(alike.noise_slopes(noise[0])):
+                if not k and alike.has_formula:
                     pulls[:, 1, where] = slopes.noise * factor
                     if order > 1:
                         by_scatter[:, where, 0] = information.noise * factor**2
                     continue
-                table[:, where, column] = slopes[1 + k] * factor
+                own = cells[k - alike.has_formula]
+                table.reshape(batch, -1)[:, own] = slopes[1 + k] * factor
                 if order > 1:
-                    weights[:, where, column] = information[1 + k] * factor**2
-                column += 1
+                    weights.reshape(batch, -1)[:, own] = information[1 + k] * factor**2
         sums = sums_by_run(table, self.readings.runs, n_runs)
         gradients = np.zeros(theta.shape)
         if order:
@@ -156,8 +149,8 @@ class Residuals:
         if curves.scatter and order > 1:
             only = np.concatenate([by_scatter, 0 * weights[:, :, 1:]], axis=2)
             found.information[:] += self._information(curves.scatter.slopes, only, n_runs)
-        for part in self.correlated:
-            self._add_correlated(part, theta, curves, order, found)
+        for part, alike in self.correlated:
+            self._add_correlated(part, alike, theta, curves, order, found)
         return found
 
     def left_out(self, theta: Array, curves: Curves) -> list[LeftOut]:
@@ -168,12 +161,13 @@ class Residuals:
         """
         y, misses = self.readings.values, self.readings.values - curves.values
         (scores, densities), marks = np.empty((2, *misses.shape)), self.readings.marks
-        for output, where in self.independent.items():
-            mu, noise = curves.values[:, where], self.noise_of(output, theta, curves, where)
-            scores[:, where] = self.model.likelihood(output).scores(y[where], mu, *noise)
-            densities[:, where] = self._log_densities(output, mu, noise)[0]
-        for part in self.correlated:
-            about, _ = self._about_curves(part, theta, curves)
+        for alike, _ in self._alike:
+            where, noise = alike.where, alike.noise(theta, curves.scatter)
+            mu = curves.values[:, where]
+            scores[:, where] = alike.likelihood.scores(y[where], mu, *noise)
+            densities[:, where] = alike.log_densities(mu, noise)[0]
+        for part, alike in self.correlated:
+            about, _ = self._about_curves(part, alike, theta, curves)
             precision, where = part.precisions(theta, about.variances), part.where
             miss = -part.score(theta, *about[:2], True).by_residuals / precision
             scores[:, where] = miss * np.sqrt(precision)
@@ -204,36 +198,18 @@ class Residuals:
         readings.
         """
         found = {}
-        for part in self.correlated:
-            about, slopes = self._about_curves(part, theta, curves)
+        for part, alike in self.correlated:
+            about, slopes = self._about_curves(part, alike, theta, curves)
             found[part.output] = part.process(theta, about.residuals, about.variances), slopes
         return found
 
-    def _log_densities(self, output: str, mu: Array, noise: tuple[Any, Any]) -> tuple[Array, Terms]:
-        """For an independent output, each reading's log-density or, if censored, its tail's."""
-        where, at, likelihood = (
-            self.independent[output],
-            self._censored[output],
-            self.model.likelihood(output),
-        )
-        values, slopes = likelihood.log_density(self.readings.values[where], mu, *noise)
-        if not len(at):
-            return values, slopes
-        own = self.readings[where][at]
-        arguments = (np.broadcast_to(each, mu.shape)[:, at] for each in (mu, *noise))
-        values[:, at], of_tails = likelihood.log_tail(own.values, own.marks, *arguments)
-        columns = [np.array(np.broadcast_to(each, mu.shape)) for each in slopes]
-        for column, each in zip(columns, of_tails, strict=True):
-            column[:, at] = each
-        return values, Terms(*columns)
-
     def _about_curves(
-        self, part: Correlated, theta: Array, curves: Curves
+        self, part: Correlated, alike: Alike, theta: Array, curves: Curves
     ) -> tuple[StandIns, Array]:
         """A part's residuals and variances, and the curve's slopes; of the log if "lognormal"."""
         y, marks = self.readings.values[part.where], self.readings.marks[part.where]
         mu, slopes = curves.values[:, part.where], curves.slopes[:, part.where]
-        variances = self.noise_of(part.output, theta, curves, part.where)[0] ** 2
+        variances = alike.noise(theta, curves.scatter)[0] ** 2
         residuals = y - mu
         if self.model.is_logged(part.output):
             # A curve that is still zero is far below any limit, and stays so.
@@ -245,14 +221,21 @@ class Residuals:
         return StandIns(residuals, variances, *[residuals[:, :0]] * 3), slopes
 
     def _add_correlated(
-        self, part: Correlated, theta: Array, curves: Curves, order: int, into: Evaluation
+        self,
+        part: Correlated,
+        alike: Alike,
+        theta: Array,
+        curves: Curves,
+        order: int,
+        into: Evaluation,
     ) -> None:
         """Add one correlated part's log-likelihood and derivatives `into` the totals, in place."""
-        (residuals, variances, corrections, *_), slopes = self._about_curves(part, theta, curves)
+        about, slopes = self._about_curves(part, alike, theta, curves)
+        residuals, variances, corrections, *_ = about
         scored, moving = part.score(theta, residuals, variances, order > 0), self.model.moving
         by_run = partial(sums_by_run, runs=self.readings.runs[part.where], n_runs=theta.shape[1])
         into.values[:] += scored.values
-        own, added = self.readings[part.where], np.zeros(residuals.shape)
+        own, added = alike.readings, np.zeros(residuals.shape)
         if self.model.is_logged(part.output):
             added -= np.log(own.values)
         added[:, own.marks != 0] = corrections
@@ -261,7 +244,7 @@ class Residuals:
             return
         into.gradients[:] += scored.by_theta
         by_squares = scored.by_variances * own.scales**2
-        if curves.scatter and part.output in self.model.scatters:
+        if curves.scatter and alike.has_formula:
             scatter = curves.scatter.at(part.where)
             by_scatter = (2 * by_squares * scatter.values)[:, :, None]
             into.gradients[:, :, moving] += by_run(by_scatter * scatter.slopes)

@@ -13,6 +13,7 @@ from scipy import special
 
 from .._base.finding import Finding
 from .._base.types import Array
+from .alike import Alike
 from .ode_problem import ODEProblem
 
 
@@ -41,7 +42,7 @@ def running_totals(problem: ODEProblem, theta: Array) -> list[Finding]:
             continue
         curves = problem.curves(theta, False) if curves is None else curves
         likelihood = model.likelihood(output)
-        noise = residuals.noise_of(output, theta, curves, where)
+        noise = Alike(model, residuals.readings, where).noise(theta, curves.scatter)
         variances = likelihood.variance(curves.values[:, where], *noise)
         spreads = np.sqrt(variances[0, 1:] + variances[0, :-1])[is_step]
         expected = np.diff(curves.values[0, where])[is_step]

@@ -1,6 +1,7 @@
 """The joint prior of a vector of independent parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -60,17 +61,8 @@ class JointPrior:
         forms = [closed_form(prior) for prior in self.priors]
         if not forms or None in forms:
             return self.map
-        # Imported here, since it loads Numba.
-        from .engine.mapping import map_forms
-
-        table = np.ascontiguousarray(np.column_stack([self._origins, self.units, np.array(forms)]))
-
-        def mapped(u: Array) -> Mapped:
-            parts = np.empty((4, *u.shape))
-            map_forms(table, np.ascontiguousarray(u), parts)
-            return Mapped(parts[0], parts[1], parts[2], parts[3])
-
-        return mapped
+        table = np.column_stack([self._origins, self.units, np.array(forms)])
+        return partial(_map_forms, np.ascontiguousarray(table))
 
     def to_coordinates(self, u: Array, mapped: Mapped, by_values: Array) -> Array:
         """Turn gradients in the values into gradients in u. `mapped` is `map(u)`."""
@@ -110,3 +102,13 @@ class JointPrior:
         """The coordinates of values of the parameter at `axis`; not finite outside its support."""
         with np.errstate(all="ignore"):
             return (self.priors[axis]._coordinate(values) - self._origins[axis]) / self.units[axis]
+
+
+def _map_forms(table: Array, u: Array) -> Mapped:
+    # Imported here, since it loads Numba.
+    from .engine.mapping import map_forms
+
+    parts = np.empty((4, *u.shape))
+    # Numba would compile again for any other layout or type.
+    map_forms(table, np.array(u, float, order="C"), parts)
+    return Mapped(parts[0], parts[1], parts[2], parts[3])
