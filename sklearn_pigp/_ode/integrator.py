@@ -262,7 +262,7 @@ class Integrator:
     def _scratch_space(self, width: int) -> Work:
         """Room for one thread to integrate in, which no other thread has until it is put back."""
         spare = self._spare.pop(width, None)
-        return spare or Work.allocate(self.tape, self.size, len(self.flow.channels), width)
+        return spare or Work.allocate(self._program, self.size, len(self.flow.channels), width)
 
     def _run(self, engine: Callable[[], None], work: Work) -> None:
         """Call the engine, which is all set to integrate in this scratch space."""

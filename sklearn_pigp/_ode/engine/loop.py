@@ -17,6 +17,7 @@ from ..._base.compiling import compiled, entry_point, in_order, unless_plain
 from ..._base.types import Array
 from .channels import apply_changes, apply_jolts, next_change, next_jolt, rewind, time_rounding
 from .firing import arm_events, fire_events
+from .leaps import leap, longest_leap
 from .machine import call_function, copy, count_results, entries, evaluate, execute, partial
 from .records import (
     ALL_NEW,
@@ -35,6 +36,7 @@ from .records import (
     GUARDS,
     INITIAL,
     LAGS,
+    LEAPT,
     N_STAGES,
     N_TRAIL_FACTS,
     NEXT_JOLT,
@@ -290,10 +292,13 @@ def _integrate(
         if may_sum and has_changed:
             rate, has_changed = fastest_rate(tape, work, start + now), False
             evaluate(tape, COUPLINGS, work.registers, start + now, state, work.couplings)
-            may_sum = series_pays(span * rate, n_queries, n_jolts, schedule.gain > 0)
+            work.tally[LEAPT], longest = 0.0, longest_leap(work, rtol)
+            may_sum = series_pays(span * rate, longest, n_queries, n_jolts, schedule.gain > 0)
         if may_sum:
-            then = min(stop, times[query] - start, now + REACH / rate)
-            may_sum = then > now and series_step(tape, work, then - now, rtol)
+            then = min(stop, times[query] - start)
+            if not leap(tape, work, start + now, then - now, rate, rtol):
+                then = min(then, now + REACH / rate)
+                may_sum = then > now and series_step(tape, work, then - now, rtol)
         if may_sum:
             copy(work.trial, state)
             refresh(tape, work, start + then)

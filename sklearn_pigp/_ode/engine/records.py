@@ -230,6 +230,9 @@ class Work(NamedTuple):
         Unless it is empty, it gets a row for each step, for `adjoint.py`: the step's time and size,
         the share of it that was kept, whether it was implicit, and the next query after it. Then
         come the state, the stages, and the registers of the channels and the switches.
+    maps
+        For a small linear system, the map across the last long gap, and room for three more; see
+        `leaps.py`. Otherwise it is empty.
     delay
         From its second entry on, the slopes in the parameters of the last crossing's time.
     jumps, events, tally
@@ -257,6 +260,7 @@ class Work(NamedTuple):
     tally: Array
     nodal: Array
     trail: Array
+    maps: Array
 
     @classmethod
     def allocate(
@@ -268,6 +272,7 @@ class Work(NamedTuple):
         state, trial, base = np.zeros((3, size, width))
         shapes = {DENSE: (size, size), SPARSE: (width, size), PATTERNED: (1, len(tape.fill))}
         n_held = tape.switches + SWITCH_REGISTERS * n_guards - tape.channels
+        may_leap = tape.is_linear and size <= _LEAPING_SIZE and not isinstance(tape, PlainTape)
         return cls(
             registers=tape.registers.copy(),
             errors=np.zeros(0 if tape.n_fields else tape.constants),
@@ -290,6 +295,7 @@ class Work(NamedTuple):
             tally=np.zeros(N_TALLIES),
             nodal=np.empty((counts[FIRST_OUTPUT:].max() if tape.n_fields else 0, width)),
             trail=np.empty((n_steps, N_TRAIL_FACTS + (1 + N_STAGES) * size + n_held)),
+            maps=np.empty((4 * may_leap, size, size + 1, width)),
         )
 
 
@@ -301,10 +307,12 @@ PEAKS, DOMINANT, IMAGE, FLOORS, ROUNDING, DAMPING, FORESEEN, N_VECTORS = range(8
 GUARD_SAMPLES = 9
 # The columns of `Work.events`: the test's last value, whether the event waits to fire, and when it
 # last did. The entries of `Work.tally`: the number of firings, the position of the next jolt,
-# the step for which the matrix was factorised, the query for which `Work.nodal` was filled, and
-# the number of rows that the trail has had to take.
+# the step for which the matrix was factorised, the query for which `Work.nodal` was filled,
+# the number of rows that the trail has had to take, and the gap that `Work.maps` crosses.
 WAS_TRUE, IS_DUE, LAST_FIRED = range(3)
-FIRINGS, NEXT_JOLT, FACTORED, REPORTED, TRAILED, N_TALLIES = range(6)
+FIRINGS, NEXT_JOLT, FACTORED, REPORTED, TRAILED, LEAPT, N_TALLIES = range(7)
+# With more states, products of whole matrices cost more than implicit steps do.
+_LEAPING_SIZE = 8
 # The most stages of any method, and the numbers before the state in a row of the trail.
 N_STAGES, N_TRAIL_FACTS = 7, 5
 # A *jolt* is a sudden addition whose time and size were worked out beforehand, as a dose's are. In

@@ -19,15 +19,17 @@ _MAX_TERMS = 40
 
 
 @compiled
-def series_pays(reach: float, n_queries: int, n_jolts: int, lands_on_each: bool) -> bool:
+def series_pays(
+    reach: float, longest_leap: float, n_queries: int, n_jolts: int, lands_on_each: bool
+) -> bool:
     """Whether the series is cheaper than Runge–Kutta steps. `reach` is span × fastest rate.
 
     The series must land on every query, so it loses if the queries are dense and other steps could
-    interpolate them. It also loses if the system is stiff, since its steps are then very short.
+    interpolate them. It also loses if the system is too stiff to leap, since its steps are then
+    very short.
     """
-    return (lands_on_each or n_queries < 100 + 50 * reach) and reach < 1000 + 10 * (
-        n_queries + n_jolts
-    )
+    stiffest = max(longest_leap, 1000 + 10 * (n_queries + n_jolts))
+    return (lands_on_each or n_queries < 100 + 50 * reach) and reach < stiffest
 
 
 @in_order
