@@ -71,7 +71,7 @@ def windkessel_rows(n_rows, seed=0):
 
 
 def health(draws):
-    summary = draws.summary()
+    summary = draws.summary(groups=True)
     return {
         "ess": summary["ess_bulk"].min(),
         "r_hat": summary["r_hat"].max(),

@@ -177,7 +177,7 @@ class GroupedPosterior(SharedPosterior):
         z = self.marginal.modes_at(phi)
         _, follows, own = terms.curvature_at(phi, z)
         groups = GivenShared.at_mode(terms.space.links, phi, z, own, follows)
-        return Hierarchy(gaussian, groups, terms.space.common_axes)
+        return Hierarchy(gaussian, groups, terms.space.common_axes, terms)
 
     def integrated(self) -> GroupedPosterior:
         marginal = replace(self.marginal, integrates_all=True)

@@ -12,7 +12,6 @@ relative to those. So each quantity is centred just as far as its own readings w
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,12 +21,15 @@ from .._base.types import Array
 from .laplace import Gaussian
 from .layers import Layer, Linear, Pullback
 from .log_density import LogDensity
-from .scalings import Scaling, apply, scaling_of
+from .redrawing import GroupDensities, Redraw
+from .scalings import Links, Scaling, apply, linked
 from .transport import OnRequest, Transport, are_enough
 
-# The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared). For
-# correlated values the scale is a matrix, so it and its slopes have a second axis of own values.
-Links = Callable[[Array], tuple[Array, Array, Array, Array]]
+
+class Tuning:
+    # A coupling within this many standard errors of zero is dropped. One that is only noise would
+    # drag a group across any thin ridge in its likelihood, and so pin φ in place.
+    significance = 3.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class GivenShared(Layer):
 
     def forward(self, x: Array) -> tuple[Array, Array | float, Pullback]:
         phi, w = self._split(x)
-        centre, by_centre, scale = _linked(self.links, phi)
+        centre, by_centre, scale = linked(self.links, phi)
         mean, inverse, slope = self._moments(phi, centre, scale)
         moved, size = apply(self.root, w), w.shape[2]
 
@@ -77,7 +79,7 @@ class GivenShared(Layer):
 
     def inverse(self, y: Array) -> Array:
         phi, z = self._split(y)
-        centre, _, scale = _linked(self.links, phi)
+        centre, _, scale = linked(self.links, phi)
         mean, inverse, _ = self._moments(phi, centre, scale)
         return _join(phi, apply(np.linalg.inv(inverse.mT @ self.root), z - mean))
 
@@ -89,7 +91,7 @@ class GivenShared(Layer):
 
         `curvature` is each group's in z, prior included, and `follows` the slope of its mode in φ.
         """
-        centre, by_centre, scale = _linked(links, phi[None])
+        centre, by_centre, scale = linked(links, phi[None])
         information = scale.from_z(_positive(curvature - np.eye(z.shape[1])))[0]
         # Of the mode's motion, what the centre and scale do not explain is the likelihood's own.
         moved = by_centre + scale.moves(z[None])[0]
@@ -105,7 +107,7 @@ class GivenShared(Layer):
         axes of φ, which are those that enter the likelihood by themselves.
         """
         (phi, z), size = self._split(u), self.seen.shape[1]
-        centre, _, scale = _linked(self.links, phi)
+        centre, _, scale = linked(self.links, phi)
         seen = centre + scale.times(z)
         slopes = scale.transposed_solve((self._split(gradients)[1] + z)[..., None])[..., 0]
         common = np.broadcast_to(phi[:, None, direct], (*z.shape[:2], len(direct)))
@@ -115,7 +117,11 @@ class GivenShared(Layer):
         causes = causes / sizes
         # The tiny ridge keeps the regression solvable where a cause does not vary.
         gram = causes.mT @ causes + 1e-9 * len(u) * np.eye(causes.shape[2])
-        effects = -np.linalg.solve(gram, causes.mT @ slopes.swapaxes(0, 1)).mT / sizes
+        targets, inverse = (slopes - slopes.mean(axis=0)).swapaxes(0, 1), np.linalg.inv(gram)
+        effects = inverse @ (causes.mT @ targets)
+        variances = diagonals(inverse)[..., None] * (targets - causes @ effects).var(1)[:, None]
+        effects[:, size:] *= (effects**2 > Tuning.significance**2 * variances)[:, size:]
+        effects = -effects.mT / sizes
         units = sizes[:, :, :size] * sizes[:, :, :size].mT
         coupling = np.zeros(self.coupling.shape)
         coupling[:, :, direct] = effects[:, :, size:]
@@ -173,6 +179,7 @@ class Hierarchy:
     shared: Gaussian
     groups: GivenShared
     direct: Array
+    densities: GroupDensities
 
     @property
     def size(self) -> int:
@@ -195,16 +202,15 @@ class Hierarchy:
         by_phi = groups.backward(u, slopes)[1][:, :count]
         return self._joined(Transport.fit(u[:, :count], by_phi) if count else None, groups)
 
+    def extra_move(self, u: Array, rng: np.random.Generator) -> Redraw:
+        count = len(self.shared.mean)
+        z = u[:, count:].reshape(len(u), *self.groups.seen.shape)
+        return Redraw.fit(self.densities, self.groups.links, u[:, :count], z, rng)
+
     def _joined(self, shared: Layer | None, groups: GivenShared) -> Transport:
         """Stack a layer for φ, if there is one, before the groups' layer."""
         count = len(self.shared.mean)
         return Transport((OnFirst(shared, count), groups) if shared and count else (groups,))
-
-
-def _linked(links: Links, phi: Array) -> tuple[Array, Array, Scaling]:
-    """The centre, with an axis for the groups; its slopes; and the scale."""
-    centre, scale, by_centre, by_scale = links(phi)
-    return centre[:, None], by_centre, scaling_of(scale, by_scale)
 
 
 def _join(phi: Array, own: Array) -> Array:

@@ -3,7 +3,8 @@
 NUTS is by Hoffman and Gelman (2014), and `tfp_nuts` makes each of its transitions. This module adds
 the warm-up, which tunes one step size and one `Transport` for all the chains. The warm-up has
 several windows. Within each, the step size follows the mean acceptance rate. Between them, the
-transport is fitted again to the pooled draws.
+transport is fitted again to the pooled draws. If the steps stay short, and the geometry offers an
+extra move, that follows each transition from then on.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from .._base.types import Array
 from .laplace import Gaussian
 from .log_density import LogDensity
 from .tfp_nuts import Sampler, State, Statistics
-from .transport import Dense, Geometry, Transport
+from .transport import Dense, Geometry, Move, Transport
 
 
 class Tuning:
@@ -33,6 +34,8 @@ class Tuning:
     # In many dimensions, 15 steps in that range can come full circle, and the turn is then missed
     # again and again. A tree this many times the usual chain's shows that.
     circling = 16
+    # A step that is still this short after the first refit shows a shape that no transport undoes.
+    awkward_step = 0.2
     # Each transition scales its step by a random factor in this range, so that no one step size
     # can resonate with the posterior.
     jitter = 0.92, 1.08
@@ -73,7 +76,7 @@ def sample(
         batch = _Batch(sampler, density, rng, tick)
         geometry = Dense(start) if isinstance(start, Gaussian) else start
         batch.use(geometry.transport(), _starting_points(density, geometry, n_chains, rng))
-        step_size = _warm_up(batch, partial(geometry.refitted, density), n_warmup, target_accept)
+        step_size = _warm_up(batch, geometry, n_warmup, target_accept)
         transitions = [batch.step(step_size) for _ in range(n_draws)]
     states, sizes, statistics = zip(*transitions, strict=True)
     draws, values = zip(*(batch.transport.push(s.position, s.value) for s in states), strict=True)
@@ -90,6 +93,7 @@ class _Batch:
     density: LogDensity
     rng: np.random.Generator
     tick: Callable[[], object]
+    extra_move: Move | None = None
 
     def use(self, transport: Transport, u: Array) -> None:
         """Switch to another transport, with the chains at the points `u`."""
@@ -101,21 +105,20 @@ class _Batch:
         """Advance every chain once. Return the state, each chain's step size, and statistics."""
         sizes = size * self.rng.uniform(*Tuning.jitter, len(self._state.value))
         self._state, statistics = self.sampler.step(self._target, self._state, sizes, self.rng)
+        if self.extra_move:
+            u = self.transport.push(self._state.position, self._state.value)[0]
+            self.use(self.transport, self.extra_move(u, self.rng))
         self.tick()
         return self._state, sizes, statistics
 
 
-def _warm_up(
-    batch: _Batch, refit: Callable[..., Transport | None], length: int, target_accept: float
-) -> float:
+def _warm_up(batch: _Batch, geometry: Geometry, length: int, target_accept: float) -> float:
     """Tune the batch's transport over `length` transitions, and return the step size to keep.
 
     After each transition, the log of the step size moves with the gap between the chains' mean
     acceptance rate and `target_accept`, by less and less as a window goes on. A window ends with
     the geometric mean of the sizes in its second half. Pooling the chains makes a few transitions
     enough.
-
-    `refit(u, gradients)` returns a new transport, or None if the draws are too few.
     """
     step_size, draws, gradients, diverged = Tuning.longest_step / 2, [], [], False
     (low, high), longest = Tuning.wasteful_steps, Tuning.longest_step
@@ -146,7 +149,9 @@ def _warm_up(
         def slopes(recent: slice = recent) -> Array:
             return np.concatenate([each() for each in gradients])[recent]
 
-        if end < length and (transport := refit(u, slopes)):
+        if begin and (batch.extra_move or step_size < Tuning.awkward_step):
+            batch.extra_move = geometry.extra_move(u, batch.rng)
+        if end < length and (transport := geometry.refitted(batch.density, u, slopes)):
             batch.use(transport, u[-len(state.value) :])
     # The mean acceptance rate hides a tail where the step is too long, but a divergence shows it.
     return min(low, step_size) if step_size < high or diverged else step_size

@@ -7,12 +7,16 @@ groups, own), and matrices one more axis.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.types import Array
 
+# The centre and scale of shape (batch, own), and their slopes of shape (batch, own, shared). For
+# correlated values the scale is a matrix, so it and its slopes have a second axis of own values.
+Links = Callable[[Array], tuple[Array, Array, Array, Array]]
 # A scale is capped here, so that its square stays finite.
 _LARGEST = 1e50
 
@@ -126,6 +130,12 @@ Scaling = DiagonalScaling | FullScaling
 def scaling_of(scale: Array, slopes: Array) -> Scaling:
     """Wrap a batch of diagonals, or of whole matrices, with their slopes in φ on a last axis."""
     return (DiagonalScaling if scale.ndim == 2 else FullScaling)(scale[:, None], slopes)
+
+
+def linked(links: Links, phi: Array) -> tuple[Array, Array, Scaling]:
+    """The centre, with an axis for the groups; its slopes; and the scale."""
+    centre, scale, by_centre, by_scale = links(phi)
+    return centre[:, None], by_centre, scaling_of(scale, by_scale)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -25,6 +25,8 @@ from .log_density import LogDensity
 Recipe = tuple[type[Bend | Linear | Untwist], ...]
 # Gives the gradients at some draws, which are computed only if they are needed.
 OnRequest = Callable[[], Array]
+# Takes the chains' points u to others, in a way that leaves the posterior as it is.
+Move = Callable[[Array, np.random.Generator], Array]
 
 
 class Tuning:
@@ -125,6 +127,9 @@ class Geometry(Protocol):
     def refitted(self, density: LogDensity, u: Array, gradients: OnRequest) -> Transport | None:
         """Fit a transport to the draws `u`, or return None if they are too few."""
 
+    def extra_move(self, u: Array, rng: np.random.Generator) -> Move | None:
+        """Fit to the draws `u` a move that helps where NUTS is slow, if there is any."""
+
 
 @dataclass(frozen=True)
 class Dense:
@@ -141,6 +146,9 @@ class Dense:
 
     def refitted(self, density: LogDensity, u: Array, gradients: OnRequest) -> Transport | None:
         return Transport.fit(u, gradients()) if are_enough(u, self.size) else None
+
+    def extra_move(self, u: Array, rng: np.random.Generator) -> None:
+        return None
 
 
 def are_enough(draws: Array, dimension: int) -> bool:
