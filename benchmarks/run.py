@@ -75,6 +75,10 @@ def numpyro(name, seed):
         return {"seconds": limit, "with_imports": limit, "ess": 2000, "r_hat": float("nan")}
 
 
+def pymc(name, seed):
+    return peer("nutpie", "nutpie_posterior.py", name, seed, DATA, OPENBLAS_NUM_THREADS="1")
+
+
 def sampling(name):
     title, target, _, limit = MODELS[name]
     runs, peers = [], []
@@ -119,7 +123,7 @@ def nutpie():
     what, runs, peers = "ESS/s, Windkessel, against sampling alone", [], []
     for seed in range(3):
         runs.append(ours("posterior", "table1", seed))
-        peers.append(peer("nutpie", "nutpie_posterior.py", seed, DATA, OPENBLAS_NUM_THREADS="1"))
+        peers.append(pymc("table1", seed))
     if None in peers:
         yield row(what, "", "nutpie could not be installed", "", "", False)
         return
@@ -128,6 +132,35 @@ def nutpie():
     times = f"in {theirs.seconds.median():.1f} s, after {theirs.compiling.median():.0f} s compiling"
     cells = f"{a:.0f} (in {mine.seconds.median():.1f} s)", f"PyMC with nutpie {b:.0f} ({times})"
     yield row(what, *cells, f"{a / b:.1f}", "≥ 3", a / b >= 3)
+
+
+def warfarin():
+    """Each sampler has its usual settings, under which the peers' chains do not agree."""
+    script = "numpyro", "numpyro_odes.py", "warfarin"
+    samplers = {
+        "ours": partial(ours, "posterior", "warfarin"),
+        "NumPyro": lambda seed: peer(*script, seed, DATA, OPENBLAS_NUM_THREADS="1"),
+        "nutpie": partial(pymc, "warfarin"),
+    }
+    runs = [{name: sampler(seed) for name, sampler in samplers.items()} for seed in range(3)]
+    if None in runs[0].values():
+        yield row("ESS/s, warfarin", "", "A peer could not be installed", "", "", False)
+        return
+    found = {name: pd.DataFrame(each[name] for each in runs) for name in samplers}
+    rates = {name: (each.ess / each.seconds).median() for name, each in found.items()}
+
+    def cells(text):
+        return text("ours"), ", ".join(f"{name} {text(name)}" for name in ("NumPyro", "nutpie"))
+
+    speeds = cells(lambda name: f"{rates[name]:.1f} (in {found[name].seconds.median():.0f} s)")
+    ratio = rates["ours"] / max(rates["NumPyro"], rates["nutpie"])
+    yield row("ESS/s, warfarin", *speeds, f"{ratio:.1f}", "≥ 3", ratio >= 3)
+    r_hats, own = cells(lambda name: f"{found[name].r_hat.max():.3f}"), found["ours"]
+    yield row(
+        "Largest R-hat of those samples, warfarin", *r_hats, "", "1.02", own.r_hat.max() <= 1.02
+    )
+    worst = own.divergent.max()
+    yield row("Most divergences in those samples", f"{worst:.1%}", "", "", "0.5%", worst < 0.005)
 
 
 def first_fit():
@@ -363,6 +396,7 @@ SECTIONS |= {
     part.__name__: part
     for part in (
         nutpie,
+        warfarin,
         first_fit,
         chains,
         exact,

@@ -243,7 +243,7 @@ class Layout:
 
     def labels_of(self, X: Any, rows: Array) -> list[Any]:
         """Return the distinct output labels on some rows of X. The wide layout has none."""
-        labels = self._columns(as_frame(X, "X")).labels
+        labels = self._columns(as_frame(X, "X")).labels if self.is_long else None
         return [] if labels is None else list(labels.iloc[rows].unique())
 
     def query(self, X: Any, output: Any) -> tuple[Array, Array, Array]:

@@ -50,3 +50,15 @@ def test_a_refit_to_a_gaussian_likelihood_recovers_its_information(links):
     layer = GivenShared.at_mode(links, np.zeros(3), *blank)
     layer = layer.refitted(u, np.c_[0 * u[:, :3], by_z], np.arange(0))
     np.testing.assert_allclose(layer.information[0], information, rtol=1e-6)
+
+
+@pytest.mark.parametrize("effect", [0.0, 40.0])
+def test_a_refit_keeps_a_coupling_only_if_it_stands_out_from_the_scatter(effect):
+    rng = np.random.default_rng(0)
+    u = rng.normal(0, 0.3, (400, 5))
+    centre, scale = links(u[:, :3])[:2]
+    by_seen = -5 * (centre + scale * u[:, 3:]) - effect * u[:, [2]] + rng.normal(0, 10, (400, 2))
+    blank = np.zeros((1, 2)), np.eye(2)[None], np.zeros((1, 2, 3))
+    layer = GivenShared.at_mode(links, np.zeros(3), *blank)
+    layer = layer.refitted(u, np.c_[0 * u[:, :3], scale * by_seen - u[:, 3:]], np.array([2]))
+    np.testing.assert_allclose(layer.coupling[0, :, 2], effect, rtol=0.2)
