@@ -115,7 +115,7 @@ def test_taped_chunks_equal_the_array_programs(equations, approximation, monkeyp
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     monkeypatch.setattr(cores, "_WORTH_A_THREAD", 1e-9)
-    monkeypatch.setattr(linear_problem, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(linear_problem, "WORTH_COMPILING", 0)
     model = PhysicsInformedGPRegressor(cases.windkessel(), output_column="output")
     model.fit(*make_windkessel(random_state=0))
     one, *others = (

@@ -9,6 +9,7 @@ heuristic.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -166,9 +167,12 @@ def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> 
     before = with_root(density, mode)
     before = replace(before, value=float(density(mode.point[None], False)[0][0]))
     starts = _stretched(problem.space, mode.point)
-    start = starts[changed(starts, False)[0].argmax()]
-    tolerance, steps = Tuning.tolerance, Tuning.max_steps
-    return before, climb(changed, start, tolerance=tolerance, root=before.root, max_steps=steps)
+    values = changed(starts, False)[0]
+    # A rough kernel may have a higher peak at shorter scales, where it follows what was noise.
+    shortest = np.flatnonzero(values > before.value + Tuning.plausible_gain)[:1]
+    ascend = partial(climb, changed, tolerance=Tuning.tolerance, max_steps=Tuning.max_steps)
+    ends = [ascend(starts[i], root=before.root) for i in sorted({values.argmax(), *shortest})]
+    return before, max(ends, key=lambda end: end.value)
 
 
 def _refit_groups(
