@@ -46,7 +46,7 @@ class Alike:
             assert scatter is not None
             formula = scatter.values[:, self.where]
             each.insert(0, np.where(formula > 0, formula, np.nan))
-        noise, relative, *_ = *(values * self.readings.scales for values in each), 0.0, 0.0
+        noise, relative, *_ = [values * self.readings.scales for values in each] + [0.0, 0.0]
         return np.sqrt(noise * noise + self._floor_squares), relative
 
     def noise_slopes(self, noise: Array) -> tuple[Array, ...]:

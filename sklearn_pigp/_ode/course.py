@@ -117,7 +117,7 @@ class Course:
         return [] if self._dosing is None else self._dosing.doubts(theta)
 
     def _solution(self, found: Array, outcomes: Array) -> Solution:
-        if outcomes.any():
+        if np.count_nonzero(outcomes):
             found[outcomes[:, self._runs] != SOLVED] = np.nan
         return Solution(found[..., 0], found[..., 1:], outcomes)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ from .engine.records import (
     TOO_MANY_STEPS,
     USUAL_FLOOR,
     Limits,
+    Method,
     PlainTape,
     Schedule,
     Tape,
@@ -211,10 +212,7 @@ class Integrator:
         `theta` has shape (batch, legs, names), and its names begin with those of the flow. Returns
         the queries' answers, any final states, and the outcomes, as `integrate_all` has them.
         """
-        # Imported here, since they load Numba.
-        from .engine.loop import integrate_all
-        from .engine.methods import EXPLICIT, IMPLICIT, ROUGH
-
+        integrate_all, methods = _engine(effort.is_pilot)
         size, shape = self.size, theta.shape[:2]
         found = np.empty((len(theta), len(schedule.times), width))
         outcomes = np.empty(shape, dtype=np.int64)
@@ -225,10 +223,10 @@ class Integrator:
             schedule = schedule._replace(jolts=_packed(jolts.bounds, np.int64))
             jolts = Jolts(jolts.bounds, _packed(jolts.table, float))
         limits = self.limits(schedule, effort)
-        methods = (ROUGH, ROUGH) if effort.is_pilot else (EXPLICIT, IMPLICIT)
-        foreseen = np.zeros((*shape, 0))
         if given is None and not with_finals:
             foreseen = self.foreseen(schedule, theta, effort, jolts)
+        else:
+            foreseen = np.zeros((*shape, 0))
 
         def integrate(members: slice, runs: slice) -> None:
             work = self._scratch_space(width)
@@ -314,6 +312,15 @@ class Integrator:
         # A search that spares itself steps is not to spend them on events instead.
         firings = MAX_FIRINGS if steps >= MAX_STEPS else steps // _STEPS_PER_STOP + n_stops
         return Limits(rtol, floor, steps + extra, _STEPS_PER_STOP, firings, effort.is_pilot)
+
+
+@cache
+def _engine(is_pilot: bool) -> tuple[Callable[..., None], tuple[Method, Method]]:
+    """The compiled loop, and its explicit and implicit methods. Importing these loads Numba."""
+    from .engine.loop import integrate_all
+    from .engine.methods import EXPLICIT, IMPLICIT, ROUGH
+
+    return integrate_all, (ROUGH, ROUGH) if is_pilot else (EXPLICIT, IMPLICIT)
 
 
 def _packed(values: Any, dtype: type) -> Array:

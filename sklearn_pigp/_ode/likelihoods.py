@@ -89,8 +89,9 @@ class Normal(Likelihood):
 
     def log_density(self, y: Array, mu: Array, noise: Any, relative: Any) -> tuple[Array, Terms]:
         z = (y - mu) / noise
-        value = -0.5 * z * z - np.log(noise) - LOG_ROOT_TWO_PI
-        return value, Terms(z / noise, (z * z - 1) / noise)
+        square = z * z
+        value = -0.5 * square - np.log(noise) - LOG_ROOT_TWO_PI
+        return value, Terms(z / noise, (square - 1) / noise)
 
     def log_tail(
         self, y: Array, marks: Array, mu: Array, noise: Any, relative: Any

@@ -213,8 +213,9 @@ class ODEProblem(FunctionProblem):
     def _summed(self, theta: Array, order: int, easing: Easing = UNEASED) -> Evaluation:
         """As `by_run`, summed over runs that share their parameters."""
         if len(self.starts) == 1:
-            found = self.by_run(theta[:, None], order, easing)
-            return Evaluation(*(each[:, 0] if each.size else each for each in found))
+            values, gradients, information = self.by_run(theta[:, None], order, easing)
+            information = information[:, 0] if information.size else information
+            return Evaluation(values[:, 0], gradients[:, 0], information)
 
         def summed(theta: Array) -> Evaluation:
             found = self.by_run(self.in_every_run(theta), order, easing)
@@ -226,7 +227,7 @@ class ODEProblem(FunctionProblem):
 
     def log_likelihood(self, theta: Array, gradient: bool = True) -> tuple[Array, Array]:
         values, gradients, _ = self._summed(theta, int(gradient))
-        return np.where(np.isnan(values), -np.inf, values), gradients
+        return np.fmax(values, -np.inf), gradients
 
     def density(self, *, with_prior: bool = True, n_evaluations: int = 0) -> Density:
         # The integrator has loaded Numba already, so compiled priors always pay.
