@@ -128,7 +128,8 @@ def nutpie():
         yield row(what, "", "nutpie could not be installed", "", "", False)
         return
     mine, theirs = pd.DataFrame(runs), pd.DataFrame(peers)
-    a, b = ((each.ess / each.seconds).median() for each in (mine, theirs))
+    # Under some seeds one of its chains sticks, so it is scored by its best.
+    a, b = (mine.ess / mine.seconds).median(), (theirs.ess / theirs.seconds).max()
     times = f"in {theirs.seconds.median():.1f} s, after {theirs.compiling.median():.0f} s compiling"
     cells = f"{a:.0f} (in {mine.seconds.median():.1f} s)", f"PyMC with nutpie {b:.0f} ({times})"
     yield row(what, *cells, f"{a / b:.1f}", "≥ 3", a / b >= 3)

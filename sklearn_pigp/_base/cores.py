@@ -138,6 +138,12 @@ class Splitter:
         total = n_members * n_runs
         n_threads = max(min(_THREADS.get()[0], int(self._seconds * total / _WORTH_A_THREAD)), 1)
         size = max(min(int(_LONGEST_PART / self._seconds), -(-total // n_threads)), 1)
+        if size >= total > 0:
+            # Small work is repeated often, and sharing it out would take longer than doing it.
+            started = time.perf_counter()
+            work(slice(0, n_members), slice(0, n_runs))
+            self._seconds = (time.perf_counter() - started) / total + 1e-7
+            return
         parts = [(m, r) for m in pieces(n_members, size // n_runs) for r in pieces(n_runs, size)]
 
         def timed(part: tuple[slice, slice]) -> float:

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -35,6 +35,7 @@ with (
     without_notices(_NOTICES) if _LOG_LEVEL == "3" else nullcontext(),
 ):
     import tensorflow as tf
+    from tensorflow.core.protobuf import config_pb2
     from tensorflow_probability.python.mcmc.nuts import NoUTurnSampler, NUTSKernelResults
 
 # This caps a transition at 1,023 leapfrog steps, so that a bad posterior cannot stall the batch.
@@ -105,20 +106,21 @@ class Sampler:
         rate = np.nan_to_num(np.exp(accept))
         return state, Statistics(rate, n_steps.astype(int), diverging > 0, deepest > 0, -energy)
 
-    def evaluate(self, position: Array, moving: Array) -> tuple[Array, Array]:
-        """The graph's callback: return each chain's log-density and gradient.
+    def evaluate(self, position: Array, moving: Array) -> Array:
+        """The graph's callback: return a row of [log-density, gradient] for each chain.
 
         Only the `moving` chains, which are still building their tree, are evaluated. The rest get
-        −inf.
+        −inf. It is one array because TensorFlow takes about 30 µs to accept each.
         """
-        values, gradients = np.full(len(position), -np.inf), np.zeros(position.shape)
+        result = np.zeros((len(position), position.shape[1] + 1))
+        result[:, 0] = -np.inf
         try:
             if self._error is None:
-                values[moving], gradients[moving] = self._target(position[moving])
+                result[moving, 0], result[moving, 1:] = self._target(position[moving])
         except BaseException as error:
             # TensorFlow would mangle it, Ctrl-C included. −inf ends the tree, and `step` raises it.
             self._error = error
-        return values, gradients
+        return result
 
 
 # A graph can carry only numbers, so its callback finds the right sampler by an integer handle.
@@ -126,7 +128,7 @@ _HANDLES = itertools.count()
 _ACTIVE: dict[int, Sampler] = {}
 
 
-def _evaluate(handle: Array, position: Array, moving: Array) -> tuple[Array, Array]:
+def _evaluate(handle: Array, position: Array, moving: Array) -> Array:
     return _ACTIVE[int(handle)].evaluate(position, moving)
 
 
@@ -198,13 +200,13 @@ def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
 
     def transition(packed: Any, keys: Any) -> Any:
         position, value, gradient, step_sizes = tf.split(packed, [size, 1, size, 1], axis=1)
+        handle = keys[0]
 
         def evaluate(point: Any, moving: Any) -> tuple[Any, Any]:
-            arguments, kinds = [keys[0], point, moving], [tf.float64] * 2
-            values, gradients = tf.numpy_function(_evaluate, arguments, kinds, stateful=False)
-            values.set_shape([n_chains])
-            gradients.set_shape([n_chains, size])
-            return values, gradients
+            rows = tf.numpy_function(_evaluate, [handle, point, moving], tf.float64, stateful=False)
+            rows.set_shape([n_chains, size + 1])
+            values, gradients = tf.split(rows, [1, size], axis=1)
+            return tf.reshape(values, [n_chains]), gradients
 
         kernel = _Nuts(evaluate, step_sizes)
         previous = NUTSKernelResults(value[:, 0], [gradient], step_sizes, *[None] * 7)
@@ -219,7 +221,17 @@ def _transition(n_chains: int, size: int) -> Callable[[Array, Array], Array]:
         packed = tf.compat.v1.placeholder(tf.float64, [n_chains, 2 * size + 2])
         keys = tf.compat.v1.placeholder(tf.int32, [3])
         result = transition(packed, keys)
-    return _session(graph).make_callable(result, [packed, keys])
+    return _callable(_session(graph), result, [packed, keys])
+
+
+def _callable(session: Any, result: Any, inputs: list[Any]) -> Callable[..., Array]:
+    """A function from the inputs' values to the result's."""
+    # The public way parses its arguments afresh at each call, which is a tenth of a transition.
+    if not hasattr(session, "_make_callable_from_options"):
+        return cast(Callable[..., Array], session.make_callable(result, inputs))
+    options = config_pb2.CallableOptions(feed=[each.name for each in inputs], fetch=[result.name])
+    run = session._make_callable_from_options(options)
+    return lambda *values: run(*values)[0]
 
 
 def _session(graph: Any) -> Any:
