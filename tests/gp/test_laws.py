@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases
 from sklearn_pigp import DifferentialOperator, ODERegressor, PhysicsInformedGPRegressor
+from sklearn_pigp._gp.search.kernel_limits import floored
 from sklearn_pigp.kernels import RBF, Matern
 from sklearn_pigp.priors import LogUniform, Normal, Uniform
 from tests.support import no_warnings
@@ -23,6 +24,16 @@ def fitted(case):
 def test_oscillators_frequency_is_found_from_a_wide_prior():
     errors = [abs(fitted(cases.oscillator(seed)).params_["omega"] / 2 - 1) for seed in range(20)]
     assert np.sum(np.array(errors) < 0.05) >= 18
+
+
+def test_the_check_of_the_kernel_cannot_slip_between_the_collocation_points():
+    model = fitted(cases.oscillator())
+    problem, name = model._fit.problem, "kernel.length_scale"
+    gap = np.ptp(cases.oscillator()[1]) / (model.n_collocation_["t"] - 1)
+    theta = [problem.space.theta_of(model.params_ | {name: n * gap}) for n in (1, 3)]
+    points = problem.space.coordinates(np.vstack(theta))
+    below, above = problem.density()(points)[0] - floored(problem).density()(points)[0]
+    assert below > 100 and above == pytest.approx(0, abs=1e-6)
 
 
 def test_forecast_follows_the_solution_inside_the_domain_and_warns_outside():

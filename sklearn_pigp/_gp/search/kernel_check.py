@@ -31,6 +31,7 @@ from ..gp_problem import GPProblem
 from ..signposts import integrator_advice
 from .gp_search import Tuning as SearchTuning
 from .gp_search import pilot_sample
+from .kernel_limits import floored
 from .warp_choice import jumps_at_corners
 
 
@@ -67,7 +68,7 @@ def kernel_doubts(
     search.tick.stage("the check of the kernel", 2 * Tuning.max_steps)
     with evaluating(problem.size):
         if isinstance(problem, GroupedProblem):
-            other = problem.with_inner(runs.with_kernel(kernel))
+            other = problem.with_inner(floored(runs.with_kernel(kernel)))
             before, after = _refit_groups(problem, other, mode, search)
         elif _may_move(problem, kernel, mode, search):
             before, after = _refit(problem, problem.with_kernel(kernel), mode, search)
@@ -163,7 +164,7 @@ def _moves_on_sample(
 
 def _refit(problem: GPProblem, other: GPProblem, mode: Mode, search: Search) -> tuple[Mode, Mode]:
     """The mode with its value and covariance root, and the `other` problem's mode near it."""
-    density, changed = search.density(problem), search.density(other)
+    density, changed = search.density(problem), search.density(floored(other))
     before = with_root(density, mode)
     before = replace(before, value=float(density(mode.point[None], False)[0][0]))
     starts = _stretched(problem.space, mode.point)

@@ -63,17 +63,30 @@ def walls(problem: GPProblem, ordinary: OrdinaryGP, mode: Mode | None = None) ->
     scales, priors = under_laws(problem), dict[str, Prior]()
     for parameter in [*scales, *under_laws(problem, "amplitude")] if scales else []:
         name, along, default = parameter.name, str(parameter.input), parameter.default
-        assert problem.grid is not None and isinstance(default, LogNormal)
+        assert isinstance(default, LogNormal)
         is_due = mode is None or isinstance(problem.space.priors[name], WalledLogNormal)
         low, high = default.median / Tuning.far, default.median * Tuning.largest_amplitude
         if parameter.role == "length_scale":
-            gap = parameter.span / (problem.grid.counts[problem.system.inputs.index(along)] - 1)
-            low, high = Tuning.fewest_gaps * gap, default.median * Tuning.far
+            low, high = _shortest_served(problem, parameter), default.median * Tuning.far
             if is_due or found[name] < low:
                 low = min(low, Tuning.shortest_share * ordinary.length_scale(scales, along))
         if is_due or not low <= found[name] <= high:
             priors[name] = WalledLogNormal(default.median, default.sigma, low, high)
     return priors
+
+
+def floored(problem: AnyGP) -> AnyGP:
+    """The problem with floors put back under its final priors, for a search under another kernel.
+
+    Points keep their meaning, and above the floors so does the density.
+    """
+    priors = dict[str, Prior]()
+    for parameter in under_laws(problem):
+        if type(prior := problem.space.priors[parameter.name]) is LogNormal:
+            low = min(_shortest_served(problem, parameter), prior.median)
+            high = prior.median * Tuning.far
+            priors[parameter.name] = WalledLogNormal(prior.median, prior.sigma, low, high)
+    return problem.with_priors(priors) if priors else problem
 
 
 def rests_on_floor(problem: GPProblem, mode: Mode) -> dict[str, float]:
@@ -127,6 +140,13 @@ def restarted(
             best = points[search.density(target)(points, False)[0].argmax()]
         chosen.append(Mode(best, -np.inf, root=start.root if has_same_axes else None))
     return target, chosen
+
+
+def _shortest_served(problem: GPProblem, length_scale: Parameter) -> float:
+    """The shortest value of a length scale at which the laws hold between the grid's points."""
+    assert problem.grid is not None
+    count = problem.grid.counts[problem.system.inputs.index(str(length_scale.input))]
+    return Tuning.fewest_gaps * length_scale.span / (count - 1)
 
 
 def _walled(problem: GPProblem) -> dict[str, WalledLogNormal]:
