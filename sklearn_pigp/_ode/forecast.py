@@ -12,6 +12,7 @@ from .._base.messages import warn
 from .._base.types import Array
 from .._functions.function_checks import beyond_data
 from .._problem.queries import Query
+from .arrivals import Arrivals
 from .course import Course, Solution
 from .engine.records import BLEW_UP, ENDLESS, TOO_MANY_STEPS
 from .integrator import FAILURES, MAX_STEPS, REMEDIES, Effort
@@ -90,6 +91,18 @@ class Forecaster:
         probes = plausible_parameters(flow, self.spec.space, theta, root)
         probes |= plausible_inputs(flow, self.drive.signals, kinds, self.drive.starts[0], self.end)
         return never_negative(flow, probes)
+
+    def changes(self, theta: Array) -> Array:
+        """The times at which signals and doses take effect, under the first row of `theta`."""
+        integrator, doses, first = self.spec.model.integrator, self.drive.doses, theta[:1, None]
+        lags = [integrator.compute(c.lag, first, 1, {}) for c in integrator.flow.channels.values()]
+        times = np.add.outer(np.unique(lags), self.drive.signals.times).ravel()
+        if doses is not None:
+            arrivals = Arrivals(integrator, self.drive, doses.gives)
+            timing = arrivals.timing(first, 1)
+            arrived = doses.times[arrivals.records] + (timing.lags + timing.waits)[0, :, 0]
+            times = np.concatenate([times, arrived, doses.times[~doses.gives]])
+        return np.unique(times[np.isfinite(times)])
 
     def _course(self, query: Query) -> Course:
         queries = np.zeros(len(query), dtype=int), query.points, query.outputs

@@ -158,7 +158,7 @@ def _peaks_and_signs(run: Forecaster, theta: Array, query: Query) -> tuple[Array
     """
     drive, finite = run.drive, query.points[np.isfinite(query.points)]
     start, end = drive.starts[0], finite.max(initial=drive.starts[0])
-    changes = np.append(drive.signals.times, () if drive.doses is None else drive.doses.times)
+    changes = run.changes(theta)
     origins = np.append(changes[:: len(changes) // Tuning.n_changes + 1], start)
     delays = (end - start) * np.geomspace(Tuning.least_delay, 1, Tuning.n_delays)
     later, even = np.add.outer(origins, delays).ravel(), np.linspace(start, end, Tuning.n_even)

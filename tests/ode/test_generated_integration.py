@@ -4,10 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import linalg
 from scipy.integrate import solve_ivp
 
-from sklearn_pigp import DifferentialOperator, ODERegressor
+from sklearn_pigp import DifferentialOperator, Dose, ODERegressor
+from sklearn_pigp._ode.simulation import _peaks_and_signs
 from sklearn_pigp._problem.queries import Query
 from tests.generators import decades, generated, pick
 from tests.support import no_warnings
@@ -197,3 +199,19 @@ def test_a_population_returns_from_a_fall_of_any_depth(rng):
     found = solutions(DifferentialOperator(laws, ["t"], conditions=conditions), None, span * shares)
     expected = first * np.exp(logarithm(shares))
     np.testing.assert_allclose([each[:, 0] for each in found], [expected] * 2, rtol=2e-3)
+
+
+@pytest.mark.parametrize("is_record", [False, True])
+def test_a_brief_spike_after_a_lag_sets_the_scale_for_what_is_left_of_it(is_record):
+    source, settings = "delay(dose, 2613.6)", {"signals": {"dose": "impulse"}}
+    if is_record:
+        source, settings = "dose", {"signals": {"dose": Dose(lag=2613.6)}}
+    laws = [f"diff(a, t) = {source} - 14.8 * a", "diff(b, t) = 14.8 * a - 3e-4 * b"]
+    conditions = ["a = 0 at t = 0", "b = 0 at t = 0"]
+    operator = DifferentialOperator(laws, ["t"], conditions=conditions, **settings)
+    X = pd.DataFrame({"t": [0, *np.linspace(2700, 24000, 50)], "dose": [1] + 50 * [np.nan]})
+    X = X.rename(columns={"dose": "AMT"}) if is_record else X
+    run = ODERegressor(operator)._unfitted(X)
+    query = Query(X[["t"]].to_numpy(), np.zeros(len(X), dtype=int))
+    peaks, _ = _peaks_and_signs(run.forecaster, run.space.theta_of({}), query)
+    assert peaks == pytest.approx(1, rel=1e-3)
