@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.run [SECTION ...]. Sections that are not named keep their rows.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -230,6 +231,9 @@ def exact():
 
 
 def imports():
+    # pip compiles what it installs to bytecode, but not a checkout.
+    compileall.compile_dir(ROOT / "sklearn_pigp", quiet=1)
+
     def importing(modules):
         started = time.perf_counter()
         subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
