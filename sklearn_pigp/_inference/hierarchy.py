@@ -27,9 +27,8 @@ from .transport import OnRequest, Transport, are_enough
 
 
 class Tuning:
-    # A coupling within this many standard errors of zero is dropped. One that is only noise would
-    # drag a group across any thin ridge in its likelihood, and so pin φ in place.
-    significance = 3.0
+    # A likelihood's curvature is averaged over this many draws, each of which costs a few gradients.
+    n_curvatures = 100
 
 
 @dataclass(frozen=True)
@@ -100,37 +99,37 @@ class GivenShared(Layer):
         identity = np.broadcast_to(np.eye(z.shape[1]), curvature.shape)
         return cls(links, phi, seen[0], pull[0, :, :, 0], information, coupling, identity)
 
-    def refitted(self, u: Array, gradients: Array, direct: Array) -> GivenShared:
+    def refitted(
+        self, u: Array, gradients: Array, densities: GroupDensities, direct: Array
+    ) -> GivenShared:
         """Fit the stand-ins to draws `u` and the log-density's gradients there.
 
-        In each group, the likelihood's slope is regressed on the seen values and on the `direct`
-        axes of φ, which are those that enter the likelihood by themselves.
+        Each takes its likelihood's mean slope and mean curvature. That curvature counts every wall
+        and ridge, even where the draws spread widely along them, so a move of φ does not drag the
+        group across one. The `direct` axes of φ are those that enter the likelihood by themselves.
         """
         (phi, z), size = self._split(u), self.seen.shape[1]
         centre, _, scale = linked(self.links, phi)
         seen = centre + scale.times(z)
         slopes = scale.transposed_solve((self._split(gradients)[1] + z)[..., None])[..., 0]
-        common = np.broadcast_to(phi[:, None, direct], (*z.shape[:2], len(direct)))
-        causes = np.concatenate([seen, common], axis=2)
-        causes = (causes - causes.mean(axis=0)).swapaxes(0, 1)
-        sizes = causes.std(axis=1, keepdims=True) + 1e-300
-        causes = causes / sizes
-        # The tiny ridge keeps the regression solvable where a cause does not vary.
-        gram = causes.mT @ causes + 1e-9 * len(u) * np.eye(causes.shape[2])
-        targets, inverse = (slopes - slopes.mean(axis=0)).swapaxes(0, 1), np.linalg.inv(gram)
-        effects = inverse @ (causes.mT @ targets)
-        variances = diagonals(inverse)[..., None] * (targets - causes @ effects).var(1)[:, None]
-        effects[:, size:] *= (effects**2 > Tuning.significance**2 * variances)[:, size:]
-        effects = -effects.mT / sizes
-        units = sizes[:, :, :size] * sizes[:, :, :size].mT
+        chosen = np.linspace(0, len(u) - 1, min(len(u), Tuning.n_curvatures)).astype(int)
+        blocks = [self._curvature(densities, u[[draw]], direct) for draw in chosen]
+        information, by_direct = (np.mean(each, axis=0) for each in zip(*blocks, strict=True))
         coupling = np.zeros(self.coupling.shape)
-        coupling[:, :, direct] = effects[:, :, size:]
-        information = _positive(effects[:, :, :size] * units) / units
+        coupling[:, :, direct] = by_direct
         identity = np.broadcast_to(np.eye(size), self.root.shape)
         means = phi.mean(axis=0), seen.mean(axis=0), slopes.mean(axis=0)
         layer = GivenShared(self.links, *means, information, coupling, identity)
         w, by_w = (self._split(each)[1].swapaxes(0, 1) for each in layer.backward(u, gradients))
         return replace(layer, root=_matched_root(w.mT @ w / len(u), by_w.mT @ by_w / len(u)))
+
+    def _curvature(self, densities: GroupDensities, u: Array, direct: Array) -> tuple[Array, Array]:
+        """The likelihoods' curvature at one point: in the seen values, and across to `direct`."""
+        phi, z = self._split(u)
+        scale, count = linked(self.links, phi)[2], phi.shape[1]
+        rows = densities(phi, z, 2, whole=True)[2][:, :, count:]
+        information = scale.from_z(_positive(rows[..., count:] - np.eye(z.shape[2])))
+        return information[0], scale.transposed_solve(rows[..., direct])[0]
 
     def _moments(self, phi: Array, centre: Array, scale: Scaling) -> tuple[Array, ...]:
         """The mean of z, L⁻¹ for its precision L Lᵀ, and the stand-in's slope where z is zero."""
@@ -194,11 +193,11 @@ class Hierarchy:
         Each fit involves only φ or one group, so the draws needed do not grow with the groups.
         """
         count = len(self.shared.mean)
-        if not are_enough(u, max(count, len(self.direct) + self.groups.seen.shape[1])):
+        if not are_enough(u, max(count, self.groups.seen.shape[1])):
             return None
         # Undoing the transport would need a matrix over all the groups.
         slopes = density(u)[1]
-        groups = self.groups.refitted(u, slopes, self.direct)
+        groups = self.groups.refitted(u, slopes, self.densities, self.direct)
         by_phi = groups.backward(u, slopes)[1][:, :count]
         return self._joined(Transport.fit(u[:, :count], by_phi) if count else None, groups)
 

@@ -40,8 +40,10 @@ class Tuning:
 class GroupDensities(Protocol):
     """Each group's log-density in z. The shapes are (batch, shared) and (batch, groups, own)."""
 
-    def __call__(self, phi: Array, z: Array, order: int) -> tuple[Array, Array, Array]:
-        """The values, with gradients from `order` 1, and curvatures in z from 2."""
+    def __call__(
+        self, phi: Array, z: Array, order: int, *, whole: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """The values, with gradients from `order` 1, and from 2 curvatures in z or all of (φ, z)."""
 
     def modes(self, phi: Array, z: Array, tol: float) -> tuple[Array, Array]:
         """The peaks that are reached from z, and their values."""

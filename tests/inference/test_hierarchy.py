@@ -38,27 +38,56 @@ def test_the_layer_inverts_and_its_volume_and_pullback_equal_finite_differences(
     np.testing.assert_allclose(volume + constant, np.linalg.slogdet(jacobian)[1], atol=1e-6)
 
 
+def refitted(links, u, residuals, direct=()):
+    """Refit one group whose log-likelihood is −|residuals(seen, φ)|² / 2, by finite differences."""
+
+    def of_points(u):
+        centre, scale = links(u[:, :3])[:2]
+        scale = scale if scale.ndim == 3 else np.eye(2) * scale[:, None]
+        return residuals(centre + np.einsum("bij,bj->bi", scale, u[:, 3:]), u[:, :3])
+
+    def jacobians(u):
+        return np.stack([of_points(u + h) - of_points(u - h) for h in 1e-6 * np.eye(5)], 2) / 2e-6
+
+    own = np.diag([0, 0, 0, 1, 1])
+
+    def densities(phi, z, order, whole):
+        found = jacobians(np.c_[phi, z[:, 0]])
+        return None, None, (found.mT @ found + own)[:, None]
+
+    gradients = -np.einsum("bi,bij->bj", of_points(u), jacobians(u)) - u @ own
+    blank = np.zeros((1, 2)), np.eye(2)[None], np.zeros((1, 2, 3))
+    layer = GivenShared.at_mode(links, np.zeros(3), *blank)
+    return layer.refitted(u, gradients, densities, np.array(direct, int))
+
+
 @both
 def test_a_refit_to_a_gaussian_likelihood_recovers_its_information(links):
-    rng, information = np.random.default_rng(0), np.array([[5.0, 2.0], [2.0, 3.0]])
-    u = rng.normal(0, 0.3, (200, 5))
-    centre, scale = links(u[:, :3])[:2]
-    scale = scale if scale.ndim == 3 else np.eye(2) * scale[:, None]
-    seen = centre + np.einsum("bij,bj->bi", scale, u[:, 3:])
-    by_z = -np.einsum("bij,bi->bj", scale, seen @ information) - u[:, 3:]
-    blank = np.zeros((1, 2)), np.eye(2)[None], np.zeros((1, 2, 3))
-    layer = GivenShared.at_mode(links, np.zeros(3), *blank)
-    layer = layer.refitted(u, np.c_[0 * u[:, :3], by_z], np.arange(0))
-    np.testing.assert_allclose(layer.information[0], information, rtol=1e-6)
-
-
-@pytest.mark.parametrize("effect", [0.0, 40.0])
-def test_a_refit_keeps_a_coupling_only_if_it_stands_out_from_the_scatter(effect):
     rng = np.random.default_rng(0)
-    u = rng.normal(0, 0.3, (400, 5))
-    centre, scale = links(u[:, :3])[:2]
-    by_seen = -5 * (centre + scale * u[:, 3:]) - effect * u[:, [2]] + rng.normal(0, 10, (400, 2))
-    blank = np.zeros((1, 2)), np.eye(2)[None], np.zeros((1, 2, 3))
-    layer = GivenShared.at_mode(links, np.zeros(3), *blank)
-    layer = layer.refitted(u, np.c_[0 * u[:, :3], scale * by_seen - u[:, 3:]], np.array([2]))
-    np.testing.assert_allclose(layer.coupling[0, :, 2], effect, rtol=0.2)
+    design = rng.normal(size=(2, 4))
+    layer = refitted(links, rng.normal(0, 0.3, (200, 5)), lambda seen, phi: seen @ design - 1)
+    np.testing.assert_allclose(layer.information[0], design @ design.T, rtol=1e-6)
+
+
+def test_a_refit_recovers_the_coupling_to_a_shared_value_in_the_likelihood():
+    def apart(phi):
+        """φ₂ sets no spread, and so reaches the likelihood only by itself."""
+        centre, scale, by_centre, by_scale = links(phi * [1, 1, 0])
+        return centre, scale, by_centre, by_scale * [1, 1, 0]
+
+    rng = np.random.default_rng(0)
+    design, effect = rng.normal(size=(2, 4)), rng.normal(size=4)
+    u = rng.normal(0, 0.3, (200, 5))
+    layer = refitted(apart, u, lambda seen, phi: seen @ design + phi[:, [2]] * effect, [2])
+    np.testing.assert_allclose(layer.coupling[0], np.outer(design @ effect, [0, 0, 1]), rtol=1e-6)
+
+
+def test_a_move_of_the_shared_values_does_not_drag_a_group_off_a_curved_ridge():
+    rng, width = np.random.default_rng(0), 0.01
+    along = rng.normal(0, 0.7, 400)
+    u = np.c_[np.zeros((400, 3)), along, along**2 + rng.normal(0, width, 400)]
+    layer = refitted(links, u, lambda seen, phi: (seen[:, 1:] - seen[:, :1] ** 2) / width)
+    moved = layer.forward(layer.inverse(u) + np.array([0.3, 0.3, 0.3, 0, 0]))[0]
+    centre, scale = links(moved[:, :3])[:2]
+    first, second = (centre + scale * moved[:, 3:]).T
+    assert np.std(second - first**2) < 1.1 * width
