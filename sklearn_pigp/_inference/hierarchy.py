@@ -27,7 +27,7 @@ from .transport import OnRequest, Transport, are_enough
 
 
 class Tuning:
-    # A likelihood's curvature is averaged over this many draws, each of which costs a few gradients.
+    # A likelihood's curvature is averaged over this many draws. Each costs a few gradients.
     n_curvatures = 100
 
 

@@ -4,10 +4,11 @@ NUTS is by Hoffman and Gelman (2014), and `tfp_nuts` makes each of its transitio
 the warm-up, which tunes one step size and one `Transport` for all the chains. The warm-up has
 several windows. Within each, the step size follows the mean acceptance rate. Between them, the
 transport is fitted again to the pooled draws. If the steps stay short, and the geometry offers an
-extra move, that follows each transition from then on.
+extra move, that follows each transition from then on, and NUTS leaves to it the axes that it mixes
+well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -87,29 +88,51 @@ def sample(
 
 @dataclass
 class _Batch:
-    """The chains, in the current transport's coordinates."""
+    """The chains, in the current transport's coordinates. NUTS leaves the `held` axes alone."""
 
     sampler: Sampler
     density: LogDensity
     rng: np.random.Generator
     tick: Callable[[], object]
     extra_move: Move | None = None
+    held: Sequence[int] = ()
 
     def use(self, transport: Transport, u: Array) -> None:
         """Switch to another transport, with the chains at the points `u`."""
-        self.transport, self._target = transport, partial(transport.pull, self.density)
-        position = transport.inverse(u)
+        self.transport, position = transport, transport.inverse(u)
         self._state = State(position, *self._target(position))
 
     def step(self, size: float) -> tuple[State, Array, Statistics]:
         """Advance every chain once. Return the state, each chain's step size, and statistics."""
         sizes = size * self.rng.uniform(*Tuning.jitter, len(self._state.value))
-        self._state, statistics = self.sampler.step(self._target, self._state, sizes, self.rng)
         if self.extra_move:
-            u = self.transport.push(self._state.position, self._state.value)[0]
-            self.use(self.transport, self.extra_move(u, self.rng))
+            position, statistics = self._step_free_axes(sizes)
+            self.use(self.transport, self.extra_move(self.transport.forward(position)[0], self.rng))
+        else:
+            self._state, statistics = self.sampler.step(self._target, self._state, sizes, self.rng)
         self.tick()
         return self._state, sizes, statistics
+
+    def _target(self, position: Array, chains: Array | None = None) -> tuple[Array, Array]:
+        return self.transport.pull(self.density, position)
+
+    def _step_free_axes(self, sizes: Array) -> tuple[Array, Statistics]:
+        """One transition of NUTS given the held axes. Returns the whole new position."""
+        start, value, gradient = self._state
+        free = np.setdiff1d(range(start.shape[1]), self.held)
+
+        def completed(part: Array, chains: Array) -> Array:
+            position = start[chains]
+            position[:, free] = part
+            return position
+
+        def target(part: Array, chains: Array) -> tuple[Array, Array]:
+            values, gradients = self._target(completed(part, chains))
+            return values, gradients[:, free]
+
+        state = State(start[:, free], value, gradient[:, free])
+        state, statistics = self.sampler.step(target, state, sizes, self.rng)
+        return completed(state.position, np.ones(len(start), bool)), statistics
 
 
 def _warm_up(batch: _Batch, geometry: Geometry, length: int, target_accept: float) -> float:
@@ -151,6 +174,9 @@ def _warm_up(batch: _Batch, geometry: Geometry, length: int, target_accept: floa
 
         if begin and (batch.extra_move or step_size < Tuning.awkward_step):
             batch.extra_move = geometry.extra_move(u, batch.rng)
+            # The last window's step suits only the axes that were free during it.
+            if batch.extra_move and end < length:
+                batch.held = batch.extra_move.mixed_axes(u, batch.rng)
         if end < length and (transport := geometry.refitted(batch.density, u, slopes)):
             batch.use(transport, u[-len(state.value) :])
     # The mean acceptance rate hides a tail where the step is too long, but a divergence shows it.

@@ -35,6 +35,8 @@ class Tuning:
     freedom = 5
     # No part is more than a few times as wide as a prior, whose curvature is about 1.
     least_curvature = 0.1
+    # A group that moves in this share of so many trials needs no help from NUTS.
+    often, n_trials = 0.6, 24
 
 
 class GroupDensities(Protocol):
@@ -43,7 +45,7 @@ class GroupDensities(Protocol):
     def __call__(
         self, phi: Array, z: Array, order: int, *, whole: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The values, with gradients from `order` 1, and from 2 curvatures in z or all of (φ, z)."""
+        """The values, with gradients from `order` 1, and from 2 curvatures in z, or in (φ, z)."""
 
     def modes(self, phi: Array, z: Array, tol: float) -> tuple[Array, Array]:
         """The peaks that are reached from z, and their values."""
@@ -97,6 +99,15 @@ class Redraw:
         noisy = (log_weights + rng.gumbel(size=log_weights.shape)).reshape(len(u), count, n_groups)
         picks = noisy.argmax(axis=1) + count * np.arange(len(u))[:, None]
         return np.hstack([phi, options[picks, np.arange(n_groups)].reshape(len(u), -1)])
+
+    def mixed_axes(self, u: Array, rng: np.random.Generator) -> list[int]:
+        """The axes of the groups that often move when this is tried on some of the draws `u`."""
+        n_groups, _, size = self.centres.shape
+        count, tried = u.shape[1] - n_groups * size, u[rng.integers(len(u), size=Tuning.n_trials)]
+        rates = (self(tried, rng) != tried)[:, count::size].mean(axis=0)
+        axes = count + np.flatnonzero((rates >= Tuning.often).repeat(size))
+        # NUTS needs something to move.
+        return axes.tolist()[size if len(axes) == u.shape[1] else 0 :]
 
     def _candidates(self, count: int, rng: np.random.Generator) -> Array:
         """Seen values from the mixture, of shape (count, groups, own)."""

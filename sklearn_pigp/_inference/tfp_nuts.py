@@ -42,8 +42,9 @@ with (
 _MAX_TREE_DEPTH = 10
 _EXECUTOR = "SINGLE_THREADED_EXECUTOR"
 
-# From a batch of positions to the log-density and its gradient at each.
-Target = Callable[[Array], tuple[Array, Array]]
+# From some chains' positions, and the mask that picks those chains, to the log-density and its
+# gradient at each.
+Target = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class State(NamedTuple):
@@ -116,7 +117,7 @@ class Sampler:
         result[:, 0] = -np.inf
         try:
             if self._error is None:
-                result[moving, 0], result[moving, 1:] = self._target(position[moving])
+                result[moving, 0], result[moving, 1:] = self._target(position[moving], moving)
         except BaseException as error:
             # TensorFlow would mangle it, Ctrl-C included. −inf ends the tree, and `step` raises it.
             self._error = error

@@ -25,8 +25,6 @@ from .log_density import LogDensity
 Recipe = tuple[type[Bend | Linear | Untwist], ...]
 # Gives the gradients at some draws, which are computed only if they are needed.
 OnRequest = Callable[[], Array]
-# Takes the chains' points u to others, in a way that leaves the posterior as it is.
-Move = Callable[[Array, np.random.Generator], Array]
 
 
 class Tuning:
@@ -112,6 +110,16 @@ class Transport(Layer):
         offset = pullback(zeros)
         transposed = np.stack([pullback(zeros + axis) - offset for axis in np.eye(w.shape[1])], 2)
         return np.linalg.solve(transposed, (gradients - offset)[:, :, None])[:, :, 0]
+
+
+class Move(Protocol):
+    """A step of the chains, beside those of NUTS, that leaves the posterior as it is."""
+
+    def __call__(self, u: Array, rng: np.random.Generator) -> Array:
+        """Take the chains' points `u` to others."""
+
+    def mixed_axes(self, u: Array, rng: np.random.Generator) -> list[int]:
+        """The axes that this move explores well without NUTS, judged on the draws `u`."""
 
 
 class Geometry(Protocol):

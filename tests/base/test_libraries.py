@@ -92,7 +92,7 @@ from sklearn_pigp._inference.tfp_nuts import Sampler, State
 def step(_=None):
     zeros, rng = np.zeros((12, 2000)), np.random.default_rng(0)
     with Sampler() as sampler:
-        target = lambda u: (-(u**2).sum(axis=1) / 2, -u)
+        target = lambda u, chains: (-(u**2).sum(axis=1) / 2, -u)
         state, _ = sampler.step(target, State(zeros, zeros[:, 0], zeros), np.full(12, 0.2), rng)
     return state.position.sum()
 

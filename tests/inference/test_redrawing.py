@@ -1,6 +1,7 @@
 """The move that draws each group's values afresh, against closed forms and quadrature."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ from scipy import special, stats
 
 from sklearn_pigp import DifferentialOperator, ODERegressor
 from sklearn_pigp._inference import nuts
+from sklearn_pigp._inference.laplace import Gaussian
 from sklearn_pigp._inference.redrawing import Redraw
 from sklearn_pigp._inference.scalings import linked
+from sklearn_pigp._inference.transport import Dense
 from sklearn_pigp.priors import Normal, Pooled
 from tests.generators import generated, pick
 from tests.inference.test_hierarchy import correlated_links, links
@@ -56,6 +59,58 @@ def test_chains_that_start_on_one_peak_come_to_share_both_rightly(rng):
     squares = ((seen[:, :, None] - peaks) ** 2).sum(axis=3)
     np.testing.assert_allclose(squares.argmin(axis=2).mean(axis=0), expected, atol=0.08)
     np.testing.assert_allclose(squares.min(axis=2).mean(), 2 * width**2, rtol=0.12)
+
+
+def test_only_the_groups_that_the_candidates_suit_are_taken_from_nuts():
+    rng = np.random.default_rng(0)
+    peaks = np.array([[-0.7, 0], [0.7, 0]]) + rng.normal(0, 0.2, (3, 2, 2))
+    densities, phi = TwoPeaks(links, peaks, 0.05), np.zeros((100, 3))
+    z = densities.modes(phi, rng.normal(size=(100, 3, 2)), 0)[0]
+    redraw = Redraw.fit(densities, links, phi, z, rng)
+    u = redraw(np.hstack([phi, z.reshape(100, -1)]), rng)
+    assert redraw.mixed_axes(u, rng) == [3, 4, 5, 6, 7, 8]
+    redraw.centres[1] += 30
+    assert redraw.mixed_axes(u, rng) == [3, 4, 7, 8]
+
+
+@dataclass(frozen=True)
+class GibbsOnLast(Dense):
+    """A standard Gaussian's geometry, whose extra move draws the last axis from its conditional."""
+
+    precision: np.ndarray
+
+    def refitted(self, density, u, gradients):
+        return None
+
+    def extra_move(self, u, rng):
+        return self
+
+    def mixed_axes(self, u, rng):
+        return [2]
+
+    def __call__(self, u, rng):
+        *others, own = self.precision[2]
+        return np.c_[u[:, :2], rng.normal(-u[:, :2] @ others / own, own**-0.5)]
+
+
+@generated(3)
+def test_nuts_on_some_axes_and_a_move_on_the_rest_draw_from_the_whole_gaussian(rng):
+    root = np.eye(3) + rng.uniform(-0.3, 0.3, (3, 3))
+    covariance = root @ root.T
+    precision, last_axes = np.linalg.inv(covariance), []
+
+    def density(u, gradient=True):
+        last_axes.append(u[:, 2])
+        return -np.sum(u @ precision * u, axis=1) / 2, -u @ precision
+
+    geometry = GibbsOnLast(Gaussian(np.zeros(3), np.eye(3)), precision)
+    settings = {"n_draws": 500, "n_warmup": 60, "n_chains": 12, "target_accept": 0.8}
+    with mock.patch.object(nuts.Tuning, "awkward_step", np.inf):
+        chains = nuts.sample(density, geometry, **settings, rng=rng, tick=lambda: None)
+    whitened = np.linalg.solve(root, chains.draws.reshape(-1, 3).T)
+    np.testing.assert_allclose(whitened @ whitened.T / 6000, np.eye(3), atol=0.12)
+    # The last call follows the move. In the one before, NUTS was at the previous draw's last axis.
+    assert np.abs(last_axes[-2][:, None] - chains.draws[:, -2, 2]).min(axis=1).max() < 1e-12
 
 
 @pytest.mark.slow
