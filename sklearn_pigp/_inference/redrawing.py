@@ -14,6 +14,7 @@ draw or on a peak, and takes its shape from the curvature there.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -27,6 +28,8 @@ class Tuning:
     # The mixture has parts at so many draws, and at the ends of so many climbs from the priors,
     # which find the peaks that no chain has visited.
     n_draws, n_climbs = 36, 12
+    # More parts lie in the tails, where a chain would otherwise wait long for a better candidate.
+    n_outliers = 12
     # A climb need only come near its peak, so it ends at this gain in log-density.
     rough_gain = 0.05
     # These cost about as much as six gradients, which is little beside a deep tree.
@@ -71,11 +74,15 @@ class Redraw:
         cls, densities: GroupDensities, links: Links, phi: Array, z: Array, rng: np.random.Generator
     ) -> Redraw:
         """Shape the mixture from some draws of (φ, z)."""
-        chosen = rng.integers(len(phi), size=Tuning.n_draws + Tuning.n_climbs)
-        phi, z, climbing = phi[chosen], z[chosen], slice(Tuning.n_climbs)
+        centre, _, scale = linked(links, phi)
+        seen = centre + scale.times(z)
+        chosen = rng.integers(len(phi), size=Tuning.n_climbs + Tuning.n_draws + Tuning.n_outliers)
+        phi, climbing = phi[chosen], slice(Tuning.n_climbs)
+        typical = seen[chosen[: Tuning.n_climbs + Tuning.n_draws]]
+        centre, _, scale = linked(links, phi)
+        z = scale.solve(_with_outliers(typical, seen) - centre)
         starts = rng.standard_normal(z[climbing].shape)
         z[climbing] = densities.modes(phi[climbing], starts, Tuning.rough_gain)[0]
-        centre, _, scale = linked(links, phi)
         centres = (centre + scale.times(z)).swapaxes(0, 1)
         # A root is taken in z, where the priors have put all the coordinates in similar units.
         in_z = symmetric_power(densities(phi, z, 2)[2], -0.5, Tuning.least_curvature)
@@ -127,3 +134,17 @@ class Redraw:
             top = logs.max(axis=0)
             found[:, group] = top + np.log(np.exp(logs - top).sum(axis=0))
         return found
+
+
+def _with_outliers(chosen: Array, seen: Array) -> Array:
+    """Add to the `chosen` draws, one at a time, each group's draw that is furthest from them."""
+    spread, groups = seen.std(axis=0) + 1e-300, np.arange(seen.shape[1])
+
+    def distances(point: Array) -> Array:
+        return (((seen - point) / spread) ** 2).sum(axis=2)
+
+    points, nearest = list(chosen), reduce(np.minimum, map(distances, chosen))
+    for _ in range(Tuning.n_outliers):
+        points.append(seen[nearest.argmax(axis=0), groups])
+        nearest = np.minimum(nearest, distances(points[-1]))
+    return np.array(points)
