@@ -90,4 +90,6 @@ def test_every_mean_and_width_of_the_logarithms_matches(reference_ode):
     assert posterior.summary(groups=True).r_hat.max() < 1.02
     found = pd.DataFrame({name: np.log(posterior[name]).ravel() for name in expected})
     np.testing.assert_allclose((found.mean() - expected.mean()) / expected.std(), 0, atol=0.15)
-    np.testing.assert_allclose(found.std(), expected.std(), rtol=0.15)
+    # Some tails are so long that a standard deviation would rest on a handful of draws.
+    widths = [each.quantile(0.95) - each.quantile(0.05) for each in (found, expected)]
+    np.testing.assert_allclose(*widths, rtol=0.15)
