@@ -91,7 +91,7 @@ class GivenShared(Layer):
         `curvature` is each group's in z, prior included, and `follows` the slope of its mode in φ.
         """
         centre, by_centre, scale = linked(links, phi[None])
-        information = scale.from_z(_positive(curvature - np.eye(z.shape[1])))[0]
+        information = _information(curvature, scale)[0]
         # Of the mode's motion, what the centre and scale do not explain is the likelihood's own.
         moved = by_centre + scale.moves(z[None])[0]
         coupling = -scale.transposed_solve(curvature @ follows)[0] - information @ moved
@@ -128,7 +128,7 @@ class GivenShared(Layer):
         phi, z = self._split(u)
         scale, count = linked(self.links, phi)[2], phi.shape[1]
         rows = densities(phi, z, 2, whole=True)[2][:, :, count:]
-        information = scale.from_z(_positive(rows[..., count:] - np.eye(z.shape[2])))
+        information = _information(rows[..., count:], scale)
         return information[0], scale.transposed_solve(rows[..., direct])[0]
 
     def _moments(self, phi: Array, centre: Array, scale: Scaling) -> tuple[Array, ...]:
@@ -216,9 +216,9 @@ def _join(phi: Array, own: Array) -> Array:
     return np.hstack([phi, own.reshape(len(phi), -1)])
 
 
-def _positive(matrices: Array) -> Array:
-    """Symmetrise each matrix, and raise its negative eigenvalues to zero."""
-    return symmetric_power(matrices, 1, 0)
+def _information(curvature: Array, scale: Scaling) -> Array:
+    """The likelihood's part of a curvature in z, in the seen values, and never negative."""
+    return scale.from_z(symmetric_power(curvature - np.eye(curvature.shape[-1]), 1, 0))
 
 
 def _matched_root(of_draws: Array, of_gradients: Array) -> Array:

@@ -32,7 +32,7 @@ class Tuning:
     n_outliers = 12
     # A climb need only come near its peak, so it ends at this gain in log-density.
     rough_gain = 0.05
-    # These cost about as much as six gradients, which is little beside a deep tree.
+    # These cost about as much as six gradients.
     n_candidates = 16
     # Tails this heavy keep a value far from every part from having an enormous weight.
     freedom = 5
